@@ -1,0 +1,33 @@
+"""The errors that nncontrol raises on purpose. Their messages are written for users."""
+
+
+class NNControlError(Exception):
+    """Base of all errors below. The command line prints these without a traceback."""
+
+
+class InputError(NNControlError, ValueError):
+    """An argument, a file or a config is wrong."""
+
+
+class UnsupportedError(InputError, NotImplementedError):
+    """The request is well formed, but nncontrol cannot do it."""
+
+
+class MissingDependencyError(NNControlError, ImportError):
+    """An optional package or the C compiler is not installed."""
+
+
+class SolveError(NNControlError, RuntimeError):
+    """No state was found for these inputs. Optimisers answer with a shorter step."""
+
+
+class SingularMatrixError(SolveError):
+    """The system has no unique solution, to working precision."""
+
+
+class ConvergenceError(SolveError):
+    """Newton's method or an iterative linear solver did not converge."""
+
+
+class NonFiniteError(SolveError, ValueError):
+    """An input, a residual, a loss or a gradient holds NaN or infinity."""
