@@ -1,0 +1,170 @@
+"""Objectives that remember the residuals they are made of."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from numbers import Real
+from typing import Literal, NamedTuple
+
+import torch
+from torch import Tensor
+
+from nncontrol._errors import InputError
+
+
+class Term(NamedTuple):
+    """``weight`` times a norm of ``tensor``, its sum of squares, or the scalar itself."""
+
+    kind: Literal["norm", "squares", "scalar"]
+    tensor: Tensor
+    weight: float = 1.0
+    dim: int | None = None
+
+    def value(self) -> Tensor:
+        if self.kind == "norm":
+            value = _sum_of_norms(self.tensor, self.dim)
+        elif self.kind == "squares":
+            flat = self.tensor.reshape(-1)
+            value = torch.dot(flat, flat)
+        else:
+            value = self.tensor
+        return value if self.weight == 1 else self.weight * value
+
+    def describe(self) -> str:
+        names = {"norm": "norm", "squares": "sum of squares", "scalar": "scalar"}
+        name = names[self.kind] if self.dim is None else "sum of norms"
+        return name if self.weight == 1 else f"{self.weight:.6g} {name}"
+
+
+class Objective:
+    """A weighted sum of norms, sums of squares and plain scalars.
+
+    Make one with `norm`, `squares` or `Objective.of`, and combine them with ``+``, ``-``,
+    ``sum()``, and ``*`` or ``/`` by a number. Gauss-Newton and the error bars need the residuals
+    themselves, which a scalar tensor has forgotten; any other optimiser uses `value`.
+    """
+
+    __slots__ = ("_terms", "_value")
+    __array_ufunc__ = None  # makes a NumPy number on the left defer to our operators
+
+    def __init__(self, terms: Iterable[Term] = ()) -> None:
+        self._terms = tuple(terms)
+        self._value: Tensor | None = None
+
+    @classmethod
+    def of(cls, value: Objective | Tensor | float) -> Objective:
+        """An objective from a tensor with one element or a number; an objective is kept as it is."""
+        if isinstance(value, Objective):
+            return value
+        if isinstance(value, Real):
+            constant = Term("scalar", torch.tensor(float(value), dtype=torch.float64))
+            return cls([constant] if value != 0 else [])
+        if not isinstance(value, Tensor):
+            raise InputError(
+                f"An objective must be a scalar tensor, or be made with optim.norm or "
+                f"optim.squares, but this is {type(value).__name__}. Is a `return` missing?"
+            )
+        if value.numel() != 1:
+            raise InputError(
+                f"An objective must be one number, but this tensor has shape {tuple(value.shape)}. "
+                "If it is a residual, pass it to optim.norm or optim.squares."
+            )
+        return cls([Term("scalar", value.reshape(()) if value.ndim else value)])
+
+    @property
+    def value(self) -> Tensor:
+        """The sum as a tensor of shape ``()``, with its graph."""
+        if self._value is None:
+            # The first reader may be a logger under no_grad, and the result is kept.
+            with torch.enable_grad():
+                values = [term.value() for term in self._terms]
+                self._value = (
+                    sum(values[1:], values[0]) if values else torch.zeros((), dtype=torch.float64)
+                )
+        return self._value
+
+    def backward(self) -> None:
+        """Add the gradient of `value` to the parameters' ``grad``."""
+        self.value.backward()
+
+    def describe(self) -> str:
+        """The terms in words, such as ``"norm + 0.1 norm"``."""
+        names = [term.describe() for term in self._terms]
+        counts = {name: names.count(name) for name in names}
+        return " + ".join(k if n == 1 else f"{n} × ({k})" for k, n in counts.items()) or "0"
+
+    def __float__(self) -> float:
+        return self.value.item()
+
+    def __repr__(self) -> str:
+        return f"Objective({self.describe()} = {float(self):.6g})"
+
+    def __add__(self, other: Objective | Tensor | float) -> Objective:
+        terms = Objective.of(other)._terms
+        return Objective(self._terms + terms) if terms else self
+
+    def __radd__(self, other: Tensor | float) -> Objective:
+        first = Objective.of(other)
+        return first + self if first._terms else self
+
+    def __mul__(self, factor: Tensor | float) -> Objective:
+        if isinstance(factor, Tensor) and factor.requires_grad:
+            return Objective.of(factor * self.value)
+        if isinstance(factor, Objective):
+            return Objective.of(factor.value * self.value)
+        weight = float(factor)
+        if weight < 0:  # no longer a distance to be made small
+            return Objective.of(weight * self.value)
+        return Objective(
+            Term(t.kind, t.tensor, t.weight * weight, t.dim) for t in self._terms if weight != 0
+        )
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: Tensor | float) -> Objective:
+        return self * (1 / divisor)
+
+    def __neg__(self) -> Objective:
+        return self * -1
+
+    def __sub__(self, other: Objective | Tensor | float) -> Objective:
+        return self + -other
+
+    def __rsub__(self, other: Tensor | float) -> Objective:
+        return other + -self
+
+
+def norm(residual: Tensor, dim: int | None = None) -> Objective:
+    """The Euclidean norm, not squared, of a tensor of any shape.
+
+    With ``dim``, the sum of the norms along that axis: ``norm(r, dim=1)`` of a ``(levels, n)``
+    tensor adds ``levels`` norms. The derivatives of a norm that is exactly zero are zero.
+    """
+    _check_residual(residual, "norm")
+    if dim is not None and not -residual.ndim <= dim < residual.ndim:
+        raise InputError(f"A residual of shape {tuple(residual.shape)} has no axis dim={dim}.")
+    return Objective([Term("norm", residual, 1.0, dim if residual.ndim > 1 else None)])
+
+
+def squares(residual: Tensor) -> Objective:
+    """The sum of the squares, with no factor ½, of a tensor of any shape."""
+    _check_residual(residual, "squares")
+    return Objective([Term("squares", residual)])
+
+
+def _check_residual(residual: object, name: str) -> None:
+    if not (isinstance(residual, Tensor) and residual.is_floating_point()):
+        found = residual.dtype if isinstance(residual, Tensor) else type(residual).__name__
+        raise InputError(f"optim.{name} takes a tensor of real floats, not {found}.")
+
+
+def _sum_of_norms(residual: Tensor, dim: int | None) -> Tensor:
+    norms = torch.linalg.vector_norm(residual, dim=dim)
+    if dim is None:
+        return norms if norms.item() != 0 else 0 * residual.sum()
+    if not norms.all():
+        # The second derivative of torch's norm is NaN at zero, so keep it away from there.
+        zero = norms == 0
+        shifted = residual + zero.unsqueeze(dim)
+        norms = torch.linalg.vector_norm(shifted, dim=dim) * ~zero
+    return norms.sum()
