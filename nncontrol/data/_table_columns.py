@@ -1,0 +1,162 @@
+"""Which column of a table plays which role."""
+
+import re
+import unicodedata
+from collections.abc import Mapping, Sequence
+
+from nncontrol._errors import InputError
+
+Columns = Mapping[str, str | None] | Sequence[str | None]
+
+COORDINATES = ("r", "x", "y", "z")
+LABELS = ("experiment", "component")
+_NAMES = {
+    "r": "r radius radialdistance",
+    "x": "x xcoord xcoordinate coordx xpos xposition posx positionx points0 easting",
+    "y": "y ycoord ycoordinate coordy ypos yposition posy positiony points1 northing",
+    "z": "z zcoord zcoordinate coordz zpos zposition posz positionz points2",
+    "time": "time t times elapsed elapsedtime timestamp date datetime",
+    "experiment": "experiment exp experimentid case loadcase run trial",
+    "component": "component comp",
+    "sigma": "sigma σ std sd stdev stddev standarddeviation stderr standarderror uncertainty "
+    "error err noise",
+    "value": "value values val reading readings measurement measured measuredvalue observation "
+    "observed obs",
+}
+_ROLES = {name: role for role, names in _NAMES.items() for name in names.split()}
+_IDENTIFIER = re.compile(
+    r"|unnamed\d*|i|n|(sensor|station|well|borehole|probe|point|node|sample|site|row|piezometer)?"
+    r"(id|no|nr|num|number|index|idx|name|label)?"
+)
+_TIME_UNITS = "s sec seconds ms min minutes h hr hours d day days a yr years"
+_SUFFIX_UNITS = f"m mm cm km ft {_TIME_UNITS}".split()
+
+
+def name_and_unit(heading: str) -> tuple[str, str]:
+    """("Head", "m") from "Head (m)", "Head [m]", "Head / m" or "Head in m"; "x_m" likewise."""
+    heading = " ".join(heading.strip("'\"“”").split())
+    for pattern in r"(.+?) ?[(\[](.*)[)\]]", r"(.+?)(?: ?/ ?| in |, )(\S+)":
+        if match := re.fullmatch(pattern, heading):
+            return match[1], match[2].strip()
+    match = re.fullmatch(r"(.+)[_ ](\w+)", heading)
+    if match and match[2].lower() in _SUFFIX_UNITS and _key(heading) not in _ROLES:
+        return match[1], match[2]
+    return heading, ""
+
+
+def usual_role(heading: str) -> str | None:
+    name = name_and_unit(heading)[0]
+    if re.search(r"[_ ](std|sd|stdev|sigma|err|error|uncertainty)$", name.lower()):
+        return "sigma"
+    return _ROLES.get(_key(name))
+
+
+def is_known(heading: str, columns: Columns | None) -> bool:
+    """Whether a cell looks like a column's name, which is how the header is found."""
+    named = columns.values() if isinstance(columns, Mapping) else ()
+    return bool(usual_role(heading)) or any(name and _matches(heading, name) for name in named)
+
+
+def listed_roles(columns: Sequence[str | None]) -> dict[str, int]:
+    """{role: column index} from one role per column."""
+    if isinstance(columns, str):
+        raise InputError(f"`columns` must be a list or a mapping, not the text {columns!r}.")
+    used = [(_role(name), i) for i, name in enumerate(columns) if name not in (None, "", "-", "_")]
+    if len(dict(used)) < len(used) or not used:
+        raise InputError(f"`columns` must name each role at most once, and one at least: {columns}")
+    return dict(used)
+
+
+def header_roles(
+    header: list[str],
+    numeric: list[bool],
+    columns: Mapping[str, str | None],
+    values: bool | None,
+    where: str,
+) -> dict[str, int]:
+    """{role: column index} from the header; `numeric` tells which columns hold numbers."""
+    given = {_role(role): name for role, name in columns.items()}
+    roles = {role: _find(header, str(name), where) for role, name in given.items() if name}
+    free = [i for i in range(len(header)) if i not in roles.values()]
+    claims: dict[str, list[int]] = {}
+    for i in free:
+        if (role := usual_role(header[i])) and role not in given:
+            claims.setdefault(role, []).append(i)
+    if "x" in claims or "x" in roles:
+        claims.pop("r", None)
+    wants_value = values is not False and "value" not in given and "value" not in claims
+
+    def candidates() -> list[int]:
+        claimed = {i for indices in claims.values() for i in indices}
+        return [
+            i
+            for i in free
+            if numeric[i] and i not in claimed and not _IDENTIFIER.fullmatch(_key(header[i]))
+        ]
+
+    # A capital T is as often a temperature as a time.
+    for i in [i for i in claims.get("time", []) if name_and_unit(header[i])[0] == "T"]:
+        unit = name_and_unit(header[i])[1].lower()
+        if unit in _TIME_UNITS.split():
+            continue
+        if unit or len(claims["time"]) > 1 or (wants_value and not candidates()):
+            claims["time"].remove(i)
+        elif wants_value and not "".join(name_and_unit(name)[0] for name in header).isupper():
+            raise InputError(
+                f"{where}: the column {header[i]!r} may be the time or the value. Say which, with "
+                f"columns={{'time': {header[i]!r}}} or columns={{'value': {header[i]!r}}}."
+            )
+
+    for role, indices in claims.items():
+        if len(indices) > 1 and (values is not False or role not in ("value", "sigma")):
+            raise _several(role, [header[i] for i in indices], where)
+        roles.update({role: i for i in indices})
+    if wants_value:
+        found = candidates()
+        if len(found) > 1:
+            raise _several("value", [header[i] for i in found], where)
+        if found:
+            roles["value"] = found[0]
+        elif values:
+            raise InputError(
+                f"{where}: none of the columns {header} holds the values. "
+                f"Name one, as in columns={{'value': {header[-1]!r}}}."
+            )
+    return roles
+
+
+def _several(role: str, names: list[str], where: str) -> InputError:
+    remedy = f"columns={{{role!r}: {names[-1]!r}}}"
+    if names.count(names[-1]) > 1:
+        remedy = "a list of roles, such as columns=['x', 'y', None, 'value']"
+    return InputError(f"{where}: each of {names} could be the {role} column. Choose with {remedy}.")
+
+
+def _find(header: list[str], name: str, where: str) -> int:
+    # The exact spelling goes first, to tell "t" from "T".
+    found = (
+        [i for i, heading in enumerate(header) if name == heading]
+        or [i for i, heading in enumerate(header) if name == name_and_unit(heading)[0]]
+        or [i for i, heading in enumerate(header) if _matches(heading, name)]
+    )
+    if len(found) != 1:
+        count = "more than one" if found else "no"
+        raise InputError(f"{where}: there is {count} column {name!r} among {header}.")
+    return found[0]
+
+
+def _role(name: object) -> str:
+    if role := _ROLES.get(_key(str(name))):
+        return role
+    raise InputError(
+        f"{name!r} in `columns` is not a role. The roles are {', '.join(_NAMES)}. Give one role "
+        "or None per column, or a mapping from role to heading such as {'value': 'head'}."
+    )
+
+
+def _matches(heading: str, name: str) -> bool:
+    return _key(str(name)) in (_key(heading), _key(name_and_unit(heading)[0]))
+
+
+def _key(name: str) -> str:
+    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", name).casefold())

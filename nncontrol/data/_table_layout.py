@@ -1,0 +1,133 @@
+"""Where, among titles and comments, a table's header and its data are."""
+
+from collections import Counter
+from dataclasses import dataclass
+from pathlib import Path
+
+from nncontrol._errors import InputError
+from nncontrol.data._table_columns import Columns, is_known, name_and_unit
+from nncontrol.data._table_numbers import is_missing, is_number
+from nncontrol.data._table_rows import Row, header_splits
+
+_SAMPLE = 500  # So many rows show what a typical one looks like.
+
+
+@dataclass
+class Layout:
+    line: int  # Of the header, or of the first row if there is none.
+    header: list[str] | None
+    units: list[str]  # From a row of their own under the header.
+    body: list[Row]
+    width: int
+    separator: str
+
+    def unit(self, column: int) -> str:
+        if column < len(self.units):
+            return self.units[column].strip("()[]")
+        return name_and_unit(self.header[column])[1] if self.header else ""
+
+    def numeric(self) -> list[bool]:
+        """For each column, whether it holds numbers, or at least nothing else."""
+        sample = [row.cells for row in self.body[:_SAMPLE]]
+        columns = [[cells[i] for cells in sample if i < len(cells)] for i in range(self.width)]
+        return [any(map(is_number, cells)) for cells in columns]
+
+    def complete_rows(self, needed: int, path: Path) -> list[Row]:
+        """The body, once it is certain that no cell has slipped into another column."""
+        # Blanks leave no trace of an empty cell, so there a short row may lack any of its cells.
+        least = self.width if self.separator == " " else needed
+        for row in self.body:
+            count = len(row.cells)
+            if count < least or (count > self.width and row.width > self.width):
+                if count < least:
+                    cause = "The row is cut short, or is a remark that should begin with #."
+                elif self.separator == ",":
+                    cause = "If its numbers have decimal commas, separate the cells with ';'."
+                else:
+                    cause = "Put quotes around a cell that holds the separator."
+                raise InputError(
+                    f"{path}, line {row.line}: expected {self.width} cells separated by "
+                    f"{self.separator!r}, found {count} in {row.text[:60]!r}. {cause}"
+                )
+        return self.body
+
+
+def find_layout(rows: list[Row], separator: str, columns: Columns | None, path: Path) -> Layout:
+    data = [row for row in rows if not row.comment]
+    shapes = [shape for row in data[-_SAMPLE:] if (shape := _shape(row))[1]]
+    if not shapes:
+        raise InputError(f"{path} holds no rows of numbers.")
+    # Of shapes that are equally common, the later one is the data and the earlier one a title.
+    typical = Counter(reversed(shapes)).most_common(1)[0][0]
+    first = next(row for row in data if _shape(row) == typical)
+    above = [row for row in rows if row.line < first.line]
+
+    header_row, header = _find_header(above, first, separator, columns)
+    if header_row is None or header is None:
+        # A damaged first row must be reported, not taken for a title.
+        start = next(row for row in data if row is first or _is_mostly_numbers(row))
+        body = [row for row in data if row.line >= start.line]
+        width = max(row.width for row in body[:_SAMPLE] if len(row.cells) == len(first.cells))
+        return Layout(start.line, None, [], body, width, separator)
+
+    body = [
+        row
+        for row in data
+        if row.line > header_row.line and row.cells != header_row.cells and not _is_rule(row)
+    ]
+    units = []
+    if body[0] is not first and _is_units(body[0]):
+        units = body.pop(0).cells
+    while _is_footer(body[-1], first):
+        body.pop()
+    return Layout(header_row.line, header, units, body, len(header), separator)
+
+
+def _find_header(
+    above: list[Row], first: Row, separator: str, columns: Columns | None
+) -> tuple[Row | None, list[str] | None]:
+    """The row with the most known names, among those that fit the data best."""
+    best: tuple = (None, None)
+    best_score: tuple = ()
+    for row in above:
+        for names in header_splits(row, separator):
+            if any(map(is_number, names)) or any(len(name) > 200 for name in names):
+                continue
+            while len(names) > first.width and not names[-1]:
+                names = names[:-1]
+            known = sum(is_known(name, columns) for name in names)
+            fits = first.width <= len(names) <= len(first.cells)
+            # A header that does not fit is still taken, so that the error can say how it differs.
+            plausible = known and not row.comment and 2 * known >= len(names)
+            if plausible or (fits and (known or not (row.comment or _is_rule(row)))):
+                score = (fits and known > 0, known, not row.comment, row.line)
+                if score > best_score:
+                    best, best_score = (row, names), score
+    return best
+
+
+def _shape(row: Row) -> tuple[int, int]:
+    return len(row.cells), sum(map(is_number, row.cells))
+
+
+def _is_mostly_numbers(row: Row) -> bool:
+    filled = [cell for cell in row.cells if not is_missing(cell)]
+    return bool(filled) and (is_number(filled[0]) or 2 * _shape(row)[1] > len(filled))
+
+
+def _is_rule(row: Row) -> bool:
+    return "---" in row.text.replace("=", "-") and not row.text.strip("-=+|:,; \t")
+
+
+def _is_units(row: Row) -> bool:
+    return not any(map(is_number, row.cells)) and not all(map(is_missing, row.cells))
+
+
+def _is_footer(row: Row, first: Row) -> bool:
+    """Words alone under the data, such as "End of file"."""
+    return (
+        row is not first
+        and _is_units(row)
+        and (row.width == 1 or row.width != first.width)
+        and first.width > 1
+    )
