@@ -1,0 +1,1 @@
+"""Differentiable sparse linear solves."""

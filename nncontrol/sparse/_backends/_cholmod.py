@@ -1,0 +1,177 @@
+"""Sparse Cholesky factorisation by CHOLMOD."""
+
+import weakref
+from collections.abc import Callable
+from ctypes import POINTER, Structure, byref, c_char, c_double, c_int, c_size_t, c_void_p
+from functools import cache
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+from nncontrol._errors import UnsupportedError
+from nncontrol.sparse._backends._base import Backend, Breakdown, Numeric
+from nncontrol.sparse._backends._suitesparse import failure, function
+from nncontrol.sparse._pattern import Pattern
+
+_LONG, _REAL, _DOUBLE = 2, 1, 0
+_UPPER = 1
+
+
+def _fields(*groups: tuple[Any, str]) -> list[tuple[str, Any]]:
+    return [(name, kind) for kind, names in groups for name in names.split()]
+
+
+class _Common(Structure):
+    """The leading settings of cholmod_common, and room for the rest."""
+
+    _fields_ = _fields(
+        (c_double, "dbound grow0 grow1"),
+        (c_size_t, "grow2 maxrank"),
+        (c_double, "supernodal_switch"),
+        (c_int, "supernodal final_asis final_super final_ll final_pack monotonic resymbol"),
+        (c_double * 3, "zrelax"),
+        (c_size_t * 3, "nrelax"),
+        (c_int, "prefer_zomplex prefer_upper quick_return prefer_binary print precise try_catch"),
+        (c_void_p, "error_handler"),
+        (c_int, "nmethods"),
+        (c_char * 16384, "rest"),
+    )
+
+
+class _Sparse(Structure):
+    _fields_ = _fields(
+        (c_size_t, "nrow ncol nzmax"),
+        (c_void_p, "p i nz x z"),
+        (c_int, "stype itype xtype dtype sorted packed"),
+    )
+
+
+class _Dense(Structure):
+    _fields_ = _fields((c_size_t, "nrow ncol nzmax d"), (c_void_p, "x z"), (c_int, "xtype dtype"))
+
+
+class _Factor(Structure):
+    _fields_ = _fields(
+        (c_size_t, "n minor"),
+        (c_void_p, "perm column_counts inverse_perm"),
+        (c_size_t, "nzmax"),
+        (c_void_p, "p i x z nz next prev"),
+        (c_size_t, "nsuper ssize xsize maxcsize maxesize"),
+        (c_void_p, "super pi px s"),
+        (c_int, "ordering is_ll is_super"),
+    )
+
+
+@cache
+def _api() -> SimpleNamespace:
+    def bind(name: str, result: Any, *arguments: Any) -> Callable[..., Any]:
+        return function("cholmod", f"cholmod_l_{name}", result, *arguments, c_void_p)
+
+    factor, pointer = POINTER(_Factor), c_void_p
+    return SimpleNamespace(
+        start=bind("start", c_int),
+        finish=bind("finish", c_int),
+        analyze=bind("analyze_p", factor, pointer, pointer, pointer, c_size_t),
+        copy=bind("copy_factor", factor, pointer),
+        factorize=bind("factorize", c_int, pointer, pointer),
+        solve=bind("solve2", c_int, c_int, *[pointer] * 7),
+        free_factor=bind("free_factor", c_int, pointer),
+        free_dense=bind("free_dense", c_int, pointer),
+    )
+
+
+def _view(address: int, size: int, dtype: type) -> np.ndarray:
+    return np.frombuffer((c_char * (8 * size)).from_address(address), dtype)
+
+
+def _release(common: _Common, factors: list, workspace: list) -> None:
+    for factor in factors:
+        _api().free_factor(byref(factor), byref(common))
+    for dense in workspace:
+        _api().free_dense(byref(dense), byref(common))
+    _api().finish(byref(common))
+
+
+class Cholmod(Backend):
+    name = "cholmod"
+
+    def __init__(self, pattern: Pattern) -> None:
+        super().__init__(pattern)
+        self.api = _api()
+        common = _Common()
+        self.common = byref(common)
+        self.api.start(self.common)
+        if (common.supernodal_switch, common.nrelax[2], common.print) != (40, 48, 3):
+            raise UnsupportedError("This version of CHOLMOD is unknown. Use backend='umfpack'.")
+        common.print, common.supernodal, common.quick_return = 0, 2, 1
+
+        n = pattern.n
+        self._arrays = indptr, indices = (
+            pattern.indptr.astype(np.int64),
+            pattern.indices.astype(np.int64),
+        )
+        self._matrix = _Sparse(n, n, pattern.nnz, indptr.ctypes.data, indices.ctypes.data)
+        self._matrix.stype, self._matrix.itype = _UPPER, _LONG
+        self._matrix.sorted = self._matrix.packed = 1
+
+        self.workspace = [c_void_p(), c_void_p()]
+        self.idle: list = []
+        self._allocated: list = []
+        weakref.finalize(self, _release, common, self._allocated, self.workspace).atexit = False
+        self._symbolic = self._own(
+            self.api.analyze(byref(self._matrix), None, None, 0, self.common)
+        )
+        self._matrix.xtype = _REAL
+
+        L = self._symbolic.contents
+        first, row_start, value_start = (
+            _view(address, L.nsuper + 1, np.int64) for address in (L.super, L.pi, L.px)
+        )
+        node = np.arange(L.nsuper).repeat(np.diff(first))
+        column = np.arange(n) - first[node]
+        self._pivots = value_start[node] + column * (np.diff(row_start)[node] + 1)
+        self._pivot_entries = pattern.diagonal[_view(L.perm, n, np.int64)]
+
+    def _own(self, factor: Any) -> Any:
+        if not factor:
+            raise failure("CHOLMOD", 0, out_of_memory=True)
+        self._allocated.append(factor)
+        return factor
+
+    def factorize(self, values: np.ndarray) -> Numeric:
+        factor = self.idle.pop() if self.idle else None
+        numeric = _CholmodFactors(
+            self, factor or self._own(self.api.copy(self._symbolic, self.common))
+        )
+        self._matrix.x = values.ctypes.data
+        if not self.api.factorize(byref(self._matrix), numeric.factor, self.common):
+            raise failure("CHOLMOD", 0, out_of_memory=True)
+        L = numeric.factor.contents
+        if L.minor < L.n:
+            raise Breakdown
+        pivots = _view(L.x, L.xsize, np.float64).take(self._pivots)
+        numeric.least_pivot = (pivots * pivots / values.take(self._pivot_entries)).min()
+        return numeric
+
+
+class _CholmodFactors(Numeric):
+    def __init__(self, owner: Cholmod, factor: Any) -> None:
+        self.owner, self.factor = owner, factor
+
+    def __del__(self) -> None:
+        self.owner.idle.append(self.factor)
+
+    def solve(self, b: np.ndarray, transpose: bool) -> np.ndarray:
+        owner, n = self.owner, len(b)
+        b = np.asfortranarray(b)
+        x = np.empty_like(b)
+        given = _Dense(n, b.size // n, b.size, n, b.ctypes.data, None, _REAL, _DOUBLE)
+        # CHOLMOD writes into the result that it is handed when that has the right shape.
+        result = _Dense(n, b.size // n, b.size, n, x.ctypes.data, None, _REAL, _DOUBLE)
+        handle = POINTER(_Dense)(result)
+        first, second = owner.workspace
+        arguments = byref(given), None, byref(handle), None, byref(first), byref(second)
+        if not owner.api.solve(0, self.factor, *arguments, owner.common):
+            raise failure("CHOLMOD", 0, out_of_memory=True)
+        return x

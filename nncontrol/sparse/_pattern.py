@@ -1,0 +1,77 @@
+"""What can be known about a sparse matrix without its values."""
+
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse
+
+from nncontrol._errors import InputError
+
+EPS = float(np.finfo(np.float64).eps)
+
+
+class Pattern:
+    """The positions of the entries of a square CSR matrix, sorted and without duplicates."""
+
+    def __init__(self, indptr: np.ndarray, indices: np.ndarray) -> None:
+        self.n = len(indptr) - 1
+        self.nnz = len(indices)
+        counts = np.diff(indptr)
+        # C libraries trust these arrays, so a wrong one has to stop here.
+        if self.n < 1 or indptr[0] != 0 or indptr[-1] != self.nnz or counts.min() < 0:
+            raise InputError("The row pointers of the sparse matrix do not match its entries.")
+        if self.nnz and not 0 <= indices.min() <= indices.max() < self.n:
+            raise InputError(f"The sparse matrix has a column index outside 0..{self.n - 1}.")
+        if self.nnz >= 2**31:
+            raise InputError(f"The sparse matrix has {self.nnz:,} entries; the limit is 2³¹ − 1.")
+        self.indptr = np.array(indptr, dtype=np.int32)
+        self.indices = np.array(indices, dtype=np.int32)
+        self.counts = counts.astype(np.intp)
+        if not self.matrix(np.empty(self.nnz, dtype=bool)).has_canonical_format:
+            raise InputError("The column indices of each row must be sorted and distinct.")
+
+    def __reduce__(self) -> tuple:
+        return Pattern, (self.indptr, self.indices)
+
+    def matrix(self, values: np.ndarray) -> scipy.sparse.csr_matrix:
+        """The matrix with these values, which it shares."""
+        return scipy.sparse.csr_matrix((values, self.indices, self.indptr), (self.n, self.n))
+
+    @property
+    def rows(self) -> np.ndarray:
+        """The row of each entry."""
+        return np.arange(self.n, dtype=np.int32).repeat(self.counts)
+
+    @cached_property
+    def has_empty_row(self) -> bool:
+        return not self.counts.all()
+
+    @cached_property
+    def diagonal(self) -> np.ndarray:
+        """The positions of the diagonal entries; fewer than n if some are not stored."""
+        return np.flatnonzero(self.rows == self.indices)
+
+    @cached_property
+    def mirror(self) -> np.ndarray | None:
+        """For each entry (i, j) the position of (j, i), or None if the pattern is unsymmetric."""
+        flipped = self.matrix(np.arange(self.nnz)).tocsc()
+        same = np.array_equal(flipped.indptr, self.indptr)
+        return flipped.data if same and np.array_equal(flipped.indices, self.indices) else None
+
+    def graph(self) -> scipy.sparse.csr_matrix:
+        """The pattern of A + Aᵀ."""
+        graph = self.matrix(np.ones(self.nnz, dtype=bool))
+        return graph if self.mirror is not None else (graph + graph.T).tocsr()
+
+    def is_symmetric(self, values: np.ndarray) -> bool:
+        """Whether the matrix, whose diagonal is positive, is its transpose up to rounding."""
+        if self.mirror is None:
+            return False
+        gap = values.take(self.mirror)
+        gap -= values
+        if not gap.any():
+            return True
+        root = np.sqrt(values.take(self.diagonal))
+        allowed = (8 * EPS * root).repeat(self.counts)
+        allowed *= root.take(self.indices)
+        return bool((np.abs(gap, out=gap) <= allowed).all())
