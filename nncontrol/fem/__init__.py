@@ -1,0 +1,15 @@
+"""Finite elements: weak forms in UFL become PyTorch layers with exact derivatives."""
+
+from nncontrol.fem import _requirements  # noqa: F401 (first, to explain a missing package)
+from nncontrol.fem._dirichlet import DirichletBC
+from nncontrol.fem._function import Constant, Function
+from nncontrol.fem._mesh import Mesh
+from nncontrol.fem._space import FunctionSpace
+
+__all__ = [
+    "Constant",
+    "DirichletBC",
+    "Function",
+    "FunctionSpace",
+    "Mesh",
+]
