@@ -110,7 +110,8 @@ def header_roles(
     for role, indices in claims.items():
         if len(indices) > 1 and (values is not False or role not in ("value", "sigma")):
             raise _several(role, [header[i] for i in indices], where)
-        roles.update({role: i for i in indices})
+        if indices:
+            roles[role] = indices[0]
     if wants_value:
         found = candidates()
         if len(found) > 1:
