@@ -1,0 +1,204 @@
+"""One call of a FEniCS model on a tape of its own, and the sweeps that differentiate it."""
+
+import re
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from nncontrol._errors import (
+    ConvergenceError,
+    InputError,
+    NonFiniteError,
+    SolveError,
+    UnsupportedError,
+)
+from nncontrol.dolfin._variables import Layout, layout_of, root_of
+
+
+class Recording:
+    """The map from all inputs of `solve` to all its outputs, each joined into one flat array.
+
+    `active` says for each input whether its gradient is wanted; the others get zeros for free.
+    """
+
+    def __init__(
+        self, solve: Callable[..., Any], inputs: Sequence[Layout], active: Sequence[bool]
+    ) -> None:
+        self._solve = solve
+        self._inputs = inputs
+        self._active = active
+        self.outputs: list[Layout] = []
+
+    def record(self, values: np.ndarray) -> np.ndarray:
+        """Runs the model at `values`, the point where the other methods differentiate it."""
+        import pyadjoint
+
+        with _new_tape() as self._tape, _solve_errors():
+            variables = [layout.variable(part) for layout, part in _split(self._inputs, values)]
+            # A control is the variable as it is now, even if the model goes on to overwrite it.
+            self._controls = [pyadjoint.Control(variable) for variable in variables]
+            results = self._solve(*variables)
+        results = results if isinstance(results, tuple | list) else (results,)
+        self.outputs = [layout_of(r, f"Output {i} of `solve`") for i, r in enumerate(results)]
+        roots = [root_of(result) for result in results]
+        for i, root in enumerate(roots):
+            if not isinstance(root, pyadjoint.OverloadedType):
+                raise InputError(
+                    f"Output {i} of `solve` is a plain {type(root).__name__}, which dolfin-adjoint "
+                    f"cannot differentiate. {_IMPORT_ORDER} Apply functions such as `sqrt` to the "
+                    "layer's output, not to an AdjFloat."
+                )
+        self._results = [root.block_variable for root in roots]
+        return _join("output", [o.values(r) for o, r in zip(self.outputs, roots, strict=True)])
+
+    def adjoint(self, weights: np.ndarray) -> np.ndarray:
+        """Jᵀ weights, by one backward sweep for all outputs together."""
+        with self._sweeping():
+            self._sweep_adjoint(weights)
+            return self._read_controls("adj_value")
+
+    def tangent(self, direction: np.ndarray) -> np.ndarray:
+        """J direction."""
+        with self._sweeping():
+            self._sweep_tangent(direction)
+            parts = [
+                np.zeros(layout.size) if node.tlm_value is None else layout.values(node.tlm_value)
+                for layout, node in zip(self.outputs, self._results, strict=True)
+            ]
+            return _join("derivative", parts)
+
+    def hessian(self, weights: np.ndarray, direction: np.ndarray) -> np.ndarray:
+        """The Hessian of weights · outputs, times direction."""
+        # Zero weights are common: they are how a backward pass is made to give J direction.
+        if not (weights.any() and direction.any()):
+            return np.zeros_like(direction)
+        with self._sweeping():
+            self._sweep_adjoint(weights)
+            self._sweep_tangent(direction)
+            for layout, node in zip(self.outputs, self._results, strict=True):
+                if node.marked_in_path:
+                    node.hessian_value = layout.adjoint(np.zeros(layout.size))
+            self._tape.evaluate_hessian(markings=True)
+            return self._read_controls("hessian_value")
+
+    def _sweep_adjoint(self, weights: np.ndarray) -> None:
+        for (layout, part), node in zip(_split(self.outputs, weights), self._results, strict=True):
+            node.add_adj_output(layout.adjoint(part))
+        self._tape.evaluate_adj(markings=True)
+
+    def _sweep_tangent(self, direction: np.ndarray) -> None:
+        parts = _split(self._inputs, direction)
+        for (layout, part), control, active in zip(
+            parts, self._controls, self._active, strict=True
+        ):
+            # The Hessian sweep needs a tangent everywhere on its path, even a zero one.
+            if active or part.any():
+                control.tlm_value = layout.variable(part)
+        self._tape.evaluate_tlm()
+
+    def _read_controls(self, derivative: str) -> np.ndarray:
+        parts = []
+        for layout, control in zip(self._inputs, self._controls, strict=True):
+            value = getattr(control, derivative)
+            parts.append(np.zeros(layout.size) if value is None else layout.adjoint_values(value))
+        return _join("derivative", parts)
+
+    @contextmanager
+    def _sweeping(self) -> Iterator[None]:
+        """Marks what depends on the active inputs, and leaves no derivative behind afterwards."""
+        import pyadjoint
+
+        starts = [control.block_variable for control in self._controls]
+        if not self._tape.get_blocks() and not any(node in starts for node in self._results):
+            raise InputError(
+                f"dolfin-adjoint recorded nothing in `solve`, so there is no gradient. "
+                f"{_IMPORT_ORDER}"
+            )
+        wanted = [c for c, active in zip(self._controls, self._active, strict=True) if active]
+        self._reset()
+        try:
+            with pyadjoint.stop_annotating(), _solve_errors(), self._marking(wanted):
+                yield
+        except NotImplementedError as error:
+            raise UnsupportedError(
+                f"dolfin-adjoint cannot take this derivative of `solve` ({error}).\n"
+                "Some of its operations, such as evaluation at a point, have only a gradient. "
+                "Apply them to the layer's output, or use an optimiser that needs only gradients."
+            ) from error
+        finally:
+            self._reset()
+
+    @contextmanager
+    def _marking(self, controls: list[Any]) -> Iterator[None]:
+        # The tape's own context manager keeps its marks when a sweep fails, and variables that
+        # outlive this call would carry them into the next.
+        marks = self._tape.marked_nodes(controls)
+        marks.__enter__()
+        try:
+            yield
+        finally:
+            marks.__exit__(None, None, None)
+
+    def _reset(self) -> None:
+        kinds = ("adjoint", "tlm", "hessian")
+        self._tape.reset_variables(kinds)
+        for node in [*self._results, *(control.block_variable for control in self._controls)]:
+            node.reset_variables(kinds)
+
+
+_IMPORT_ORDER = "Put `from fenics_adjoint import *` after `from fenics import *`."
+
+
+def _split(layouts: Sequence[Layout], values: np.ndarray) -> Iterator[tuple[Layout, np.ndarray]]:
+    ends = np.cumsum([layout.size for layout in layouts])
+    return zip(layouts, np.split(values, ends[:-1]), strict=True)
+
+
+def _join(what: str, parts: list[np.ndarray]) -> np.ndarray:
+    values = np.concatenate(parts)
+    if not np.isfinite(values).all():
+        raise NonFiniteError(
+            f"The {what} of the FEniCS model holds NaN or infinity. Its matrix may be singular "
+            "for these inputs: check the boundary conditions, and keep coefficients positive."
+        )
+    return values
+
+
+@contextmanager
+def _new_tape() -> Iterator[Any]:
+    """Records on a new tape, then puts the caller's back, paused if it was."""
+    import pyadjoint
+
+    pauses = 0
+    while not pyadjoint.annotate_tape():
+        pyadjoint.continue_annotation()
+        pauses += 1
+    try:
+        with pyadjoint.set_working_tape() as tape:
+            yield tape
+    finally:
+        for _ in range(pauses):
+            pyadjoint.pause_annotation()
+
+
+@contextmanager
+def _solve_errors() -> Iterator[None]:
+    """DOLFIN raises RuntimeError for everything; only its text tells a failed solve from a bug."""
+    try:
+        yield
+    except RuntimeError as error:
+        failure = re.search(
+            r"Error:\s+(Unable to (?:solve|successfully call PETSc function '\w+Solve').*)"
+            r"\s+\*\*\* Reason:\s+(.*)",
+            str(error),
+        )
+        if failure is None:
+            raise
+        kind = ConvergenceError if "converge" in failure[2] else SolveError
+        raise kind(
+            f"FEniCS failed: {failure[1]} {failure[2]}\n"
+            "The problem may have no solution for these inputs. Tighten the control's bounds, or "
+            "start the solver from a better guess."
+        ) from error
