@@ -1,5 +1,7 @@
 """Objectives, optimisers that need no learning rate, and error bars."""
 
+from nncontrol.optim._lbfgs import LBFGS
+from nncontrol.optim._newton import GaussNewton, NewtonCG
 from nncontrol.optim._objective import Objective, norm, squares
 
-__all__ = ["Objective", "norm", "squares"]
+__all__ = ["LBFGS", "GaussNewton", "NewtonCG", "Objective", "norm", "squares"]

@@ -53,7 +53,7 @@ class Objective:
 
     @classmethod
     def of(cls, value: Objective | Tensor | float) -> Objective:
-        """An objective from a tensor with one element or a number; an objective is kept as it is."""
+        """An objective from a number or a tensor with one element. An objective is kept."""
         if isinstance(value, Objective):
             return value
         if isinstance(value, Real):

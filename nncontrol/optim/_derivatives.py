@@ -1,0 +1,171 @@
+"""Products with Jacobians and Hessians, many directions at once, from one recorded graph.
+
+Everything is done with ``torch.autograd.grad``, so the model is never run again and may be any
+module. A product with the Jacobian is the derivative of a backward pass in its seed.
+"""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+import torch
+from torch import Tensor
+from torch.autograd.graph import GradientEdge
+
+from nncontrol._errors import SolveError, UnsupportedError
+from nncontrol.optim._variables import flatten
+
+Operator = Callable[[Tensor], Tensor]
+Input = Tensor | GradientEdge
+
+# A batch of directions holds about this many numbers for each tensor on the way.
+_BATCH_NUMBERS = 2**20
+_BATCH_DIRECTIONS = 128
+
+
+class OnceDifferentiableError(UnsupportedError):
+    def __init__(self) -> None:
+        super().__init__(
+            "A layer of this objective cannot be differentiated twice, as layers on legacy FEniCS "
+            "cannot. Use LBFGS, which needs gradients only. GaussNewton also does without second "
+            "derivatives if the misfit is an optim.norm or optim.squares of few readings, or of "
+            'any number with jacobian="explicit", at one adjoint solve for each.'
+        )
+
+
+class Derivative:
+    """The Jacobian J of some outputs in some inputs, each laid end to end: ``(rows, columns)``."""
+
+    def __init__(self, outputs: Sequence[Tensor], inputs: Sequence[Input]) -> None:
+        self._outputs, self._inputs = list(outputs), list(inputs)
+        self.rows = sum(t.numel() for t in outputs)
+        self.columns = sum(shape_of(t).numel() for t in inputs)
+        self._checked = False
+
+    def pull(self, weights: Tensor) -> Tensor:
+        """``weights @ J``, for ``(rows,)`` or ``(k, rows)``."""
+        return self._batched(lambda w: _backward(self._outputs, self._inputs, w), weights)
+
+    def push(self, directions: Tensor) -> Tensor:
+        """``directions @ J.T``, for ``(columns,)`` or ``(k, columns)``."""
+        seeds, pulled = self._recorded
+        return self._second_pass(pulled, seeds, directions, slice(None))
+
+    def curvature(self, directions: Tensor) -> Tensor:
+        """The Hessian of a single scalar output times ``(columns,)`` or ``(k, columns)``."""
+        seeds, pulled = self._recorded
+        inputs = [*self._inputs, *seeds]
+        return self._second_pass(pulled, inputs, directions, slice(-1, None))[..., :-1]
+
+    def matrix(self, most_rows: float, directions: Tensor | None = None) -> Tensor:
+        """J, or ``J @ directions.T``, by the cheaper mode.
+
+        Without forward mode it takes an adjoint for each row, up to ``most_rows`` of them.
+        """
+        if (self.columns if directions is None else len(directions)) < self.rows:
+            try:
+                return self.push(_identity(self.columns) if directions is None else directions).T
+            except OnceDifferentiableError:
+                if self.rows > most_rows:
+                    raise
+        rows = self.pull(_identity(self.rows))
+        return rows if directions is None else rows @ directions.T
+
+    @cached_property
+    def _recorded(self) -> tuple[list[Tensor], list[Tensor]]:
+        """Seeds, and the backward pass from them with its own graph."""
+        flat = noise(self.rows) if self.rows > 1 else torch.ones(1, dtype=torch.float64)
+        with torch.enable_grad():
+            seeds = [s.clone().requires_grad_() for s in _split(flat, self._outputs)]
+            try:
+                return seeds, _grad(self._outputs, self._inputs, seeds, create_graph=True)
+            except SolveError:
+                raise
+            except (RuntimeError, UnsupportedError) as error:
+                raise OnceDifferentiableError from error
+
+    def _second_pass(
+        self, pulled: list[Tensor], inputs: Sequence[Input], directions: Tensor, pushed: slice
+    ) -> Tensor:
+        try:
+            result = self._batched(lambda v: _backward(pulled, inputs, v), directions)
+        except SolveError:
+            raise
+        except (RuntimeError, UnsupportedError) as error:
+            raise OnceDifferentiableError from error
+        if not self._checked:
+            # Autograd silently skips a backward pass that leaves torch; w·(Jv) = (wJ)·v shows it.
+            w, wJ, Jv = flatten(self._recorded[0]), flatten(pulled), result[..., pushed]
+            size = Jv.norm() * w.norm() / self.rows**0.5 + (directions.abs() @ wJ.abs()).norm()
+            if (Jv @ w - directions @ wJ).norm() > 1e-3 * size:
+                raise OnceDifferentiableError
+            self._checked = bool(size > 0)
+        return result.detach()
+
+    def _batched(self, product: Operator, vectors: Tensor) -> Tensor:
+        if vectors.ndim == 1:
+            return product(vectors)
+        if len(vectors) > 1:
+            size = min(_BATCH_DIRECTIONS, _BATCH_NUMBERS // max(self.rows, self.columns, 1))
+            try:
+                with warnings.catch_warnings():
+                    warnings.filterwarnings("ignore", "There is a performance drop")
+                    parts = [torch.vmap(product)(part) for part in vectors.split(max(size, 8))]
+                return parts[0] if len(parts) == 1 else torch.cat(parts)
+            except SolveError:
+                raise
+            except (RuntimeError, TypeError, UnsupportedError):
+                pass  # an operation has no batching rule; any other cause comes up again below
+        return torch.stack([product(vector) for vector in vectors])
+
+
+def noise(*shape: int, seed: int = 0) -> Tensor:
+    """Standard normal numbers, the same in every process and at every call."""
+    generator = torch.Generator().manual_seed(seed)
+    return torch.randn(shape, generator=generator, dtype=torch.float32).double()
+
+
+def shape_of(source: Input) -> torch.Size:
+    if isinstance(source, Tensor):
+        return source.shape
+    return torch.Size(source.node._input_metadata[source.output_nr].shape)
+
+
+def _identity(size: int) -> Tensor:
+    return torch.eye(size, dtype=torch.float64)
+
+
+def _split(vector: Tensor, like: Sequence[Tensor]) -> list[Tensor]:
+    pieces = vector.split([t.numel() for t in like])
+    return [v.reshape(t.shape).to(t.device, t.dtype) for v, t in zip(pieces, like, strict=True)]
+
+
+def _backward(outputs: Sequence[Tensor], inputs: Sequence[Input], seed: Tensor) -> Tensor:
+    grads = _grad(outputs, inputs, _split(seed, outputs))
+    return grads[0].reshape(-1).to("cpu", torch.float64) if len(grads) == 1 else flatten(grads)
+
+
+def _grad(
+    outputs: Sequence[Tensor],
+    inputs: Sequence[Input],
+    seeds: Sequence[Tensor],
+    create_graph: bool = False,
+) -> list[Tensor]:
+    """``torch.autograd.grad`` that keeps the graph and takes constant outputs and unused inputs."""
+    live = [i for i, output in enumerate(outputs) if output.requires_grad]
+    grads: Sequence[Tensor | None] = [None] * len(inputs)
+    if live:
+        grads = torch.autograd.grad(
+            [outputs[i] for i in live],
+            inputs,  # type: ignore[arg-type]
+            [seeds[i] for i in live],
+            retain_graph=True,
+            create_graph=create_graph,
+            allow_unused=True,
+        )
+    return [
+        torch.zeros(shape_of(source), dtype=torch.float64) if grad is None else grad
+        for grad, source in zip(grads, inputs, strict=True)
+    ]

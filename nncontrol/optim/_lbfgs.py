@@ -1,0 +1,151 @@
+"""Limited-memory BFGS with bounds, in the parameters' own inner product."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from nncontrol._errors import InputError
+from nncontrol.optim._linear import NegativeCurvature
+from nncontrol.optim._model import Model
+from nncontrol.optim._optimizer import FullBatchOptimizer, Parameters, Point
+from nncontrol.optim._subproblem import best_step
+
+_MOST_TRIALS = 25
+_DENSE_SIZE = 200
+
+
+class LBFGS(FullBatchOptimizer):
+    """L-BFGS-B: each direction minimises the quasi-Newton model within the bounds.
+
+    It needs gradients only, so the closure may also be the usual one that calls ``backward``.
+
+    Args:
+        params: Tensors, or groups of them with optional ``"lower"``, ``"upper"`` and ``"metric"``.
+        history: How many past steps to learn the curvature from.
+        tolerance: Stop when no value would change by more than this share of its size.
+    """
+
+    _needs_graph = False
+
+    def __init__(self, params: Parameters, *, history: int = 50, tolerance: float = 1e-9) -> None:
+        if history < 1:
+            raise InputError(f"`history` must be at least 1, not {history}.")
+        super().__init__(params, {"history": history, "tolerance": tolerance})
+
+    def _iterate(self, point: Point) -> Point:
+        memory, variables, gradient = self._memory, self._variables, self._gradient(point)
+        held = ((point.x <= variables.lower) & (gradient >= 0)) | (
+            (point.x >= variables.upper) & (gradient <= 0)
+        )
+        if not gradient[~held].any():
+            return self._stop(point, converged=True)
+        if "stiffness" not in memory:
+            # The first step goes one unit, or to where a parabola with minimum zero would end.
+            slope = float(gradient @ variables.riesz(gradient, ~held)) ** 0.5
+            unit = variables.length(variables.units) / 2
+            length = min(unit, max(2 * abs(point.value) / slope, 1e-6 * unit))
+            memory.update(stiffness=slope / length, steps=(), changes=())
+
+        direction = self._direction(point, held)
+        decrease = -float(gradient @ direction) / 2
+        if memory["steps"] and self._negligible(point, direction, decrease):
+            return self._stop(point, converged=True)
+        trial = self._line_search(point, direction)
+        if trial is None:
+            in_noise = self._in_noise(point, direction, decrease)
+            if in_noise or not memory["steps"]:
+                return self._stop(point, converged=in_noise)
+            memory.update(steps=(), changes=())
+            return self._iterate(point)
+
+        step, change = trial.x - point.x, self._gradient(trial) - gradient
+        # How the gradient changed on values that did not move says nothing of the step's length.
+        curvature, moving = float(step @ change), ~held if held.any() else None
+        size = float(change @ variables.riesz(change, moving))
+        if curvature > 1e-10 * size**0.5 * variables.length(step) > 0:
+            history = self.param_groups[0]["history"]
+            memory["steps"] = (*memory["steps"], step / curvature**0.5)[-history:]
+            memory["changes"] = (*memory["changes"], change / curvature**0.5)[-history:]
+            memory["stiffness"] = size / curvature
+        return trial
+
+    def _direction(self, point: Point, held: Tensor) -> Tensor:
+        memory, variables, gradient = self._memory, self._variables, self._gradient(point)
+        if not held.any():
+            # The two-loop recursion. Pairs are stored with step · change = 1.
+            pairs = list(zip(memory["steps"], memory["changes"], strict=True))
+            direction, shares = -gradient, []
+            for step, change in reversed(pairs):
+                shares.append(float(step @ direction))
+                direction.sub_(change, alpha=shares[-1])
+            direction = variables.riesz(direction) / memory["stiffness"]
+            for step, change in pairs:
+                direction.add_(step, alpha=shares.pop() - float(change @ direction))
+            target = point.x + direction
+            if ((variables.lower <= target) & (target <= variables.upper)).all():
+                return direction
+        try:
+            return best_step(self._model(gradient), point.x, 0.0, 1e-2).change
+        except NegativeCurvature:  # only by rounding, when the steps are nearly parallel
+            keep = len(memory["steps"]) // 2 + 1
+            memory.update(steps=memory["steps"][keep:], changes=memory["changes"][keep:])
+            return self._direction(point, held)
+
+    def _model(self, gradient: Tensor) -> Model:
+        """The BFGS matrix in the compact form of Byrd, Nocedal and Schnabel."""
+        memory, variables = self._memory, self._variables
+        stiffness = memory["stiffness"]
+        if memory["steps"]:
+            steps, changes = torch.stack(memory["steps"]), torch.stack(memory["changes"])
+        else:
+            steps = changes = gradient.new_zeros(0, variables.size)
+        stiff, earlier = stiffness * variables.metric(steps), (steps @ changes.T).tril(-1)
+        factor, failed = torch.linalg.cholesky_ex(stiff @ steps.T + earlier @ earlier.T)
+        if failed:
+            raise NegativeCurvature(0.0)
+        removed = torch.linalg.solve_triangular(factor, stiff + earlier @ changes, upper=False)
+
+        def hessian(v: Tensor) -> Tensor:
+            learnt = (v @ changes.T) @ changes - (v @ removed.T) @ removed
+            return stiffness * variables.metric(v) + learnt
+
+        return Model(variables, gradient, hessian, dense=variables.size <= _DENSE_SIZE)
+
+    def _line_search(self, point: Point, direction: Tensor) -> Point | None:
+        """A point that meets the weak Wolfe conditions, or else the best that decreased enough."""
+        variables = self._variables
+        slope = float(self._gradient(point) @ direction)
+        room = torch.where(direction < 0, variables.lower, variables.upper) - point.x
+        longest = max(1.0, float(torch.where(direction != 0, room / direction, math.inf).min()))
+        in_noise = self._in_noise(point, direction, -slope / 2)
+        best, low, low_value, low_slope = None, 0.0, point.value, slope
+        t, high = 1.0, math.inf
+        for trials in range(_MOST_TRIALS if slope < 0 else 0):
+            trial = self._try(point, t * direction)
+            enough = min(point.value + 1e-4 * t * slope, low_value)
+            if trial is not None and trial.value < enough and self._has_gradient(trial, point):
+                new_slope = float(self._gradient(trial) @ direction)
+                if new_slope >= 0.9 * slope or t >= longest:
+                    return trial
+                best, low, low_value, low_slope = trial, t, trial.value, new_slope
+                # Where the slope would vanish, were it linear in t.
+                reach = slope / (slope - new_slope) if new_slope > slope else math.inf
+                t = min(t * min(reach, 20), longest, (t + high) / 2)
+                if trials >= 8:
+                    break
+                continue
+            if trial is None and best is not None:
+                break
+            high, width, share = t, t - low, 0.25
+            if trial is not None:
+                excess = trial.value - low_value - low_slope * width
+                share = -low_slope * width / (2 * excess) if excess > 0 else 0.5
+            t = low + width * min(max(share, 0.02 if best is None else 0.1), 0.5)
+            if (in_noise and trials >= 2) or self._negligible(
+                point, (t - low) * direction, -low_slope * (t - low)
+            ):
+                break
+        return best

@@ -1,0 +1,143 @@
+"""Newton's equations for a damped local model, solved on the values that no bound holds."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from nncontrol._errors import NonFiniteError
+from nncontrol.optim._derivatives import Operator
+from nncontrol.optim._model import Model
+
+_MOST_ITERATIONS = 250
+_MOST_KEPT_NUMBERS = 2**24
+
+
+class NegativeCurvature(Exception):
+    """The damped model is not convex. It needs at least ``missing`` more damping."""
+
+    def __init__(self, missing: float) -> None:
+        self.missing = missing
+
+
+class Radial(NamedTuple):
+    """A norm is flat along its own residual: ``sym(left rightᵀ)`` comes off each norm's W."""
+
+    left: Tensor
+    right: Tensor
+
+
+class DenseSystem:
+    """Jᵀ W J + H + damping · M as a matrix, solved by Cholesky."""
+
+    def __init__(self, model: Model, weights: Tensor, radial: Radial | None, damping: float):
+        matrix = model.weighted_gram(weights)
+        # Rounding in the product above is of this size, and must not pass for negative curvature.
+        matrix.diagonal().mul_(1 + 1e-14)
+        if radial is not None:
+            left, right = (model.residuals.gather(v[:, None] * model.explicit) for v in radial)
+            product = left.T @ right
+            matrix -= (product + product.T) / 2
+        if model.hessian is not None:
+            matrix += model.hessian_matrix
+        self._matrix = matrix.add_(model.metric_matrix, alpha=damping)
+        _check_finite(float(self._matrix.sum()))
+
+    def apply(self, step: Tensor) -> Tensor:
+        return self._matrix @ step
+
+    def solve(self, load: Tensor, free: Tensor | None) -> Tensor:
+        matrix = self._matrix if free is None else self._matrix[free][:, free]
+        factor, failed = torch.linalg.cholesky_ex(matrix)
+        if failed:
+            raise NegativeCurvature(0.0)
+        step = torch.zeros_like(load)
+        index = slice(None) if free is None else free
+        step[index] = torch.cholesky_solve(load[index, None], factor)[:, 0]
+        return step
+
+
+class KrylovSystem:
+    """The same matrix as an operator, solved by conjugate gradients in the metric M."""
+
+    def __init__(
+        self, model: Model, weights: Tensor, radial: Radial | None, damping: float, accuracy: float
+    ) -> None:
+        self._model, self._weights, self._radial = model, weights, radial
+        self._damping, self._accuracy = damping, accuracy
+        self._target: float | None = None
+        self.products = 0
+
+    def apply(self, step: Tensor) -> Tensor:
+        model, residuals = self._model, self._model.residuals
+        self.products += 1
+        move = model.push(step)
+        rows = self._weights * move
+        if self._radial is not None:
+            for a, b in (self._radial, self._radial[::-1]):
+                rows -= a * residuals.spread(residuals.gather(b * move)) / 2
+        return model.pull(rows) + model.curve(step) + self._damping * model.variables.metric(step)
+
+    def solve(self, load: Tensor, free: Tensor | None) -> Tensor:
+        step, residual = torch.zeros_like(load), load if free is None else load * free
+        if not residual.any():
+            return step
+        precondition = self._preconditioner(residual, free)
+        direction = preconditioned = precondition(residual)
+        energy = float(residual @ preconditioned)
+        if self._target is None:  # later solves only mend the first, so they share its target
+            self._target = self._accuracy**2 * energy
+        iterations = min(len(load), _MOST_ITERATIONS)
+        kept = load.new_empty(2, min(iterations, _MOST_KEPT_NUMBERS // len(load)), len(load))
+        for iteration in range(iterations):
+            if energy <= self._target:
+                break
+            product = self.apply(direction)
+            curvature = _check_finite(float(direction @ product))
+            if curvature <= 0:
+                raise NegativeCurvature(-curvature / self._model.variables.length(direction) ** 2)
+            if iteration < kept.shape[1]:
+                kept[:, iteration] = torch.stack([residual, preconditioned]) / energy**0.5
+            step.add_(direction, alpha=energy / curvature)
+            residual = residual - energy / curvature * (product if free is None else product * free)
+            # Rounding makes CG find the same eigenvectors again, at two PDE solves a time.
+            residual -= (kept[1, : iteration + 1] @ residual) @ kept[0, : iteration + 1]
+            preconditioned = precondition(residual)
+            previous, energy = energy, float(residual @ preconditioned)
+            direction = preconditioned + energy / previous * direction
+        return step
+
+    def _preconditioner(self, load: Tensor, free: Tensor | None) -> Operator:
+        """The inverse of the explicit rows' Jᵀ W J plus a multiple of M, by Woodbury's formula."""
+        model, variables = self._model, self._model.variables
+        if len(model.explicit) == 0:
+            return lambda residual: variables.riesz(residual, free)
+        root = self._weights[: len(model.explicit)].sqrt()
+        smoothed, gram = model.row_gram(free)
+        gram = root[:, None] * gram * root
+        shift = self._damping
+        if model.implicit is not None or model.hessian is not None:
+            probe = variables.riesz(load, free)
+            rest = self._weights[len(root) :] @ model.push(probe)[len(root) :] ** 2
+            shift += abs(float((rest + probe @ model.curve(probe)) / (probe @ load)))
+        shift = max(shift, 1e-13 * _check_finite(float(gram.trace())))
+        gram.diagonal().add_(shift)
+        factor = torch.linalg.cholesky(gram)
+
+        def precondition(residual: Tensor) -> Tensor:
+            rows = torch.cholesky_solve((root * (smoothed @ residual))[:, None], factor)[:, 0]
+            return (variables.riesz(residual, free) - (root * rows) @ smoothed) / shift
+
+        return precondition
+
+
+def _check_finite(number: float) -> float:
+    if not math.isfinite(number):
+        raise NonFiniteError(
+            "The Jacobian or the Hessian of the objective is not finite. Look for a square root, "
+            "an absolute value or a power at zero, and smooth it."
+        )
+    return number

@@ -1,0 +1,175 @@
+"""The local model of an objective, with its residuals linearised and its norms kept:
+
+m(d) = Σ w ‖r + J d‖ + Σ w ‖r + J d‖² + g·d + ½ d·H d
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from nncontrol.optim._derivatives import Derivative, Operator
+from nncontrol.optim._network import Cut, cut_at_networks
+from nncontrol.optim._objective import Objective, Term
+from nncontrol.optim._residuals import Residuals
+from nncontrol.optim._variables import Variables
+
+# Up to this many parameters or readings, one multi-column solve beats conjugate gradients.
+FEW = 500
+# The same for an exact Hessian, whose columns cost more.
+_FEW_EXACT = 20
+
+
+class Model:
+    """J's first rows are the matrix ``explicit``; its other rows, and H, may be operators."""
+
+    def __init__(
+        self,
+        variables: Variables,
+        gradient: Tensor,
+        hessian: Operator | None = None,
+        terms: Sequence[Term] = (),
+        explicit: Tensor | None = None,
+        implicit: Derivative | None = None,
+        dense: bool = False,
+    ) -> None:
+        self.variables, self.gradient, self.dense = variables, gradient, dense
+        self.residuals = Residuals(terms)
+        self.explicit = gradient.new_zeros(0, variables.size) if explicit is None else explicit
+        self.implicit = implicit
+        self.hessian = hessian
+        self._row_gram: dict[bytes | None, tuple[Tensor, Tensor]] = {}
+        self.linear = torch.zeros_like(gradient)
+        if hessian is not None:
+            self.linear = gradient - self.pull(self.residuals.weights() * self.residuals.values)
+            if dense:
+                self.hessian_matrix = hessian(torch.eye(variables.size, dtype=torch.float64))
+                self.hessian = lambda directions: directions @ self.hessian_matrix
+
+    def push(self, step: Tensor) -> Tensor:
+        rows = self.explicit @ step
+        return rows if self.implicit is None else torch.cat([rows, self.implicit.push(step)])
+
+    def pull(self, rows: Tensor) -> Tensor:
+        count = len(self.explicit)
+        pulled = rows[:count] @ self.explicit
+        return pulled if self.implicit is None else pulled + self.implicit.pull(rows[count:])
+
+    def curve(self, step: Tensor) -> Tensor:
+        return torch.zeros_like(step) if self.hessian is None else self.hessian(step)
+
+    def stiffness(self) -> float:
+        """The curvature along the steepest descent: the yardstick for the damping."""
+        direction = self.variables.riesz(self.gradient)
+        slope = float(direction @ self.gradient)
+        if slope == 0:
+            return 1.0
+        rows = self.residuals.weights() @ self.push(direction) ** 2
+        curvature = float(rows + (direction @ self.curve(direction)).abs()) / slope
+        return curvature or 1e3 * slope**0.5
+
+    def weighted_gram(self, weights: Tensor) -> Tensor:
+        """Jᵀ W J of a dense model. W is constant on a term, unless that is a sum of norms."""
+        total = self.explicit.new_zeros(self.variables.size, self.variables.size)
+        for span, gram in zip(self.residuals.spans, self._grams, strict=True):
+            if gram is None:
+                total += (self.explicit[span].T * weights[span]) @ self.explicit[span]
+            else:
+                total += weights[span.start] * gram
+        return total
+
+    def row_gram(self, free: Tensor | None) -> tuple[Tensor, Tensor]:
+        """J M⁻¹ and J M⁻¹ Jᵀ of the explicit rows, on the free values."""
+        key = None if free is None else free.numpy().tobytes()
+        if key not in self._row_gram:
+            smoothed = self.variables.riesz(self.explicit, free)
+            self._row_gram = {key: (smoothed, smoothed @ self.explicit.T)}
+        return self._row_gram[key]
+
+    @cached_property
+    def _grams(self) -> list[Tensor | None]:
+        return [
+            self.explicit[span].T @ self.explicit[span] if term.dim is None else None
+            for term, span in zip(self.residuals.terms, self.residuals.spans, strict=True)
+        ]
+
+    @cached_property
+    def metric_matrix(self) -> Tensor:
+        return self.variables.metric(torch.eye(self.variables.size, dtype=torch.float64))
+
+
+def gauss_newton_model(
+    objective: Objective, gradient: Tensor, variables: Variables, jacobian: str
+) -> Model:
+    """H is the Hessian of the plain scalar terms; the residuals' own curvature is dropped."""
+    terms = residual_terms(objective)
+    scalar = Objective(t for t in objective._terms if t.kind == "scalar").value
+    outputs = [term.tensor for term in terms]
+    size, rows = variables.size, sum(t.numel() for t in outputs)
+    cut = None
+    if jacobian != "matrix_free":
+        cut = cut_at_networks([*outputs, scalar], variables.tensors)
+
+    # Few readings are worth a matrix even when a regulariser adds a row for every unknown.
+    count = sum(t.numel() <= FEW for t in outputs)
+    if jacobian == "explicit" or (jacobian == "auto" and (size <= FEW or _fits(cut, rows))):
+        count = len(outputs)
+    elif jacobian == "matrix_free" or sum(t.numel() for t in outputs[:count]) > FEW:
+        count = 0
+    most_rows = float("inf") if jacobian == "explicit" else FEW
+    explicit = jacobian_matrix(outputs[:count], variables, cut, most_rows) if count else None
+    implicit = Derivative(outputs[count:], variables.tensors) if outputs[count:] else None
+    dense = jacobian != "matrix_free" and implicit is None and size <= max(FEW, rows)
+    hessian = hessian_operator(scalar, variables, cut) if scalar.requires_grad else None
+    return Model(variables, gradient, hessian, terms, explicit, implicit, dense)
+
+
+def newton_model(objective: Objective, gradient: Tensor, variables: Variables) -> Model:
+    """H is all of the exact Hessian except the curvature of the norms, whose kinks stay in m."""
+    terms = residual_terms(objective, "norm")
+    residuals = Residuals(terms)
+    slopes = residuals.weights() * residuals.values
+    scalar = Objective(t for t in objective._terms if t.kind != "norm").value
+    with torch.enable_grad():
+        for term, span in zip(terms, residuals.spans, strict=True):
+            scalar = scalar + term.tensor.reshape(-1) @ slopes[span].to(term.tensor)
+    hessian = hessian_operator(scalar, variables, None)
+    dense = variables.size <= _FEW_EXACT
+    rows = Derivative([term.tensor for term in terms], variables.tensors) if terms else None
+    if dense and rows is not None:
+        return Model(variables, gradient, hessian, terms, rows.matrix(FEW), dense=True)
+    return Model(variables, gradient, hessian, terms, implicit=rows, dense=dense)
+
+
+def residual_terms(objective: Objective, kind: str | None = None) -> list[Term]:
+    """The norms and sums of squares, shortest first."""
+    terms = [t for t in objective._terms if t.kind != "scalar" and kind in (None, t.kind)]
+    return sorted((t for t in terms if t.tensor.numel()), key=lambda t: t.tensor.numel())
+
+
+def jacobian_matrix(
+    outputs: Sequence[Tensor], variables: Variables, cut: Cut | None, most_rows: float
+) -> Tensor:
+    """``(rows, parameters)``, by whichever of forward and reverse mode needs fewer directions."""
+    if cut is None:
+        return Derivative(outputs, variables.tensors).matrix(most_rows)
+    return Derivative(outputs, cut.inputs).matrix(most_rows, cut.tangents)
+
+
+def hessian_operator(scalar: Tensor, variables: Variables, cut: Cut | None) -> Operator:
+    """With a cut, the Hessian in the networks' outputs: the networks are linearised."""
+    if cut is None:
+        return Derivative([scalar], variables.tensors).curvature
+    curvature = Derivative([scalar], cut.inputs).curvature
+    return lambda directions: curvature(directions @ cut.tangents) @ cut.tangents.T
+
+
+def _fits(cut: Cut | None, rows: int) -> bool:
+    """Networks are too ill-conditioned for conjugate gradients, so they get larger matrices."""
+    if cut is None:
+        return False
+    size = len(cut.tangents)
+    return min(size, rows) <= 5 * FEW and size * rows <= 2**25

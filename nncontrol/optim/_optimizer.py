@@ -1,0 +1,268 @@
+"""What the optimisers share: evaluating the closure, keeping the accepted point, stopping."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from nncontrol._errors import InputError, NonFiniteError, SolveError
+from nncontrol.optim._objective import Objective, Term
+from nncontrol.optim._variables import Variables, flatten
+
+Closure = Callable[[], Objective | Tensor]
+Parameters = Iterable[Tensor] | Iterable[dict[str, Any]]
+
+
+@dataclass
+class Point:
+    """One evaluation of the closure."""
+
+    x: Tensor
+    returned: Objective | Tensor
+    objective: Objective  # the one worked on: a lone norm is squared
+    value: float
+    rescale: float  # the closure's gradient over that of `objective`
+    has_graph: bool
+    gradient: Tensor | None = None
+
+
+class FullBatchOptimizer(torch.optim.Optimizer):
+    """A descent method for one fixed objective. Subclasses find the next point."""
+
+    _needs_graph = True
+
+    def __init__(self, params: Parameters, defaults: dict[str, Any]) -> None:
+        if not 0 <= defaults["tolerance"] < 1:
+            raise InputError(f"`tolerance` must be in [0, 1), not {defaults['tolerance']}.")
+        self._point: Point | None = None
+        super().__init__(params, {"lower": None, "upper": None, **defaults})
+        self._variables = Variables(self.param_groups)
+        self._signature: list[Any] = []
+
+    @property
+    def stop_reason(self) -> str | None:
+        """None while there is progress to make, then ``"converged"`` or ``"stalled"``."""
+        return self._memory.get("stop_reason") or None
+
+    def minimises(self, objective: Objective | Tensor) -> str:
+        """Say in words what is minimised when the closure returns ``objective``."""
+        objective = Objective.of(objective)
+        if _lone_norm(objective):
+            return f"{objective.describe()}, through its square, which has the same minimiser"
+        return f"{objective.describe()}, as given"
+
+    def step(self, closure: Closure | None = None) -> Any:
+        """Take one accepted iteration, and return what ``closure`` returned at the new point.
+
+        The closure computes the objective from the parameters and must be the same function
+        at every step. Afterwards each parameter's ``grad`` is the derivative at the new point.
+        """
+        if closure is None:
+            raise InputError(
+                f"{type(self).__name__} evaluates the objective at points of its own choice: "
+                "call step(closure) with a function that returns it."
+            )
+        self._closure, self._evaluations = closure, 0
+        point, memory = self._point, dict(self._memory)
+        self._refresh_variables()
+        x = self._variables.read().clamp(self._variables.lower, self._variables.upper)
+        try:
+            with torch.no_grad():
+                point = self._start(x)
+                x, memory = point.x, dict(self._memory)
+                if not self.stop_reason:
+                    point = self._iterate(point)
+                if not (self._evaluations or point.has_graph):
+                    point = self._evaluate(point.x)  # Lightning insists that its closure is run
+                gradient = point.rescale * self._gradient(point)
+        except BaseException:
+            self._variables.write(x)
+            self.state[self._owner] = memory
+            self._point = None
+            raise
+        finally:
+            del self._closure
+        self._variables.write(point.x)
+        for p, grad in zip(self._variables.tensors, self._variables.split(gradient), strict=True):
+            p.grad = grad
+        self._point = point
+        self._memory.update(x=point.x, value=point.value)
+        self._signature = self._current_signature()
+        return point.returned
+
+    def state_dict(self) -> dict[str, Any]:
+        """Tensors and primitives only. A metric belongs to the problem and is left out."""
+        state = super().state_dict()
+        for group in state["param_groups"]:
+            group.pop("metric", None)
+            for key in ("lower", "upper"):
+                if group[key] is not None:
+                    group[key] = torch.as_tensor(group[key], dtype=torch.float64)
+        state["state"] = {key: dict(value) for key, value in state["state"].items()}
+        return state
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        metrics = [group.get("metric") for group in self.param_groups]
+        # torch would cast our state to the parameters' type, and it garbles strings.
+        super().load_state_dict({**state_dict, "state": {}})
+        for group, metric in zip(self.param_groups, metrics, strict=True):
+            group["metric"] = metric
+        for key, value in state_dict["state"].get(0, {}).items():
+            self._memory[key] = value.cpu() if isinstance(value, Tensor) else value
+        self._point, self._signature = None, []
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._point, self._signature = None, []
+
+    def _iterate(self, point: Point) -> Point:
+        """The next accepted point, with its gradient; or ``point``, after calling `_stop`."""
+        raise NotImplementedError
+
+    @property
+    def _owner(self) -> Tensor:
+        return self.param_groups[0]["params"][0]
+
+    @property
+    def _memory(self) -> dict[str, Any]:
+        """All that a resumed run needs. Entries are replaced, never changed in place."""
+        return self.state[self._owner]
+
+    def _current_signature(self) -> list[Any]:
+        return [
+            [id(group.get(key)) for key in ("lower", "upper", "metric")]
+            + [(id(p), p.requires_grad, p.dtype, p._version) for p in group["params"]]
+            for group in self.param_groups
+        ]
+
+    def _refresh_variables(self) -> None:
+        """Notice new groups and bounds, frozen tensors, and writes that broke the kept graph."""
+        if self._signature != self._current_signature():
+            self._variables = Variables(self.param_groups)
+            self._point = None
+
+    def _start(self, x: Tensor) -> Point:
+        """The evaluation at ``x``: the kept one if it still stands."""
+        variables, memory = self._variables, self._memory
+        if self._point is not None and torch.equal(self._point.x, x) and not self.stop_reason:
+            return self._point
+        point = self._evaluate(x)
+        gradient = self._gradient(point)
+        if "x" not in memory or memory["x"].shape != x.shape:
+            memory.clear()
+        elif self.stop_reason:
+            # Steps after the stop cost one evaluation, to see if the objective has changed.
+            change = abs(point.value - memory["value"])
+            floor = variables.epsilon * abs(memory["first_value"])
+            if change > 1e-6 * abs(point.value) + floor or not torch.equal(memory["x"], point.x):
+                memory.clear()
+        if not memory:
+            memory["units"] = variables.choose_units(point.x, point.value, gradient)
+            memory["first_value"] = point.value
+        variables.units = memory["units"]
+        return point
+
+    def _evaluate(self, x: Tensor) -> Point:
+        variables = self._variables
+        variables.write(x)
+        for p in variables.tensors:
+            p.grad = None
+        self._evaluations += 1
+        with torch.enable_grad():
+            returned = self._closure()
+            objective = Objective.of(returned)
+        value, rescale = float(objective), 1.0
+        if not math.isfinite(value):
+            raise NonFiniteError(
+                f"The objective is {value}. Check the data and the starting values for NaN, "
+                "and bound the parameters to where the model is defined."
+            )
+        if any(p.grad is not None for p in variables.tensors):
+            if self._needs_graph:
+                raise InputError(
+                    f"{type(self).__name__} needs the objective's graph, but the closure called "
+                    "backward(), which frees it. Return the objective and leave backward() out. "
+                    "Lightning's automatic optimisation always calls it: set "
+                    "`automatic_optimization = False` and pass your own closure to step()."
+                )
+            grads = [torch.zeros_like(p) if p.grad is None else p.grad for p in variables.tensors]
+            return Point(variables.read(), returned, objective, value, 1.0, False, flatten(grads))
+        if not objective.value.requires_grad:
+            raise InputError(
+                "The objective does not depend on the parameters. Compute it inside the closure, "
+                "without detach(), item(), NumPy or no_grad() on the way."
+            )
+        if _lone_norm(objective):
+            term = objective._terms[0]
+            rescale = 0.5 / value if value else 0.0
+            objective = Objective([Term("squares", term.tensor, term.weight**2)])
+            value = float(objective)
+        return Point(variables.read(), returned, objective, value, rescale, True)
+
+    def _gradient(self, point: Point) -> Tensor:
+        if point.gradient is None:
+            self._variables.write(point.x)
+            grads = torch.autograd.grad(
+                point.objective.value,
+                self._variables.tensors,
+                retain_graph=self._needs_graph,
+                materialize_grads=True,
+            )
+            point.gradient = flatten(grads).detach()
+        if not point.gradient.isfinite().all():
+            raise NonFiniteError(
+                "The objective is finite, but its gradient is not. Look for a square root, a "
+                "power or a logarithm at zero; optim.norm is safe there."
+            )
+        return point.gradient
+
+    def _try(self, point: Point, step: Tensor) -> Point | None:
+        """The evaluation one step away, or None if it fails. The parameters stay at ``point``."""
+        try:
+            return self._evaluate(self._variables.advance(point.x, step))
+        except SolveError:
+            return None
+        finally:
+            self._variables.write(point.x)
+
+    def _has_gradient(self, trial: Point, point: Point) -> bool:
+        """Whether the adjoint solve at ``trial`` succeeds. The parameters stay at ``point``."""
+        try:
+            self._gradient(trial)
+        except SolveError:
+            return False
+        finally:
+            self._variables.write(point.x)
+        return True
+
+    def _negligible(self, point: Point, step: Tensor, decrease: float) -> bool:
+        """Whether a step moves no value by the tolerance, or gains less than rounding hides."""
+        epsilon = self._variables.epsilon
+        if decrease <= 2 * epsilon * abs(point.value):
+            return True
+        tolerance = max(self.param_groups[0]["tolerance"], 2 * epsilon)
+        size = torch.maximum(point.x.abs(), 1e-4 * self._variables.units)
+        return bool((step.abs() <= tolerance * size).all())
+
+    def _in_noise(self, point: Point, step: Tensor, decrease: float) -> bool:
+        """Whether rounding in the model, such as a PDE solve's, explains why a step failed."""
+        variables = self._variables
+        noise = variables.epsilon**0.5
+        if decrease <= 1e-2 * noise * abs(point.value):
+            return True
+        size = max(variables.length(point.x), 1e-4 * variables.length(variables.units))
+        return variables.length(step) <= noise * size
+
+    def _stop(self, point: Point, converged: bool) -> Point:
+        self._memory["stop_reason"] = "converged" if converged else "stalled"
+        return point
+
+
+def _lone_norm(objective: Objective) -> bool:
+    terms = objective._terms
+    return len(terms) == 1 and terms[0].kind == "norm" and terms[0].dim is None

@@ -1,0 +1,78 @@
+"""The norms and sums of squares of an objective, as one function of one long residual."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from nncontrol.optim._objective import Term
+from nncontrol.optim._variables import flatten
+
+
+class Residuals:
+    """Rows of residuals. Each is squared and weighted, or is in one of several weighted norms."""
+
+    def __init__(self, terms: Sequence[Term]) -> None:
+        self.terms = list(terms)
+        self.values = flatten([term.tensor.detach() for term in terms])
+        self.square_weights = torch.zeros_like(self.values)
+        self.spans: list[slice] = []
+        self._members: list[tuple[Term, slice, slice]] = []  # a term, its rows and its norms
+        weights: list[float] = []
+        for term in terms:
+            start = self.spans[-1].stop if self.spans else 0
+            rows = slice(start, start + term.tensor.numel())
+            self.spans.append(rows)
+            if term.kind == "squares":
+                self.square_weights[rows] = term.weight
+            else:
+                count = 1 if term.dim is None else term.tensor.numel() // term.tensor.size(term.dim)
+                self._members.append((term, rows, slice(len(weights), len(weights) + count)))
+                weights += [term.weight] * count
+        self.norm_weights = torch.tensor(weights, dtype=torch.float64)
+        self.has_norms = bool(weights)
+
+    def gather(self, rows: Tensor) -> Tensor:
+        """Sums over the rows of each norm: ``(rows, ...)`` to ``(norms, ...)``."""
+        sums = rows.new_empty(len(self.norm_weights), *rows.shape[1:])
+        for term, span, norms in self._members:
+            if term.dim is None:
+                sums[norms] = rows[span].sum(0)
+            else:
+                shaped = rows[span].unflatten(0, term.tensor.shape)
+                sums[norms] = shaped.sum(term.dim % term.tensor.ndim).reshape(sums[norms].shape)
+        return sums
+
+    def spread(self, per_norm: Tensor) -> Tensor:
+        """Each norm's number on all its rows, and zero on the squared rows."""
+        rows = torch.zeros_like(self.values)
+        for term, span, norms in self._members:
+            shape = list(term.tensor.shape)
+            if term.dim is None:
+                rows[span] = per_norm[norms]
+            else:
+                shape[term.dim] = 1
+                rows[span].view(term.tensor.shape).copy_(per_norm[norms].view(shape))
+        return rows
+
+    def lengths(self, values: Tensor, smoothing: Tensor | float = 0.0) -> Tensor:
+        return (self.gather(values * values) + smoothing**2).sqrt()
+
+    def weights(self, lengths: Tensor | None = None) -> Tensor:
+        """W such that ½ rᵀW r has the slope of these terms where the norms are ``lengths``."""
+        if not self.has_norms:
+            return 2 * self.square_weights
+        lengths = self.lengths(self.values) if lengths is None else lengths
+        per_norm = torch.where(lengths > 0, self.norm_weights / lengths, 0.0)
+        return 2 * self.square_weights + self.spread(per_norm)
+
+    def change(self, values: Tensor, move: Tensor, smoothing: Tensor | float = 0.0) -> float:
+        """How much the terms grow from ``values`` to ``values + move``, free of cancellation."""
+        growth = move * (2 * values + move)
+        change = float(self.square_weights @ growth)
+        if self.has_norms:
+            total = self.lengths(values, smoothing) + self.lengths(values + move, smoothing)
+            change += float(self.norm_weights @ (self.gather(growth) / total.clamp(min=1e-300)))
+        return change

@@ -1,0 +1,159 @@
+"""The step that minimises a damped local model within the bounds. No PDE is solved anew here.
+
+Bounds are handled by active sets. Norms are handled by the primal-dual Newton method of Chan,
+Golub and Mulet on ``sqrt(‖z‖² + ε²)``, with ε shrinking until it no longer matters. Plain
+reweighting would crawl when a norm is zero at the optimum, as an unsquared misfit often is.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from nncontrol.optim._linear import DenseSystem, KrylovSystem, Radial
+from nncontrol.optim._model import Model
+
+System = DenseSystem | KrylovSystem
+
+
+class Step(NamedTuple):
+    change: Tensor
+    decrease: float  # of the model without damping
+    move: Tensor  # J times the change
+
+
+def best_step(
+    model: Model,
+    x: Tensor,
+    damping: float,
+    accuracy: float,
+    expected: float = float("inf"),
+    values: Tensor | None = None,
+) -> Step:
+    """Minimise ``m(d) + ½ damping ‖d‖²`` with ``x + d`` within the bounds.
+
+    ``accuracy`` is relative, for conjugate gradients. ``expected`` is a guess of the decrease,
+    from which the smoothing starts. ``values`` replace the model's residuals.
+    """
+    search = _Search(model, x, damping, model.residuals.values if values is None else values)
+    if model.residuals.has_norms:
+        search.with_norms(accuracy, expected)
+    else:
+        search.quadratic(accuracy)
+    return Step(search.step, search.decrease(), search.move)
+
+
+class _Search:
+    def __init__(self, model: Model, x: Tensor, damping: float, values: Tensor) -> None:
+        self.model, self.damping, self.values = model, damping, values
+        self.lower, self.upper = model.variables.lower - x, model.variables.upper - x
+        self.step, self.move = torch.zeros_like(x), torch.zeros_like(values)
+        self.curved = torch.zeros_like(x)  # H times the step
+        self.smoothing: Tensor | float = 0.0
+
+    def decrease(self) -> float:
+        smooth = float(self.step @ (self.model.linear + self.curved / 2))
+        return -self.model.residuals.change(self.values, self.move) - smooth
+
+    def quadratic(self, accuracy: float) -> None:
+        weights = self.model.residuals.weights()
+        system, total = self._system(weights, None, accuracy), 0.0
+        for _ in range(50 if self.model.dense else 5):
+            gain = self._descend(system, weights)
+            total += gain
+            inside = bool(((self.lower < self.step) & (self.step < self.upper)).all())
+            if gain <= 1e-3 * total or (inside and self.was_newton):
+                break
+
+    def with_norms(self, accuracy: float, expected: float) -> None:
+        residuals = self.model.residuals
+        shares = 1 / (len(residuals.norm_weights) * residuals.norm_weights)
+        size = float(
+            residuals.norm_weights @ residuals.lengths(self.values)
+            + residuals.square_weights @ self.values**2
+        ) or self.model.variables.length(self.model.variables.riesz(self.model.gradient))
+        if size == 0:
+            return
+        # The smoothed terms exceed the true ones by at most `gap`.
+        least = 1e-12 * size
+        gap = max(0.02 * min(size, expected), least)
+        dual = torch.zeros_like(self.values)
+        for iteration in range(60 if self.model.dense else 20):
+            self.smoothing, before = gap * shares, self.move
+            lengths = residuals.lengths(self.values + before, self.smoothing)
+            inverse, weights = residuals.spread(1 / lengths), residuals.weights(lengths)
+            normal = (self.values + before) * inverse
+            radial = Radial(weights * dual, normal) if iteration else None
+            gain = self._descend(self._system(weights, radial, accuracy), weights)
+
+            move = self.move - before
+            turn = move - dual * residuals.spread(residuals.gather(normal * move))
+            dual = normal + turn * inverse
+            dual *= residuals.spread(1 / residuals.lengths(dual).clamp(min=1))
+
+            decrease = max(self.decrease(), 0.0)
+            sharp = gap <= max(0.05 * decrease, least)
+            if sharp and iteration and gain <= max(0.01 * decrease, 1e-3 * least):
+                break
+            if not sharp and gain <= gap:
+                gap = max(0.02 * decrease, 0.01 * gap, least)
+
+    def _system(self, weights: Tensor, radial: Radial | None, accuracy: float) -> System:
+        if self.model.dense:
+            return DenseSystem(self.model, weights, radial, self.damping)
+        return KrylovSystem(self.model, weights, radial, self.damping, accuracy)
+
+    def _descend(self, system: System, weights: Tensor) -> float:
+        """Take one Newton step on the smoothed, damped model, and return what it gains."""
+        model, residuals, metric = self.model, self.model.residuals, self.model.variables.metric
+        values = self.values + self.move
+        slope = model.linear + self.curved + self.damping * metric(self.step)
+        gradient = slope + model.pull(weights * values)
+        self.was_newton = False
+        for target, last in self._candidates(system, gradient):
+            change = target - self.step
+            if gradient @ change >= 0:
+                continue
+            move, curved = model.push(change), model.curve(change)
+            linear = float(slope @ change)
+            quadratic = float(change @ (curved + self.damping * metric(change))) / 2
+            for halvings in range(40 if last else 1):
+                t = 0.5**halvings
+                growth = residuals.change(values, t * move, self.smoothing)
+                gain = -(growth + t * linear + t * t * quadratic)
+                if gain >= -1e-4 * t * float(gradient @ change):
+                    self.step = self.step + t * change if halvings else target
+                    self.move, self.curved = self.move + t * move, self.curved + t * curved
+                    return gain
+        return 0.0
+
+    def _candidates(self, system: System, gradient: Tensor) -> Iterator[tuple[Tensor, bool]]:
+        """Feasible points to try, boldest first. Only the last may be approached part way."""
+        step, lower, upper = self.step, self.lower, self.upper
+        held = ((step <= lower) & (gradient >= 0)) | ((step >= upper) & (gradient <= 0))
+        newton = system.solve(-gradient, ~held if held.any() else None)
+        target = step + newton
+        outside = (target < lower) | (target > upper)
+        if not outside.any():
+            self.was_newton = not held.any()
+            yield target, True
+            return
+
+        # Put the values that overshoot on their bounds, and let the others make up for it.
+        for _ in range(10 if self.model.dense else 3):
+            held, target = held | outside, target.clamp(lower, upper)
+            target = target + system.solve(-gradient - system.apply(target - step), ~held)
+            outside = (target < lower) | (target > upper)
+            if not outside.any():
+                break
+        yield target.clamp(lower, upper), False
+
+        room = torch.where(newton < 0, lower - step, upper - step) / newton
+        first = float(torch.where(room > 0, room, 1.0).min().clamp(max=1))
+        for t in (1, 0.3, 0.1, 0.01):
+            if t > first:
+                yield (step + t * newton).clamp(lower, upper), False
+        yield (step + first * (1 + 1e-12) * newton).clamp(lower, upper), True

@@ -1,0 +1,167 @@
+"""All parameters as one float64 vector, with its bounds and its inner product."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from nncontrol._errors import InputError
+
+# Up to this many values are taken to be separate quantities, each with its own unit.
+_SEPARATE = 20
+
+
+class Variables:
+    """The tensors of some parameter groups that require gradients, laid end to end."""
+
+    def __init__(self, groups: Iterable[dict[str, Any]]) -> None:
+        self.tensors: list[Tensor] = []
+        self._grams: list[tuple[slice, _Gram]] = []
+        self._quantities: list[slice] = []
+        lower, upper, self.size = [], [], 0
+        for group in groups:
+            tensors = [p for p in group["params"] if p.requires_grad]
+            span = slice(self.size, self.size + sum(p.numel() for p in tensors))
+            if span.stop == span.start:
+                continue
+            if group.get("metric") is not None:
+                self._grams.append((span, _Gram(group["metric"], tensors)))
+            lower += [_bound(group, "lower", p, -np.inf) for p in tensors]
+            upper += [_bound(group, "upper", p, np.inf) for p in tensors]
+            self.tensors += tensors
+            self._quantities.append(span)
+            self.size = span.stop
+        if not self.tensors:
+            raise InputError("None of the parameters requires a gradient: nothing can be fitted.")
+        if any(p.is_complex() for p in self.tensors):
+            raise InputError("Parameters must be real. Pass real and imaginary parts separately.")
+        self.lower, self.upper = torch.cat(lower), torch.cat(upper)
+        if not (self.lower <= self.upper).all():
+            raise InputError("A lower bound is above its upper bound, or one of them is NaN.")
+        self.epsilon = max(torch.finfo(p.dtype).eps for p in self.tensors)
+        self.units = torch.ones(self.size, dtype=torch.float64)
+        if self.size <= _SEPARATE:
+            self._quantities = [span for span, _ in self._grams]
+        # A field counts as much as one scalar, however fine its mesh is.
+        self._shares = torch.ones_like(self.units)
+        for span in self._quantities:
+            self._shares[span] = 1 / (span.stop - span.start)
+
+    def read(self) -> Tensor:
+        return flatten([p.detach() for p in self.tensors])
+
+    def split(self, vector: Tensor) -> list[Tensor]:
+        """``(size,)`` to one piece for each tensor, with its shape, type and device."""
+        pieces = vector.split([p.numel() for p in self.tensors])
+        return [v.view(p.shape).to(p) for v, p in zip(pieces, self.tensors, strict=True)]
+
+    def write(self, x: Tensor) -> None:
+        # Through `data`, so that the graph of an earlier point is valid again once we are back.
+        for p, values in zip(self.tensors, self.split(x), strict=True):
+            p.data.copy_(values)
+
+    def advance(self, x: Tensor, step: Tensor) -> Tensor:
+        """``x + step`` within the bounds, and exactly on those that the step reaches."""
+        moved = torch.where(step <= self.lower - x, self.lower, x + step)
+        return torch.where(step >= self.upper - x, self.upper, moved).clamp(self.lower, self.upper)
+
+    def choose_units(self, x: Tensor, value: float, slope: Tensor) -> Tensor:
+        """A typical size for each value, so that a modulus of 1e5 and a rate of 1e-4 fit together.
+
+        A value above 1 is its own unit. A smaller one may just be near zero, so its unit is 1,
+        unless a smaller move along ``slope`` already changes the objective by its ``value``.
+        """
+        magnitude, slope = x.abs(), slope.abs()
+        for span in self._quantities:
+            root = (span.stop - span.start) ** 0.5
+            magnitude[span] = x[span].norm() / root
+            slope[span] = slope[span].norm() * root
+        reach = (abs(value) / slope).nan_to_num(nan=1.0).clamp(max=1.0)
+        units = torch.maximum(magnitude, reach)
+        return torch.where(units > 0, units, 1.0)
+
+    def metric(self, step: Tensor) -> Tensor:
+        """The Gram matrix times ``(size,)`` or each row of ``(k, size)``."""
+        product = step / self.units
+        for span, gram in self._grams:
+            product[..., span] = gram.apply(product[..., span])
+        return product * (self._shares / self.units)
+
+    def riesz(self, derivative: Tensor, free: Tensor | None = None) -> Tensor:
+        """The inverse of `metric` on the ``free`` values; zero on the others."""
+        result = derivative * self.units if free is None else derivative * self.units * free
+        for span, gram in self._grams:
+            result[..., span] = gram.solve(result[..., span], None if free is None else free[span])
+        return result * (self.units / self._shares)
+
+    def length(self, step: Tensor) -> float:
+        return float(step @ self.metric(step)) ** 0.5
+
+
+class _Gram:
+    """A sparse inner product, scaled to a mean diagonal of one like the Euclidean one."""
+
+    def __init__(self, matrix: Any, tensors: Sequence[Tensor]) -> None:
+        import scipy.sparse
+
+        size = tensors[0].numel()
+        if len(tensors) != 1:
+            raise InputError('A group with a "metric" must hold one tensor. Give each its own.')
+        if not scipy.sparse.issparse(matrix) or matrix.shape != (size, size):
+            raise InputError(
+                f'The "metric" of {size} values must be a SciPy sparse matrix of shape '
+                f"({size}, {size}), not {type(matrix).__name__} {getattr(matrix, 'shape', '')}."
+            )
+        matrix = scipy.sparse.csr_matrix(matrix, dtype=np.float64)
+        diagonal = matrix.diagonal()
+        if not (diagonal.min() > 0 and abs(matrix - matrix.T).max() <= 1e-10 * diagonal.max()):
+            raise InputError('A "metric" must be symmetric positive definite, like a mass matrix.')
+        self._matrix = matrix / diagonal.mean()
+        is_diagonal = matrix.count_nonzero() == size
+        self._diagonal = torch.from_numpy(self._matrix.diagonal()) if is_diagonal else None
+        self._factors: tuple[np.ndarray, Any] | None = None
+
+    def apply(self, rows: Tensor) -> Tensor:
+        return torch.from_numpy((self._matrix @ rows.numpy().T).T)
+
+    def solve(self, rows: Tensor, free: Tensor | None) -> Tensor:
+        if self._diagonal is not None:
+            return rows / self._diagonal
+        index = np.arange(rows.shape[-1]) if free is None else np.flatnonzero(free.numpy())
+        result = np.zeros(rows.shape)
+        if index.size:
+            if self._factors is None or not np.array_equal(self._factors[0], index):
+                self._factors = index, factorize_definite(self._matrix[index][:, index])
+            result[..., index] = self._factors[1].solve(rows.numpy()[..., index].T).T
+        return torch.from_numpy(result)
+
+
+def factorize_definite(matrix: Any) -> Any:
+    """SuperLU's factors without pivoting, which for a symmetric matrix are L and D Lᵀ."""
+    from scipy.sparse.linalg import splu
+
+    options = {"SymmetricMode": True}
+    return splu(matrix.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
+
+
+def flatten(tensors: Sequence[Tensor]) -> Tensor:
+    """The tensors end to end in a new float64 vector on the CPU."""
+    if not tensors:
+        return torch.zeros(0, dtype=torch.float64)
+    return torch.cat([t.reshape(-1).to("cpu", torch.float64) for t in tensors])
+
+
+def _bound(group: dict[str, Any], key: str, tensor: Tensor, default: float) -> Tensor:
+    given = group.get(key)
+    bound = torch.as_tensor(default if given is None else given, dtype=torch.float64).detach()
+    try:
+        return bound.cpu().broadcast_to(tensor.shape).reshape(-1)
+    except RuntimeError:
+        raise InputError(
+            f'"{key}" has shape {tuple(bound.shape)}, but its parameter has shape '
+            f"{tuple(tensor.shape)}. Give one bound for all values, or one for each."
+        ) from None
