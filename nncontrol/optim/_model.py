@@ -105,8 +105,7 @@ def gauss_newton_model(
     objective: Objective, gradient: Tensor, variables: Variables, jacobian: str
 ) -> Model:
     """H is the Hessian of the plain scalar terms; the residuals' own curvature is dropped."""
-    terms = residual_terms(objective)
-    scalar = Objective(t for t in objective._terms if t.kind == "scalar").value
+    terms, scalar = residual_terms(objective), scalar_part(objective)
     outputs = [term.tensor for term in terms]
     size, rows = variables.size, sum(t.numel() for t in outputs)
     cut = None
@@ -148,6 +147,10 @@ def residual_terms(objective: Objective, kind: str | None = None) -> list[Term]:
     """The norms and sums of squares, shortest first."""
     terms = [t for t in objective._terms if t.kind != "scalar" and kind in (None, t.kind)]
     return sorted((t for t in terms if t.tensor.numel()), key=lambda t: t.tensor.numel())
+
+
+def scalar_part(objective: Objective) -> Tensor:
+    return Objective(term for term in objective._terms if term.kind == "scalar").value
 
 
 def jacobian_matrix(

@@ -101,6 +101,17 @@ class Variables:
     def length(self, step: Tensor) -> float:
         return float(step @ self.metric(step)) ** 0.5
 
+    def pattern(self) -> Any:
+        """A sparse matrix that is positive where the metric couples two values."""
+        import scipy.sparse
+
+        pattern = scipy.sparse.identity(self.size, format="csr")
+        for span, gram in self._grams:
+            entries = gram.matrix.tocoo()
+            indices = entries.row + span.start, entries.col + span.start
+            pattern += scipy.sparse.csr_matrix((np.ones(entries.nnz), indices), pattern.shape)
+        return pattern
+
 
 class _Gram:
     """A sparse inner product, scaled to a mean diagonal of one like the Euclidean one."""
@@ -120,13 +131,13 @@ class _Gram:
         diagonal = matrix.diagonal()
         if not (diagonal.min() > 0 and abs(matrix - matrix.T).max() <= 1e-10 * diagonal.max()):
             raise InputError('A "metric" must be symmetric positive definite, like a mass matrix.')
-        self._matrix = matrix / diagonal.mean()
+        self.matrix = matrix / diagonal.mean()
         is_diagonal = matrix.count_nonzero() == size
-        self._diagonal = torch.from_numpy(self._matrix.diagonal()) if is_diagonal else None
+        self._diagonal = torch.from_numpy(self.matrix.diagonal()) if is_diagonal else None
         self._factors: tuple[np.ndarray, Any] | None = None
 
     def apply(self, rows: Tensor) -> Tensor:
-        return torch.from_numpy((self._matrix @ rows.numpy().T).T)
+        return torch.from_numpy((self.matrix @ rows.numpy().T).T)
 
     def solve(self, rows: Tensor, free: Tensor | None) -> Tensor:
         if self._diagonal is not None:
@@ -135,7 +146,7 @@ class _Gram:
         result = np.zeros(rows.shape)
         if index.size:
             if self._factors is None or not np.array_equal(self._factors[0], index):
-                self._factors = index, factorize_definite(self._matrix[index][:, index])
+                self._factors = index, factorize_definite(self.matrix[index][:, index])
             result[..., index] = self._factors[1].solve(rows.numpy()[..., index].T).T
         return torch.from_numpy(result)
 
