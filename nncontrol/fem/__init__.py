@@ -1,9 +1,13 @@
 """Finite elements: weak forms in UFL become PyTorch layers with exact derivatives."""
 
+from nncontrol._taylor import taylor_test
 from nncontrol.fem import _requirements  # noqa: F401 (first, to explain a missing package)
 from nncontrol.fem._dirichlet import DirichletBC
 from nncontrol.fem._function import Constant, Function
+from nncontrol.fem._functional import Functional
+from nncontrol.fem._layer import PDELayer
 from nncontrol.fem._mesh import Mesh
+from nncontrol.fem._sensors import PointSensors
 from nncontrol.fem._space import FunctionSpace
 
 __all__ = [
@@ -11,5 +15,9 @@ __all__ = [
     "DirichletBC",
     "Function",
     "FunctionSpace",
+    "Functional",
     "Mesh",
+    "PDELayer",
+    "PointSensors",
+    "taylor_test",
 ]

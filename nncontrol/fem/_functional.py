@@ -1,0 +1,73 @@
+"""Integrals as differentiable functions of what is integrated."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import ufl
+from torch import Tensor
+
+from nncontrol._errors import InputError
+from nncontrol.fem import _symbolic
+from nncontrol.fem._assemble import Assembler
+from nncontrol.fem._form import Directions, Form, prepare
+from nncontrol.fem._module import FormModule, check_inputs, check_used
+from nncontrol.fem._symbolic import Symbol
+from nncontrol.fem._variables import Variables
+
+
+class Functional(FormModule):
+    """An integral, as a function of its inputs.
+
+    Args:
+        form: a UFL form. With a test function it gives a vector, such as a residual.
+        inputs: the Functions and Constants whose values are passed at each call. The others
+            are read from their `.values` at each call.
+    """
+
+    _built = ("_form", "_assembler")
+
+    def __init__(self, form: ufl.Form, inputs: Sequence[Symbol] = ()) -> None:
+        super().__init__()
+        self.form, self.inputs = form, check_inputs(inputs)
+        self._build()
+
+    def _build(self) -> None:
+        form = prepare(self.form)
+        if len(form.arguments()) > 1:
+            raise InputError(
+                "A Functional cannot hold a TrialFunction. Put a Function in its place."
+            )
+        variables = Variables([*self.inputs, *_symbolic.symbols(form)])
+        check_used(self.inputs, variables, [variables.index[s] for s in _symbolic.symbols(form)])
+        self._form = Form(form, variables)
+        self._assembler = Assembler(self._form.form, variables, self._form.regions)
+        self._shape = (self._form.size,) if form.arguments() else ()
+
+    def forward(self, *values: Any) -> Tensor:
+        """Shape (), or (dim,) with a test function; (batch, ...) if a value has a batch axis."""
+        return self._call(values, self.inputs, self._shape)
+
+    def _evaluate(self, batch: int, values: list[np.ndarray]) -> "_Integral":
+        variables = self._form.variables
+        z = variables.gather(batch, values, range(len(values), len(variables.symbols)))
+        value = np.zeros((batch, self._form.size))
+        for member in range(batch):
+            self._assembler.add_vector(z[member], value[member])
+        return _Integral(self._form, z, value)
+
+
+class _Integral:
+    def __init__(self, form: Form, z: np.ndarray, value: np.ndarray) -> None:
+        self._form, self._z, self.value = form, z, value
+
+    def push(self, tangents: Directions, k: int) -> np.ndarray:
+        return self._form.push(self._z, tangents, k)
+
+    def pull(self, weights: np.ndarray, wanted: Sequence[int]) -> Directions:
+        return self._form.pull(self._z, weights, wanted)
+
+    def curve(
+        self, weight: np.ndarray, tangents: Directions, wanted: Sequence[int], k: int
+    ) -> Directions:
+        return self._form.curve(self._z, weight, tangents, wanted, k)

@@ -1,0 +1,225 @@
+"""Newton's method, made to survive an optimiser's steps.
+
+Progress is measured by the correction c = J⁻¹ R rather than by the residual R. It estimates
+the error of the state, and does not depend on how the equations are scaled.
+"""
+
+import math
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from nncontrol._errors import ConvergenceError, NonFiniteError, SingularMatrixError, SolveError
+from nncontrol.fem._jacobian import Accelerator, Jacobian
+
+if TYPE_CHECKING:
+    from nncontrol.fem._equation import Equation
+
+_LEAST_DAMPING, _LEAST_DAMPING_ON_PATH = 2.0**-12, 2.0**-2
+_SHORTEST_STRIDE, _MOST_STRIDES = 2.0**-10, 60
+# Points on the way to the target only have to be good enough to start from.
+_PATH_TOLERANCE = 1e-4
+# A correction below this that a full Newton step cannot halve is rounding error.
+_ROUNDING = 1e-8
+
+
+def solve(
+    equation: "Equation",
+    z: np.ndarray,
+    start: np.ndarray,
+    jacobian: Jacobian | None,
+    guess: np.ndarray | None = None,
+) -> Jacobian:
+    """Solve for the free DoFs of `z`, in place, and return the Jacobian at the solution.
+
+    Args:
+        start: a whole `z` to set out from, at best a solution for other inputs.
+        jacobian: one from near `start`, whose factors may save making new ones.
+        guess: a prediction of the free DoFs, which is used if it proves better than `start`.
+    """
+    newton = _Newton(equation, z, jacobian, equation.tolerance)
+    try:
+        return newton.run(start[equation.free_in_z], guess, _LEAST_DAMPING)
+    except SolveError as failure:
+        return _continue(equation, z, start, failure)
+
+
+def _continue(
+    equation: "Equation", z: np.ndarray, start: np.ndarray, failure: SolveError
+) -> Jacobian:
+    """Move the inputs and boundary values from `start` to `z` in strides, solving after each.
+
+    If `start` is no solution, its residual is subtracted at first and fades out along the way,
+    which for a zero state is to raise the loads gradually.
+    """
+    free = equation.free_in_z
+    imbalance = equation.residual(start)
+    x, slope, jacobian = start[free], None, None
+    done, stride = 0.0, 0.5
+    for _ in range(_MOST_STRIDES):
+        s = min(done + stride, 1.0)
+        point = z if s == 1 else start + s * (z - start)
+        newton = _Newton(equation, point, jacobian, _PATH_TOLERANCE, (1 - s) * imbalance)
+        if s == 1:
+            newton.tolerance = equation.tolerance
+        try:
+            guess = None if slope is None else x + (s - done) * slope
+            jacobian = newton.run(x, guess, _LEAST_DAMPING_ON_PATH)
+        except SolveError:
+            stride = (s - done) / 4
+            if stride < _SHORTEST_STRIDE:
+                break
+        else:
+            if s == 1:
+                return jacobian
+            x, slope = point[free], (point[free] - x) / (s - done)
+            done, stride = s, 2 * stride
+    if not isinstance(failure, ConvergenceError):
+        raise failure
+    raise ConvergenceError(
+        f"{failure} Continuation from the last solution, or from the initial guess, got "
+        f"{done:.0%} of the way.\nThe problem may have no solution for this control. Tighten its "
+        "bounds, give the unknown a better initial guess in `.values`, or raise `max_iterations`."
+    )
+
+
+class _Iterate(NamedTuple):
+    x: np.ndarray
+    correction: np.ndarray
+
+
+class _Newton:
+    """One attempt at one set of inputs. It writes its iterates into `z`."""
+
+    def __init__(
+        self,
+        equation: "Equation",
+        z: np.ndarray,
+        jacobian: Jacobian | None,
+        tolerance: float,
+        offset: np.ndarray | None = None,
+    ) -> None:
+        self.equation, self.z, self.jacobian, self.tolerance = equation, z, jacobian, tolerance
+        fixed = equation.residual.fixed(z)
+        self._fixed = fixed if offset is None else fixed - offset
+
+    def run(self, start: np.ndarray, guess: np.ndarray | None, least_damping: float) -> Jacobian:
+        # Overflow at a trial point is expected, and answered with a shorter step.
+        with np.errstate(all="ignore"):
+            return self._run(start, guess, least_damping)
+
+    def _run(self, x: np.ndarray, guess: np.ndarray | None, least_damping: float) -> Jacobian:
+        equation, start = self.equation, x
+        self._start = start
+        if self.jacobian is not None:
+            if guess is not None:
+                best, found = self._coast(self._evaluate(guess))
+                if found:
+                    return found
+            plain = self._evaluate(x)
+            weights = self._weights(plain)
+            if guess is None or not _length(best, weights) < _length(plain, weights):
+                best, found = self._coast(plain)
+                if found:
+                    return found
+            x = best.x
+
+        for iteration in range(1, equation.max_iterations + 1):
+            residual = self._residual(x)
+            if not np.isfinite(residual).all():
+                raise NonFiniteError(
+                    "The residual holds NaN or infinity where Newton's method starts. Check the "
+                    "form for a log, root or division that fails for these inputs, or give the "
+                    "unknown an initial guess in `.values`."
+                )
+            self.jacobian = None  # Its memory can serve the new one.
+            try:
+                self.jacobian = equation.jacobian(self.z)
+            except SingularMatrixError as error:
+                if iteration > 1:
+                    break
+                raise SingularMatrixError(
+                    f"{error} If it is singular only at Newton's initial guess, give the unknown "
+                    "another in `.values`."
+                ) from None
+            here = _Iterate(x, self.jacobian.factors.solve(residual))
+            weights = self._weights(here)
+            error = _length(here, weights)
+            if error <= self.tolerance:
+                return self._finish(x - here.correction)
+
+            damping = 1.0
+            while damping >= least_damping:
+                trial = self._evaluate(x - damping * here.correction)
+                rate = _length(trial, weights) / error
+                if error < _ROUNDING and not rate < 0.5:
+                    return self._finish(x)
+                if rate <= 1 - damping / 4:
+                    break
+                damping /= 2
+            else:
+                break
+            if damping == 1 and rate < 0.5:
+                trial, found = self._coast(trial)
+                if found:
+                    return found
+            x = trial.x
+        last, first = (np.linalg.norm(self._residual(point)) for point in (x, start))
+        raise ConvergenceError(
+            f"Newton did not converge in {iteration} iteration{'s' * (iteration > 1)} "
+            f"(residual {last:.1e}, from {first:.1e})."
+        )
+
+    def _coast(self, here: _Iterate) -> tuple[_Iterate, Jacobian | None]:
+        """Iterate with the factors at hand while that is fast.
+
+        Returns the best iterate, and the Jacobian there if it is the solution.
+        """
+        assert self.jacobian is not None
+        accelerator = Accelerator(self.jacobian.large)
+        weights = self._weights(here)
+        best, least = here, math.inf
+        while accelerator.on_course(error := _length(here, weights)):
+            x = accelerator.advance(here.x, here.correction, weights)
+            # The weights are out of date if the state has shrunk since.
+            if error <= self.tolerance >= _length(here, self._weights(here)):
+                found = self._finish(x)
+                return here, found if found.factors_fit() else None
+            if error < least:
+                best, least = here, error
+            here = self._evaluate(x)
+        return here if error < least else best, None
+
+    def _finish(self, x: np.ndarray) -> Jacobian:
+        self.z[self.equation.free_in_z] = x
+        return self.equation.jacobian(self.z, self.jacobian)
+
+    def _residual(self, x: np.ndarray) -> np.ndarray:
+        equation = self.equation
+        self.z[equation.free_in_z] = x
+        return equation.residual.rest.add_vector(self.z, self._fixed.copy())[equation.free]
+
+    def _evaluate(self, x: np.ndarray) -> _Iterate:
+        assert self.jacobian is not None
+        residual = self._residual(x)
+        return _Iterate(x, self.jacobian.factors.solve(residual, refine=False))
+
+    def _weights(self, here: _Iterate) -> np.ndarray | float:
+        """One over the size of each DoF's field, so that millimetres count beside megapascals."""
+        x, target = here.x, here.x - here.correction
+        fields = self.equation.fields
+        sizes = [math.sqrt(max(x[part] @ x[part], target[part] @ target[part])) for part in fields]
+        # A field that is zero must not have its rounding errors magnified.
+        boundary = self.z[self.equation.fixed_in_z]
+        floor = 1e-3 * max(*sizes, math.sqrt(boundary @ boundary))
+        floor = max(floor, 1e-12 * math.sqrt(self._start @ self._start), 1e-150)
+        if len(fields) == 1:
+            return 1 / max(sizes[0], floor)
+        lengths = [part.stop - part.start for part in fields]
+        return np.repeat(1 / np.maximum(sizes, floor), lengths)
+
+
+def _length(here: _Iterate, weights: np.ndarray | float) -> float:
+    scaled = here.correction * weights
+    # Weights of zero come from overflow, and must not pass for convergence.
+    return math.sqrt(scaled @ scaled) or (math.inf if here.correction.any() else 0.0)
