@@ -4,6 +4,7 @@ from functools import cached_property
 
 import numpy as np
 import scipy.sparse
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from nncontrol._errors import InputError
 
@@ -58,6 +59,15 @@ class Pattern:
         same = np.array_equal(flipped.indptr, self.indptr)
         return flipped.data if same and np.array_equal(flipped.indices, self.indices) else None
 
+    @cached_property
+    def band(self) -> "Band":
+        return Band(self)
+
+    @cached_property
+    def probe(self) -> np.ndarray:
+        """A right-hand side that no null vector is orthogonal to, except by accident."""
+        return np.random.default_rng(0).uniform(0.5, 1.5, self.n)
+
     def graph(self) -> scipy.sparse.csr_matrix:
         """The pattern of A + Aᵀ."""
         graph = self.matrix(np.ones(self.nnz, dtype=bool))
@@ -75,3 +85,27 @@ class Pattern:
         allowed = (8 * EPS * root).repeat(self.counts)
         allowed *= root.take(self.indices)
         return bool((np.abs(gap, out=gap) <= allowed).all())
+
+
+class Band:
+    """A numbering of the unknowns that keeps the entries within `width` of the diagonal.
+
+    `order` is None if the given numbering is about as good as any.
+    """
+
+    def __init__(self, pattern: Pattern) -> None:
+        self.width = int(np.abs(pattern.rows - pattern.indices).max())
+        self.order: np.ndarray | None = None
+        if self.width <= 1:
+            return
+        order = reverse_cuthill_mckee(pattern.graph(), symmetric_mode=True).astype(np.intp)
+        self.inverse = np.argsort(order)
+        width = int(np.abs(self.inverse[pattern.rows] - self.inverse[pattern.indices]).max())
+        if width < 0.9 * self.width:
+            self.width, self.order = width, order
+
+    def renumber(self, pattern: Pattern) -> tuple[np.ndarray, np.ndarray]:
+        """The row and the column of each entry in this numbering."""
+        if self.order is None:
+            return pattern.rows.astype(np.intp), pattern.indices.astype(np.intp)
+        return self.inverse[pattern.rows], self.inverse[pattern.indices]

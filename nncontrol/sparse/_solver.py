@@ -5,32 +5,19 @@ from functools import cached_property
 from time import perf_counter
 
 import numpy as np
-import scipy.sparse
 
-from nncontrol._errors import InputError, NonFiniteError, SingularMatrixError
+from nncontrol._errors import InputError, NonFiniteError
 from nncontrol.sparse import _backends
-from nncontrol.sparse._backends._base import Backend, Breakdown
-from nncontrol.sparse._pattern import EPS, Pattern
-
-# A scaled matrix whose inverse seems smaller than this is taken to be regular. The estimates are
-# low by a factor of n at worst, and a singular matrix has 1e15 or more.
-_SUSPICIOUS_GROWTH = 1e6
-_BACKWARD_ERROR = 32 * EPS
-_MAX_REFINEMENTS = 4
-
-
-def _singular(reason: str) -> SingularMatrixError:
-    return SingularMatrixError(
-        f"The matrix is singular: {reason}. For a PDE, the usual causes are a missing Dirichlet "
-        "condition, a pressure that is not fixed anywhere, or a coefficient that is zero."
-    )
+from nncontrol.sparse._accuracy import SUSPICIOUS_GROWTH, Checker
+from nncontrol.sparse._backends._base import Backend, Breakdown, singular
+from nncontrol.sparse._pattern import Pattern
 
 
 class PatternSolver:
     """Factorises matrices that share one square CSR pattern, which is analysed only once.
 
     `symmetric` says whether the matrices equal their transposes; None means look each time.
-    `seconds` is the time spent so far on factorising and solving, without the analysis.
+    `seconds` is the time spent so far inside the backends' factorisations and solves.
     """
 
     def __init__(
@@ -46,22 +33,23 @@ class PatternSolver:
         self.backend = backend
         self.symmetric = symmetric
         self.seconds = 0.0
+        self._analyses: dict[type[Backend], Backend] = {}
 
     def __getstate__(self) -> dict:
-        return {key: vars(self)[key] for key in ("pattern", "backend", "symmetric", "seconds")}
+        return {**vars(self), "_analyses": {}}
 
     @cached_property
-    def _definite(self) -> Backend | None:
+    def definite_kinds(self) -> list[type[Backend]]:
         return _backends.for_definite(self.backend, self.pattern)
 
     @cached_property
-    def _general(self) -> Backend:
+    def general_kind(self) -> type[Backend]:
         return _backends.for_general(self.backend, self.pattern)
 
-    @cached_property
-    def probe(self) -> np.ndarray:
-        """A right-hand side that no null vector is orthogonal to, except by accident."""
-        return np.random.default_rng(0).uniform(0.5, 1.5, self.pattern.n)
+    def analysis(self, kind: type[Backend]) -> Backend:
+        if kind not in self._analyses:
+            self._analyses[kind] = kind(self.pattern)
+        return self._analyses[kind]
 
     def factorize(self, values: np.ndarray) -> "Factors":
         """Factorise the matrix with these (nnz,) values, which are copied."""
@@ -75,24 +63,8 @@ class PatternSolver:
                 f"Row {row} of the matrix holds NaN or infinity. Check what it is computed from."
             )
         if pattern.has_empty_row:
-            raise _singular(f"row {pattern.counts.argmin()} is empty")
-
-        if self._looks_definite(values) and self._definite is not None:
-            try:
-                return Factors(self, self._definite, values, None)
-            except Breakdown:
-                pass
-
-        largest = np.maximum.reduceat(np.abs(values), pattern.indptr[:-1])
-        if largest.min() < 1e-300:
-            raise _singular(f"row {largest.argmin()} is zero")
-        # Powers of two scale without rounding.
-        scale = np.ldexp(1.0, -np.frexp(largest)[1])
-        values *= scale.repeat(pattern.counts)
-        try:
-            return Factors(self, self._general, values, scale)
-        except Breakdown:
-            raise _singular("a pivot is zero") from None
+            raise singular(f"row {pattern.counts.argmin()} is empty")
+        return Factors(self, values, self.definite_kinds if self._looks_definite(values) else [])
 
     def _looks_definite(self, values: np.ndarray) -> bool:
         pattern = self.pattern
@@ -106,20 +78,15 @@ class PatternSolver:
 class Factors:
     """The factors of one regular matrix. They stay valid for as long as they are referenced."""
 
+    backend: str
+
     def __init__(
-        self, solver: PatternSolver, backend: Backend, values: np.ndarray, scale: np.ndarray | None
+        self, solver: PatternSolver, values: np.ndarray, definite_kinds: list[type[Backend]]
     ) -> None:
-        """`values` has had its rows multiplied by `scale`, unless the matrix is symmetric."""
-        self.solver, self.backend = solver, backend.name
-        self._values, self._scale = values, scale
-        self._needs_refining = False
-        start = perf_counter()
-        try:
-            self._numeric = backend.factorize(values)
-            if self._numeric.least_pivot < 1 / _SUSPICIOUS_GROWTH:
-                self._examine(backend.stable)
-        finally:
-            solver.seconds += perf_counter() - start
+        self.solver, self._values = solver, values
+        self._scale: np.ndarray | None = None
+        self._untried = iter(definite_kinds)
+        self._factorize()
 
     def __reduce__(self) -> tuple[Callable, tuple]:
         values = self._values
@@ -127,63 +94,46 @@ class Factors:
             values = values / self._scale.repeat(self.solver.pattern.counts)
         return PatternSolver.factorize, (self.solver, values)
 
-    @cached_property
-    def _matrix(self) -> scipy.sparse.csr_matrix:
-        return self.solver.pattern.matrix(self._values)
+    def _factorize(self) -> None:
+        """Use the next backend that does not break down."""
+        for kind in self._untried:
+            try:
+                return self._use(kind)
+            except Breakdown:
+                continue
 
-    def _magnitudes(self) -> scipy.sparse.csr_matrix:
-        return self.solver.pattern.matrix(np.abs(self._values))
+        pattern = self.solver.pattern
+        largest = np.maximum.reduceat(np.abs(self._values), pattern.indptr[:-1])
+        if largest.min() < 1e-300:
+            raise singular(f"row {largest.argmin()} is zero")
+        # Powers of two scale without rounding.
+        self._scale = np.ldexp(1.0, -np.frexp(largest)[1])
+        self._values *= self._scale.repeat(pattern.counts)
+        try:
+            self._use(self.solver.general_kind)
+        except Breakdown:
+            raise singular("a pivot is zero") from None
 
-    def _examine(self, stable: bool) -> None:
-        """Find out from a trial solve whether the matrix is singular or the factors inaccurate."""
-        b, weight = self.solver.probe, 1.0
-        if self._scale is None:
-            weight = np.sqrt(self._values.take(self.solver.pattern.diagonal))
-            b = b * weight
-        x = self._numeric.solve(b, False)
-        growth = np.abs(x * weight).max()
-        if stable and growth < _SUSPICIOUS_GROWTH:
-            return
-        if not growth < 1e150:
-            raise _singular("its inverse overflows")
-
-        size = self._magnitudes() @ np.abs(x) + b
-        residual = b - self._matrix @ x
-        if not stable and (np.abs(residual) > _BACKWARD_ERROR * size).any():
-            self._needs_refining = True
-            x = self._refined(x, b, False)
-            residual = b - self._matrix @ x
-        if growth < _SUSPICIOUS_GROWTH:
-            return
-        # To first order, y·r is the relative change in x that a residual r causes. Unlike a
-        # condition number, this does not count bad scaling against the matrix.
-        y = self._numeric.solve(x * (weight / growth) ** 2, True)
-        error = abs(y @ residual) + EPS * (np.abs(y) @ size)
-        if not error < 0.25 * np.sum((x * weight / growth) ** 2):
-            raise _singular("to working precision, no digit of a solution would be correct")
-
-    def _refined(self, x: np.ndarray, b: np.ndarray, transpose: bool) -> np.ndarray:
-        """Refine until each equation holds to rounding, or until that stops helping."""
-        matrix, magnitudes = self._matrix, self._magnitudes()
-        if transpose:
-            matrix, magnitudes = matrix.T, magnitudes.T
-        size = magnitudes @ np.abs(x) + np.abs(b) + 1e-300
-        previous = np.inf
-        for _ in range(_MAX_REFINEMENTS):
-            residual = b - matrix @ x
-            error = (np.abs(residual) / size).max()
-            if not _BACKWARD_ERROR < error < previous / 2:
-                break
-            x, previous = x + self._numeric.solve(residual, transpose), error
-        return x
+    def _use(self, kind: type[Backend]) -> None:
+        solver = self.solver
+        backend = solver.analysis(kind)
+        start = perf_counter()
+        try:
+            numeric = backend.factorize(self._values)
+            checker = Checker(solver.pattern, self._values, numeric)
+            if numeric.least_pivot < 1 / SUSPICIOUS_GROWTH:
+                checker.examine(symmetric=self._scale is None, stable=kind.stable)
+        finally:
+            solver.seconds += perf_counter() - start
+        self.backend, self._numeric = kind.name, numeric
+        self._checker = checker if checker.needs_refining else None
 
     def solve(self, b: np.ndarray, transpose: bool = False, *, refine: bool = True) -> np.ndarray:
         """Solve A x = b, or Aᵀ x = b, for `b` of shape (n,) or (n, k).
 
-        `refine=False` is for use as a preconditioner: it never costs more than one substitution.
-        NaN in `b` gives NaN in the result.
+        `refine=False` is for use as a preconditioner: it skips iterative refinement, which is
+        otherwise done where the factors need it. NaN in `b` gives NaN in the result.
         """
-        start = perf_counter()
         b = np.asarray(b, dtype=np.float64)
         n, scale = self.solver.pattern.n, self._scale
         if not 1 <= b.ndim <= 2 or len(b) != n:
@@ -194,10 +144,16 @@ class Factors:
             scale = scale[:, None]
         if scale is not None and not transpose:
             b = b * scale
-        x = self._numeric.solve(b, transpose)
-        if self._needs_refining and refine:
-            x = self._refined(x, b, transpose)
+        start = perf_counter()
+        try:
+            x = self._numeric.solve(b, transpose)
+        except Breakdown:
+            # Only an iteration can fail this late.
+            self._factorize()
+            return self.solve(b, transpose, refine=refine)
+        if self._checker is not None and refine:
+            x = self._checker.refine(x, b, transpose)
+        self.solver.seconds += perf_counter() - start
         if scale is not None and transpose:
             x *= scale
-        self.solver.seconds += perf_counter() - start
         return x

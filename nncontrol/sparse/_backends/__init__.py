@@ -1,43 +1,65 @@
-"""The backends by name, and the automatic choice among them."""
+"""The backends by name, and the automatic choice among them.
+
+The thresholds are where the measured times of a factorisation and two solves cross, on finite
+element matrices in one to three dimensions.
+"""
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
 
 from nncontrol._errors import InputError
 from nncontrol.sparse._backends import _suitesparse
-from nncontrol.sparse._backends._banded import Band, BandedCholesky, BandedLu
+from nncontrol.sparse._backends._amg import Amg
+from nncontrol.sparse._backends._banded import BandedCholesky, BandedLu
 from nncontrol.sparse._backends._base import Backend
 from nncontrol.sparse._backends._cholmod import Cholmod
 from nncontrol.sparse._backends._klu import Klu
+from nncontrol.sparse._backends._pardiso import PardisoCholesky, PardisoLu
 from nncontrol.sparse._backends._superlu import Superlu
+from nncontrol.sparse._backends._torch_sparse_solve import TorchSparseSolve
 from nncontrol.sparse._backends._umfpack import Umfpack
 from nncontrol.sparse._pattern import Pattern
 
-_DEFINITE: dict[str, type[Backend]] = {"banded": BandedCholesky, "cholmod": Cholmod}
-_GENERAL: dict[str, type[Backend]] = {
-    "banded": BandedLu,
-    "klu": Klu,
-    "superlu": Superlu,
-    "umfpack": Umfpack,
+_DEFINITE = {kind.name: kind for kind in (Amg, BandedCholesky, Cholmod, PardisoCholesky)}
+_GENERAL = {
+    kind.name: kind for kind in (BandedLu, Klu, PardisoLu, Superlu, TorchSparseSolve, Umfpack)
 }
 
 
 def check_name(name: str) -> None:
-    names = sorted({"auto", *_DEFINITE, *_GENERAL})
+    names = ["auto", *sorted(_DEFINITE | _GENERAL)]
     if name not in names:
         raise InputError(f"There is no sparse backend {name!r}. Choose from {', '.join(names)}.")
 
 
-def for_definite(name: str, pattern: Pattern) -> Backend | None:
-    """The backend to try first on a matrix that looks symmetric positive definite."""
-    if name != "auto":
-        return _DEFINITE[name](pattern) if name in _DEFINITE else None
-    if Band(pattern).width <= 30:
-        return BandedCholesky(pattern)
-    return Cholmod(pattern) if _suitesparse.available() else None
+def for_definite(name: str, pattern: Pattern) -> list[type[Backend]]:
+    """What to try in turn on a matrix that looks symmetric positive definite."""
+    if name not in ("auto", "amg"):
+        return [_DEFINITE[name]] if name in _DEFINITE else []
+    n, width = pattern.n, pattern.band.width
+    direct: list[type[Backend]]
+    if width <= 12:
+        direct = [BandedCholesky]
+    elif _suitesparse.available():
+        direct = [Cholmod]
+    else:
+        direct = [BandedCholesky] if width <= 100 and n <= 100_000 else []
+    # The band is a cross-section of the mesh: its square is about n in 2D and far more in 3D.
+    large = n >= 20_000 if width**2 >= 16 * n else n >= 600_000 and width >= 300
+    return [Amg, *direct] if large or name == "amg" else direct
 
 
-def for_general(name: str, pattern: Pattern) -> Backend:
-    """The backend for any other matrix."""
+def for_general(name: str, pattern: Pattern) -> type[Backend]:
+    """What to use for any other matrix."""
     if name in _GENERAL:
-        return _GENERAL[name](pattern)
-    if Band(pattern).width <= 30:
-        return BandedLu(pattern)
-    return Umfpack(pattern) if _suitesparse.available() else Superlu(pattern)
+        return _GENERAL[name]
+    width = pattern.band.width
+    if width <= 12 or (width <= 50 and pattern.n <= 5000):
+        return BandedLu
+    if not _suitesparse.available():
+        return Superlu
+    # KLU factorises only the diagonal blocks of a block-triangular matrix, such as all the steps
+    # of an implicit scheme at once, and has the least overhead when those fill in little.
+    blocks = connected_components(pattern.matrix(np.ones(pattern.nnz)), connection="strong")[1]
+    sparse_enough = np.bincount(blocks).max() <= 3000 and pattern.nnz <= 10 * pattern.n
+    return Klu if sparse_enough else Umfpack

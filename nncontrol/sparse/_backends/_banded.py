@@ -2,27 +2,9 @@
 
 import numpy as np
 from scipy.linalg import lapack
-from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from nncontrol.sparse._backends._base import Backend, Breakdown, Numeric
-from nncontrol.sparse._pattern import Pattern
-
-
-class Band:
-    """A numbering of the unknowns that keeps the entries near the diagonal."""
-
-    def __init__(self, pattern: Pattern) -> None:
-        self.rows, self.columns = pattern.rows.astype(np.intp), pattern.indices.astype(np.intp)
-        self.width = int(np.abs(self.rows - self.columns).max())
-        self.order: np.ndarray | None = None
-        if self.width <= 1:
-            return
-        order = reverse_cuthill_mckee(pattern.graph(), symmetric_mode=True).astype(np.intp)
-        self.inverse = np.argsort(order)
-        rows, columns = self.inverse[self.rows], self.inverse[self.columns]
-        width = int(np.abs(rows - columns).max())
-        if width < 0.9 * self.width:
-            self.rows, self.columns, self.width, self.order = rows, columns, width, order
+from nncontrol.sparse._pattern import Band, Pattern
 
 
 class BandedCholesky(Backend):
@@ -30,9 +12,10 @@ class BandedCholesky(Backend):
 
     def __init__(self, pattern: Pattern) -> None:
         super().__init__(pattern)
-        self.band = band = Band(pattern)
-        self._lower = np.flatnonzero(band.rows >= band.columns)
-        self._slots = (band.columns * band.width + band.rows)[self._lower]
+        self.band = band = pattern.band
+        rows, columns = band.renumber(pattern)
+        self._lower = np.flatnonzero(rows >= columns)
+        self._slots = (columns * band.width + rows)[self._lower]
 
     def factorize(self, values: np.ndarray) -> Numeric:
         storage = np.zeros((self.pattern.n, self.band.width + 1))
@@ -61,12 +44,13 @@ class BandedLu(Backend):
 
     def __init__(self, pattern: Pattern) -> None:
         super().__init__(pattern)
-        self.band = band = Band(pattern)
-        offsets = band.rows - band.columns
+        self.band = band = pattern.band
+        rows, columns = band.renumber(pattern)
+        offsets = rows - columns
         self.below, self.above = max(int(offsets.max()), 0), max(int(-offsets.min()), 0)
         # Row exchanges widen the upper band by the lower one.
         self._height = 2 * self.below + self.above + 1
-        self._slots = band.columns * self._height + self.below + self.above + offsets
+        self._slots = columns * self._height + self.below + self.above + offsets
 
     def factorize(self, values: np.ndarray) -> Numeric:
         storage = np.zeros((self.pattern.n, self._height))

@@ -5,6 +5,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from nncontrol._errors import SingularMatrixError
 from nncontrol.sparse._pattern import Pattern
 
 
@@ -12,10 +13,18 @@ class Breakdown(Exception):
     """The method cannot handle these values: a pivot is zero, or for Cholesky not positive."""
 
 
+def singular(reason: str) -> SingularMatrixError:
+    return SingularMatrixError(
+        f"The matrix is singular: {reason}. For a PDE, the usual causes are a missing Dirichlet "
+        "condition, a pressure that is not fixed anywhere, or a coefficient that is zero."
+    )
+
+
 class Numeric(ABC):
     """The factors of one matrix."""
 
-    #: From a Cholesky factorisation: the least ratio of a pivot to its diagonal entry.
+    #: From a Cholesky factorisation: the least ratio of a pivot to its diagonal entry. Unless
+    #: it is well above zero, a trial solve has to show that the matrix is regular.
     least_pivot = 0.0
 
     @abstractmethod

@@ -3,7 +3,7 @@
 import weakref
 from collections.abc import Callable
 from ctypes import POINTER, Structure, byref, c_char, c_double, c_int, c_size_t, c_void_p
-from functools import cache
+from functools import cache, cached_property
 from types import SimpleNamespace
 from typing import Any
 
@@ -12,10 +12,12 @@ import numpy as np
 from nncontrol._errors import UnsupportedError
 from nncontrol.sparse._backends._base import Backend, Breakdown, Numeric
 from nncontrol.sparse._backends._suitesparse import failure, function
-from nncontrol.sparse._pattern import Pattern
+from nncontrol.sparse._pattern import EPS, Pattern
 
 _LONG, _REAL, _DOUBLE = 2, 1, 0
 _UPPER = 1
+# Up to this many operations per entry of the factor, calling BLAS costs more than it saves.
+_SUPERNODAL_SWITCH = 26
 
 
 def _fields(*groups: tuple[Any, str]) -> list[tuple[str, Any]]:
@@ -72,7 +74,7 @@ def _api() -> SimpleNamespace:
     return SimpleNamespace(
         start=bind("start", c_int),
         finish=bind("finish", c_int),
-        analyze=bind("analyze_p", factor, pointer, pointer, pointer, c_size_t),
+        analyze=bind("analyze", factor, pointer),
         copy=bind("copy_factor", factor, pointer),
         factorize=bind("factorize", c_int, pointer, pointer),
         solve=bind("solve2", c_int, c_int, *[pointer] * 7),
@@ -94,44 +96,78 @@ def _release(common: _Common, factors: list, workspace: list) -> None:
 
 
 class Cholmod(Backend):
+    """Leaves out the entries that vanish, for as long as they do.
+
+    The Laplacian does not couple the ends of a right triangle's hypotenuse, so on structured
+    meshes a third of the pattern is zero for every coefficient, and with it half of the work.
+    """
+
     name = "cholmod"
 
     def __init__(self, pattern: Pattern) -> None:
         super().__init__(pattern)
+        _api()
+        self._thinned: _Analysis | None = None
+        self._omitted: np.ndarray | None = None
+
+    @cached_property
+    def _full(self) -> "_Analysis":
+        return _Analysis(self.pattern, np.flatnonzero(self.pattern.rows >= self.pattern.indices))
+
+    def _thin(self, values: np.ndarray) -> np.ndarray:
+        """Find the entries to omit. Returns their positions above those of their diagonals."""
+        pattern = self.pattern
+        lower = np.flatnonzero(pattern.rows >= pattern.indices)
+        ends = pattern.diagonal[pattern.rows[lower]], pattern.diagonal[pattern.indices[lower]]
+        positions = np.stack([lower, *ends])
+        vanishing = _negligible(values, positions)
+        if vanishing.mean() > 0.1:
+            self._thinned = _Analysis(pattern, lower[~vanishing])
+        return np.ascontiguousarray(positions[:, vanishing])
+
+    def factorize(self, values: np.ndarray) -> Numeric:
+        if self._omitted is None:
+            self._omitted = self._thin(values)
+        if self._thinned is not None and _negligible(values, self._omitted).all():
+            return self._thinned.factorize(values)
+        return self._full.factorize(values)
+
+
+def _negligible(values: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    entry, first, second = values.take(positions)
+    return np.abs(entry) <= EPS * np.minimum(first, second)
+
+
+class _Analysis:
+    """The symbolic factor of the entries `kept` in the lower triangle, and a pool of copies."""
+
+    def __init__(self, pattern: Pattern, kept: np.ndarray) -> None:
         self.api = _api()
         common = _Common()
         self.common = byref(common)
         self.api.start(self.common)
         if (common.supernodal_switch, common.nrelax[2], common.print) != (40, 48, 3):
             raise UnsupportedError("This version of CHOLMOD is unknown. Use backend='umfpack'.")
-        common.print, common.supernodal, common.quick_return = 0, 2, 1
-
-        n = pattern.n
-        self._arrays = indptr, indices = (
-            pattern.indptr.astype(np.int64),
-            pattern.indices.astype(np.int64),
-        )
-        self._matrix = _Sparse(n, n, pattern.nnz, indptr.ctypes.data, indices.ctypes.data)
-        self._matrix.stype, self._matrix.itype = _UPPER, _LONG
-        self._matrix.sorted = self._matrix.packed = 1
+        common.print, common.quick_return, common.supernodal_switch = 0, 1, _SUPERNODAL_SWITCH
+        # Larger supernodes than by default: fewer calls of BLAS outweigh the added zeros.
+        common.nrelax[:], common.zrelax[:] = (12, 24, 48), (0.8, 0.2, 0.05)
 
         self.workspace = [c_void_p(), c_void_p()]
         self.idle: list = []
         self._allocated: list = []
         weakref.finalize(self, _release, common, self._allocated, self.workspace).atexit = False
-        self._symbolic = self._own(
-            self.api.analyze(byref(self._matrix), None, None, 0, self.common)
-        )
-        self._matrix.xtype = _REAL
 
-        L = self._symbolic.contents
-        first, row_start, value_start = (
-            _view(address, L.nsuper + 1, np.int64) for address in (L.super, L.pi, L.px)
-        )
-        node = np.arange(L.nsuper).repeat(np.diff(first))
-        column = np.arange(n) - first[node]
-        self._pivots = value_start[node] + column * (np.diff(row_start)[node] + 1)
-        self._pivot_entries = pattern.diagonal[_view(L.perm, n, np.int64)]
+        # The rows of the lower triangle are the columns of the upper one.
+        n, self._kept = pattern.n, kept
+        indptr = np.searchsorted(kept, pattern.indptr).astype(np.int64)
+        indices = pattern.indices[kept].astype(np.int64)
+        self._arrays = indptr, indices
+        self._matrix = _Sparse(n, n, len(kept), indptr.ctypes.data, indices.ctypes.data)
+        self._matrix.stype, self._matrix.itype = _UPPER, _LONG
+        self._matrix.sorted = self._matrix.packed = 1
+        self._symbolic = self._own(self.api.analyze(byref(self._matrix), self.common))
+        self._matrix.xtype = _REAL
+        self._diagonal = indptr[1:][_view(self._symbolic.contents.perm, n, np.int64)] - 1
 
     def _own(self, factor: Any) -> Any:
         if not factor:
@@ -139,24 +175,39 @@ class Cholmod(Backend):
         self._allocated.append(factor)
         return factor
 
-    def factorize(self, values: np.ndarray) -> Numeric:
-        factor = self.idle.pop() if self.idle else None
-        numeric = _CholmodFactors(
-            self, factor or self._own(self.api.copy(self._symbolic, self.common))
+    @cached_property
+    def _supernodal_pivots(self) -> np.ndarray:
+        L = self._symbolic.contents
+        first, row_start, value_start = (
+            _view(address, L.nsuper + 1, np.int64) for address in (L.super, L.pi, L.px)
         )
+        node = np.arange(L.nsuper).repeat(np.diff(first))
+        return value_start[node] + (np.arange(L.n) - first[node]) * (np.diff(row_start)[node] + 1)
+
+    def factorize(self, values: np.ndarray) -> Numeric:
+        if not self.idle:
+            self.idle.append(self._own(self.api.copy(self._symbolic, self.common)))
+        numeric = _CholmodFactors(self, self.idle.pop())
+        values = values.take(self._kept)
         self._matrix.x = values.ctypes.data
         if not self.api.factorize(byref(self._matrix), numeric.factor, self.common):
             raise failure("CHOLMOD", 0, out_of_memory=True)
         L = numeric.factor.contents
         if L.minor < L.n:
             raise Breakdown
-        pivots = _view(L.x, L.xsize, np.float64).take(self._pivots)
-        numeric.least_pivot = (pivots * pivots / values.take(self._pivot_entries)).min()
+        if L.is_super:
+            pivots = _view(L.x, L.xsize, np.float64).take(self._supernodal_pivots) ** 2
+        else:
+            pivots = _view(L.x, L.nzmax, np.float64).take(_view(L.p, L.n, np.int64))
+        numeric.least_pivot = (pivots / values.take(self._diagonal)).min()
+        # The simplicial LDLᵀ goes on past a negative pivot, but is then unstable.
+        if not numeric.least_pivot > 0:
+            raise Breakdown
         return numeric
 
 
 class _CholmodFactors(Numeric):
-    def __init__(self, owner: Cholmod, factor: Any) -> None:
+    def __init__(self, owner: _Analysis, factor: Any) -> None:
         self.owner, self.factor = owner, factor
 
     def __del__(self) -> None:

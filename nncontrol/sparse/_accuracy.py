@@ -1,0 +1,71 @@
+"""Telling a singular matrix from a badly scaled one, and mending inaccurate solutions."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import csr_matrix
+
+from nncontrol.sparse._backends._base import Numeric, singular
+from nncontrol.sparse._pattern import EPS, Pattern
+
+# A scaled matrix whose inverse seems smaller than this is taken to be regular. The estimates are
+# low by about a factor of n at worst, and a singular matrix has 1e15 or more.
+SUSPICIOUS_GROWTH = 1e6
+# Relative residuals of single equations. Stable factorisations stay below the first, even large
+# ones; factors that cannot be refined to the second are not those of this matrix.
+_ACCURATE, _USELESS = 1e-13, 1e-9
+_MAX_REFINEMENTS = 10
+
+
+class Checker:
+    """Compares factors with their matrix, whose rows are scaled unless it is symmetric."""
+
+    def __init__(self, pattern: Pattern, values: np.ndarray, numeric: Numeric) -> None:
+        self.pattern, self.values, self.numeric = pattern, values, numeric
+        self.needs_refining = False
+
+    @cached_property
+    def _matrices(self) -> tuple[csr_matrix, csr_matrix]:
+        return self.pattern.matrix(self.values), self.pattern.matrix(np.abs(self.values))
+
+    def examine(self, *, symmetric: bool, stable: bool) -> None:
+        """Find out from a trial solve whether the matrix is singular or the factors inaccurate."""
+        weight = np.sqrt(self.values.take(self.pattern.diagonal)) if symmetric else 1.0
+        b = self.pattern.probe * weight
+        x = self.numeric.solve(b, False)
+        growth = np.abs(x * weight).max()
+        if stable and growth < SUSPICIOUS_GROWTH:
+            return
+        if not growth < 1e290:
+            raise singular("its inverse overflows")
+
+        matrix, magnitudes = self._matrices
+        residual, size = b - matrix @ x, magnitudes @ np.abs(x) + b
+        if not stable and (np.abs(residual) > _ACCURATE * size).any():
+            self.needs_refining = True
+            x = self.refine(x, b, False)
+            residual, size = b - matrix @ x, magnitudes @ np.abs(x) + b
+            if not np.abs(residual).max() < _USELESS * size.max():
+                raise singular("its factors do not solve the equations")
+        if growth < SUSPICIOUS_GROWTH:
+            return
+        # To first order, a residual r changes x by y·r, measured along x itself. Unlike a
+        # condition number, this does not hold bad scaling against the matrix.
+        along = x * weight / growth * weight
+        y = self.numeric.solve(along, True) / growth
+        error = abs(y @ residual) + EPS * (np.abs(y) @ size)
+        if not error < 0.25 * (along @ (x / growth)):
+            raise singular("to working precision, no digit of a solution would be correct")
+
+    def refine(self, x: np.ndarray, b: np.ndarray, transpose: bool) -> np.ndarray:
+        """Improve `x` until each equation holds to rounding, or until that stops helping."""
+        matrix, magnitudes = (part.T if transpose else part for part in self._matrices)
+        size = magnitudes @ np.abs(x) + np.abs(b) + 1e-300
+        previous = np.inf
+        for _ in range(_MAX_REFINEMENTS):
+            residual = b - matrix @ x
+            error = (np.abs(residual) / size).max()
+            if not _ACCURATE / 10 < error < previous / 2:
+                break
+            x, previous = x + self.numeric.solve(residual, transpose), error
+        return x
