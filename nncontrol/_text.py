@@ -3,6 +3,7 @@
 import codecs
 import gzip
 import os
+import warnings
 import zlib
 from pathlib import Path
 
@@ -19,6 +20,9 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_STRAY_BYTES = {
+    0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
+}
 
 
 def check_size(path: str | os.PathLike, size: float) -> None:
@@ -71,7 +75,7 @@ def decode(data: bytes, path: str | os.PathLike, encoding: str | None = None) ->
     """Decode by the byte-order mark, else by `encoding`, else as UTF-16, UTF-8 or Windows-1252.
 
     Digits, separators and column names are the same in all legacy code pages, so the last resort
-    can only misspell free text.
+    can only misspell free text. Where that is used, `warn_if_guessed` says so.
     """
     known = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     known = known or encoding or _unmarked_utf16(data)
@@ -83,13 +87,29 @@ def decode(data: bytes, path: str | os.PathLike, encoding: str | None = None) ->
         if known:
             line = data[: error.start].decode(known, "replace").count("\n") + 1
             raise InputError(f"{path}, line {line}: this is not valid {known} text.") from None
-        text = data.decode("cp1252", "replace")
+        # Byte by byte, so that one line from an old editor does not garble a file of UTF-8.
+        text = data.decode("utf-8", "surrogateescape").translate(_STRAY_BYTES)
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise InputError(f"{path}, line {line}: binary data. The file is corrupt, or is not text.")
     # Files joined end to end keep their marks, and DOS ends a file with Ctrl-Z.
     text = text.replace("\ufeff", "").rstrip("\x1a")
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def warn_if_guessed(path: str | os.PathLike, line: int, text: str) -> None:
+    """Warn if `text`, from that line of a file that `read_text` decoded, may be misspelt."""
+    data = read_bytes(path)
+    if data.startswith((b"PK", *(mark for mark, _ in _MARKS))) or _unmarked_utf16(data):
+        return
+    try:
+        b"".join(data.replace(b"\r\r\n", b"\n").splitlines()[line - 1 : line]).decode("utf-8")
+    except UnicodeDecodeError:
+        warnings.warn(
+            f"{path}, line {line} is not UTF-8, and was read as Windows-1252: {text!r}. "
+            "If that is misspelt, save the file as UTF-8.",
+            stacklevel=3,
+        )
 
 
 def _unmarked_utf16(data: bytes) -> str | None:
