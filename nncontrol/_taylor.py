@@ -1,5 +1,6 @@
 """Checks a gradient by the rate at which its Taylor remainder vanishes."""
 
+import itertools
 import math
 import statistics
 from collections.abc import Callable, Sequence
@@ -64,7 +65,7 @@ def taylor_test(
         raise NonFiniteError("The function or its gradient is NaN or infinite. Try a smaller step.")
 
     rounding = 1e-13 * (float((output * weights).abs().sum()) + step * abs(slope))
-    pairs = zip(remainders, remainders[1:], strict=False)
+    pairs = itertools.pairwise(remainders)
     orders = [math.log2(a / b) for a, b in pairs if min(a, b) > rounding]
     # A small error in the gradient shows only at the shortest steps.
     return statistics.fmean(orders[-2:]) if orders else math.inf

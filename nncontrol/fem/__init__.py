@@ -9,6 +9,7 @@ from nncontrol.fem._layer import PDELayer
 from nncontrol.fem._mesh import Mesh
 from nncontrol.fem._sensors import PointSensors
 from nncontrol.fem._space import FunctionSpace
+from nncontrol.fem._stepper import TimeStepper
 
 __all__ = [
     "Constant",
@@ -19,5 +20,6 @@ __all__ = [
     "Mesh",
     "PDELayer",
     "PointSensors",
+    "TimeStepper",
     "taylor_test",
 ]

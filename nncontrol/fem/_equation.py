@@ -159,7 +159,7 @@ class Equation:
 
 
 class Solution:
-    """Solved members `z`, with their Jacobians. Derivatives are by the implicit function theorem."""
+    """Solved members `z`, with their Jacobians. Derivatives follow from R staying zero."""
 
     def __init__(self, equation: Equation, z: np.ndarray, jacobians: list[Jacobian]) -> None:
         self.equation, self.z = equation, z

@@ -73,13 +73,14 @@ class Jacobian:
         self.exact = False
         self._solves = 0
         if older is None:
-            self._factorize()
+            self.factorize()
         else:
             self.factors, self._row_sizes = older.factors, older._row_sizes
 
-    def _factorize(self) -> None:
-        self.factors, self.exact = self._solver.factorize(self._values), True
-        self._row_sizes = self._measure_rows()
+    def factorize(self) -> None:
+        if not self.exact:
+            self.factors, self.exact = self._solver.factorize(self._values), True
+            self._row_sizes = self._measure_rows()
 
     def _measure_rows(self) -> np.ndarray:
         return np.add.reduceat(np.abs(self._values), self._solver.pattern.indptr[:-1])
@@ -97,7 +98,7 @@ class Jacobian:
                 x = self._iterate(b[:, 0], transpose)
                 if x is not None:
                     return x[:, None]
-            self._factorize()
+            self.factorize()
         return self.factors.solve(b, transpose)
 
     def _iterate(self, b: np.ndarray, transpose: bool) -> np.ndarray | None:
