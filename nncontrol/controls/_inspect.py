@@ -1,0 +1,46 @@
+"""Numbers that describe a control's present value, for logs and summaries."""
+
+import torch
+
+from nncontrol.controls._base import Control
+
+_MOST_LISTED = 20
+
+
+def listed_parts(control: Control) -> dict[str, list[str]]:
+    """The unknowns whose entries are few enough to list, with a label for each entry."""
+    listed: dict[str, list[str]] = {}
+    room = _MOST_LISTED
+    with torch.no_grad():
+        for name, part in control._parts().items():
+            if (count := len(part._entries(part.value()))) <= room:
+                listed[name] = list(part._labels(count))
+                room -= count
+    return listed
+
+
+def listed_values(control: Control, listed: dict[str, list[str]]) -> dict[str, float]:
+    parts, values = control._parts(), {}
+    for name, labels in listed.items():
+        entries = parts[name]._entries(parts[name].value().detach())
+        values.update(zip(labels, entries.tolist(), strict=True))
+    return values
+
+
+def listed_truths(control: Control) -> dict[str, float]:
+    parts, truths = control._parts(), {}
+    for name, labels in listed_parts(control).items():
+        if (truth := parts[name].truth) is not None:
+            truths.update(zip(labels, parts[name]._entries(truth).tolist(), strict=True))
+    return truths
+
+
+def mean_squared_error(control: Control) -> float | None:
+    """Over the entries of every unknown whose truth is known; None if there is none."""
+    with torch.no_grad():
+        errors = [
+            part._entries(part.value() - part.truth)
+            for part in control._parts().values()
+            if part.truth is not None
+        ]
+    return torch.cat(errors).square().mean().item() if errors else None

@@ -1,0 +1,133 @@
+"""A field control that is a neural network."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from nncontrol._errors import InputError
+from nncontrol._space import as_points, component_count
+from nncontrol.controls._base import Control
+from nncontrol.controls._field import FieldValues
+from nncontrol.controls._range import OutputMap, check_range
+from nncontrol.controls._support import Support
+from nncontrol.data import Measurements
+from nncontrol.networks import MLP
+
+Network = nn.Module | Callable[..., nn.Module]
+
+
+class NeuralControl(Control):
+    """An unknown field, given by a network at the DoF coordinates. Its value is (space.dim,).
+
+    The network sees coordinates scaled to [-1, 1], and its output is mapped smoothly into the
+    bounds: `lower=0` keeps a coefficient positive.
+
+    Args:
+        space: A `fem.FunctionSpace`, or the (n, dim) points of a finite difference grid.
+        network: A module from (n, dim) to (n, components) or (n,), or a class that makes one.
+            A class is given `in_features` and `out_features` if it takes them.
+        start: The value where the network's output is zero. It also sets the output's scale.
+        lower, upper, truth: Each a number, DoF values or a function of (n, dim) points.
+        log: The network gives the logarithm of the value.
+        samples: Measurements of the field itself, for the data-driven and mixed strategies.
+    """
+
+    _support: Support
+    _centre: Tensor
+    _radius: Tensor
+    _inputs: Tensor
+    _components: Tensor
+
+    def __init__(
+        self,
+        space: Any,
+        network: Network = MLP,
+        *,
+        start: FieldValues | None = None,
+        lower: FieldValues | None = None,
+        upper: FieldValues | None = None,
+        log: bool = False,
+        truth: FieldValues | None = None,
+        samples: Measurements | None = None,
+    ) -> None:
+        super().__init__()
+        self._support = support = space if isinstance(space, Support) else Support(space)
+        given = {"start": start, "lower": lower, "upper": upper, "truth": truth}
+        entries = {key: support.entries(values, key) for key, values in given.items()}
+        self._settings: dict[str, Any] = {**entries, "log": log, "samples": samples}
+        limits = entries["start"], entries["lower"], entries["upper"]
+        check_range(*limits, log)
+        self._map = OutputMap(len(support.points), *limits, log)
+        self.truth = None if entries["truth"] is None else support.extend(entries["truth"])
+
+        points = torch.from_numpy(support.points)
+        low, high = points.amin(dim=0), points.amax(dim=0)
+        # A straight boundary has no extent across it, up to rounding.
+        flat = high - low <= 1e-10 * (high - low).max()
+        self.register_buffer("_centre", (high + low) / 2, persistent=False)
+        self.register_buffer("_radius", torch.where(flat, 1, (high - low) / 2), persistent=False)
+        self.register_buffer("_inputs", (points - self._centre) / self._radius, persistent=False)
+        self.register_buffer("_components", torch.from_numpy(support.components), persistent=False)
+        self._outputs = component_count(support.space)
+        self.network = _build(network, points.shape[1], self._outputs)
+
+    def value(self) -> Tensor:
+        return self._support.extend(self._map(self._output(self._inputs, self._components)))
+
+    def at(self, points: Any) -> Tensor:
+        """The field at any (n, dim) points: (n,), or (n, components) for a vector field."""
+        x = torch.from_numpy(as_points(points, self._inputs.shape[1])).to(self._inputs.device)
+        columns = [self._sample(x, torch.full((len(x),), c)) for c in range(self._outputs)]
+        return columns[0] if self._outputs == 1 else torch.stack(columns, dim=-1)
+
+    def _sample(self, points: Tensor, components: Tensor) -> Tensor:
+        """One component of the field at each point."""
+        output = self._output((points - self._centre) / self._radius, components)
+        if self._map.uniform:
+            return self._map(output, 0)
+        # Bounds and starts are known at the DoFs only: a point takes those of its nearest.
+        from scipy.spatial import KDTree
+
+        apart = 10 * float(self._radius.norm())
+        dofs, wanted = (
+            torch.column_stack([x.cpu(), apart * c.cpu()]).numpy()
+            for x, c in [
+                (torch.from_numpy(self._support.points), self._components),
+                (points, components),
+            ]
+        )
+        return self._map(output, torch.from_numpy(KDTree(dofs).query(wanted)[1]))
+
+    def _output(self, inputs: Tensor, components: Tensor) -> Tensor:
+        output = self.network(inputs)
+        if self._outputs == 1:
+            return output.reshape(-1)
+        return output.gather(1, components[:, None].to(output.device))[:, 0]
+
+
+def _build(network: Network, inputs: int, outputs: int) -> nn.Module:
+    """Makes the network, in float64, and checks its shapes before any training."""
+    if not callable(network):
+        raise InputError(f"`network` must be a torch.nn.Module or its class, not {network!r}.")
+    if not isinstance(network, nn.Module):
+        sizes = {"in_features": inputs, "out_features": outputs}
+        accepted = inspect.signature(network).parameters
+        network = network(**{key: size for key, size in sizes.items() if key in accepted})
+    name = type(network).__name__
+    if not isinstance(network, nn.Module):
+        raise InputError(f"The network must be a torch.nn.Module, but it is a {name}.")
+    network.double()
+    device = next((p.device for p in network.parameters()), None)
+    expected = f"It must map (n, {inputs}) points to (n, {outputs}) values."
+    try:
+        with torch.no_grad():
+            output = network(torch.zeros(7, inputs, dtype=torch.float64, device=device))
+    except RuntimeError as error:
+        raise InputError(f"The network {name} fails on points: {error}. {expected}") from error
+    shape = tuple(getattr(output, "shape", ()))
+    if shape != (7, outputs) and (shape, outputs) != ((7,), 1):
+        raise InputError(f"The network {name} turns 7 points into shape {shape}. {expected}")
+    return network

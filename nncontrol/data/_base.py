@@ -1,0 +1,64 @@
+"""What all data modules share: one full batch, and the residual of a prediction against it."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+from pytorch_lightning import LightningDataModule
+from torch import Tensor
+
+from nncontrol._space import Space
+
+
+class Batch(NamedTuple):
+    """Values of a field, with the (n, dim) points and the (n,) components they belong to.
+
+    `index` picks their counterparts from the flattened observation; None takes it as it is.
+    """
+
+    points: Tensor
+    components: Tensor
+    values: Tensor
+    sigma: Tensor | None = None
+    index: Tensor | None = None  # type: ignore[assignment]
+
+    def residual(self, predicted: Tensor) -> Tensor:
+        difference = predicted.to(self.values.device) - self.values
+        return difference if self.sigma is None else difference / self.sigma
+
+
+class Once:
+    """A loader of one batch. Lightning would take a list for a list of loaders."""
+
+    def __init__(self, batch: Any) -> None:
+        self.batch = batch
+
+    def __len__(self) -> int:
+        return 1
+
+    def __iter__(self) -> Iterator[Any]:
+        yield self.batch
+
+
+class Data(LightningDataModule):
+    """Known values of a field. A PDE couples all of them, so they come as a single batch."""
+
+    space: Space
+    _training: Batch
+    _validation: Batch | None = None
+
+    def observe(self, state: Tensor) -> Tensor:
+        """The part of a state that these data can be compared with."""
+        return state
+
+    def train_dataloader(self) -> Once:
+        return Once(self._training)
+
+    def val_dataloader(self) -> Once | list[Any]:
+        return [] if self._validation is None else Once(self._validation)
+
+    def _bind(self, times: Any, experiments: Sequence[str] | None) -> None:
+        """Tells the data of the state's time levels and experiments."""
+
+    def _predicted(self, observed: Tensor, batch: Batch) -> Tensor:
+        """The counterparts of `batch.values` in an observation."""
+        raise NotImplementedError

@@ -1,0 +1,62 @@
+"""A field that is known at every DoF."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from nncontrol._errors import InputError
+from nncontrol._space import as_space, as_tensor
+from nncontrol.data._base import Batch, Data
+
+
+class DofData(Data):
+    """The values that a state should have at the DoF coordinates of its space.
+
+    Args:
+        space: A `fem.FunctionSpace`, or the (n, dim) points of a finite difference grid.
+        values: (..., space.dim), with the leading axes of the state (experiments, time levels).
+        sigma: The standard deviation of their noise, a number or one for each. It divides the
+            residual.
+    """
+
+    def __init__(self, space: Any, values: Any, *, sigma: Any = None) -> None:
+        super().__init__()
+        self.space = as_space(space)
+        self.values = as_tensor(values)
+        if self.values.shape[-1:] != (self.space.dim,):
+            raise InputError(
+                f"The data have shape {tuple(self.values.shape)}, but their last axis must have "
+                f"one value for each of the {self.space.dim} DoFs."
+            )
+        if not self.values.isfinite().all():
+            raise InputError("The data hold NaN or infinity.")
+        self._training = Batch(
+            as_tensor(self.space.dof_coordinates),
+            torch.tensor(self.space.dof_components, dtype=torch.long),
+            self.values,
+            noise(sigma, self.values.shape),
+        )
+
+    def _predicted(self, observed: Tensor, batch: Batch) -> Tensor:
+        if observed.shape != batch.values.shape:
+            raise InputError(
+                f"The observed state has shape {tuple(observed.shape)}, but the data have "
+                f"{tuple(batch.values.shape)}."
+            )
+        return observed
+
+
+def noise(sigma: Any, shape: tuple[int, ...]) -> Tensor | None:
+    """Checks standard deviations, and gives one for each value."""
+    if sigma is None:
+        return None
+    deviations = as_tensor(sigma)
+    if not (deviations.isfinite() & (deviations > 0)).all():
+        raise InputError("`sigma` must be positive and finite.")
+    try:
+        return deviations.expand(shape)
+    except RuntimeError:
+        raise InputError(
+            f"`sigma` has shape {tuple(deviations.shape)}, but the values have {tuple(shape)}."
+        ) from None

@@ -1,0 +1,224 @@
+"""Readings of a field at scattered points and times."""
+
+import os
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike, NDArray
+from torch import Tensor
+
+from nncontrol._errors import InputError
+from nncontrol._space import as_points, as_space, as_tensor, component_count
+from nncontrol.data._base import Batch, Data
+from nncontrol.data._dofs import noise
+from nncontrol.data._stencil import Stencil, time_weights
+from nncontrol.data._table import Table, read_table
+
+
+class Measurements(Data):
+    """n readings of a field in `space`. They keep their order, in every attribute and residual.
+
+    Args:
+        space: A `fem.FunctionSpace` or one of its sub-spaces, or an array of grid points.
+        points: (n, dim).
+        values: (n,).
+        times: (n,), for a time-dependent state. Between steps the state is interpolated linearly.
+        experiments: (n,) names from the problem's `experiments`.
+        components: (n,) for a vector field: x, y, z or numbers from 0.
+        sigma: The standard deviation of the noise, a number or (n,). It divides the residual.
+        holdout: The share of the sensors (distinct points) to keep out of the fit, for validation.
+        seed: Chooses those sensors.
+
+    Attributes:
+        held_out: (n,) True for the validation readings.
+        skipped: How many rows of the file had missing values.
+    """
+
+    def __init__(
+        self,
+        space: Any,
+        points: ArrayLike | Tensor,
+        values: ArrayLike | Tensor,
+        *,
+        times: ArrayLike | None = None,
+        experiments: ArrayLike | None = None,
+        components: ArrayLike | None = None,
+        sigma: ArrayLike | None = None,
+        holdout: float = 0.0,
+        seed: int = 0,
+        _table: Table | None = None,
+    ) -> None:
+        super().__init__()
+        self.space, self._table = as_space(space), _table
+        self.skipped = _table.skipped if _table else 0
+        self.points = as_points(points, self.space.dof_coordinates.shape[1])
+        if not len(self.points):
+            raise InputError("There are no readings.")
+        self.values = torch.from_numpy(self._numbers(values, "values"))
+        self.times = None if times is None else self._numbers(times, "times")
+        self.experiments = None if experiments is None else self._labels(experiments, "experiments")
+        self.components = self._component_numbers(components)
+        self.sigma = noise(sigma, self.values.shape)
+        self.held_out = self._hold_out(holdout, seed)
+        self._in_space = self._locate()
+        self._split(np.arange(len(self.points)))
+        self._stencil: Stencil | None = None
+
+    @classmethod
+    def read(
+        cls,
+        space: Any,
+        path: str | os.PathLike[str],
+        *,
+        sigma: float | None = None,
+        holdout: float = 0.0,
+        seed: int = 0,
+        **options: Any,
+    ) -> Self:
+        """Reads a table. `sigma` serves if it has no such column; `options` go to `read_table`."""
+        table = read_table(path, values=True, **options)
+        assert table.values is not None
+        return cls(
+            space,
+            table_points(table, as_space(space).dof_coordinates.shape[1]),
+            table.values,
+            times=table.times,
+            experiments=table.experiments,
+            components=table.components,
+            sigma=sigma if table.sigma is None else table.sigma,
+            holdout=holdout,
+            seed=seed,
+            _table=table,
+        )
+
+    def observe(self, state: Tensor) -> Tensor:
+        """([experiments,] [levels,] dim) to (n,), or to (experiments, distinct readings)."""
+        if self._stencil is None:
+            raise InputError("These measurements belong to no `Problem` yet.")
+        return self._stencil(state)
+
+    def _bind(self, times: Any, experiments: Sequence[str] | None) -> None:
+        self._require(self.times, times, "time", "the state depends on time")
+        self._require(self.experiments, experiments, "experiment", "the problem has experiments")
+        sites = index = np.arange(len(self.points))
+        if experiments is not None and self.experiments is not None:
+            # Experiments mostly share their sensors, so each site is evaluated once for all.
+            columns = [self.points, self.components, *([] if times is None else [self.times])]
+            _, sites, index = np.unique(
+                np.column_stack(columns), axis=0, return_index=True, return_inverse=True
+            )
+            number = {name: i for i, name in enumerate(experiments)}
+            self._refuse(
+                ~np.isin(self.experiments, experiments),
+                self.experiments,
+                f"is none of the problem's experiments ({', '.join(experiments)})",
+            )
+            index = np.array([number[e] for e in self.experiments]) * len(sites) + index.ravel()
+        in_time = None
+        if times is not None and self.times is not None:
+            levels = as_tensor(times).numpy()
+            in_time, outside = time_weights(levels, self.times)
+            span = f"lies outside the simulated times, {levels[0]:g} to {levels[-1]:g}"
+            self._refuse(outside, self.times, span)
+            in_time = in_time[sites]
+        self._stencil = Stencil(self._in_space[sites], in_time)
+        self._index = torch.from_numpy(index)
+        self._split(index)
+
+    def _predicted(self, observed: Tensor, batch: Batch) -> Tensor:
+        assert self._stencil is not None
+        if observed.shape[-1:] != (self._stencil.count,) or observed.ndim != (
+            1 if self.experiments is None else 2
+        ):
+            raise InputError(
+                f"The observed state has shape {tuple(observed.shape)}, which does not fit the "
+                f"{len(self.points)} readings."
+            )
+        return observed.reshape(-1)[batch.index]
+
+    def _split(self, index: NDArray[Any]) -> None:
+        def batch(rows: NDArray[np.bool_]) -> Batch:
+            chosen = torch.from_numpy(rows)
+            return Batch(
+                torch.from_numpy(self.points[rows]),
+                torch.from_numpy(self.components[rows]),
+                self.values[chosen],
+                None if self.sigma is None else self.sigma[chosen],
+                torch.from_numpy(index[rows]),
+            )
+
+        self._training = batch(~self.held_out)
+        self._validation = batch(self.held_out) if self.held_out.any() else None
+
+    def _locate(self) -> Any:
+        """The (n, dim) matrix that evaluates a field at the readings' points."""
+        try:
+            matrix = self.space.evaluation_matrix(self.points)
+        except InputError as error:
+            outside = np.isin(np.arange(len(self.points)), getattr(error, "rows", []))
+            self._refuse(outside, self.points, "lies outside the mesh. Check the units")
+            raise
+        return matrix[np.arange(len(self.points)) * component_count(self.space) + self.components]
+
+    def _hold_out(self, share: float, seed: int) -> NDArray[np.bool_]:
+        if not 0 <= share < 1:
+            raise InputError(f"`holdout` is a share, from 0 to below 1, not {share}.")
+        sensors, owner = np.unique(self.points, axis=0, return_inverse=True)
+        count = max(round(share * len(sensors)), 1 if share else 0)
+        if count >= len(sensors):
+            raise InputError(f"`holdout={share}` leaves none of the {len(sensors)} sensors to fit.")
+        return np.isin(owner.ravel(), np.random.default_rng(seed).permutation(len(sensors))[:count])
+
+    def _component_numbers(self, components: ArrayLike | None) -> NDArray[np.int64]:
+        count = component_count(self.space)
+        if components is None:
+            self._require(None, count if count > 1 else None, "component", "the field has several")
+            return np.zeros(len(self.points), dtype=np.int64)
+        numbers = {str(i): i for i in range(count)} | {a: i for i, a in enumerate("xyz"[:count])}
+        labels = np.char.lower(self._labels(components, "components"))
+        self._refuse(
+            ~np.isin(labels, list(numbers)), labels, f"is no component ({', '.join(numbers)})"
+        )
+        return np.array([numbers[label] for label in labels], dtype=np.int64)
+
+    def _numbers(self, given: Any, what: str) -> NDArray[np.float64]:
+        numbers = self._column(as_tensor(given).cpu().numpy(), what)
+        self._refuse(~np.isfinite(numbers), numbers, f"is not a finite number in `{what}`")
+        return numbers
+
+    def _labels(self, given: Any, what: str) -> NDArray[np.str_]:
+        return self._column(np.asarray(given).astype(str), what)
+
+    def _column(self, array: NDArray[Any], what: str) -> NDArray[Any]:
+        if array.shape != (len(self.points),):
+            raise InputError(
+                f"There are {len(self.points)} points, but `{what}` has shape {array.shape}."
+            )
+        return array
+
+    def _require(self, column: Any, axis: Any, role: str, reason: str) -> None:
+        source = f"{self._table.path} has" if self._table else "The measurements have"
+        if column is None and axis is not None:
+            raise InputError(f"{source} no {role} column, but {reason}.")
+        if column is not None and axis is None and len(np.unique(column)) > 1:
+            raise InputError(f"{source} several {role}s, but the problem has only one.")
+
+    def _refuse(self, wrong: NDArray[np.bool_], column: NDArray[Any], fault: str) -> None:
+        if (rows := np.flatnonzero(wrong)).size:
+            row, table = rows[0], self._table
+            place = f"{table.path}, line {table.lines[row]}" if table else f"Reading {row}"
+            others = f" The same goes for {len(rows) - 1} more." if len(rows) > 1 else ""
+            raise InputError(f"{place}: {column[row].tolist()!r} {fault}.{others}")
+
+
+def table_points(table: Table, dimension: int) -> NDArray[np.float64]:
+    """A table's points, without trailing coordinates that are zero throughout."""
+    found = 0 if table.points is None else table.points.shape[1]
+    if table.points is None or found < dimension or table.points[:, dimension:].any():
+        raise InputError(
+            f"{table.path} has {found} coordinate columns, but the mesh has {dimension} "
+            f"({', '.join('xyz'[:dimension])}). Name them so, or map them with `columns`."
+        )
+    return table.points[:, :dimension]

@@ -1,0 +1,139 @@
+"""The built-in networks.
+
+A network's `max_learning_rate` caps the learning rate of a problem's recipe, which was tuned for
+another network. It never overrides a rate that the user sets.
+"""
+
+import math
+from itertools import pairwise
+from typing import Literal
+
+import torch
+from torch import Tensor, nn
+
+from nncontrol._errors import InputError
+
+Activation = Literal["sigmoid", "tanh", "relu", "gelu", "silu"]
+_ACTIVATIONS: dict[str, type[nn.Module]] = {
+    "sigmoid": nn.Sigmoid,
+    "tanh": nn.Tanh,
+    "relu": nn.ReLU,
+    "gelu": nn.GELU,
+    "silu": nn.SiLU,
+}
+
+
+def _activation(name: str) -> nn.Module:
+    if name not in _ACTIVATIONS:
+        raise InputError(f"Unknown activation {name!r}. Choose from {', '.join(_ACTIVATIONS)}.")
+    return _ACTIVATIONS[name]()
+
+
+def _linear_layers(inputs: int, width: int, depth: int, outputs: int) -> list[nn.Linear]:
+    if width < 1 or depth < 1:
+        raise InputError(f"A network needs width and depth of 1 or more, not {width} and {depth}.")
+    sizes = [inputs, *[width] * depth, outputs]
+    return [nn.Linear(a, b, dtype=torch.float64) for a, b in pairwise(sizes)]
+
+
+class MLP(nn.Sequential):
+    """A multilayer perceptron with `depth` hidden layers. The defaults are the paper's network."""
+
+    def __init__(
+        self,
+        in_features: int,
+        out_features: int,
+        width: int = 20,
+        depth: int = 1,
+        activation: Activation = "sigmoid",
+    ) -> None:
+        *hidden, last = _linear_layers(in_features, width, depth, out_features)
+        super().__init__(*(m for layer in hidden for m in (layer, _activation(activation))), last)
+        self.max_learning_rate = 0.1 if depth == 1 else 0.01
+
+
+class FourierFeatures(nn.Module):
+    """An MLP on the point and on sines and cosines of fixed random projections of it.
+
+    `scale` is the standard deviation of the frequencies, in periods across the domain. Raise it
+    for a field with finer detail.
+    """
+
+    max_learning_rate = 0.01
+    frequencies: Tensor
+
+    def __init__(
+        self,
+        in_features: int,
+        out_features: int,
+        features: int = 8,
+        scale: float = 0.25,
+        width: int = 16,
+        depth: int = 1,
+    ) -> None:
+        super().__init__()
+        if features < 1:
+            raise InputError(f"`features` must be 1 or more, not {features}.")
+        frequencies = math.pi * scale * torch.randn(in_features, features, dtype=torch.float64)
+        self.register_buffer("frequencies", frequencies)
+        self.mlp = MLP(in_features + 2 * features, out_features, width, depth, "tanh")
+
+    def forward(self, points: Tensor) -> Tensor:
+        angles = points @ self.frequencies
+        return self.mlp(torch.cat([points, angles.sin(), angles.cos()], dim=-1))
+
+
+class Siren(nn.Module):
+    """A network of sines (Sitzmann et al., 2020).
+
+    `frequency` multiplies the first layer. The 30 that is usual for images suits only fields as
+    detailed as images.
+    """
+
+    max_learning_rate = 0.01
+
+    def __init__(
+        self,
+        in_features: int,
+        out_features: int,
+        width: int = 16,
+        depth: int = 2,
+        frequency: float = 1.0,
+    ) -> None:
+        super().__init__()
+        first, *hidden, self.last = _linear_layers(in_features, width, depth, out_features)
+        nn.init.uniform_(first.weight, -1 / in_features, 1 / in_features)
+        for layer in hidden:
+            # Keeps the variance of the sines' arguments at one, whatever the depth.
+            nn.init.uniform_(layer.weight, -math.sqrt(6 / width), math.sqrt(6 / width))
+        self.first, self.hidden, self.frequency = first, nn.ModuleList(hidden), frequency
+
+    def forward(self, points: Tensor) -> Tensor:
+        x = torch.sin(self.frequency * self.first(points))
+        for layer in self.hidden:
+            x = torch.sin(layer(x))
+        return self.last(x)
+
+
+class ResidualMLP(nn.Module):
+    """An MLP whose hidden layers, after the first, add to their input."""
+
+    max_learning_rate = 0.01
+
+    def __init__(
+        self,
+        in_features: int,
+        out_features: int,
+        width: int = 16,
+        depth: int = 3,
+        activation: Activation = "tanh",
+    ) -> None:
+        super().__init__()
+        self.first, *hidden, self.last = _linear_layers(in_features, width, depth, out_features)
+        self.hidden, self.activation = nn.ModuleList(hidden), _activation(activation)
+
+    def forward(self, points: Tensor) -> Tensor:
+        x = self.activation(self.first(points))
+        for layer in self.hidden:
+            x = x + self.activation(layer(x))
+        return self.last(x)
