@@ -1,5 +1,7 @@
 """Optimal control and inverse problems governed by PDEs, in PyTorch Lightning."""
 
+from typing import TYPE_CHECKING
+
 from nncontrol._errors import (
     ConvergenceError,
     InputError,
@@ -10,14 +12,37 @@ from nncontrol._errors import (
     SolveError,
     UnsupportedError,
 )
+from nncontrol._lazy import lazy_exports
 
+if TYPE_CHECKING:
+    from nncontrol._problem import Problem
+    from nncontrol._recipe import Recipe
+    from nncontrol._run.stored import Run, load
+    from nncontrol._taylor import taylor_test
+
+__version__ = "0.1.0"
 __all__ = [
     "ConvergenceError",
     "InputError",
     "MissingDependencyError",
     "NNControlError",
     "NonFiniteError",
+    "Problem",
+    "Recipe",
+    "Run",
     "SingularMatrixError",
     "SolveError",
     "UnsupportedError",
+    "load",
+    "taylor_test",
 ]
+
+# Importing torch takes seconds, and `nncontrol --help` needs none of it.
+__getattr__ = lazy_exports(
+    __name__,
+    Problem="_problem",
+    Recipe="_recipe",
+    Run="_run.stored",
+    load="_run.stored",
+    taylor_test="_taylor",
+)

@@ -1,0 +1,48 @@
+"""The paper's nine problems, and two variants of the last. Each file reads like its equations."""
+
+from typing import TYPE_CHECKING
+
+from nncontrol._lazy import lazy_exports
+
+if TYPE_CHECKING:
+    from nncontrol.problems._diffusion import Diffusion
+    from nncontrol.problems._diffusion_dolfin import DiffusionDolfin
+    from nncontrol.problems._diffusion_sources import DiffusionSources
+    from nncontrol.problems._fsi import FSI
+    from nncontrol.problems._heat_initial import HeatInitial
+    from nncontrol.problems._heat_spacetime import HeatSpacetime
+    from nncontrol.problems._navier_stokes import NavierStokes
+    from nncontrol.problems._nonlinear_heat import NonlinearHeat
+    from nncontrol.problems._poisson_scalar import PoissonScalar
+    from nncontrol.problems._poisson_vector import PoissonVector
+    from nncontrol.problems._thermal_fin import ThermalFin
+
+__all__ = [
+    "FSI",
+    "Diffusion",
+    "DiffusionDolfin",
+    "DiffusionSources",
+    "HeatInitial",
+    "HeatSpacetime",
+    "NavierStokes",
+    "NonlinearHeat",
+    "PoissonScalar",
+    "PoissonVector",
+    "ThermalFin",
+]
+
+# A problem needs only its own solver: UFL and legacy FEniCS cannot be installed together.
+__getattr__ = lazy_exports(
+    __name__,
+    Diffusion="_diffusion",
+    DiffusionDolfin="_diffusion_dolfin",
+    DiffusionSources="_diffusion_sources",
+    FSI="_fsi",
+    HeatInitial="_heat_initial",
+    HeatSpacetime="_heat_spacetime",
+    NavierStokes="_navier_stokes",
+    NonlinearHeat="_nonlinear_heat",
+    PoissonScalar="_poisson_scalar",
+    PoissonVector="_poisson_vector",
+    ThermalFin="_thermal_fin",
+)

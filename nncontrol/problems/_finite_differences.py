@@ -1,0 +1,47 @@
+"""What the four finite difference problems on (0, 1) share."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import torch
+from numpy.typing import NDArray
+from torch import Tensor, nn
+
+from nncontrol import sparse
+from nncontrol._errors import InputError
+from nncontrol._space import Nodes
+
+
+def laplacian(cells: int) -> tuple[NDArray[np.float64], Any]:
+    """The interior nodes, and K = tridiag(−1, 2, −1)/h² on them."""
+    if cells < 3:
+        raise InputError(f"`cells` must be 3 or more, not {cells}.")
+    stiffness = scipy.sparse.diags([-1.0, 2.0, -1.0], [-1, 0, 1], shape=(cells - 1, cells - 1))
+    return np.arange(1, cells) / cells, stiffness * cells**2
+
+
+def heat_data(x: NDArray[np.float64], levels: int) -> tuple[Any, Any, Any]:
+    """The times 0 … ½, the force at all but the first, (levels, n), and the initial state."""
+    if levels < 2:
+        raise InputError(f"`levels` must be 2 or more, not {levels}.")
+    times, mode = np.linspace(0, 0.5, levels + 1), np.sin(np.pi * x)
+    t = times[1:, None]
+    return times, np.exp(-t / 2) * (0.5 + np.pi**2 + (np.pi**2 - 0.5) * t) * mode, mode
+
+
+class LinearSystem(nn.Module):
+    """The layer b ↦ A⁻¹b for a SciPy matrix A on `points`. A number b stands for a constant."""
+
+    def __init__(self, matrix: Any, points: NDArray[np.float64], backend: str) -> None:
+        super().__init__()
+        self.space = Nodes(points)
+        entries = matrix.tocoo()
+        indices = torch.from_numpy(np.array([entries.row, entries.col], dtype=np.int64))
+        tensor = torch.sparse_coo_tensor(
+            indices, torch.from_numpy(entries.data), entries.shape, check_invariants=True
+        )
+        self.factors = sparse.factorize(tensor, backend=backend)
+
+    def forward(self, load: Tensor) -> Tensor:
+        return self.factors.solve(load if load.ndim else load.expand(self.space.dim))

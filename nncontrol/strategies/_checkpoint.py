@@ -1,0 +1,29 @@
+"""What a strategy stamps on a checkpoint, and checks before one is loaded."""
+
+from typing import Any
+
+from nncontrol._errors import InputError
+from nncontrol._format import FORMAT_VERSION, check_format
+from nncontrol._problem import Problem
+
+
+def stamp(checkpoint: dict[str, Any], problem: Problem) -> None:
+    checkpoint["format_version"], checkpoint["problem"] = FORMAT_VERSION, problem._name
+
+
+def check(checkpoint: dict[str, Any], problem: Problem) -> None:
+    check_format(checkpoint.get("format_version"), "The checkpoint")
+    if checkpoint["problem"] != problem._name:
+        raise InputError(
+            f"The checkpoint is of the problem {checkpoint['problem']}, not of {problem._name}."
+        )
+    stored, present = (
+        {key: tuple(v.shape) for key, v in state.items() if not key.endswith("_extra_state")}
+        for state in (checkpoint["state_dict"], problem.control.state_dict())
+    )
+    for key in sorted(stored.keys() | present.keys()):
+        if stored.get(key) != present.get(key):
+            raise InputError(
+                f"The checkpoint does not fit this control: `{key}` is {stored.get(key, 'absent')} "
+                f"there and {present.get(key, 'absent')} here. Has the mesh or the network changed?"
+            )
