@@ -1,0 +1,5 @@
+import sys
+
+from nncontrol.cli import main
+
+sys.exit(main())

@@ -1,0 +1,109 @@
+"""Keeps a run safe: checkpoints by the clock, at the end, and on Ctrl-C or SIGTERM."""
+
+import io
+import signal
+import sys
+import threading
+import time
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import torch
+from pytorch_lightning import Callback, LightningModule, Trainer
+from pytorch_lightning.plugins.io import TorchCheckpointIO
+
+from nncontrol._errors import InputError
+from nncontrol._files import write_atomically
+from nncontrol.strategies._distributed import largest
+
+CHECKPOINT_FILE = Path("checkpoints", "last.ckpt")
+
+
+def read_checkpoint(path: Path) -> dict[str, Any]:
+    if not path.is_file():
+        raise InputError(f"{path} does not exist: the run was stopped before its first checkpoint.")
+    try:
+        # torch does not verify the archive's checksums.
+        with zipfile.ZipFile(path) as archive:
+            if archive.testzip() is not None:
+                raise zipfile.BadZipFile
+        checkpoint = torch.load(path, map_location="cpu", weights_only=True)
+    except Exception as error:  # A damaged pickle can raise anything.
+        raise InputError(
+            f"{path} is truncated, damaged or not a checkpoint of tensors. If it was copied, copy "
+            "it again; or delete it, to resume from the start."
+        ) from error
+    if not isinstance(checkpoint, dict):
+        raise InputError(f"{path} is not a checkpoint of nncontrol.")
+    return checkpoint
+
+
+class AtomicIO(TorchCheckpointIO):
+    """Lightning writes to the system's temporary folder first, from where a move is not atomic.
+
+    A failed write is kept in `error`, not raised: the other processes wait for this one.
+    """
+
+    error: OSError | None = None
+
+    def save_checkpoint(self, checkpoint: Any, path: Any, storage_options: Any = None) -> None:
+        content = io.BytesIO()
+        torch.save(checkpoint, content)
+        try:
+            write_atomically(Path(path), content.getvalue())
+            self.error = None
+        except OSError as error:
+            if self.error is None:
+                print(f"\nwarning: could not write {path}: {error.strerror}.", file=sys.stderr)
+            self.error = error
+
+    def load_checkpoint(self, path: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
+        return read_checkpoint(Path(path))
+
+
+class Safekeeper(Callback):
+    """A signal lets the step finish and then ends the fit; a second Ctrl-C ends it at once.
+
+    Attributes:
+        signal: The signal that any of the processes received, or 0.
+    """
+
+    def __init__(self, seconds: float) -> None:
+        self.path, self.signal = CHECKPOINT_FILE, 0
+        self._seconds, self._saved = seconds, 0.0
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._saved = time.monotonic()
+        if threading.current_thread() is threading.main_thread():
+            # These replace Lightning's handlers. It restores the earlier ones when the fit ends.
+            signal.signal(signal.SIGINT, self._receive)
+            signal.signal(signal.SIGTERM, self._receive)
+
+    def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
+        # A validation that is due belongs to the step.
+        if not trainer.limit_val_batches:
+            self._after_step(trainer)
+
+    def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if not trainer.sanity_checking:
+            self._after_step(trainer)
+
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._save(trainer)
+
+    def _receive(self, number: int, frame: Any) -> None:
+        if self.signal and number == signal.SIGINT:
+            raise KeyboardInterrupt
+        self.signal = number
+
+    def _after_step(self, trainer: Trainer) -> None:
+        received, due = largest([self.signal, time.monotonic() - self._saved >= self._seconds])
+        if received:
+            self.signal, trainer.should_stop = received, True
+        elif due:
+            self._save(trainer)
+
+    def _save(self, trainer: Trainer) -> None:
+        trainer.save_checkpoint(self.path, weights_only=False)
+        self._saved = time.monotonic()

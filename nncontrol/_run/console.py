@@ -1,0 +1,75 @@
+"""What a run shows in the terminal: one progress bar, then a short summary."""
+
+import sys
+from typing import Any
+
+from pytorch_lightning import Callback, LightningModule, Trainer
+from tqdm import tqdm
+
+from nncontrol.strategies import Strategy
+
+
+class ProgressBar(Callback):
+    def __init__(self, strategy: Strategy) -> None:
+        self._strategy = strategy
+        self._bar: Any = None
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._bar = tqdm(
+            desc=self._strategy._phase.name,
+            initial=self._strategy.steps,
+            total=self._total(),
+            unit="step",
+            # A log file needs far fewer updates than a terminal.
+            mininterval=0.1 if sys.stderr.isatty() else 30,
+            miniters=1,
+            dynamic_ncols=True,
+            disable=not trainer.is_global_zero,
+        )
+
+    def on_train_batch_end(self, trainer: Trainer, pl_module: Any, outputs: Any, *_: Any) -> None:
+        bar = self._bar
+        bar.desc, bar.total = self._strategy._phase.name, self._total()
+        bar.postfix = f"loss {outputs['loss']:.3e}"
+        bar.update(self._strategy.steps - bar.n)
+
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._bar.close()
+
+    def on_exception(self, trainer: Trainer, pl_module: Any, exception: BaseException) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+    def _total(self) -> int:
+        return sum(
+            phase.progress.steps if phase.progress.stop_reason else phase.recipe.steps
+            for phase in self._strategy._phases
+        )
+
+
+def describe(summary: dict[str, Any]) -> str:
+    lines = [
+        f"{summary['problem']}, {summary['strategy']} strategy: {summary['steps']} steps and "
+        f"{summary['pde_solves']} PDE solves in {summary['train_seconds']:.1f} s "
+        f"({summary['stop_reason'].replace('_', ' ')})"
+    ]
+    rows = {
+        key: f"{summary[key]:.4e}"
+        for key in ("loss", "misfit", "val_misfit", "control_mse")
+        if summary.get(key) is not None
+    }
+    errors = summary.get("error_bars", {}).get("standard_errors", {})
+    for name, value in zip(
+        summary.get("control_names", []), summary.get("control", []), strict=True
+    ):
+        spread = (
+            ""
+            if name not in errors
+            else f" ± {errors[name]:.2g}"
+            if errors[name] is not None
+            else " ± ∞"
+        )
+        rows[name] = f"{value:.10g}{spread}"
+    width = max(map(len, rows), default=0)
+    lines += [f"  {name:<{width}}  {text}" for name, text in rows.items()]
+    return "\n".join(lines + [f"warning: {text}" for text in summary["warnings"]])

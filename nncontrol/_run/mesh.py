@@ -1,0 +1,22 @@
+"""`nncontrol mesh`."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from nncontrol._errors import InputError
+from nncontrol.fem import Mesh
+from nncontrol.fem._describe import describe_mesh
+
+
+def show_mesh(path: Path, tags: Sequence[Path], picture: Path | None) -> None:
+    mesh = Mesh.read(path, tags=tags or None)
+    print(describe_mesh(mesh))
+    if picture is not None:
+        from nncontrol.report._draw_mesh import mesh_figure
+
+        if picture.suffix.lower() not in (".png", ".pdf", ".svg", ".jpg"):
+            raise InputError(
+                f"--plot must end in .png, .pdf, .svg or .jpg, which {picture} does not."
+            )
+        mesh_figure(mesh.to_meshio()).savefig(picture)
+        print(f"\nPicture: {picture}")

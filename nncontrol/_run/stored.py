@@ -1,0 +1,104 @@
+"""A finished run, opened again."""
+
+import json
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from nncontrol._errors import InputError
+from nncontrol._format import check_format
+from nncontrol._problem import Problem
+from nncontrol._run.build import build_problem
+from nncontrol._run.checkpoints import CHECKPOINT_FILE, read_checkpoint
+from nncontrol._run.config import Settings, gather
+from nncontrol._space import Space, as_points, as_tensor, component_count
+from nncontrol.controls import Control, NeuralControl
+from nncontrol.data._stencil import time_weights
+from nncontrol.report._summary import SUMMARY_FILE
+from nncontrol.strategies import _checkpoint
+
+
+@dataclass
+class Run:
+    """A run's problem, with the trained values in `problem.control`, and its `summary.json`.
+
+    The summary is empty if the run was killed before it could write one.
+    """
+
+    problem: Problem
+    summary: dict[str, Any]
+
+    @property
+    def control(self) -> Control:
+        return self.problem.control
+
+    def predict(self, points: Any, times: Any = None) -> dict[str, NDArray[np.float64]]:
+        """Every unknown by its name, and the "state", at (n, dim) points.
+
+        A field is (n,), or (n, components); an unknown that is no field keeps its shape. The state
+        has leading axes for experiments and time levels, where there are any. With (n,) `times`,
+        each point is taken at its own time instead.
+        """
+        results = {}
+        with torch.no_grad():
+            for name, part in self.control._parts().items():
+                value = part.value().cpu().numpy()
+                if part._support is not None:
+                    value = _evaluate(part._support.space, value, points)
+                    if isinstance(part, NeuralControl) and part._support.dofs is None:
+                        value = part.at(points).cpu().numpy()
+                results[name] = value.copy()
+            if (space := self.problem._space) is not None:
+                state = _evaluate(space, self.control().cpu().numpy(), points)
+                results["state"] = state if times is None else self._at_times(state, times)
+        return results
+
+    def _at_times(self, state: NDArray[np.float64], times: Any) -> NDArray[np.float64]:
+        if (levels := getattr(self.problem.layer, "times", None)) is None:
+            raise InputError("There are times to predict at, but the problem is steady.")
+        axis, times = int(self.problem.experiments is not None), as_tensor(times).numpy()
+        count = state.shape[axis + 1]
+        if times.shape not in ((), (count,)):
+            raise InputError(f"There are {count} points, but `times` has shape {times.shape}.")
+        times = np.broadcast_to(times, count)
+        weights, outside = time_weights(as_tensor(levels).numpy(), times)
+        if outside.any():
+            raise InputError(
+                f"The time {times[outside][0]:g} lies outside the simulated times, "
+                f"{levels[0]:g} to {levels[-1]:g}."
+            )
+        by_level = np.moveaxis(state, (axis, axis + 1), (0, 1))
+        return np.moveaxis(np.einsum("nl,ln...->n...", weights.toarray(), by_level), 0, axis)
+
+
+def load(folder: str | os.PathLike[str]) -> Run:
+    """Opens a run's folder. This runs the code that its config names, as a script would."""
+    return open_run(Path(folder), gather(Path(folder), [], []))
+
+
+def open_run(folder: Path, settings: Settings) -> Run:
+    checkpoint = read_checkpoint(folder / CHECKPOINT_FILE)
+    problem, _ = build_problem(settings)
+    _checkpoint.check(checkpoint, problem)
+    problem.control.load_state_dict(checkpoint["state_dict"])
+    summary = {}
+    if (path := folder / SUMMARY_FILE).exists():
+        try:
+            summary = json.loads(path.read_bytes())
+        except ValueError as error:
+            raise InputError(f"{path} is damaged: {error}.") from None
+        check_format(summary.get("format_version"), str(path))
+    return Run(problem, summary)
+
+
+def _evaluate(space: Space, values: NDArray[np.float64], points: Any) -> NDArray[np.float64]:
+    """(..., space.dim) to (..., n) or (..., n, components)."""
+    matrix = space.evaluation_matrix(as_points(points, space.dof_coordinates.shape[1]))
+    flat = (matrix @ values.reshape(-1, values.shape[-1]).T).T
+    count = component_count(space)
+    return flat.reshape(*values.shape[:-1], -1, *([count] if count > 1 else []))

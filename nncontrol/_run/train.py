@@ -1,0 +1,142 @@
+"""`nncontrol train`."""
+
+import logging
+import shlex
+import sys
+import warnings
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+from pytorch_lightning import Trainer
+from pytorch_lightning.loggers import TensorBoardLogger
+from pytorch_lightning.strategies import DDPStrategy
+from pytorch_lightning.utilities.exceptions import MisconfigurationException
+
+from nncontrol._errors import InputError, SolveError
+from nncontrol._files import write_atomically
+from nncontrol._run import console, folder
+from nncontrol._run.build import build_problem, build_strategy
+from nncontrol._run.checkpoints import CHECKPOINT_FILE, AtomicIO, Safekeeper
+from nncontrol._run.classes import check_arguments
+from nncontrol._run.config import CONFIG_FILE, Settings, gather
+from nncontrol.report import Report
+from nncontrol.strategies import Strategy
+
+# The Trainer's arguments that the command line sets itself, with what to use instead.
+_RESERVED = {
+    "max_epochs": "use `steps`",
+    "min_epochs": "use `steps`",
+    "max_steps": "use `steps`",
+    "min_steps": "use `steps`",
+    "limit_train_batches": "use `steps`",
+    "accumulate_grad_batches": "every step sees all the data",
+    "gradient_clip_val": "bound the control instead",
+    "default_root_dir": "use `output`",
+    "enable_checkpointing": "use `checkpoint_seconds`",
+    "precision": "training is always in float64",
+    "logger": "for another logger, use a Trainer from Python",
+    "plugins": "for plugins, use a Trainer from Python",
+}
+
+
+def print_config(settings: Settings) -> int:
+    print(folder.dump(_complete(settings)[1]), end="")
+    return 0
+
+
+def train(settings: Settings, resume: Path | None) -> int:
+    for name in ("pytorch_lightning", "lightning_fabric"):
+        logging.getLogger(name).setLevel(logging.WARNING)
+    strategy, complete, options = _complete(settings)
+    if resume is not None:
+        folder.check_same_run(gather(resume, [], []), complete)
+    keeper = Safekeeper(complete["checkpoint_seconds"])
+    report, storage = Report(error_bars=complete["error_bars"]), AtomicIO()
+    trainer = _trainer(strategy, [keeper, report], storage, options)
+    checkpoint = (
+        resume / CHECKPOINT_FILE if resume and (resume / CHECKPOINT_FILE).exists() else None
+    )
+
+    with ExitStack() as stack:
+        stack.enter_context(warnings.catch_warnings())
+        # Lightning 2.6 uses a part of torch that torch has deprecated. Users can do nothing.
+        warnings.filterwarnings("ignore", message=".*LeafSpec.*")
+        if trainer.is_global_zero:
+            output = settings["output"].path() if settings.get("output") else Path("lightning_logs")
+            run = resume or folder.new_folder(_shortest(output) / strategy.problem._name)
+            stack.enter_context(folder.exclusive(run))
+            write_atomically(run / CONFIG_FILE, folder.dump(complete).encode())
+            trainer.logger = TensorBoardLogger(run, name="", version="", default_hp_metric=False)
+            keeper.path, report._settings = run / CHECKPOINT_FILE, complete
+        try:
+            trainer.fit(strategy.problem.control, ckpt_path=checkpoint, weights_only=True)
+        except SolveError as error:
+            if trainer.is_global_zero and strategy.steps:
+                raise SolveError(f"{error}\nThe last good state is in {run}") from error
+            raise
+
+    if trainer.is_global_zero:
+        print(console.describe(report.summary))
+        print(f"Run: {run}")
+        if storage.error is not None:
+            raise OSError(f"The final checkpoint could not be written: {storage.error.strerror}.")
+        if strategy.stop_reason is None:
+            again = f"nncontrol train --resume {shlex.quote(str(run))}"
+            print(f"Stopped after step {strategy.steps}. To continue: {again}", file=sys.stderr)
+    return 128 + keeper.signal if keeper.signal and strategy.stop_reason is None else 0
+
+
+def _complete(settings: Settings) -> tuple[Strategy, Settings, dict[str, Any]]:
+    """The strategy, the settings with nothing left to a default, and the Trainer's arguments."""
+    for key, advice in _RESERVED.items():
+        if f"trainer.{key}" in settings:
+            raise InputError(f"`trainer.{key}` cannot be set: {advice}.")
+    options, trainer = check_arguments(Trainer, settings, "trainer")
+    problem, complete = build_problem(settings)
+    strategy, training = build_strategy(problem, settings)
+    seconds = settings.get("checkpoint_seconds")
+    rest = {
+        "error_bars": settings.get("error_bars"),
+        "checkpoint_seconds": 60 if seconds is None else seconds,
+    }
+    return strategy, complete | training | rest | trainer, options
+
+
+def _trainer(
+    strategy: Strategy, callbacks: list[Any], storage: AtomicIO, options: dict[str, Any]
+) -> Trainer:
+    if options.pop("enable_progress_bar", None) is not False:
+        callbacks.insert(0, console.ProgressBar(strategy))
+    theirs = options.pop("callbacks", None) or []
+    several = options.get("devices", 1) not in (1, "1", "auto") or options.get("num_nodes", 1) > 1
+    if options.get("strategy", "ddp" if several else None) == "ddp":
+        # Every process builds the same buffers, so there is no need to send them each step.
+        options["strategy"] = DDPStrategy(broadcast_buffers=False)
+    steps = sum(phase.recipe.steps for phase in strategy._phases)
+    standard = {
+        # "auto" would pick a Mac's GPU, which has no float64.
+        "accelerator": "cpu",
+        "devices": 1,
+        "enable_model_summary": False,
+        "num_sanity_val_steps": 0,
+        "log_every_n_steps": 10 if steps > 400 else 1,
+        "enable_autolog_hparams": False,
+    }
+    try:
+        return Trainer(
+            **(standard | options),  # type: ignore[arg-type]
+            callbacks=[strategy, *(theirs if isinstance(theirs, list) else [theirs]), *callbacks],
+            plugins=[storage],
+            precision="64-true",
+            max_epochs=-1,
+            logger=False,
+            enable_checkpointing=False,
+            enable_progress_bar=False,
+        )
+    except (ValueError, MisconfigurationException) as error:
+        raise InputError(f"In `trainer`: {error}") from None
+
+
+def _shortest(path: Path) -> Path:
+    return path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path

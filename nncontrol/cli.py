@@ -1,0 +1,125 @@
+"""The command line: `nncontrol train`, `predict` and `mesh`.
+
+Only the commands themselves import torch, so that help and mistakes are answered at once.
+"""
+
+import argparse
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NoReturn
+
+import nncontrol
+from nncontrol._errors import InputError, NNControlError, SolveError
+from nncontrol._names import NETWORKS, OPTIMIZERS, PROBLEMS
+from nncontrol._run import config
+
+_OWN = "or your own as FILE.py:CLASS"
+_TRAIN_FLAGS = {
+    "problem": ("NAME", f"{', '.join(PROBLEMS)}, {_OWN} (default: diffusion)"),
+    "strategy": ("NAME", "data, physics or mixed (default: the problem's)"),
+    "network": ("NAME", f"make the unknown fields networks: {', '.join(NETWORKS)}, {_OWN}"),
+    "optimizer": ("NAME", f"of the last phase: {', '.join(OPTIMIZERS)}, or any torch class"),
+    "steps": ("N", "the most steps of the last phase"),
+    "tolerance": ("X", "stop at this misfit"),
+    "patience": ("N", "stop after N validations with no gain on held-out sensors (default: 20)"),
+    "error_bars": ("BOOL", "estimate them (default: with measurements or gauss_newton)"),
+    "seed": ("N", "the same seed gives the same result (default: 0)"),
+    "output": ("DIR", "a run goes to DIR/<problem>/version_N (default: lightning_logs)"),
+    "checkpoint_seconds": ("X", "time between checkpoints (default: 60)"),
+}
+_TRAIN_EPILOG = """\
+Dotted flags reach further in:
+  --problem.cells 80  --network.width 32  --optimizer.lr 0.01
+  --pretrain.steps 200  --pretrain.optimizer lbfgs  --trainer.devices 2
+What you leave out comes from the problem's recipe; --print_config shows it."""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See `{self.prog} --help`.")
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Runs a command and returns its exit status.
+
+    That is 0 for success, 1 for a failed run, 2 for bad input, and 128 + N after signal N.
+    """
+    try:
+        parsed, dotted = _parser().parse_known_args(arguments)
+        return parsed.command(parsed, dotted)
+    except (NNControlError, OSError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 1 if isinstance(error, SolveError | OSError) else 2
+    except KeyboardInterrupt:
+        return 130
+
+
+def _parser() -> _Parser:
+    parser = _Parser(prog="nncontrol", description=nncontrol.__doc__, allow_abbrev=False)
+    parser.add_argument("--version", action="version", version=nncontrol.__version__)
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    def command(function: object, name: str, text: str, epilog: str = "") -> _Parser:
+        added = commands.add_parser(
+            name,
+            help=text,
+            description=f"{text.capitalize()}.",
+            epilog=epilog,
+            allow_abbrev=False,
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+        )
+        added.set_defaults(command=function)
+        return added
+
+    train = command(_train, "train", "train a control and write a run's folder", _TRAIN_EPILOG)
+    train.usage = "nncontrol train [options]"
+    for name, (kind, text) in _TRAIN_FLAGS.items():
+        train.add_argument(f"--{name}", metavar=kind, help=text)
+    train.add_argument(
+        "--config", metavar="FILE", type=Path, action="append", default=[], help="the same, in YAML"
+    )
+    train.add_argument(
+        "--print_config", action="store_true", help="print the whole config, and stop"
+    )
+    train.add_argument("--resume", metavar="RUN", type=Path, help="continue the run in this folder")
+
+    predict = command(_predict, "predict", "evaluate a trained control and its state")
+    predict.add_argument("run", metavar="RUN", type=Path, help="a run's folder")
+    where = predict.add_mutually_exclusive_group()
+    where.add_argument("--points", metavar="FILE", type=Path, help="a table of x, y, z (and time)")
+    where.add_argument("--mesh", metavar="FILE", type=Path, help="a mesh (default: the run's own)")
+    predict.add_argument(
+        "--output", metavar="FILE", type=Path, help=".csv, .npz or .vtu (default: print a CSV)"
+    )
+
+    mesh = command(_mesh, "mesh", "describe a mesh file")
+    mesh.add_argument("file", metavar="FILE", type=Path)
+    mesh.add_argument("tags", metavar="TAGS", type=Path, nargs="*", help="files that hold its tags")
+    mesh.add_argument("--plot", metavar="PICTURE", type=Path, help="draw it with its tags")
+    return parser
+
+
+def _train(parsed: argparse.Namespace, dotted: list[str]) -> int:
+    flags = [(key, value) for key in _TRAIN_FLAGS if (value := getattr(parsed, key)) is not None]
+    settings = config.gather(parsed.resume, parsed.config, flags + config.pairs(dotted))
+    from nncontrol._run.train import print_config, train
+
+    return print_config(settings) if parsed.print_config else train(settings, parsed.resume)
+
+
+def _predict(parsed: argparse.Namespace, dotted: list[str]) -> int:
+    settings = config.gather(parsed.run, [], config.pairs(dotted))
+    from nncontrol._run.predict import predict
+
+    predict(parsed.run, settings, parsed.points, parsed.mesh, parsed.output)
+    return 0
+
+
+def _mesh(parsed: argparse.Namespace, unknown: list[str]) -> int:
+    if unknown:
+        raise InputError(f"Unknown argument {unknown[0]}. See `nncontrol mesh --help`.")
+    from nncontrol._run.mesh import show_mesh
+
+    show_mesh(parsed.file, parsed.tags, parsed.plot)
+    return 0

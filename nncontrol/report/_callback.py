@@ -1,0 +1,180 @@
+"""The callback that reports on a fit."""
+
+from __future__ import annotations
+
+import os
+import time
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from pytorch_lightning import Callback, LightningModule, Trainer
+from pytorch_lightning.loggers import TensorBoardLogger
+
+from nncontrol._errors import InputError
+from nncontrol._names import OPTIMIZERS, name_of
+from nncontrol.controls._inspect import listed_truths
+from nncontrol.data import Measurements
+from nncontrol.optim import GaussNewton
+from nncontrol.report import _fields, _lines
+from nncontrol.report._error_bars import Uncertainty, estimate
+from nncontrol.report._summary import summarise, write_summary
+from nncontrol.strategies import Strategy
+from nncontrol.strategies._phases import PhysicsPhase
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# A picture costs as much as a hundred small steps. So each phase is drawn at steps that grow
+# tenfold and at its end, and a slow run by the clock as well.
+_PICTURE_STEPS = (10, 100)
+_PICTURE_SECONDS = 30
+_PICTURE_DPI = 80
+
+
+class Report(Callback):
+    """Sends pictures to TensorBoard as training goes, and writes the results when it ends.
+
+    Args:
+        folder: Where `summary.json`, `history.csv`, `figures/` and `paraview/` go. By default,
+            the logger's folder.
+        error_bars: Whether to estimate them. By default, when the data are measurements or the
+            optimiser is Gauss-Newton.
+
+    Attributes:
+        summary: The content of `summary.json`.
+        figures: The final matplotlib figures, by name.
+    """
+
+    def __init__(
+        self, folder: str | os.PathLike[str] | None = None, *, error_bars: bool | None = None
+    ) -> None:
+        self.summary: dict[str, Any] = {}
+        self.figures: dict[str, Figure] = {}
+        self._folder, self._error_bars = folder, error_bars
+        self._settings: dict[str, Any] = {}
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        callbacks = trainer.callbacks  # type: ignore[attr-defined]
+        self._strategy = next(c for c in callbacks if isinstance(c, Strategy))
+        self._board = next((x for x in trainer.loggers if isinstance(x, TensorBoardLogger)), None)
+        self._phase, self._drawn = self._strategy._phase, time.monotonic()
+        if self._board is not None and not self._strategy.steps:
+            names = ["loss", "misfit", *["control_mse"] * _has_truth(self._strategy)]
+            self._log_hyperparameters(self._board, names)
+
+    def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
+        phase, self._phase = self._phase, self._strategy._phase
+        if self._board is None or not trainer.is_global_zero or trainer.should_stop:
+            return
+        late = time.monotonic() - self._drawn > _PICTURE_SECONDS
+        if late or phase is not self._phase or phase.progress.steps in _PICTURE_STEPS:
+            started = time.perf_counter()
+            with torch.no_grad():
+                for name, figure in _fields.control_figures(self._strategy._control, {}).items():
+                    figure.set_dpi(_PICTURE_DPI)
+                    self._show(name, _pixels(figure))
+            self._drawn = time.monotonic()
+            self._strategy._clock += time.perf_counter() - started
+
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if not trainer.is_global_zero:
+            return
+        strategy, logged = self._strategy, trainer.logger and trainer.logger.log_dir
+        folder = Path(self._folder or logged or trainer.default_root_dir)
+        # The summary comes first, so that it outlives any trouble with what follows.
+        self.summary = summarise(strategy, Uncertainty())
+        write_summary(folder, self.summary, strategy)
+        if strategy.stop_reason is None and trainer.should_stop and self._settings:
+            return  # Interrupted: whoever sent the signal is waiting.
+        uncertainty = Uncertainty()
+        if self._wants_error_bars():
+            uncertainty = estimate(strategy.problem)
+            self.summary = summarise(strategy, uncertainty)
+            write_summary(folder, self.summary, strategy)
+        if strategy._point is not None:
+            with torch.no_grad():
+                self._write_results(folder, uncertainty)
+
+    def _wants_error_bars(self) -> bool:
+        strategy, last = self._strategy, self._strategy._phases[-1]
+        if not isinstance(last, PhysicsPhase) or strategy._failure is not None:
+            return False
+        if self._error_bars is not None:
+            return self._error_bars
+        data = strategy.problem.data
+        return isinstance(data, Measurements) or (
+            data is not None and last.recipe._class is GaussNewton
+        )
+
+    def _write_results(self, folder: Path, uncertainty: Uncertainty) -> None:
+        strategy, problem = self._strategy, self._strategy.problem
+        history, control = strategy.history, problem.control
+        state = control().cpu()
+        _fields.write_paraview(folder / "paraview", problem, state, uncertainty.deviations)
+
+        figures = {"loss": _lines.history_figure(history, [p.name for p in strategy._phases])}
+        if strategy._listed:
+            figures["parameters"] = _lines.parameter_figure(history, listed_truths(control))
+        figures |= _fields.control_figures(control, uncertainty.deviations)
+        if errors := uncertainty.summary.get("standard_errors"):
+            values = dict(zip(self.summary["control_names"], self.summary["control"], strict=True))
+            correlation = uncertainty.summary["correlation"]
+            figures["error_bars"] = _lines.estimate_figure(values, errors, correlation)
+        if isinstance(data := problem.data, Measurements):
+            predicted = problem.observe(state).reshape(-1)[data._index].numpy()
+            figures["readings"] = _lines.readings_figure(data, predicted)
+        figures |= problem.figures(state)
+        if "state" not in figures and (figure := _fields.state_figure(problem, state)):
+            figures["state"] = figure
+        self.figures = figures
+
+        from PIL import Image
+
+        (folder / "figures").mkdir(exist_ok=True)
+        for name, figure in figures.items():
+            pixels = _pixels(figure)
+            Image.fromarray(pixels).save(folder / "figures" / f"{_fields.file_name(name)}.png")
+            if name != "loss":
+                self._show(name, pixels)
+
+    def _show(self, name: str, pixels: Any) -> None:
+        if self._board is not None:
+            self._board.experiment.add_image(name, pixels, self._strategy.steps, dataformats="HWC")
+
+    def _log_hyperparameters(self, board: TensorBoardLogger, metrics: list[str]) -> None:
+        """Names the metrics without logging a value, so that the table shows their latest."""
+        from torch.utils.tensorboard.summary import hparams
+
+        strategy, recipe = self._strategy, self._strategy._phases[-1].recipe
+        settings = self._settings or {
+            "problem": strategy.problem._name,
+            "strategy": strategy.name,
+            "optimizer": name_of(recipe._class, OPTIMIZERS),
+            "steps": recipe.steps,
+            **{f"optimizer.{key}": value for key, value in recipe.options.items()},
+        }
+        plain = {
+            key: value if isinstance(value, int | float) else str(value)
+            for key, value in settings.items()
+            if value is not None
+        }
+        writer = board.experiment._get_file_writer()
+        for summary in hparams(plain, dict.fromkeys(metrics, 0)):
+            writer.add_summary(summary)
+
+
+def _has_truth(strategy: Strategy) -> bool:
+    return any(part.truth is not None for part in strategy._control._parts().values())
+
+
+def _pixels(figure: Figure) -> Any:
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+    from matplotlib.figure import Figure
+
+    if not isinstance(figure, Figure):
+        raise InputError(f"`figures` must give matplotlib figures, not {type(figure).__name__}.")
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()
+    return np.asarray(canvas.buffer_rgba())[..., :3]

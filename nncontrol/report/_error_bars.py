@@ -1,0 +1,66 @@
+"""Error bars for a trained problem, as the summary and the figures need them."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from nncontrol._errors import NNControlError
+from nncontrol._problem import Problem
+from nncontrol.controls._inspect import listed_parts
+from nncontrol.optim import laplace
+
+
+@dataclass
+class Uncertainty:
+    summary: dict[str, Any] = field(default_factory=dict)
+    deviations: dict[str, Tensor] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+
+
+def estimate(problem: Problem) -> Uncertainty:
+    """Where there can be no error bars, the reason becomes a warning: the fit itself stands."""
+    try:
+        with torch.enable_grad():
+            return _estimate(problem)
+    except NNControlError as error:
+        return Uncertainty(warnings=[f"No error bars. {error}"])
+
+
+def _estimate(problem: Problem) -> Uncertainty:
+    control, batch = problem.control, problem.data and problem.data._training
+    values, parts = control.values(), control._parts()
+    state = problem.layer(*values.values(), *problem._experiment_inputs)
+    bars = laplace(
+        control._parameter_groups(with_metric=False),
+        problem._misfit(problem.observe(state), batch),
+        problem.regularization(*values.values()),  # type: ignore[arg-type]
+        noise_known=batch is not None and batch.sigma is not None,
+    )
+    found = Uncertainty({"noise": bars.noise, "rank": bars.rank})
+    listed = {k: v for k, v in listed_parts(control).items() if values[k].requires_grad}
+    if listed:
+        labels = [label for labels in listed.values() for label in labels]
+        entries = torch.cat([parts[name]._entries(values[name]) for name in listed])
+        errors = [e if math.isfinite(e) else None for e in bars.std(entries).tolist()]
+        found.summary["standard_errors"] = dict(zip(labels, errors, strict=True))
+        found.summary["correlation"] = bars.correlation(entries).tolist()
+        flags = bars.undetermined(entries).tolist()
+        if loose := [label for label, flag in zip(labels, flags, strict=True) if flag]:
+            found.warnings.append(f"The data do not determine {', '.join(loose)}.")
+    for name, part in parts.items():
+        if (name in listed and part._support is None) or not values[name].requires_grad:
+            continue
+        entries = part._entries(values[name])
+        deviation = bars.std(entries).cpu()
+        share = bars.undetermined(entries).double().mean().item()
+        found.summary.setdefault("median_std", {})[name] = deviation.median().item()
+        if share and name not in listed:
+            found.warnings.append(
+                f"The data do not determine {name} at {max(share, 0.01):.0%} of its entries."
+            )
+        if (support := part._support) is not None:
+            found.deviations[name] = support.extend(deviation) - support.rest
+    return found

@@ -1,0 +1,155 @@
+"""Figures of curves: histories, trajectories and readings."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from nncontrol._space import as_tensor
+from nncontrol.report import _layout as layout
+from nncontrol.report._draw import BLUE, RED
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from nncontrol.data import Measurements
+
+_COLOURS = (BLUE, RED, "#1b7837", "#e08214", "#762a83", "#35978f", "#8c510a", "#c51b7d")
+_GREY = "#b0b0b0"
+
+
+def line_figure(curves: Mapping[str, tuple[Any, Any]], x_label: str, y_label: str) -> Figure:
+    """Draws {label: (x, y)}. A curve labelled "true" goes in grey, behind the others."""
+    figure, (ax,) = layout.panels(1, 0.62, size=3.4, right=0.25)
+    colours = iter(_COLOURS * len(curves))
+    for label, curve in curves.items():
+        x, y = (as_tensor(values).cpu().numpy() for values in curve)
+        if label == "true":
+            ax.plot(x, y, color=_GREY, linewidth=3.5, label=label, zorder=1)
+        else:
+            ax.plot(x, y, "o-" if len(x) < 30 else "-", **_pen(next(colours)), label=label)
+    _finish(ax, x_label, y_label)
+    return figure
+
+
+def history_figure(history: Mapping[str, Any], phases: Sequence[str]) -> Figure:
+    """The loss and its parts in each phase, and the control's error if that is known."""
+    known = "control_mse" in history
+    figure, axes = layout.panels(len(phases) + known, 0.75, size=2.9, right=0.25)
+    steps, names = history["step"], ["loss"]
+    if np.any(history["regularization"]):
+        names = ["loss", "misfit", "regularization"]
+    for number, (ax, phase) in enumerate(zip(axes, phases, strict=False)):
+        for name, colour in zip([*names, "val_misfit"], _COLOURS, strict=False):
+            if name in history:
+                _plot_known(ax, steps, history[name], history["phase"] == number, colour, name)
+        _logarithmic(ax)
+        _finish(ax, "step", phase)
+    if known:
+        _plot_known(axes[-1], steps, history["control_mse"], True, BLUE, "control_mse")
+        _logarithmic(axes[-1])
+        _finish(axes[-1], "step", "control's mean squared error", legend=False)
+    return figure
+
+
+def parameter_figure(history: Mapping[str, Any], truths: Mapping[str, float]) -> Figure:
+    """Each listed entry of the control, step by step, with a dashed line at its true value."""
+    figure, (ax,) = layout.panels(1, 0.62, size=3.4, right=1.1)
+    names = [name for name in history if name.startswith("control/")]
+    for number, name in enumerate(names):
+        colour, label = _COLOURS[number % len(_COLOURS)], name.removeprefix("control/")
+        style = "-" if number < len(_COLOURS) else "-."
+        ax.plot(history["step"], history[name], style, **_pen(colour), label=label)
+        if label in truths:
+            ax.axhline(truths[label], color=colour, linewidth=0.7, linestyle="--")
+    values = np.concatenate([history[name] for name in names])
+    if len(names) > 1 and np.nanmin(values) > 0 and np.nanmax(values) > 100 * np.nanmin(values):
+        _logarithmic(ax)
+    _finish(ax, "step", "control (dashed: true)" if truths else "control", legend=False)
+    ax.legend(frameon=False, fontsize=layout.FONT_SIZE, loc="upper left", bbox_to_anchor=(1, 1))
+    return figure
+
+
+def estimate_figure(
+    values: Mapping[str, float], errors: Mapping[str, float | None], correlation: Any
+) -> Figure:
+    """Each entry's standard error beside its value, and their correlations."""
+    figure, (bars, matrix) = layout.panels(2, 1.0, size=2.6, right=0.5)
+    names, rows = list(errors), np.arange(len(errors))
+    for row, (name, error) in enumerate(errors.items()):
+        share = 100 * error / abs(values[name]) if error is not None and values[name] else 0
+        bars.barh(row, share, height=0.25, color=BLUE)
+        text = f"{values[name]:.5g} ± {error:.2g}" if error is not None else "not determined"
+        bars.text(0, row - 0.2, f" {text}", fontsize=layout.FONT_SIZE, color=layout.INK)
+    bars.set(yticks=rows, yticklabels=names, ylim=(len(names) - 0.5, -0.7), xlim=(0, None))
+    _finish(bars, "% of the value", "standard errors", legend=False)
+    correlation = np.array(correlation, dtype=float)
+    matrix.imshow(correlation, cmap="RdBu_r", vmin=-1, vmax=1)
+    for (i, j), value in np.ndenumerate(correlation if len(names) <= 8 else np.empty((0, 0))):
+        colour = "white" if abs(value) > 0.6 else layout.INK
+        matrix.text(j, i, f"{value:.2f}", ha="center", va="center", size=7, color=colour)
+    matrix.set(xticks=rows, yticks=rows, yticklabels=names)
+    matrix.set_xticklabels(names, rotation=30 if len(names) > 3 else 0)
+    _finish(matrix, "", "correlation", legend=False)
+    return figure
+
+
+def readings_figure(data: Measurements, predicted: Any) -> Figure:
+    """The model against the readings: over time for a few sensors, else one against the other."""
+    measured = data.values.numpy()
+    labels = [", ".join(f"{x:g}" for x in point) for point in data.points]
+    series = np.array([f"at {label}" for label in labels], dtype=object)
+    if data.components.any():
+        series += [f", component {c}" for c in data.components]
+    if data.experiments is not None:
+        series += [f", {name}" for name in data.experiments]
+    figure, (ax,) = layout.panels(1, 0.75, size=3.4, right=0.25)
+    if data.times is not None and len(names := dict.fromkeys(series)) <= len(_COLOURS):
+        for name, colour in zip(names, _COLOURS, strict=False):
+            rows = np.flatnonzero(series == name)
+            rows = rows[np.argsort(data.times[rows])]
+            ax.plot(data.times[rows], measured[rows], "o", **_pen(colour), label=name)
+            ax.plot(data.times[rows], predicted[rows], **_pen(colour))
+        if data.times.min() > 0 and data.times.max() > 300 * data.times.min():
+            ax.set_xscale("log")
+        _finish(ax, "time", "readings (dots) and model (lines)")
+        return figure
+    ax.axline((measured.mean(),) * 2, slope=1, color=_GREY, linewidth=1)
+    for rows, colour, name in [(~data.held_out, BLUE, "fitted"), (data.held_out, RED, "held out")]:
+        if rows.any():
+            ax.plot(measured[rows], predicted[rows], "o", **_pen(colour), alpha=0.7, label=name)
+    _finish(ax, "reading", "model against readings")
+    return figure
+
+
+def _pen(colour: str) -> dict[str, Any]:
+    return {"color": colour, "linewidth": 1.3, "markersize": 3}
+
+
+def _plot_known(ax: Axes, x: Any, y: Any, rows: Any, colour: str, label: str) -> None:
+    if (rows := rows & np.isfinite(y)).any():
+        ax.plot(x[rows], y[rows], **_pen(colour), label=label)
+
+
+def _logarithmic(ax: Axes) -> None:
+    """A log scale with plain labels: matplotlib's own need its slow mathtext parser."""
+    from matplotlib.ticker import LogFormatter, NullLocator, StrMethodFormatter
+
+    values = np.concatenate([[], *(line.get_ydata() for line in ax.lines)])
+    if values.any() and values.min() >= 0 and values.max() > 30 * values[values > 0].min():
+        ax.set_yscale("log", nonpositive="mask")
+        ax.yaxis.set(major_formatter=StrMethodFormatter("{x:g}"), minor_formatter=LogFormatter())
+        ax.yaxis.set_minor_locator(NullLocator())
+
+
+def _finish(ax: Axes, x_label: str, title: str, legend: bool = True) -> None:
+    ax.set_xlabel(x_label, fontsize=layout.FONT_SIZE, color=layout.INK, labelpad=2)
+    if ax.get_yscale() == "linear" and not any(ax.get_images() or ax.patches):
+        ax.ticklabel_format(axis="y", scilimits=(-2, 4))
+    layout.set_title(ax, title)
+    layout.style_ticks(ax)
+    if legend and ax.get_legend_handles_labels()[0]:
+        ax.legend(frameon=False, fontsize=layout.FONT_SIZE)

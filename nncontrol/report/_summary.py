@@ -1,0 +1,85 @@
+"""`summary.json` and `history.csv`."""
+
+import csv
+import io
+import json
+import math
+from pathlib import Path
+from typing import Any
+
+from nncontrol._files import write_atomically
+from nncontrol._format import FORMAT_VERSION
+from nncontrol._names import OPTIMIZERS, name_of
+from nncontrol.controls._inspect import listed_values, mean_squared_error
+from nncontrol.data import Measurements
+from nncontrol.report._error_bars import Uncertainty
+from nncontrol.strategies import Strategy
+
+SUMMARY_FILE = "summary.json"
+
+
+def summarise(strategy: Strategy, uncertainty: Uncertainty) -> dict[str, Any]:
+    problem, point = strategy.problem, strategy._point
+    summary: dict[str, Any] = {
+        "format_version": FORMAT_VERSION,
+        "problem": problem._name,
+        "strategy": strategy.name,
+        "steps": strategy.steps,
+        "stop_reason": strategy.stop_reason or "interrupted",
+        **{
+            key: getattr(point, key, None)
+            for key in ("loss", "misfit", "regularization", "gradient_norm")
+        },
+        "pde_solves": sum(phase.progress.solves for phase in strategy._phases),
+        "train_seconds": strategy._seconds,
+    }
+    if values := listed_values(problem.control, strategy._listed):
+        summary |= {"control": list(values.values()), "control_names": list(values)}
+    if (error := mean_squared_error(problem.control)) is not None:
+        summary["control_mse"] = error
+    warnings = list(uncertainty.warnings)
+    if isinstance(data := problem.data, Measurements):
+        counts = {"fitted": ~data.held_out, "held_out": data.held_out}
+        summary["readings"] = {k: int(v.sum()) for k, v in counts.items()} | {
+            "skipped": data.skipped
+        }
+        if data.skipped:
+            warnings.append(f"Skipped {data.skipped} of the table's rows, for missing values.")
+    if point is not None and point.val_misfit is not None:
+        summary["val_misfit"] = point.val_misfit
+    if uncertainty.summary:
+        summary["error_bars"] = uncertainty.summary
+    summary["phases"] = [
+        {
+            "name": phase.name,
+            "optimizer": name_of(phase.recipe._class, OPTIMIZERS),
+            "objective": phase.progress.minimised,
+            "steps": phase.progress.steps,
+            "stop_reason": phase.progress.stop_reason,
+        }
+        for phase in strategy._phases
+    ]
+    return _without_nan(summary | {"warnings": warnings})
+
+
+def write_summary(folder: Path, summary: dict[str, Any], strategy: Strategy) -> None:
+    text = json.dumps(summary, indent=2, ensure_ascii=False, allow_nan=False) + "\n"
+    write_atomically(folder / SUMMARY_FILE, text.encode())
+    columns = {name: _without_nan(column.tolist()) for name, column in strategy.history.items()}
+    if columns:
+        columns["step"] = [int(step) for step in columns["step"]]
+        columns["phase"] = [strategy._phases[int(number)].name for number in columns["phase"]]
+    table = io.StringIO()
+    csv.writer(table, lineterminator="\n").writerows(
+        [columns, *zip(*columns.values(), strict=True)]
+    )
+    write_atomically(folder / "history.csv", table.getvalue().encode())
+
+
+def _without_nan(value: Any) -> Any:
+    """JSON has neither NaN nor infinity."""
+    if isinstance(value, dict):
+        return {key: _without_nan(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_without_nan(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
