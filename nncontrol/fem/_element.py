@@ -29,7 +29,7 @@ def as_element(element: Any, cell: str) -> Any:
             )
         return element
     if isinstance(element, list | tuple) and element and not isinstance(element[0], str):
-        return basix.ufl.mixed_element([as_element(part, cell) for part in element])
+        return build([describe(as_element(part, cell)) for part in element], cell)
     if not isinstance(element, list | tuple) or len(element) not in (2, 3):
         raise InputError(
             'An element is ("Lagrange", degree), ("DG", degree), ("Lagrange", degree, shape), '

@@ -126,7 +126,7 @@ class Constant(ufl.Constant):
 
 
 def _restore(cls: type, base: Any, arguments: tuple, count: int, state: dict) -> Any:
-    """A deep copy keeps its count, which orders a kernel's arguments; its new mesh sets it apart."""
+    """A deep copy keeps its count, which orders a kernel's arguments. Its mesh sets it apart."""
     # Symbols made later on that mesh must not get the same count.
     base._counter = itertools.count(max(next(base._counter or itertools.count()), count + 1))
     symbol: Any = object.__new__(cls)

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Mapping, Sequence
 from functools import cached_property, partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import basix.ufl
 import numpy as np
@@ -15,6 +15,9 @@ from nncontrol.fem._mesh_geometry import check_cells
 from nncontrol.fem._mesh_grid import grid
 from nncontrol.fem._mesh_input import DIMENSIONS, prepare
 from nncontrol.fem._topology import Facets, connect_facets, entities, frozen
+
+if TYPE_CHECKING:
+    import meshio
 
 
 class Mesh(ufl.Mesh):
@@ -79,7 +82,7 @@ class Mesh(ufl.Mesh):
     ) -> "Mesh":
         """n = (nx, ny, nz) hexahedra, or six tetrahedra for each.
 
-        The sides are "left", "right" (x), "bottom", "top" (y), "front" and "back" (z), 1 to 6.
+        The sides are "left", "right" (x), "front", "back" (y), "bottom" and "top" (z), 1 to 6.
         """
         return cls._grid(p0, p1, n, cell, 3, **tags)
 
@@ -135,6 +138,12 @@ class Mesh(ufl.Mesh):
         """(len(facets), vertices per facet) point indices, in Basix's order."""
         local = entities(self.cell_name, self.tdim - 1)[self.facet_local[facets, 0]]
         return self.cells[self.facet_cells[facets, :1], local]
+
+    def to_meshio(self) -> "meshio.Mesh":
+        """The cells, then the tagged facets, with the tags as `cell_sets`."""
+        from nncontrol.fem._export import mesh_to_meshio
+
+        return mesh_to_meshio(self)
 
     @property
     def points(self) -> np.ndarray:

@@ -11,7 +11,11 @@ import numpy as np
 from nncontrol._errors import InputError, UnsupportedError
 from nncontrol.fem._mesh_input import DIMENSIONS, FROM_VTK, SIMPLICES, as_points, check_mesh_size
 
-SIDES = ("left", "right", "bottom", "top", "front", "back")
+SIDES = {
+    1: ("left", "right"),
+    2: ("left", "right", "bottom", "top"),
+    3: ("left", "right", "front", "back", "bottom", "top"),
+}
 
 
 def grid(
@@ -48,7 +52,7 @@ def grid(
     cells = numbers[(slice(-1),) * dim].reshape(-1, 1, 1) + offsets.astype(np.int32)
     sides: dict[str, Callable] = {
         name: partial(_on_plane, k // 2, (lower, upper)[k % 2][k // 2])
-        for k, name in enumerate(SIDES[: 2 * dim])
+        for k, name in enumerate(SIDES[dim])
     }
     return points.reshape(-1, dim), cells.reshape(-1, offsets.shape[1]), sides
 

@@ -111,7 +111,7 @@ def prepare(points: Any, cells: Any, cell: str | None) -> tuple[np.ndarray, np.n
     cells = as_indices(cells, len(points), "The cells", "points")
     if cells.ndim != 2 or not cells.size:
         raise InputError(
-            f"The cells must have shape (cells, nodes per cell) and not be empty; got {cells.shape}."
+            f"The cells must have shape (cells, nodes) and not be empty; got {cells.shape}."
         )
     check_mesh_size(len(cells))
 
@@ -151,6 +151,8 @@ def _cell_name(cell: str | None, nodes: int, spanned: int, stored: int) -> str:
             f"{cell or 'Mesh'} cells with {nodes} nodes are not supported. Use intervals, "
             "triangles, quadrilaterals, tetrahedra or hexahedra of first or second order."
         )
+    if cell is None and nodes == 3 and stored > 1:
+        return "triangle"  # flat ones are an error, not curved lines
     fitting = [name for name in names if DIMENSIONS[name] <= spanned]
     name = fitting[-1] if fitting else names[0]
     if DIMENSIONS[name] > stored:

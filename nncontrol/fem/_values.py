@@ -35,7 +35,7 @@ def as_array(value: Any, what: str) -> np.ndarray:
 
 
 def at_points(value: Any, points: np.ndarray, shape: tuple[int, ...], what: str) -> np.ndarray:
-    """(n, components): a number, one value of `shape`, or a callable's values at (n, gdim) points."""
+    """(n, components): from a number, one value of `shape`, or a callable of (n, gdim) points."""
     count, size = len(points), math.prod(shape)
     if not callable(value) or isinstance(value, ufl.core.expr.Expr):
         array = as_array(value, what)
@@ -53,8 +53,9 @@ def at_points(value: Any, points: np.ndarray, shape: tuple[int, ...], what: str)
     array = as_array(result, what)
     if array.shape in ((count, *shape), (count, size)):
         return array.reshape(count, size)
-    if array.shape in ((), shape):
-        return np.broadcast_to(array.ravel(), (count, size))
+    # One value of `shape` is not let through: that is what `x[0]`, meant as a coordinate, gives.
+    if array.shape == ():
+        return np.broadcast_to(array, (count, size))
     raise InputError(
         f"{what} is a callable that got points of shape {points.shape} and must return shape "
         f"{(count, *shape)}, not {array.shape}. Points are rows: the x coordinates are `x[:, 0]`."

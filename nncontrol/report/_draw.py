@@ -1,0 +1,234 @@
+"""Pictures of fields on meshio meshes of first-order cells. No pyplot, so no global state."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from nncontrol._errors import InputError
+from nncontrol.report import _layout as layout
+from nncontrol.report import _shapes as shapes
+
+if TYPE_CHECKING:
+    import meshio
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+BLUE, RED = "#2166ac", "#b2182b"
+
+
+def draw_field(
+    ax: "Axes",
+    mesh: "meshio.Mesh",
+    name: str,
+    *,
+    limits: tuple[float, float] | None = None,
+    diverging: bool = False,
+    displacement: str | None = None,
+    scale: float = 1.0,
+    through: Sequence[float] | None = None,
+) -> Any:
+    """Draw a field: a curve in 1D, colours in 2D, three slices in 3D. Vectors show their length.
+
+    Args:
+        ax: ordinary 2D axes, for a 3D mesh too.
+        mesh: as `FunctionSpace.to_meshio` gives it.
+        name: a key of its `point_data` or `cell_data`.
+        limits: the range of the colours, or of the vertical axis in 1D.
+        diverging: use colours symmetric about zero, as suits an error.
+        displacement: the name of a vector field that moves the points, `scale` times over.
+        through: the point that the slices of a 3D mesh share; by default its middle.
+
+    Returns:
+        The artist, which `Figure.colorbar` takes in 2D and 3D.
+    """
+    from matplotlib.collections import LineCollection
+
+    from nncontrol.report._raster import Triangles
+
+    kind, cells, points = shapes.main_cells(mesh)
+    points = _displaced(mesh, points, displacement, scale)
+    values, on_cells = _scalars(mesh, name), name not in mesh.point_data
+    dim, gdim = shapes.DIMENSIONS[kind], points.shape[1]
+    if gdim == 1:
+        return _draw_curve(ax, _soup(kind, cells, points, values, on_cells), limits)
+
+    if dim == 3:
+        soup = _slices(kind, cells, points, values, on_cells, through)
+    else:
+        soup = _soup(kind, cells, points, values, on_cells)
+    soup = soup[np.isfinite(soup).all(axis=(1, 2))]
+    corners, data = soup[:, :, :-1], soup[:, :, -1]
+    screen = shapes.on_screen(corners)
+
+    artist: Any
+    if dim == 1:
+        artist = LineCollection(list(screen), array=data.mean(axis=1), linewidths=2.5)
+    else:
+        artist = Triangles(screen, data, corners @ shapes.VIEW[2] if gdim == 3 else None)
+    ax.add_collection(artist, autolim=False)
+    artist.set(cmap="RdBu_r" if diverging else "viridis", clim=limits or _range(values, diverging))
+    if dim > 1:
+        lines = shapes.on_screen(shapes.outline(kind, cells, points))
+        path = np.pad(lines, ((0, 0), (0, 1), (0, 0)), constant_values=np.nan).reshape(-1, 2)
+        ax.plot(*path.T, color=layout.INK, linewidth=0.5, alpha=0.55 if dim == 3 else 1.0)
+    layout.frame(ax, points)
+    return artist
+
+
+def field_figure(fields: Mapping[str, tuple], *, shared: bool = False, **options: Any) -> "Figure":
+    """One panel, with its colour bar, for each entry.
+
+    Args:
+        fields: {title: (mesh, name)}, or {title: (mesh, name, that panel's own options)}.
+        shared: give all panels the same range.
+        options: passed to `draw_field`.
+    """
+    if not fields:
+        raise InputError("A figure needs at least one field.")
+    if shared:
+        values = np.concatenate([_scalars(*entry[:2]) for entry in fields.values()])
+        options.setdefault("limits", _range(values, options.get("diverging", False)))
+    mesh, _, *own = next(iter(fields.values()))
+    first = options | dict(*own)
+    points = shapes.main_cells(mesh)[2]
+    points = _displaced(mesh, points, first.get("displacement"), first.get("scale", 1.0))
+    right = 0.8 if points.shape[1] > 1 else 0.25
+    figure, axes = layout.panels(len(fields), layout.aspect_of(points), right=right)
+    for ax, (title, (mesh, name, *own)) in zip(axes, fields.items(), strict=True):
+        artist = draw_field(ax, mesh, name, **(options | dict(*own)))
+        layout.set_title(ax, title)
+        if hasattr(artist, "get_clim"):
+            _colour_bar(figure, ax, artist)
+    return figure
+
+
+def comparison_figure(mesh: "meshio.Mesh", true: str, recovered: str, **options: Any) -> "Figure":
+    """Two fields on one scale, and their difference. `options` are passed to `draw_field`."""
+    import meshio
+
+    exact, found = _data(mesh, true), _data(mesh, recovered)
+    at_points = true in mesh.point_data
+    if exact.shape != found.shape or at_points != (recovered in mesh.point_data):
+        raise InputError(f"{true!r} and {recovered!r} must be fields of the same space.")
+    both = meshio.Mesh(mesh.points, mesh.cells, dict(mesh.point_data), dict(mesh.cell_data))
+    error, signed = f"{recovered} - {true}", exact.size == len(exact)
+    if at_points:
+        both.point_data[error] = found - exact
+    else:
+        both.cell_data[error] = [found - exact]
+    title = "Recovered − true" if signed else "|Recovered − true|"
+
+    if shapes.main_cells(mesh)[2].shape[1] == 1:
+        figure, (left, right) = layout.panels(2, 0.7, size=2.8, right=0.25)
+        draw_field(left, both, true).set(color="#b0b0b0", linewidth=3.5, label="True")
+        draw_field(left, both, recovered).set(label="Recovered")
+        left.legend(frameon=False, fontsize=layout.FONT_SIZE)
+        right.axhline(0, color="#b0b0b0", linewidth=0.6)
+        draw_field(right, both, error).set(color=RED)
+        layout.set_title(left, "True and recovered")
+        layout.set_title(right, title)
+        return figure
+    values = np.concatenate([_scalars(mesh, true), _scalars(mesh, recovered)])
+    limits = options.pop("limits", None) or _range(values, options.get("diverging", False))
+    fields = {
+        "True": (both, true, {"limits": limits}),
+        "Recovered": (both, recovered, {"limits": limits}),
+        title: (both, error, {"diverging": signed}),
+    }
+    return field_figure(fields, **options)
+
+
+def _data(mesh: "meshio.Mesh", name: str) -> np.ndarray:
+    if name in mesh.point_data:
+        return np.asarray(mesh.point_data[name], dtype=float)
+    if name in mesh.cell_data:
+        return np.asarray(mesh.cell_data[name][0], dtype=float)
+    known = ", ".join(map(repr, [*mesh.point_data, *mesh.cell_data])) or "none"
+    raise InputError(f"The mesh has no field {name!r}. Its fields are: {known}.")
+
+
+def _scalars(mesh: "meshio.Mesh", name: str) -> np.ndarray:
+    """One number for each point or cell; NaN for what is not finite."""
+    data = _data(mesh, name)
+    data = np.where(np.isfinite(data), data, np.nan).reshape(len(data), -1)
+    return data[:, 0] if data.shape[1] == 1 else np.linalg.norm(data, axis=1)
+
+
+def _range(values: np.ndarray, diverging: bool) -> tuple[float, float]:
+    values = values[np.isfinite(values)]
+    low, high = (float(values.min()), float(values.max())) if len(values) else (0.0, 0.0)
+    size = max(-low, high)
+    if diverging or not size:
+        return -(size or 1.0), size or 1.0
+    # A constant field should look constant, not show its rounding errors.
+    return (low, high) if high - low > 1e-10 * size else (low - 0.1 * size, high + 0.1 * size)
+
+
+def _displaced(mesh: "meshio.Mesh", points: np.ndarray, name: str | None, scale: float) -> Any:
+    if name is None:
+        return points
+    shift = _data(mesh, name)
+    if name not in mesh.point_data or shift.ndim != 2 or shift.shape[1] < points.shape[1]:
+        raise InputError(f"The displacement {name!r} must be a vector at each of the points.")
+    return points + scale * shift[:, : points.shape[1]]
+
+
+def _soup(
+    kind: str, cells: np.ndarray, points: np.ndarray, values: np.ndarray, on_cells: bool
+) -> np.ndarray:
+    """(simplices, corners, dim + 1): the position and the value at each corner."""
+    simplices = cells[:, shapes.SIMPLICES[kind]]
+    data = (
+        np.broadcast_to(values[:, None, None], simplices.shape) if on_cells else values[simplices]
+    )
+    soup = np.concatenate([points[simplices], data[..., None]], axis=-1)
+    return soup.reshape(-1, *soup.shape[2:])
+
+
+def _slices(
+    kind: str,
+    cells: np.ndarray,
+    points: np.ndarray,
+    values: np.ndarray,
+    on_cells: bool,
+    through: Any,
+) -> np.ndarray:
+    lower, upper = points.min(axis=0), points.max(axis=0)
+    through = (lower + upper) / 2 if through is None else np.asarray(through, dtype=float)
+    through = np.clip(through, lower, np.nextafter(upper, lower))
+    above = (points > through)[cells]
+    cut = (above.any(axis=1) & ~above.all(axis=1)).any(axis=1)
+    soup = _soup(kind, cells[cut], points, values[cut] if on_cells else values, on_cells)
+    return np.concatenate([shapes.section(soup, axis, through[axis]) for axis in range(3)])
+
+
+def _draw_curve(ax: "Axes", soup: np.ndarray, limits: tuple[float, float] | None) -> Any:
+    # Cell by cell from left to right, so that jumps are drawn as jumps.
+    soup = np.take_along_axis(soup, np.argsort(soup[:, :, :1], axis=1), axis=1)
+    soup = soup[np.argsort(soup[:, 0, 0])]
+    gaps = np.flatnonzero(soup[1:, 0, 0] - soup[:-1, 1, 0] > 1e-9 * np.ptp(soup[:, :, 0])) + 1
+    x, y = np.insert(soup, gaps, np.nan, axis=0).reshape(-1, 2).T
+    (line,) = ax.plot(x, y, color=BLUE, linewidth=1.4)
+    if limits is not None:
+        margin = 0.05 * (limits[1] - limits[0])
+        ax.set_ylim(limits[0] - margin, limits[1] + margin)
+    ax.set_xlabel("x", fontsize=layout.FONT_SIZE, color=layout.INK, labelpad=2)
+    ax.ticklabel_format(axis="y", scilimits=(-2, 4))
+    ax.locator_params(nbins=5)
+    layout.style_ticks(ax)
+    return line
+
+
+def _colour_bar(figure: "Figure", ax: "Axes", artist: Any) -> None:
+    from matplotlib.ticker import MaxNLocator
+
+    box, (width, height) = ax.get_position(), figure.get_size_inches()
+    bar = figure.add_axes((box.x1 + 0.08 / width, box.y0, 0.11 / width, box.height))
+    ticks = MaxNLocator(5 if box.height * height > 1.2 else 3, steps=[1, 2, 5, 10])
+    figure.colorbar(artist, cax=bar, ticks=ticks)
+    bar.ticklabel_format(axis="y", scilimits=(-3, 4))
+    bar.yaxis.set_offset_position("left")
+    bar.yaxis.set_label_coords(5, 0.5)
+    bar.xaxis.set_visible(False)
+    layout.style_ticks(bar)

@@ -1,0 +1,160 @@
+"""A picture of a mesh and its tags."""
+
+from itertools import cycle
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from nncontrol.report import _layout as layout
+from nncontrol.report import _shapes as shapes
+
+if TYPE_CHECKING:
+    import meshio
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+# Pale colours for cells and strong ones for facets, so that either shows on the other.
+PALE = ["#a6cee3", "#fdd49e", "#b8e0a8", "#f7b6c2", "#cdbfe3", "#f5f0a0", "#a8e0d8", "#dcc3b0"]
+STRONG = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#5e3c99", "#7f3b08"]
+UNTAGGED = "#f0f0f0"
+LEGEND_ROWS = 20
+# The nodes around a cell, by their number; a curved cell's include its edges' midpoints.
+RINGS = {6: [0, 3, 1, 4, 2, 5], 8: [0, 4, 1, 5, 2, 6, 3, 7], 9: [0, 4, 1, 5, 2, 6, 3, 7]}
+
+Group = tuple[str, str, np.ndarray]  # label, colour, members
+
+
+def mesh_figure(mesh: "meshio.Mesh") -> "Figure":
+    """Draw a mesh with its tags. A solid is shown by its near sides, its far sides, and cut open.
+
+    Args:
+        mesh: as `Mesh.to_meshio` gives it: a block of cells, perhaps a block of facets, and the
+            tags as `cell_sets`.
+    """
+    from matplotlib.lines import Line2D
+    from matplotlib.patches import Patch
+
+    kind, cells, points = shapes.main_cells(mesh)
+    regions, borders = _groups(mesh, 0, PALE), _groups(mesh, 1, STRONG)
+    borders = [(label, colour, mesh.cells[1].data[own]) for label, colour, own in borders]
+    colours = np.tile(_rgb(UNTAGGED), (len(cells), 1))
+    for _, colour, members in _largest_first(regions):
+        colours[members] = _rgb(colour)
+
+    if points.shape[1] == 1:
+        points = np.pad(points, ((0, 0), (0, 1)))
+    aspect = layout.aspect_of(points)
+    if shapes.DIMENSIONS[kind] == 3:
+        figure, axes = layout.panels(3, aspect, size=2.8, right=0.1)
+        _draw_solid(axes, kind, cells, points, colours, borders)
+    else:
+        figure, axes = layout.panels(1, aspect, size=4.5, right=0.15)
+        _draw_flat(axes[0], kind, cells, points, colours, borders)
+        layout.set_title(axes[0], f"{len(cells):,} {mesh.cells[0].type} cells")
+
+    handles: list[Any] = [Patch(color=colour, label=label) for label, colour, _ in regions]
+    handles += [Line2D([], [], color=colour, lw=2.5, label=label) for label, colour, _ in borders]
+    if len(handles) > LEGEND_ROWS:
+        handles[LEGEND_ROWS:] = [Patch(color="none", label=f"{len(handles) - LEGEND_ROWS} more")]
+    if handles:
+        _add_legend(figure, handles)
+    return figure
+
+
+def _groups(mesh: "meshio.Mesh", block: int, palette: list[str]) -> list[Group]:
+    if block >= len(mesh.cells):
+        return []
+    sets = {name: own[block] for name, own in mesh.cell_sets.items() if np.size(own[block])}
+    return [(name, colour, sets[name]) for name, colour in zip(sets, cycle(palette))]
+
+
+def _largest_first(groups: list[Group]) -> list[Group]:
+    """Where groups overlap, the smaller one is drawn on top."""
+    return sorted(groups, key=lambda group: -len(group[2]))
+
+
+def _rgb(colour: str) -> np.ndarray:
+    return np.array(list(bytes.fromhex(colour[1:]))) / 255
+
+
+def _draw_flat(
+    ax: "Axes", kind: str, cells: np.ndarray, points: np.ndarray, colours: Any, borders: list[Group]
+) -> None:
+    from matplotlib.collections import LineCollection
+
+    screen = shapes.on_screen(points)
+    if kind == "line":
+        ax.add_collection(LineCollection(list(screen[cells[:, :2]]), colors=0.9 * colours, lw=6))
+        ax.plot(*screen[np.unique(cells[:, :2])].T, "|", color=layout.INK, mew=0.5)
+    else:
+        rings = cells[:, RINGS.get(cells.shape[1], slice(None))]
+        _add_faces(ax, points[rings], colours)
+    for _, colour, facets in _largest_first(borders):
+        if kind == "line":
+            ax.plot(*screen[facets[:, 0]].T, "o", color=colour, clip_on=False)
+        else:
+            paths = list(screen[facets[:, [0, -1, 1]]])
+            lines = LineCollection(paths, colors=colour, lw=2.2, capstyle="round", clip_on=False)
+            ax.add_collection(lines)
+    layout.frame(ax, points)
+    if not points[:, 1:].any():
+        ax.set_yticks([])
+
+
+def _draw_solid(
+    axes: list, kind: str, cells: np.ndarray, points: np.ndarray, colours: Any, borders: list[Group]
+) -> None:
+    centres = points[cells].mean(axis=1)
+    offsets = centres - (points.min(axis=0) + points.max(axis=0)) / 2
+    behind = (offsets * shapes.VIEW[2] <= 0)[:, :2].any(axis=1)
+    views = [
+        ("Near sides", slice(None), 1),
+        ("Far sides", slice(None), -1),
+        ("Cut open", behind if behind.any() else slice(None), 1),
+    ]
+    for ax, (title, kept, side) in zip(axes, views, strict=True):
+        faces, owners = shapes.boundary(kind, cells[kept], points)
+        paint = colours[kept][owners]
+        for _, colour, facets in _largest_first(borders):
+            paint[np.isin(_keys(faces), _keys(facets[:, : faces.shape[1]]))] = _rgb(colour)
+        normals = shapes.outward_normals(points[faces], centres[kept][owners])
+        light = 0.75 + 0.25 * np.abs(normals @ [0.2, -0.5, 0.84])
+        front = side * normals @ shapes.VIEW[2] > 0
+        _add_faces(ax, points[faces[front]], (paint * light[:, None])[front])
+        layout.frame(ax, points)
+        layout.set_title(ax, title)
+
+
+def _keys(facets: np.ndarray) -> np.ndarray:
+    """One comparable item for each facet, whatever the order of its vertices."""
+    rows = np.ascontiguousarray(np.sort(facets, axis=1), dtype=np.int64)
+    return rows.view(f"V{rows[0].nbytes}").ravel()
+
+
+def _add_faces(ax: "Axes", corners: np.ndarray, colours: np.ndarray) -> None:
+    from matplotlib.collections import PolyCollection
+
+    if corners.shape[2] == 3:
+        order = np.argsort(corners.mean(axis=1) @ shapes.VIEW[2])
+        corners, colours = corners[order], colours[order]
+    width = min(0.4, 15 / np.sqrt(len(corners)))  # or the edges of a fine mesh would hide it
+    polygons: Any = shapes.on_screen(corners)
+    faces = PolyCollection(polygons, facecolors=colours, edgecolors=0.45 * colours, lw=width)
+    ax.add_collection(faces, autolim=False)
+
+
+def _add_legend(figure: "Figure", handles: list) -> None:
+    """Widen the figure for a legend at its right, keeping the panels' sizes."""
+    width, height = figure.get_size_inches()
+    wider = width + 0.7 + 0.075 * max(len(handle.get_label()) for handle in handles)
+    taller = max(height, 0.3 + 0.19 * len(handles))
+    for ax in figure.axes:
+        x, y, w, h = ax.get_position(original=True).bounds * np.array([width, height] * 2)
+        ax.set_position((x / wider, (y + (taller - height) / 2) / taller, w / wider, h / taller))
+    figure.set_size_inches(wider, taller)
+    legend = figure.legend(
+        handles, [""] * len(handles), loc="center right", frameon=False, fontsize=layout.FONT_SIZE
+    )
+    # Names come from files: a leading underscore or a dollar sign must not mean anything.
+    for text, handle in zip(legend.get_texts(), handles, strict=True):
+        text.set(text=handle.get_label(), parse_math=False)

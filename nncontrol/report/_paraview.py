@@ -1,0 +1,67 @@
+"""Files that ParaView opens."""
+
+import html
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from nncontrol._errors import InputError
+
+if TYPE_CHECKING:
+    import meshio
+
+
+def write_vtu(path: str | os.PathLike, mesh: "meshio.Mesh") -> None:
+    """Write a mesh and its fields. Each of its `cell_sets` becomes a field of zeros and ones."""
+    import meshio
+
+    cell_data = dict(mesh.cell_data)
+    for name, members in mesh.cell_sets.items():
+        cell_data[name] = [
+            np.isin(np.arange(len(block)), own).astype(np.uint8)
+            for block, own in zip(mesh.cells, members, strict=True)
+        ]
+    padded = meshio.Mesh(
+        np.pad(mesh.points, ((0, 0), (0, 3 - mesh.points.shape[1]))),
+        mesh.cells,
+        point_data={_escape(name): _in_3d(data) for name, data in mesh.point_data.items()},
+        cell_data={_escape(name): list(map(_in_3d, data)) for name, data in cell_data.items()},
+    )
+    Path(path).parent.mkdir(parents=True, exist_ok=True)
+    meshio.vtu.write(path, padded)
+
+
+def write_series(
+    path: str | os.PathLike, times: Iterable[float], meshes: Iterable["meshio.Mesh"]
+) -> None:
+    """Write `name.pvd`, and one VTU file for each time into a folder `name` beside it."""
+    path = Path(path).with_suffix(".pvd")
+    times, meshes = [float(time) for time in times], iter(meshes)
+    entries = []
+    for step, (time, mesh) in enumerate(zip(times, meshes, strict=False)):
+        file = f"{path.stem}/{step:06d}.vtu"
+        write_vtu(path.parent / file, mesh)
+        entries.append(f'    <DataSet timestep="{time!r}" part="0" file="{_escape(file)}"/>\n')
+    if not times or len(entries) < len(times) or next(meshes, None) is not None:
+        raise InputError(f"A series needs one mesh for each of its {len(times)} times.")
+    path.write_text(
+        '<?xml version="1.0"?>\n<VTKFile type="Collection" version="0.1">\n  <Collection>\n'
+        + "".join(entries)
+        + "  </Collection>\n</VTKFile>\n"
+    )
+
+
+def _in_3d(data: np.ndarray) -> np.ndarray:
+    """ParaView takes an array for a vector only with 3 components, and for a tensor with 9."""
+    data = np.asarray(data)
+    if data.shape[1:] in ((2,), (2, 2)):
+        data = np.pad(data, [(0, 0)] + [(0, 1)] * (data.ndim - 1))
+    return data.reshape(len(data), -1) if data.ndim > 2 else data
+
+
+def _escape(text: str) -> str:
+    """meshio puts names into XML as they are, in the locale's encoding."""
+    return html.escape(text).encode("ascii", "xmlcharrefreplace").decode()
