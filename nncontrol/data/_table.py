@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from nncontrol._errors import InputError
+from nncontrol._text import warn_if_guessed
 from nncontrol.data._table_columns import (
     COORDINATES,
     LABELS,
@@ -86,10 +87,16 @@ def read_table(
     roles = _roles(layout, columns, values, path)
     body = layout.complete_rows(max(roles.values()) + 1, path)
 
-    cells = {role: [row.cells[i] for row in body] for role, i in roles.items()}
+    cells = _columns(body, roles, path)
     marks = [missing] if isinstance(missing, str | int | float) else list(missing or ())
     words = {mark for mark in marks if isinstance(mark, str)}
     labels = {role: _labels(cells.pop(role), words) for role in LABELS if role in cells}
+    if encoding is None:
+        for column in labels.values():
+            for label, row in zip(*np.unique(column, return_index=True), strict=True):
+                if not label.isascii():
+                    warn_if_guessed(path, body[row].line, str(label))
+                    break
     decimal = decimal or _decimal(cells, body, separator, path)
     numbers = {role: _numbers(cells[role], role, decimal, words, body, path) for role in cells}
 
@@ -148,6 +155,20 @@ def _roles(
             "List their roles, as in columns=['x', 'y', 'value']."
         )
     return roles
+
+
+def _columns(body: list[Row], roles: dict[str, int], path: Path) -> dict[str, list[str]]:
+    columns = {}
+    for role, i in roles.items():
+        cells = [row.cells[i] for row in body]
+        if any(cells):
+            columns[role] = cells
+        elif role not in ("sigma", *LABELS) or len(roles) == 1:  # These may be left blank.
+            raise InputError(
+                f"{path}: the {role} column (number {i + 1}) is empty. "
+                f"Fill it in, or leave it out with columns={{{role!r}: None}}."
+            )
+    return columns
 
 
 def _decimal(cells: dict[str, list[str]], body: list[Row], separator: str, path: Path) -> str:
@@ -209,7 +230,7 @@ def _check_readings(
     if suspect_sentinels and "value" in found:
         odd = np.isin(found["value"], _SENTINELS)
         first, rest = found["value"][odd][:1], found["value"][~odd]
-        if first.size and rest.size and np.abs(rest - first).min() > 2 * np.ptp(rest):
+        if first.size and rest.size and abs(rest - first).min() > max(2 * np.ptp(rest), 500):
             raise InputError(
                 f"{path}, line {lines[odd][0]}: {first[0]:g} looks like a mark for a missing "
                 f"value. Pass missing=[{first[0]:g}] to skip such rows, or missing=[] to keep them."

@@ -77,7 +77,12 @@ def header_roles(
     """{role: column index} from the header; `numeric` tells which columns hold numbers."""
     given = {_role(role): name for role, name in columns.items()}
     roles = {role: _find(header, str(name), where) for role, name in given.items() if name}
-    free = [i for i in range(len(header)) if i not in roles.values()]
+    dropped = [role for role, name in given.items() if not name]
+    free = [
+        i
+        for i, heading in enumerate(header)
+        if i not in roles.values() and usual_role(heading) not in dropped
+    ]
     claims: dict[str, list[int]] = {}
     for i in free:
         if (role := usual_role(header[i])) and role not in given:
@@ -120,7 +125,7 @@ def header_roles(
             roles["value"] = found[0]
         elif values:
             raise InputError(
-                f"{where}: none of the columns {header} holds the values. "
+                f"{where}: no column of {header} holds numbers that could be the values. "
                 f"Name one, as in columns={{'value': {header[-1]!r}}}."
             )
     return roles

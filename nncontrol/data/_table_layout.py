@@ -27,7 +27,7 @@ class Layout:
         return name_and_unit(self.header[column])[1] if self.header else ""
 
     def numeric(self) -> list[bool]:
-        """For each column, whether it holds numbers, or at least nothing else."""
+        """For each column, whether it holds any number."""
         sample = [row.cells for row in self.body[:_SAMPLE]]
         columns = [[cells[i] for cells in sample if i < len(cells)] for i in range(self.width)]
         return [any(map(is_number, cells)) for cells in columns]

@@ -7,6 +7,7 @@ _MISSING = {"", "nan", "-nan", "na", "n/a", "n.a.", "#n/a", "#nv", "<na>", "null
 _MISSING |= {"missing", "nd", "n.d.", "-", "--", "---", "–", "—", "?", "."}
 
 _SIGNS = str.maketrans({"−": "-", "–": "-", "D": "e", "d": "e", "\u200b": None})
+_SIGNS |= {0xFEE0 + code: chr(code) for code in b"0123456789.,+-eE"}  # Their full-width forms.
 _SPACED = re.compile(r"[+-]?\d{1,3}([ \xa0\u202f\u2009'’]\d{3})+([.,]\d*)?")
 _WITH_DECIMAL = {
     ".": re.compile(r"[+-]?((\d+|[1-9]\d{0,2}(,\d{3})+)(\.\d*)?|\.\d+)([eE][+-]?\d+)?"),

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from nncontrol._errors import InputError, NNControlError, UnsupportedError
 from nncontrol._text import check_size, decode, read_bytes
+from nncontrol.data._table_columns import usual_role
 from nncontrol.data._table_numbers import is_number
 
 _COMMENT = re.compile(r"""\s*"?(#(?!N/A|NV\b|DIV/0|VALUE!|REF!|NUM!|NAME\?)|%|//|!)[#%/!]*""")
@@ -114,14 +115,29 @@ def _find_separator(lines: list[str]) -> str:
         return ";"
     if usual(r"\|"):
         return "|"
-    # Tabs that pad columns, or that are mixed with spaces, are just blanks.
-    blank = "\t" if usual(r"\S *\t") and numbers("\t") >= numbers(" ") else " "
-    if blank == "\t" and all(re.search(r"\t\t\S|^\t", line) for line in content):
-        blank = " "
+    blank = "\t" if usual(r"\S *\t") and not _tabs_only_pad(lines[:100], content) else " "
     if not usual(","):
         return blank if usual(r"\S\s+\S|\t") else ","
-    decimal_commas = usual(r"\S\s+\S") and not usual(r",\s|\s,") and numbers(blank) >= numbers(",")
-    return blank if decimal_commas else ","
+    if usual(r"\S\s+\S") and not usual(r",\s|\s,") and numbers(blank) >= numbers(","):
+        return blank
+    # "0,5" is one number if the header is one name.
+    header = next((line for line in reversed(lines[:100]) if re.search("[a-df-z]", line, re.I)), "")
+    return ";" if all(map(is_number, sample)) and "," not in header and usual_role(header) else ","
+
+
+def _tabs_only_pad(top: list[str], content: list[str]) -> bool:
+    """Whether tabs merely line the columns up, so that two in a row are no empty cell."""
+    rows = [split(line, "\t") for line in content if is_number(line.split()[0])]
+    if not rows:
+        return False
+    if any(not is_number(c) and all(map(is_number, c.split())) for c in rows[-1] if c):
+        return True  # Spaces separate numbers as well.
+    if len({sum(map(bool, row)) for row in rows}) > 1:
+        return False
+    if len({len(row) for row in rows}) > 1:
+        return True
+    is_named = any(sum(map(bool, split(line, "\t"))) == len(rows[0]) for line in top)
+    return not is_named and len({tuple(map(bool, row)) for row in rows}) == 1
 
 
 def _workbook_rows(data: bytes, path: Path, sheet: str | None) -> list[Row]:

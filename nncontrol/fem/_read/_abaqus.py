@@ -4,7 +4,6 @@ meshio gives a set to the wrong elements when only some blocks name one, and rea
 """
 
 import re
-from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -12,7 +11,18 @@ import numpy as np
 
 from nncontrol._errors import UnsupportedError
 from nncontrol._text import check_size, read_text
-from nncontrol.fem._read._contents import SUPPORTED, Block, Contents, Numbers, positions, whole
+from nncontrol.fem._read._contents import (
+    SUPPORTED,
+    Block,
+    Contents,
+    Groups,
+    Numbers,
+    node_count,
+    positions,
+    whole,
+)
+
+_Keyword = tuple[str, dict[str, str], list[str]]  # Its name, options and data lines.
 
 # The start of an element's name, which its number of nodes follows, and the types by that number.
 _FAMILIES = {
@@ -23,7 +33,6 @@ _FAMILIES = {
     r"T[23]D|DC1D|R2D": {2: "line", 3: "line3"},
     r"B[23]": {1: "line", 2: "line3", 3: "line"},  # For beams, the digit is the order.
 }
-_NODES = {"line": 2, "line3": 3}
 # The faces S1, S2, ... of each shape.
 _FACES = {
     "triangle": ("line", [[0, 1], [1, 2], [2, 0]]),
@@ -48,6 +57,14 @@ class _Sets:
         name = self.spelling.setdefault(name.lower(), name)
         self.members[name] = np.union1d(self.members.get(name, labels), labels)
 
+    def among(self, labels: np.ndarray) -> Groups:
+        """Each set as indices into `labels`, but for those that Abaqus/CAE makes for itself."""
+        return {
+            name: np.flatnonzero(np.isin(labels, members))
+            for name, members in self.members.items()
+            if not name.startswith("_")
+        }
+
     def resolve(self, item: str) -> np.ndarray:
         """The labels that a number or a name stands for, with or without its instance."""
         for key in item.lower(), item.lower().rpartition(".")[2]:
@@ -70,14 +87,14 @@ class _Sets:
 
 
 def read_abaqus(text: str, path: Path) -> Contents:
-    nodes, elements, instances = [], [], 0
+    nodes, elements = [], []
     node_sets, element_sets = _Sets(path), _Sets(path)
-    surfaces: dict[str, list[tuple[np.ndarray, str]]] = defaultdict(list)
-    for keyword, options, lines in _keywords(text, path):
+    surfaces = []
+    for keyword, options, lines in _of_one_part(_keywords(text, path)):
         if keyword == "node" and lines:
             # Coordinates that are left out are zero, and any after the third are a normal.
-            rows = [[item.strip() or "0" for item in f"{line},,,".split(",")[:4]] for line in lines]
-            nodes.append(np.array(rows, float))
+            items = [[item.strip() or 0 for item in f"{line},,,".split(",")[:4]] for line in lines]
+            nodes.append(np.array(items, float))
             if "nset" in options:
                 node_sets.add(options["nset"], whole(nodes[-1][:, 0], "*Node"))
         elif keyword == "element":
@@ -88,19 +105,8 @@ def read_abaqus(text: str, path: Path) -> Contents:
             sets = node_sets if keyword == "nset" else element_sets
             sets.read(options[keyword], lines, "generate" in options)
         elif keyword == "surface" and options.get("type", "element").lower() == "element":
-            for member, *face in map(_items, lines):
-                surfaces[options["name"]].append((element_sets.resolve(member), "".join(face)))
-        elif keyword == "instance":
-            instances += 1
-            if (
-                instances > 1
-                or Numbers(" ".join(lines).replace(",", " "), "*Instance").data[:3].any()
-                or len(lines) > 1
-            ):
-                raise UnsupportedError(
-                    "it assembles several parts, or moves one. Write the input file without "
-                    "parts and assemblies."
-                )
+            for member, *side in map(_items, lines):
+                surfaces.append((options["name"], element_sets.resolve(member), "".join(side)))
     if not nodes:
         raise ValueError("it has no *Node section")
 
@@ -109,24 +115,31 @@ def read_abaqus(text: str, path: Path) -> Contents:
     blocks = []
     indices = positions(labels, [rows[:, 1:] for _, rows in elements], "node")
     for (type, rows), cells in zip(elements, indices, strict=True):
-        groups = {
-            name: np.flatnonzero(np.isin(rows[:, 0], members))
-            for name, members in element_sets.members.items()
-            if not name.startswith("_")  # Abaqus/CAE's own sets, of which surfaces are made.
-        }
-        blocks.append(Block(type, cells, {**groups}))
+        blocks.append(Block(type, cells, element_sets.among(rows[:, 0])))
         facet, faces = _FACES.get(type.rstrip("0123456789"), ("", []))
-        for name, sides in surfaces.items():
-            for members, side in sides:
-                for face in (f for i, f in enumerate(faces, 1) if side.upper() == f"S{i}"):
-                    chosen = cells[np.isin(rows[:, 0], members)][:, face]
-                    blocks.append(Block(facet, chosen, {name: np.arange(len(chosen))}))
-    point_sets = {
-        name: np.flatnonzero(np.isin(labels, members))
-        for name, members in node_sets.members.items()
-        if not name.startswith("_")
-    }
-    return Contents(table[:, 1:], blocks, point_sets=point_sets)
+        sides = {f"S{i}": face for i, face in enumerate(faces, 1)}
+        for name, members, side_name in surfaces:
+            if face := sides.get(side_name.upper()):
+                chosen = cells[np.isin(rows[:, 0], members)][:, face]
+                blocks.append(Block(facet, chosen, {name: np.arange(len(chosen))}))
+    return Contents(table[:, 1:], blocks, point_sets=node_sets.among(labels))
+
+
+def _of_one_part(keywords: Iterator[_Keyword]) -> Iterator[_Keyword]:
+    """Leave out the assembly's own reference points and connectors, whose labels start afresh."""
+    instances, in_assembly = 0, False
+    for keyword, options, lines in keywords:
+        if keyword == "instance":
+            instances += 1
+            if instances > 1 or any(float(item) for line in lines for item in _items(line)):
+                raise UnsupportedError(
+                    "it assembles several parts, or moves one. Write the input file without "
+                    "parts and assemblies."
+                )
+        in_assembly |= keyword == "end instance"
+        is_own = keyword in ("node", "element") or (keyword == "nset" and "instance" not in options)
+        if not (in_assembly and is_own):
+            yield keyword, options, lines
 
 
 def _elements(name: str, lines: list[str]) -> tuple[str, np.ndarray]:
@@ -137,7 +150,7 @@ def _elements(name: str, lines: list[str]) -> tuple[str, np.ndarray]:
     else:
         raise UnsupportedError(f"the element type {name!r} is not supported. {SUPPORTED}")
     flat = whole(Numbers(" ".join(lines).replace(",", " "), "*Element").data, "*Element")
-    width = 1 + _NODES.get(type, int(match[1]))
+    width = 1 + node_count(type)
     if len(flat) % width:
         raise ValueError(f"an element of type {name} does not have {width - 1} nodes")
     rows = flat.reshape(-1, width)
@@ -146,8 +159,7 @@ def _elements(name: str, lines: list[str]) -> tuple[str, np.ndarray]:
     return type, rows[:, [0, 1, 3, 2]] if type == "line3" else rows
 
 
-def _keywords(text: str, path: Path) -> Iterator[tuple[str, dict[str, str], list[str]]]:
-    """(keyword, its options, its data lines)"""
+def _keywords(text: str, path: Path) -> Iterator[_Keyword]:
     lines = "\n".join(_lines(text, [path.resolve()]))
     for section in re.split(r"^\*", lines, flags=re.MULTILINE)[1:]:
         head, *body = section.strip().split("\n")

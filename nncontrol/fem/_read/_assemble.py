@@ -8,6 +8,7 @@ import numpy as np
 
 from nncontrol._errors import InputError, UnsupportedError
 from nncontrol.fem._mesh import Mesh
+from nncontrol.fem._mesh_input import check_mesh_size
 from nncontrol.fem._read._contents import Block, Contents, Groups
 from nncontrol.fem._topology import number_entities
 
@@ -41,6 +42,7 @@ def assemble(
     counts: Counter[str] = Counter()
     for block in own:
         counts[block.type] += len(block.nodes)
+    check_mesh_size(counts.total())
     if len(counts) > 1:
         raise UnsupportedError(
             f"it mixes cell types ({', '.join(f'{n} {type}' for type, n in counts.items())}), and "
@@ -122,7 +124,7 @@ def _refuse_boundary_only(contents: Contents, cells: np.ndarray, dim: int) -> No
         )
 
 
-def _boundary_within(mesh: Mesh, point_sets: dict[str, np.ndarray]) -> Groups:
+def _boundary_within(mesh: Mesh, point_sets: Groups) -> Groups:
     """For each set of points, the boundary facets that lie in it: Abaqus's usual boundaries."""
     facets = np.flatnonzero(mesh.used_points)[mesh.facet_vertices(mesh.boundary_facets)]
     inside = {name: np.isin(facets, points).all(axis=1) for name, points in point_sets.items()}

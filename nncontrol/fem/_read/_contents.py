@@ -48,7 +48,7 @@ class Contents:
     points: np.ndarray | None  # None in a file of tags that relies on the mesh's points
     blocks: list[Block]
     names: dict[int, dict[str, int]] = field(default_factory=dict)  # {dimension: {name: tag}}
-    point_sets: dict[str, np.ndarray] = field(default_factory=dict)
+    point_sets: Groups = field(default_factory=dict)
     tagged: list[Block] = field(default_factory=list)  # Elements listed again, only to tag them.
     dim: int = 0  # Of the geometry that was meshed, if the file tells.
     arrays: list[str] = field(default_factory=list)  # The names of its cell data.

@@ -7,24 +7,11 @@ from xml.parsers import expat
 import numpy as np
 
 from nncontrol._errors import InputError, UnsupportedError
-from nncontrol.fem._read._contents import SUPPORTED, Block, Contents, groups_of, positions
+from nncontrol.fem._read._contents import Block, Contents, groups_of, positions
 
-# Cell, facet, the permutation from DOLFIN's vertex order to VTK's, and the facets in DOLFIN's order
-# by VTK's vertices. DOLFIN sorts a simplex's vertices, and its facet i is opposite vertex i.
-_CELLS = {
-    "interval": ("line", "vertex", [0, 1], [[0], [1]]),
-    "triangle": ("triangle", "line", [0, 1, 2], [[1, 2], [0, 2], [0, 1]]),
-    "tetrahedron": (
-        *("tetra", "triangle", [0, 1, 2, 3]),
-        [[1, 2, 3], [0, 2, 3], [0, 1, 3], [0, 1, 2]],
-    ),
-    "quadrilateral": ("quad", "line", [0, 1, 3, 2], [[0, 1], [3, 2], [0, 3], [1, 2]]),
-    "hexahedron": (
-        *("hexahedron", "quad", [0, 1, 3, 2, 4, 5, 7, 6]),
-        [[0, 1, 2, 3], [4, 5, 6, 7], [0, 1, 5, 4], [3, 2, 6, 7], [0, 3, 7, 4], [1, 2, 6, 5]],
-    ),
-}
-_FACETS = {cell: (facet, facets) for cell, facet, _, facets in _CELLS.values()}
+# The simplices by dimension, in meshio's names; DOLFIN writes no other cells to XML.
+_SIMPLICES = ("vertex", "line", "triangle", "tetra")
+_DIMENSIONS = {"interval": 1, "triangle": 2, "tetrahedron": 3}
 _MARKERS = ("mesh_function", "meshfunction", "mesh_value_collection")
 
 
@@ -61,10 +48,9 @@ def read_dolfin(text: str, mesh: Contents | None) -> Contents:
     markers = [item for item in lists if item.name in _MARKERS]
     if "vertices" in named and "cells" in named:
         vertices, table = named["vertices"].table(), named["cells"].table()
-        type, _, order, _ = _CELLS[celltype]
-        nodes = _integers(table[_by_index(table, "cell"), 1:])[:, order]
+        nodes = _integers(table[_by_index(table, "cell"), 1:])
         points = vertices[_by_index(vertices, "vertex"), 1:]
-        contents = Contents(points, [cells := Block(type, nodes)])
+        contents = Contents(points, [cells := Block(_SIMPLICES[_DIMENSIONS[celltype]], nodes)])
     elif not markers:
         raise ValueError("it holds neither vertices and cells nor markers")
     elif mesh is None:
@@ -89,8 +75,8 @@ def _parse(text: str) -> tuple[str, list[_List]]:
         line = parser.CurrentLineNumber
         if in_data or name == "data":  # Arrays such as "parent_cell", which are no markers.
             in_data = True
-        elif name in ("vertex", "entity", "value") or name in _CELLS:
-            if not lists or (name in _CELLS and name != celltype):
+        elif name in ("vertex", "entity", "value") or name in _DIMENSIONS:
+            if not lists or (name in _DIMENSIONS and name != celltype):
                 raise ValueError(f"line {line}: <{name}> does not belong here")
             try:
                 lists[-1].rows.append(itemgetter(*lists[-1].keys)(attributes))
@@ -98,10 +84,12 @@ def _parse(text: str) -> tuple[str, list[_List]]:
                 raise ValueError(f"line {line}: <{name}> lacks the attribute {error}") from None
         elif name == "mesh":
             celltype, axes = attributes.get("celltype", ""), "xyz"[: int(attributes.get("dim", 3))]
-            if celltype not in _CELLS:
-                raise UnsupportedError(f"the cell type {celltype!r} is unknown. {SUPPORTED}")
+            if celltype not in _DIMENSIONS:
+                raise UnsupportedError(f"{celltype!r} is no cell of DOLFIN XML. Use XDMF.")
         elif name in ("vertices", "cells") and celltype:
-            keys = axes if name == "vertices" else [f"v{i}" for i in sorted(_CELLS[celltype][2])]
+            keys = (
+                axes if name == "vertices" else [f"v{i}" for i in range(_DIMENSIONS[celltype] + 1)]
+            )
             lists.append(_List(name, attributes, line, ["index", *keys]))
         elif name == "mesh_value_collection":
             keys = ["cell_index", "local_entity", "value"]
@@ -123,14 +111,12 @@ def _parse(text: str) -> tuple[str, list[_List]]:
 
 def _marked(item: _List, cells: Block, dim: int) -> Block:
     table = _integers(item.table())
-    if cells.type not in _FACETS:
-        raise UnsupportedError("DOLFIN's markers need a mesh of first-order cells.")
-    facet, local = _FACETS[cells.type]
-    if dim == cells.dim:
-        type, entities = cells.type, cells.nodes[:, None]
-    else:
-        simplex = cells.nodes.shape[1] == cells.dim + 1
-        type, entities = facet, (np.sort(cells.nodes) if simplex else cells.nodes)[:, local]
+    if cells.type not in _SIMPLICES:
+        raise UnsupportedError("DOLFIN's markers need a mesh of straight simplices.")
+    # DOLFIN sorts each cell's vertices. Facet i is opposite vertex i, or in 1D is vertex i.
+    corners = np.arange(cells.dim + 1)
+    facets = [np.delete(corners, i) if dim else [i] for i in corners]
+    entities = np.sort(cells.nodes)[:, [corners] if dim == cells.dim else facets]
 
     if item.name == "mesh_value_collection":
         cell, entity, tags = table.T
@@ -145,7 +131,7 @@ def _marked(item: _List, cells: Block, dim: int) -> Block:
             f"its {len(tags)} markers of dimension {dim} do not fit the mesh's {len(entities)} "
             "cells. They belong to another mesh: name the right files with `tags`."
         )
-    return Block(type, nodes, groups_of(tags))
+    return Block(_SIMPLICES[dim], nodes, groups_of(tags))
 
 
 def _numbered_facets(of_cells: np.ndarray, tags: np.ndarray) -> np.ndarray:

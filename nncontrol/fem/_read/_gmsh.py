@@ -5,6 +5,7 @@ entities are in a group, and it allocates whatever count a file declares.
 """
 
 import re
+import warnings
 from collections import defaultdict
 from collections.abc import Iterator
 
@@ -51,6 +52,10 @@ class _Binary(Numbers):
     def sizes(self, count: int) -> np.ndarray:
         return self._advance(self.size * count).view(f"{self.order}i{self.size}").astype(np.int64)
 
+    def nodes(self, count: int) -> np.ndarray:
+        """Records of format 2.2: a label and three coordinates."""
+        return self._advance(28 * count).view(f"{self.order}i4, 3{self.order}f8")
+
     def finish(self) -> None:
         if self.data[self.position :].tobytes().strip():
             super().finish()
@@ -94,6 +99,12 @@ def read_gmsh(data: bytes) -> Contents:
     text = decode(sections.get("PhysicalNames", b""), "$PhysicalNames")
     for dim, tag, name in re.findall(r'^\s*(\d)\s+(\d+)\s+"(.+)"', text, re.MULTILINE):
         names[int(dim)][name] = int(tag)
+    if names and blocks and not any(block.groups for block in blocks):
+        warnings.warn(
+            "The Gmsh file names physical groups, but no element is in any. In format 2.2, "
+            '"Save all elements" (Mesh.SaveAll) removes the tags: turn it off, or save as 4.1.',
+            stacklevel=5,
+        )
     return Contents(points, blocks, names, dim=max((dim for dim, _ in physical), default=0))
 
 
@@ -157,7 +168,7 @@ def _elements4(numbers: Numbers, physical: dict[tuple[int, int], list[int]]) -> 
 def _nodes2(numbers: Numbers) -> tuple[np.ndarray, np.ndarray]:
     count = numbers.count()
     if isinstance(numbers, _Binary):
-        rows = numbers._advance(28 * count).view(f"{numbers.order}i4, 3{numbers.order}f8")
+        rows = numbers.nodes(count)
         labels, points = rows["f0"], rows["f1"]
     else:
         rows = numbers.floats(4 * count).reshape(count, 4)

@@ -54,6 +54,8 @@ def read_with_meshio(data: bytes, path: Path, format: str, array: Collection[str
             "has cells such as voxels or strips: convert them to triangles or tetrahedra."
         )
     arrays = {name: np.concatenate(parts) for name, parts in mesh.cell_data.items() if parts}
+    if format == "vtk" and b"\nCELL_DATA" in data and not arrays:
+        raise ValueError("it ends before its CELL_DATA")
     if (tags := tag_array(arrays, array)) is not None:
         for block, part in zip(blocks, np.split(tags, starts[1:]), strict=True):
             block.groups = groups_of(part)

@@ -1,0 +1,34 @@
+from pathlib import Path
+
+import pytest
+
+from nncontrol.fem._describe import cell_measures, facet_measures
+
+
+@pytest.fixture(scope="session")
+def meshes():
+    return Path(__file__).parents[1] / "meshes"
+
+
+@pytest.fixture
+def write(tmp_path):
+    """Save text or bytes, exactly as given, and return the path."""
+
+    def write(content, name="file.txt"):
+        path = tmp_path / name
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return path
+
+    return write
+
+
+@pytest.fixture(scope="session")
+def measure():
+    """The length, area or volume of a mesh, or of its cells or facets with a tag."""
+
+    def measure(mesh, *, cells=None, facets=None):
+        if facets is not None:
+            return facet_measures(mesh, mesh.tagged_facets(facets)).sum()
+        return cell_measures(mesh)[... if cells is None else mesh.tagged_cells(cells)].sum()
+
+    return measure

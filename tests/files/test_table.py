@@ -1,0 +1,218 @@
+import contextlib
+import datetime
+
+import numpy as np
+import openpyxl
+import pytest
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
+
+from nncontrol._errors import InputError
+from nncontrol.data._table import read_table
+
+POINTS, VALUES = [[0.5, 1.0], [1250.25, -2.0], [3.0, 4.0]], [1.5, -0.002, 7.0]
+SAME = {
+    "clean": "x,y,value\n0.5,1,1.5\n1250.25,-2,-0.002\n3,4,7\n",
+    "padded": " X , Y , Value \n0.5 , 1 , 1.5\n1250.25 , -2 , -2e-3\n+3 , 4. , 7",
+    "semicolons": "x;y;u\n0,5;1;1,5\n1.250,25;-2;-0,002\n3;4;7\n;;\n",
+    "declared separator": "sep=;\nx;y;u\n0.5;1;1.5\n1250.25;-2;-0.002\n3;4;7\n",
+    "tabs": "x\ty\thead change\n0,5\t1\t1,5\n1 250,25\t−2\t-0,002\n3\t4\t7\n",
+    "tabs as padding": "x\t\ty\tu\n0.5\t\t1\t1.5\n1250.25\t-2\t-0.002\n3\t\t4\t7\n",
+    "tabs, empty column": "x\ty\tnote\tu\n0.5\t1\t\t1.5\n1250.25\t-2\t\t-0.002\n3\t4\t\t7\n",
+    "blanks": "  x [m]  y [m]  u (deg C)\n  0.5 1 1.5D0\n1250.25   -2 -0.002 # odd\n3 4 7\n",
+    "blanks, commas": "x y u\n0,5 1 1,5\n1250,25 -2 -0,002\n3 4 7\n",
+    "quoted": '"x","y","u"\n"0.5","1","1.5"\n"1,250.25","-2","-0.002"\n"3","4","7"\n',
+    "quoted commas": 'x,y,u\n"0,5",1,"1,5"\n"1250,25",-2,"-0,002"\n3,4,7\n',
+    "titles": "Test 4, 2024; site x\nrate,788\n\n"
+    "x,y,u\n0.5,1,1.5\n\n1250.25,-2,-0.002\n3,4,7\nEnd\n",
+    "commented header": "# by me\n# x, y, u\n# run 2\n0.5 1 1.5\n% gap\n1250.25 -2 -0.002\n3 4 7\n",
+    "row of units": "x,y,u\nm,m,K\n0.5,1,1.5\n1250.25,-2,-0.002\n3,4,7\n",
+    "joined files": "x,y,u\n0.5,1,1.5\n\ufeffx,y,u\n1250.25,-2,-0.002\n3,4,7\n",
+    "index and notes": ',Sensor ID,u,y,x,note\n0,4,1.5,1,0.5,"a,\nb"\n'
+    '1,5,-0.002,-2,1250.25,2" pipe\n'
+    "2,6,7,4,3,\n",
+    "trailing separator": "x,y,u\n0.5,1,1.5,\n1250.25,-2,-0.002,\n3,4,7,\n",
+    "markdown": "| x | y | u |\n|---|---|---|\n|0.5|1|1.5|\n|1250.25|-2|-0.002|\n|3|4|7|\n",
+    "temperature": "x,y,T\n0.5,1,1.5\n1250.25,-2,-0.002\n3,4,7\n",
+    "axisymmetric": "z_m,r_m,u\n1,0.5,1.5\n-2,1250.25,-0.002\n4,3,7\n",
+}
+
+
+@pytest.mark.parametrize("text", SAME.values(), ids=SAME)
+def test_files_as_people_save_them(write, text):
+    table = read_table(write(text))
+    assert (table.points.tolist(), table.values.tolist()) == (POINTS, VALUES)
+    assert table.skipped == 0 and table.times is None
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_every_role_with_units_and_lines(write, encoding):
+    text = (
+        "Readings\r\nExperiment;Component;Time / s;X (m);Std. dev.;Temperature [°C]\r\n"
+        "cold;1;0;0,5;0,1;20\r\n\r\ncold;1;1;0,5;0,1;n/a\r\nhot run;y;2;1;0,2;30\r\n;y;3;1;1;4\r\n"
+    )
+    table = read_table(write(text.encode(encoding)))
+    assert table.experiments.tolist() == ["cold", "hot run"]
+    assert table.components.tolist() == ["1", "y"]
+    assert (table.times.tolist(), table.sigma.tolist()) == ([0, 2], [0.1, 0.2])
+    assert (table.points.tolist(), table.values.tolist()) == ([[0.5], [1]], [20, 30])
+    assert (table.lines.tolist(), table.skipped) == ([3, 6], 2)
+    assert table.units == {"time": "s", "x": "m", "value": "°C"}
+
+
+@pytest.mark.parametrize(
+    ("header", "options", "time", "value"),
+    [
+        ("x,t,T", {}, 2, 3),
+        ("X,T,U", {}, 2, 3),
+        ("x,T (s),u", {}, 2, 3),
+        ("x,T,u", {"columns": {"time": "T"}}, 2, 3),
+        ("x,T,u", {"columns": {"value": "T"}}, None, 2),
+        ("x,p,Value", {}, None, 3),
+        ("Ort,Zeit (s),Höhe", {"columns": {"x": "ort", "time": "Zeit"}}, 2, 3),
+        ("x,time,u", {"columns": {"time": None, "value": "u"}}, None, 3),
+        ("a,b,c", {"columns": ["x", "value", "t"]}, 3, 2),
+        ("# no header", {"columns": ["x", None, "value"]}, None, 3),
+        ("A title", {"columns": ["x", "time", "value"]}, 2, 3),
+        ("x,p,q", {"values": False}, None, None),
+        ("x,time,id", {}, 2, None),
+    ],
+)
+def test_roles(write, header, options, time, value):
+    table = read_table(write(f"{header}\n1,2,3\n"), **options)
+    found = [None if column is None else column.item() for column in (table.times, table.values)]
+    assert (table.points.item(), *found) == (1, time, value)
+
+
+@pytest.mark.parametrize(
+    ("text", "points"),
+    [("x\n0.5\n1\n", [[0.5], [1]]), ("x\n0,5\n1,5\n", [[0.5], [1.5]]), ("x,y\n0,5\n", [[0, 5]])],
+)
+def test_points_only(write, text, points):
+    table = read_table(write(text))
+    assert (table.points.tolist(), table.values) == (points, None)
+
+
+@pytest.mark.parametrize(
+    ("text", "message", "options", "values"),
+    [
+        ("x,p,q\n1,2,3\n", r"line 1: each of \['p', 'q'\]", {"columns": {"value": "p"}}, [2]),
+        ("x,T,p\n1,2,3\n", "line 1: .* time or the value", {"columns": {"time": "T"}}, [3]),
+        ("x,y\n1,2\n", "line 1: no column", {"columns": {"value": "y"}}, [2]),
+        ("\n1 2\n", "line 2: no header", {"columns": ["x", "value"]}, [2]),
+        ("x\tu\n1\t2\n2\t1,234\n", "line 3: '1,234' may mean", {"decimal": ","}, [2, 1.234]),
+        ("x;u\n1;1.234\n", "line 2: '1.234' may mean", {"decimal": ","}, [1234]),
+        ("x,u\n1,2\n2,-9999\n", "line 3: -9999 looks like", {"missing": [-9999]}, [2]),
+        ("x,u\n1,2\n2,-9999\n", r"missing=\[\]", {"missing": []}, [2, -9999]),
+        ("x,u\n1,2\n2,dry\n", "line 3: 'dry' in the value", {"missing": ["dry"]}, [2]),
+        ("x,u,sd\n1,2,0\n", "line 2: .* positive", {"columns": {"sigma": None}}, [2]),
+    ],
+)
+def test_ambiguity_names_the_line_and_the_option_settles_it(write, text, message, options, values):
+    with pytest.raises(InputError, match=message) as error:
+        read_table(write(text), values=True)
+    assert f"{next(iter(options))}=" in str(error.value)
+    assert read_table(write(text), values=True, **options).values.tolist() == values
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "message"),
+    [
+        ("x,y,u\n1,2,3\n4,5,6\n7,8", {}, "line 4: expected 3 cells.*cut short"),
+        ("x y u note\n1 2 3 a\n4 6 b\n1 2 3 a\n", {}, "line 3: expected 4 cells"),
+        ("x,u\n0,5,1,5\n", {}, "line 2: .*decimal commas"),
+        ("x;u\n0,5;1\n0.25;2\n", {}, "line 3: .*decimal mark"),
+        ("x,u\n1,inf\n2,3\n", {}, "line 2: 'inf'"),
+        ("x,u\n1,1_0\n2,3\n", {}, "line 2: '1_0'"),
+        ("time,u\n2024-05-01 10:00,3\n", {}, "line 2: .*time elapsed"),
+        ('x,u\n1,"2\n3,4\n', {}, "line 2: a quotation mark"),
+        ("x,y,u\n1,,3\n", {}, "the y column .* is empty"),
+        ("1,2o\n3,4\n5,6\n", {"columns": ["x", "value"]}, "line 1: '2o'"),
+        ("1,2,3\n", {"columns": ["x", "value"]}, "has 3 columns, but `columns` lists 2"),
+        ("x,u\n1,2\n", {"columns": {"u": "value"}}, "'u' in `columns` is not a role"),
+        ("x,u\n1,2\n", {"columns": {"value": "head"}}, "no column 'head'"),
+        ("x,u\n", {}, "no rows"),
+        ("PK\x03\x04 cut short", {}, "not a readable .xlsx"),
+    ],
+)
+def test_bad_tables(write, text, options, message):
+    with pytest.raises(InputError, match=message):
+        read_table(write(text), **options)
+
+
+def test_labels_in_a_legacy_code_page(write):
+    path = write("x,experiment,u\n1,Юг,2\n".encode("cp1251"))
+    with pytest.warns(UserWarning, match="line 2 is not UTF-8"):
+        read_table(path)
+    assert read_table(path, encoding="cp1251").experiments.tolist() == ["Юг"]
+
+
+def test_workbook(tmp_path):
+    book, path = openpyxl.Workbook(), tmp_path / "readings.xlsx"
+    book.active.append(["Notes only"])
+    page = book.create_sheet("May")
+    for row in (
+        ["Survey", datetime.date(2024, 5, 1)],
+        [],
+        [None, "x (m)", "Experiment", "Head"],
+        [None, 1.234, 1, " 2.5"],
+        [None, 2, 1, "#N/A"],
+        [None, 3, 2, -0.125],
+    ):
+        page.append(row)
+    book.save(path)
+    table = read_table(path)
+    assert (table.points.tolist(), table.values.tolist()) == ([[1.234], [3]], [2.5, -0.125])
+    assert (table.experiments.tolist(), table.lines.tolist()) == (["1", "2"], [4, 6])
+
+    book.copy_worksheet(page).title = "June"
+    book.save(path)
+    with pytest.raises(InputError, match="sheet='May'"):
+        read_table(path)
+    assert read_table(path, sheet="June").skipped == 1
+
+
+def test_pumping_test(outside_data):
+    for name, count in ("h30", 34), ("h90", 35):
+        path = outside_data / "pumping_test" / f"piezometer_{name}.txt"
+        table = read_table(path)
+        assert (len(table), table.units) == (count, {"time": "min", "value": "m"})
+        assert np.array_equal(np.c_[table.times, table.values], np.loadtxt(path))
+
+
+many = settings(max_examples=200, suppress_health_check=[HealthCheck.function_scoped_fixture])
+numbers = st.floats(allow_nan=False, allow_infinity=False)
+pieces = st.sampled_from(
+    [*'xytT,;\t \n\n\n"#|.-e()0', "value", "sigma", "run", "1", "2.5", "1,234", "nan", "1e999", "é"]
+)
+
+
+@many
+@given(
+    st.lists(st.tuples(numbers, numbers), min_size=1, max_size=5),
+    st.sampled_from([",.", ";,", ";.", "\t,", "\t.", " ,", " ."]),
+)
+def test_numbers_keep_every_bit(write, rows, style):
+    separator, decimal = style
+    lines = [["x", "u"], *([repr(x).replace(".", decimal) for x in row] for row in rows)]
+    try:
+        table = read_table(write("\n".join(map(separator.join, lines))), missing=[])
+    except InputError as error:
+        assert "may mean" in str(error)
+    else:
+        assert list(zip(table.points[:, 0], table.values, strict=True)) == rows
+
+
+@many
+@given(
+    st.sampled_from(list(SAME.values())),
+    st.lists(st.tuples(st.integers(0, 80), st.integers(0, 40), st.lists(pieces).map("".join))),
+    st.sampled_from([None, ["x", "y", "value"], {"value": "u"}]),
+)
+def test_never_crashes(write, text, edits, columns):
+    for start, length, insert in edits:
+        text = text[:start] + insert + text[start + length :]
+    with contextlib.suppress(InputError):
+        table = read_table(write(text), columns=columns)
+        for column in table.points, table.values, table.times, table.sigma:
+            assert column is None or (len(column) == len(table) > 0 and np.isfinite(column).all())

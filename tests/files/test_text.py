@@ -1,0 +1,122 @@
+import codecs
+import gzip
+
+import pytest
+
+from nncontrol._errors import InputError
+from nncontrol._text import read_bytes, read_text
+from nncontrol._yaml import read_yaml
+
+TEXT = "depth in µm\n20 °C, 5 €\n"
+
+
+@pytest.mark.parametrize("newline", ["\n", "\r\n", "\r", "\r\r\n"])
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
+)
+def test_encodings_and_line_ends(write, encoding, newline):
+    assert read_text(write(TEXT.replace("\n", newline).encode(encoding))) == TEXT
+
+
+def test_a_mark_outranks_the_named_encoding(write):
+    assert read_text(write("Дно".encode("cp1251")), "cp1251") == "Дно"
+    assert read_text(write(codecs.BOM_UTF8 + "Дно".encode()), "cp1251") == "Дно"
+
+
+def test_a_stray_byte_does_not_garble_utf8(write):
+    assert read_text(write("Süd ".encode() + b"20\xb0")) == "Süd 20°"
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (b"1,2\n3,\0\0\0\0", "line 2: binary"),
+        (TEXT.encode("utf-16")[:-1], "line 2: this is not valid utf-16"),
+        (gzip.compress(TEXT.encode())[:-9], "truncated or corrupt gzip"),
+        (b"version https://git-lfs.github.com/spec/v1\n", "git lfs pull"),
+    ],
+)
+def test_damaged_files(write, content, message):
+    with pytest.raises(InputError, match=message):
+        read_text(write(content))
+
+
+def test_paths_that_are_no_file(tmp_path):
+    with pytest.raises(InputError, match="no file"):
+        read_text(tmp_path / "absent")
+    with pytest.raises(InputError, match="Cannot read"):
+        read_text(tmp_path)
+
+
+@pytest.mark.parametrize("pack", [bytes, gzip.compress])
+def test_the_size_limit_can_be_raised(write, monkeypatch, pack):
+    path = write(pack(b" " * 2_000_000))
+    monkeypatch.setenv("NNCONTROL_MAX_FILE_MB", "1")
+    with pytest.raises(InputError, match=r"limit is 1 MB.*NNCONTROL_MAX_FILE_MB"):
+        read_bytes(path)
+    monkeypatch.setenv("NNCONTROL_MAX_FILE_MB", "3")
+    assert len(read_bytes(path)) == 2_000_000
+
+
+@pytest.mark.parametrize(
+    ("text", "value"),
+    [
+        ("1e-3", 1e-3),
+        ("-2E5", -2e5),
+        (".5", 0.5),
+        ("1.", 1.0),
+        ("010", 10),
+        ("1_000", 1000),
+        ("-.inf", float("-inf")),
+        ("'1e-3'", "1e-3"),
+        ("1:30", "1:30"),
+        ("2024-05-01", "2024-05-01"),
+        ("1.2.3", "1.2.3"),
+        ("[1e2, no]", [100.0, False]),
+        ("\t3\t# steps", 3),
+        ("'a\tb'", "a\tb"),
+    ],
+)
+def test_yaml_scalars(write, text, value):
+    found = read_yaml(write(f"key: {text}\n"))["key"]
+    assert found == value and type(found) is type(value)
+
+
+def test_yaml_as_windows_and_browsers_leave_it(write):
+    text = "model:\r\n\xa0\xa0width:\xa020\r\n\t\r\n"
+    assert read_yaml(write(text.encode("utf-16"))) == {"model": {"width": 20}}
+    assert read_yaml(write("# nothing yet\n")) == {}
+
+
+def test_yaml_may_override_merged_keys(write):
+    text = "a: &a {x: 1, y: 2}\nb:\n  <<: *a\n  y: 3\n"
+    assert read_yaml(write(text))["b"] == {"x": 1, "y": 3}
+
+
+def test_yaml_warns_only_where_a_guessed_code_page_matters(write, recwarn):
+    assert read_yaml(write("a: 1 # °C".encode("cp1252"))) == {"a": 1}
+    assert read_yaml(write("a: Süd")) == {"a": "Süd"}
+    assert not recwarn
+    with pytest.warns(UserWarning, match="line 2 is not UTF-8"):
+        assert read_yaml(write("a: 1\nb: Süd".encode("cp1252")))["b"] == "Süd"
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("a: 1\nb: 2\na: 3\n", "line 3: 'a' is already set in line 1"),
+        ("a:\n\tb: 1\n", "line 2: a tab"),
+        ("a: 1\nb: “mesh.msh”\n", "line 2: .* typographic"),
+        ("a: −1\n", "line 1: .* typographic"),
+        ("a: [1, 2\nb: 3\nc: 4\n", "line 1: while parsing a flow sequence"),
+        ("a: 1\n  b: 2\n", "line 2: .*indentation"),
+        ('a: "C:\\data"\n', "line 1: .*Windows path"),
+        ("a: 1\nb: \x07\n", "line 2: a control character"),
+        ("a: !!float fast\n", "line 1: this is not a valid float"),
+        ("a: !!python/name:math.pi\n", "line 1: could not determine a constructor"),
+        ("steps:100\n", "space after the colon"),
+    ],
+)
+def test_yaml_errors_name_the_line(write, text, message):
+    with pytest.raises(InputError, match=message):
+        read_yaml(write(text))
