@@ -7,7 +7,9 @@ With y = f(x), every derivative up to the second is one of three products:
 The derivatives of push and pull are again among these three, so one autograd node serves all.
 """
 
+import atexit
 import math
+import weakref
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal, Protocol
@@ -34,7 +36,7 @@ class Linearization(Protocol):
     ) -> Directions: ...
 
 
-@dataclass
+@dataclass(eq=False)
 class Call:
     """One call of a layer. `evaluate` takes (batch, size) arrays, and must not keep them."""
 
@@ -47,6 +49,7 @@ class Call:
     _result: Linearization | None = None
 
     def __call__(self, inputs: Sequence[Tensor]) -> Tensor:
+        _calls.add(self)
         return _Evaluate.apply(self, *inputs)
 
     def at(self, inputs: Sequence[Tensor]) -> Linearization:
@@ -72,6 +75,16 @@ class Call:
             array = array.sum(axis=0, keepdims=True)
         array = array.transpose(2, 0, 1).copy().reshape(lead + self.shape(i))
         return torch.from_numpy(array).to(device)
+
+
+_calls: weakref.WeakSet[Call] = weakref.WeakSet()
+
+
+@atexit.register
+def _release() -> None:
+    """Torch never frees a graph that lives until exit, and Basix would print that as a leak."""
+    for call in list(_calls):
+        vars(call).clear()
 
 
 @dataclass

@@ -24,13 +24,8 @@ from nncontrol._errors import MissingDependencyError, NNControlError
 
 # No -ffast-math: a NaN must come out of a kernel for Newton's method to see it.
 _FLAGS = (
-    "-std=c17",
-    "-O2",
-    "-ffp-contract=fast",
-    "-fno-math-errno",
-    "-fopenmp-simd",
-    "-fPIC",
-    "-shared",
+    *("-std=c17", "-fPIC", "-shared", "-O2", "-fpeel-loops", "-fopenmp-simd", "-ffp-contract=fast"),
+    *("-fno-math-errno", "-fno-trapping-math", "-fno-signed-zeros", "-freciprocal-math"),
 )
 _NATIVE = ("-march=native",) if platform.machine().lower() in ("x86_64", "amd64") else ()
 

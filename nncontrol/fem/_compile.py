@@ -5,6 +5,7 @@ import functools
 import hashlib
 import itertools
 import math
+import re
 from pathlib import Path
 from typing import Any
 
@@ -26,18 +27,9 @@ _OPTIONS = {
     "part": "full",
 }
 
-_KERNEL = """
-#include <math.h>
-#include <stdbool.h>
-#include <stdint.h>
-
-static inline void kernel(double *restrict A, const double *restrict w, const double *restrict c,
-    const double *restrict coordinate_dofs, const int *restrict entity_local_index,
-    const uint8_t *restrict quadrature_permutation, void *custom_data)
-{
-%s
-}
-"""
+_LANES = 4
+_UNARY = "fabs|sqrt|exp|log|erf|a?sinh?|a?cosh?|a?tanh?"
+_BINARY = "pow|atan2|fmin|fmax"
 
 
 def compile_form(form: ufl.Form) -> Library:
@@ -66,10 +58,14 @@ def compile_form(form: ufl.Form) -> Library:
 def _generate(form: ufl.Form) -> tuple[str, dict[str, Any]]:
     body, functions, entries = _run_ffcx(form)
     mesh = form.ufl_domain()
-    sides = 2 if form.integrals()[0].integral_type() == "interior_facet" else 1
+    kind = form.integrals()[0].integral_type()
+    sides = 2 if kind == "interior_facet" else 1
     widths = [form.coefficients()[i].ufl_element().dim for i in functions]
     shape = [argument.ufl_element().dim for argument in form.arguments()]
+    # Facets differ in their tables, and a huge element matrix would overflow the stack.
+    widened = _widen(body) if kind == "cell" and math.prod(shape) < 10_000 else None
     sizes = {
+        "LANES": _LANES if widened else 1,
         "RANK": len(shape),
         "SIDES": sides,
         "NODES": mesh.cells.shape[1],
@@ -86,13 +82,29 @@ def _generate(form: ufl.Form) -> tuple[str, dict[str, Any]]:
         "ROW_OF": [row for row, _ in entries],
         "COLUMN_OF": [column for _, column in entries],
     }
-    lines = [_KERNEL % body]
-    lines += [f"#define {name} {size}" for name, size in sizes.items()]
+    lines = [f"#define {name} {size}" for name, size in sizes.items()]
     for name, table in tables.items():
         # The extra zero is there because C has no empty arrays.
         lines.append(f"static const int {name}[] = {{{', '.join(map(str, [*table, 0]))}}};")
-    lines.append(Path(__file__).with_name("_loop.c").read_text())
+    lines.append(Path(__file__).with_name("_loop.c").read_text().replace("KERNEL", widened or body))
     return "\n".join(lines), {"functions": functions, "entries": entries}
+
+
+def _widen(body: str) -> str | None:
+    """Rewrite a kernel to work on several cells at once, or give None if it branches.
+
+    One cell's loops are too short to fill a processor's vector registers.
+    """
+    body = re.sub(r"//.*", "", body)
+    calls = set(re.findall(r"(\w+)\(", body))
+    if re.search(r"\?|\bbool\b", body) or not all(
+        re.fullmatch(f"{_UNARY}|{_BINARY}", name) for name in calls
+    ):
+        return None
+    body = re.sub(r"(?m)^(\s*)double ", r"\1real ", body)
+    body = re.sub(r"(?m)^(\s*(?:real )?\w+(?:\[[^=]*\])? = )([^{;]+);", r"\1SPREAD(\2);", body)
+    body = re.sub(rf"\b({_UNARY})\(", r"EACH(\1, ", body)
+    return re.sub(rf"\b({_BINARY})\(", r"EACH2(\1, ", body)
 
 
 def _run_ffcx(form: ufl.Form) -> tuple[str, list[int], list[tuple[int, int]]]:
