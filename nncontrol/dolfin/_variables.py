@@ -84,7 +84,7 @@ class _ConstantLayout(Layout):
         return vector
 
 
-class _FunctionLayout(Layout):
+class FunctionLayout(Layout):
     """`template` may be a view from `sub` or `split`: its values are then some of its root's."""
 
     def __init__(self, template: Any) -> None:
@@ -93,18 +93,18 @@ class _FunctionLayout(Layout):
         space, in_root = template.function_space(), None
         if len(space.component()):
             space, in_root = space.collapse(collapsed_dofs=True)
-        self._dofs = np.arange(self.size)
+        self.dofs = np.arange(self.size)
         if len(self.shape) == 2 and space.dofmap().block_size() != self.shape[1]:
             columns = [space.sub(i).dofmap().dofs() for i in range(self.shape[1])]
-            self._dofs = np.column_stack(columns).ravel()
+            self.dofs = np.column_stack(columns).ravel()
         if in_root is not None:
-            self._dofs = np.array([in_root[dof] for dof in self._dofs])
+            self.dofs = np.array([in_root[dof] for dof in self.dofs])
 
     def variable(self, values: np.ndarray) -> Any:
         _, fenics_adjoint = import_fenics()
         function = fenics_adjoint.Function(self._space)
         all_values = np.zeros(self._space.dim())
-        all_values[self._dofs] = values
+        all_values[self.dofs] = values
         function.vector().set_local(all_values)
         function.vector().apply("insert")
         return function
@@ -121,7 +121,7 @@ class _FunctionLayout(Layout):
         return self.variable(values).vector()
 
     def adjoint_values(self, adjoint: Any) -> np.ndarray:
-        return super().adjoint_values(adjoint)[self._dofs]
+        return super().adjoint_values(adjoint)[self.dofs]
 
 
 def root_of(variable: Any) -> Any:
@@ -142,7 +142,7 @@ def layout_of(variable: Any, role: str) -> Layout:
     if isinstance(variable, fenics.Constant):
         return _ConstantLayout(variable)
     if isinstance(variable, fenics.Function):
-        return _FunctionLayout(variable)
+        return FunctionLayout(variable)
     if isinstance(variable, float):
         return _FloatLayout(variable)
     raise InputError(

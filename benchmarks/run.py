@@ -1,0 +1,224 @@
+"""nncontrol beside its peers, on the same meshes and threads. Prints Markdown.
+
+Each row trains by the paper's recipe and keeps the iterates. Then we and each peer, one process at
+a time, compute the loss and its gradient along them; the network and the optimiser's update, which
+are torch's on both sides, are left out. The first iterate is not timed: it warms up, and the peer
+must match our state, loss and gradient there. The losses of the timed steps are compared too.
+
+A peer that starts Newton from its last state takes every step. The others cost the same at each,
+so the slow ones take evenly spaced steps.
+"""
+
+import argparse
+import json
+import os
+import pty
+import subprocess
+import sys
+import tempfile
+import termios
+import time
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from statistics import mean, median
+from typing import NamedTuple
+
+from common import ROOT, call, duration, print_machine, print_table, use_threads, verdict
+
+LEGACY_PYTHON = ROOT / ".venv-dolfin/bin/python"
+TENSORMESH = ROOT / ".venv-tensormesh"
+# Without their dependencies, which `.venv` already has at its own pinned versions.
+TENSORMESH_PACKAGES = ["tensormesh-fem==0.2.1", "torch-sla==0.4.0", "psutil==7.2.2", "toml==0.10.2"]
+PEER_NAMES = {
+    "fenics_problems": "FEniCS",
+    "finite_differences": "torch_sparse_solve",
+    "tensormesh_diffusion": "TensorMesh",
+}
+
+
+class Row(NamedTuple):
+    problem: str
+    peers: tuple[str, ...]
+    target: int
+    steps: int
+    stride: int = 1
+    options: tuple[str, ...] = ()
+    tolerance: float = 1e-8
+
+
+DIFFUSION = ("fenics_problems.Diffusion", "tensormesh_diffusion.Diffusion")
+ROWS = {
+    "diffusion": Row("diffusion", DIFFUSION, 20, 1000, 5),
+    "diffusion_128": Row("diffusion", DIFFUSION, 7, 100, 5, ("cells=128",)),
+    "diffusion_400": Row("diffusion", DIFFUSION, 6, 12, 4, ("cells=400",)),
+    "thermal_fin": Row("thermal_fin", ("fenics_problems.ThermalFin",), 25, 100),
+    "nonlinear_heat": Row("nonlinear_heat", ("fenics_problems.NonlinearHeat",), 25, 100, 10),
+    "navier_stokes": Row("navier_stokes", ("fenics_problems.NavierStokes",), 8, 50),
+    "fsi": Row("fsi", ("fenics_problems.FluidStructure",), 8, 50, tolerance=1e-6),
+    "heat_spacetime": Row("heat_spacetime", ("finite_differences.HeatSpacetime",), 10, 1000, 4),
+    "heat_initial": Row("heat_initial", ("finite_differences.HeatInitial",), 4, 500, 4),
+}
+LARGE = ("diffusion_128", "diffusion_400")
+PROGRAMS = ("lightning", "process", "help", "accuracy_diffusion", "accuracy_fsi")
+
+
+def install_tensormesh():
+    stamp = TENSORMESH / "stamp"
+    if not (stamp.exists() and stamp.read_text() == repr(TENSORMESH_PACKAGES)):
+        pip = [sys.executable, "-m", "pip", "install", "--quiet", "--upgrade", "--no-deps"]
+        subprocess.run([*pip, "--target", TENSORMESH, *TENSORMESH_PACKAGES], check=True)
+        stamp.write_text(repr(TENSORMESH_PACKAGES))
+
+
+def call_peer(peer, *arguments):
+    if peer.startswith("tensormesh"):
+        install_tensormesh()
+        return call("theirs.py", *arguments, PYTHONPATH=str(TENSORMESH))
+    return call("theirs.py", *arguments, python=LEGACY_PYTHON)
+
+
+@cache
+def compare(name, most_steps):
+    """Our timings, and each peer's by its name."""
+    row, peers = ROWS[name], {}
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "run.npz"
+        call("ours.py", "record", path, row.problem, min(row.steps, most_steps), *row.options)
+        ours = call("ours.py", "replay", path)
+        for peer in row.peers:
+            theirs = call_peer(peer, path, peer, row.stride, row.tolerance)
+            pairs = zip(theirs["indices"], theirs["losses"], strict=True)
+            drift = [abs(ours["losses"][i] - loss) / max(ours["losses"]) for i, loss in pairs]
+            if not all(value <= 100 * row.tolerance for value in drift):
+                sys.exit(f"{peer} leaves our losses during the run, by {max(drift):.1e}.")
+            peers[PEER_NAMES[peer.split(".")[0]]] = theirs
+    return ours, peers
+
+
+def step_row(name, most_steps):
+    ours, peers = compare(name, most_steps)
+    step, share = mean(ours["seconds"]), ours["solver_seconds"] / sum(ours["seconds"])
+    ratio = min(mean(theirs["seconds"]) for theirs in peers.values()) / step
+    return [
+        f"`{name}`",
+        f"{len(ours['seconds'])} / {min(len(theirs['seconds']) for theirs in peers.values())}",
+        duration(step),
+        ", ".join(f"{peer} {duration(mean(theirs['seconds']))}" for peer, theirs in peers.items()),
+        f"{ratio:.1f}×",
+        verdict(f"{ROWS[name].target}×", ratio >= ROWS[name].target),
+        f"{share:.0%}" + (f" ({verdict('85%', share > 0.85)})" if name in LARGE else ""),
+        f"{max(theirs['difference'] for theirs in peers.values()):.0e}",
+    ]
+
+
+def train(*arguments):
+    """The seconds that `scripts/train.py` takes on a terminal, and its summary if it wrote one."""
+    with tempfile.TemporaryDirectory() as folder:
+        command = [sys.executable, ROOT / "scripts/train.py", "--output", folder]
+        screen, terminal = pty.openpty()
+        termios.tcsetwinsize(terminal, (24, 100))
+        start, shown = time.perf_counter(), b""
+        process = subprocess.Popen(
+            [*command, *map(str, arguments)], stdout=terminal, stderr=terminal
+        )
+        os.close(terminal)
+        # On Linux, reading from a terminal that has closed is an error.
+        with suppress(OSError):
+            while text := os.read(screen, 1 << 16):
+                shown += text
+        os.close(screen)
+        if process.wait():
+            sys.exit(shown.decode(errors="replace"))
+        seconds = time.perf_counter() - start
+        summaries = [json.loads(path.read_text()) for path in Path(folder).rglob("summary.json")]
+    return seconds, summaries[0] if summaries else None
+
+
+@cache
+def plain_script(steps):
+    """The mixed recipe on FEniCS, after a short run has compiled its forms."""
+    call("peers/mixed_recipe.py", 1, python=LEGACY_PYTHON)
+    start = time.perf_counter()
+    result = call("peers/mixed_recipe.py", steps, python=LEGACY_PYTHON)
+    return time.perf_counter() - start, result
+
+
+def speed_up(what, ours, theirs, target):
+    if ours is None:
+        return [what, "never", duration(theirs), "", verdict(f"{target}×", False)]
+    met = verdict(f"{target}×", theirs / ours >= target)
+    return [what, duration(ours), duration(theirs), f"{theirs / ours:.1f}×", met]
+
+
+def program_row(name, most_steps):
+    steps = min(1000, most_steps)
+    if name == "help":
+        seconds = median(train("--help")[0] for _ in range(3))
+        return ["`--help`", duration(seconds), "", "", verdict("1 s", seconds <= 1)]
+    if name == "lightning":
+        call("ours.py", "plain_loop", 1)
+        plain = call("ours.py", "plain_loop", steps)
+        summary = train("--strategy", "physics", "--steps", steps)[1]
+        step = summary["train_seconds"] / summary["steps"]
+        what = "A step with Lightning, its logs and its progress bar, against a plain loop"
+        met = verdict("+1.5 ms", step - plain <= 1.5e-3)
+        return [what, duration(step), duration(plain), f"{1e3 * (step - plain):+.2f} ms", met]
+    if name == "process":
+        call("ours.py", "plain_loop", 1)
+        ours = train("--strategy", "mixed", "--steps", steps, "--pretrain.steps", steps)[0]
+        what = "`train.py --strategy mixed` with figures, against a plain script on FEniCS"
+        return speed_up(what, ours, plain_script(steps)[0], 2.5)
+    if name == "accuracy_diffusion":
+        peer, target = plain_script(steps)[1], 50
+        theirs, note = peer["train_seconds"], f", which ends at {peer['control_mse']:.1e}"
+        goal = "`diffusion` to a `control_mse` of 2.8e-4"
+    else:
+        # Along the same iterates, the peer's steps are its own run of the paper's recipe.
+        theirs, target = sum(compare("fsi", most_steps)[1]["FEniCS"]["seconds"]), 20
+        goal, note = "`fsi` to μ within 775", ", less its first step"
+    ours = call("ours.py", "to_accuracy", name.removeprefix("accuracy_"))
+    counts = " + ".join(map(str, ours["steps"]))
+    what = f"{goal}: {counts} Gauss-Newton steps, against the paper's recipe on FEniCS{note}"
+    return speed_up(what, ours["seconds"], theirs, target)
+
+
+def main():
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    known = [*ROWS, *PROGRAMS]
+    parser.add_argument(
+        "rows", nargs="*", metavar="ROW", help=f"default: all of {', '.join(known)}"
+    )
+    parser.add_argument("--steps", type=int, default=1000, help="cut runs short, for a trial")
+    parser.add_argument("--threads", type=int, default=1, help="on both sides (default: 1)")
+    options = parser.parse_args()
+    chosen = options.rows or known
+    if unknown := set(chosen) - set(known):
+        parser.error(f"unknown row {unknown.pop()}; choose from {', '.join(known)}")
+    subprocess.run([ROOT / "scripts/setup_dolfin.sh"], check=True, stdout=sys.stderr)
+    use_threads(options.threads)
+
+    print_machine()
+    if options.steps < 1000:
+        print(f"\nA trial: runs were cut to {options.steps} steps, so the ratios mean little.")
+    if names := [name for name in chosen if name in ROWS]:
+        header = [
+            "problem",
+            "steps timed, ours / peer",
+            "nncontrol",
+            "peers",
+            "faster by",
+            "target",
+        ]
+        header += ["share in the solver", "difference"]
+        rows = (step_row(name, options.steps) for name in names)
+        print_table("One step: solve and gradient", header, rows)
+    if names := [name for name in chosen if name in PROGRAMS]:
+        rows = (program_row(name, options.steps) for name in names)
+        print_table("Whole runs", ["what", "nncontrol", "baseline", "result", "target"], rows)
+
+
+if __name__ == "__main__":
+    main()
