@@ -35,7 +35,8 @@ def as_element(element: Any, cell: str) -> Any:
             'An element is ("Lagrange", degree), ("DG", degree), ("Lagrange", degree, shape), '
             f"a list of those, or a basix.ufl element; got {element!r}."
         )
-    family, degree, shape = (*element, ())[:3]
+    family, degree = element[:2]
+    shape: Any = element[2] if len(element) == 3 else ()
     shape = tuple(shape) if np.ndim(shape) else (shape,)
     if not all(isinstance(n, int | np.integer) for n in (degree, *shape)) or degree < 0:
         raise InputError(f"The degree and shape of {element!r} must be whole numbers.")

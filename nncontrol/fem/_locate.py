@@ -1,5 +1,6 @@
 """Find the cells that hold given points, and the points' reference coordinates in them."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import basix
@@ -64,17 +65,16 @@ def locate(mesh: Mesh, points: np.ndarray) -> Hits:
     for part in chunks(len(points), 4096):
         batch = points[part]
         rows, cells = tree.query(batch)
-        reference, distance = _closest(
-            mesh, cells, batch[rows], entities(mesh.cell_name, mesh.tdim)[0]
-        )
         slack = 1e-11 * sizes[cells] + noise
-        again = np.flatnonzero(~np.isin(rows, rows[distance <= slack]))
-        # For the few points in no cell, the closest point is on a facet, an edge or a vertex.
-        for dim in range(mesh.tdim if len(again) else 0):
-            for vertices in entities(mesh.cell_name, dim):
-                X, gap = _closest(mesh, cells[again], batch[rows[again]], vertices)
-                closer = gap < distance[again]
-                reference[again[closer]], distance[again[closer]] = X[closer], gap[closer]
+        reference, distance = np.zeros((len(rows), mesh.tdim)), np.full(len(rows), np.inf)
+        left = np.arange(len(rows))
+        for vertices, starts in _attempts(mesh):
+            if not len(left):
+                break
+            X, gap = _closest(mesh, cells[left], batch[rows[left]], vertices, starts)
+            closer = gap < distance[left]
+            reference[left[closer]], distance[left[closer]] = X[closer], gap[closer]
+            left = left[~np.isin(rows[left], rows[left[gap <= slack[left]]])]
         distance[distance > reach[cells]] = np.inf
         best = np.full(len(batch), np.inf)
         np.minimum.at(best, rows, distance)
@@ -93,6 +93,20 @@ def locate(mesh: Mesh, points: np.ndarray) -> Hits:
             outside,
         )
     return hits
+
+
+def _attempts(mesh: Mesh) -> Iterator[tuple[np.ndarray, np.ndarray | None]]:
+    """Arguments for `_closest`. The first attempt settles nearly every point."""
+    whole = entities(mesh.cell_name, mesh.tdim)[0]
+    yield whole, None
+    if not mesh.is_piecewise_linear_simplex_domain():
+        # In a thin or strongly bent cell, the path from the centre can end on the boundary.
+        kind = basix.CellType[mesh.cell_name]
+        yield whole, basix.create_lattice(kind, 12 // mesh.tdim, basix.LatticeType.equispaced, True)
+    # A point in no cell is closest to a facet, an edge or a vertex.
+    for dim in reversed(range(mesh.tdim)):
+        for vertices in entities(mesh.cell_name, dim):
+            yield vertices, None
 
 
 def _cell_boxes(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
@@ -148,10 +162,11 @@ class _BoxTree:
 
 
 def _closest(
-    mesh: Mesh, cells: np.ndarray, targets: np.ndarray, vertices: np.ndarray
+    mesh: Mesh, cells: np.ndarray, targets: np.ndarray, vertices: np.ndarray, starts: Any
 ) -> tuple[np.ndarray, np.ndarray]:
     """Gauss-Newton towards each target, within the part of its cell that `vertices` span.
 
+    It begins at the centre and stays inside, or at the nearest of `starts` and may pass outside.
     Returns the reference coordinates, (pairs, tdim), and the distance that is left, (pairs,).
     """
     simplex = mesh.cell_name in SIMPLICES
@@ -161,7 +176,15 @@ def _closest(
     nodes = mesh.points[mesh.cells[cells]]
     targets, nodes = targets - nodes[:, 0], nodes - nodes[:, :1]
 
-    s = np.full((len(cells), len(axes)), 1 / len(corners) if simplex else 0.5)
+    def confine(s: np.ndarray) -> np.ndarray:
+        s = np.clip(s, 0, None if simplex else 1)
+        return s / np.maximum(s.sum(axis=1, keepdims=True), 1) if simplex else s
+
+    if starts is None:
+        s = np.full((len(cells), len(axes)), 1 / len(corners) if simplex else 0.5)
+    else:
+        offsets = shape_functions(mesh, starts)[0] @ nodes - targets[:, None]
+        s = starts[np.einsum("psg,psg->ps", offsets, offsets).argmin(axis=1)]
     active = np.arange(len(cells) if len(axes) else 0)
     for _ in range(1 if simplex and mesh.degree == 1 else 30):
         if not len(active):
@@ -169,14 +192,12 @@ def _closest(
         table = shape_functions(mesh, corners[0] + s[active] @ axes, 1)
         mapped = table.transpose(1, 0, 2) @ nodes[active]
         step = _least_squares((axes @ mapped[:, 1:]).T, (targets[active] - mapped[:, 0]).T)
-        # Outside the reference cell, the map may be singular or fold back.
-        moved = np.clip(s[active] + step.T, 0, None if simplex else 1)
-        if simplex:
-            moved /= np.maximum(moved.sum(axis=1, keepdims=True), 1)
+        moved = s[active] + step.T
+        moved = confine(moved) if starts is None else np.clip(moved, -9, 9)
         change = np.abs(moved - s[active]).max(axis=1)
         s[active] = moved
         active = active[change > 1e-13]
-    reference = corners[0] + s @ axes
+    reference = corners[0] + confine(s) @ axes
     reached = np.einsum("pn,png->pg", shape_functions(mesh, reference)[0], nodes)
     return reference, np.linalg.norm(reached - targets, axis=1)
 

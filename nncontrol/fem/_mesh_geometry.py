@@ -44,7 +44,8 @@ def determinant(J: np.ndarray) -> np.ndarray:
         return J[0, 0]
     if len(J) == 2:
         return J[0, 0] * J[1, 1] - J[0, 1] * J[1, 0]
-    return sum(J[0, k] * (J[1, k - 2] * J[2, k - 1] - J[1, k - 1] * J[2, k - 2]) for k in range(3))
+    a, b, c = (J[1, k - 2] * J[2, k - 1] - J[1, k - 1] * J[2, k - 2] for k in range(3))
+    return J[0, 0] * a + J[0, 1] * b + J[0, 2] * c
 
 
 def check_cells(mesh: "Mesh") -> None:

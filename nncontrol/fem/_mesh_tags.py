@@ -32,7 +32,10 @@ def number_groups(
         if isinstance(tag, str) and tag not in names:
             names[tag], free = free, free + 1
     return (
-        [(int(names.get(tag, tag)), members) for tag, members in groups.items()],
+        [
+            (int(names[tag] if isinstance(tag, str) else tag), members)
+            for tag, members in groups.items()
+        ],
         {name: int(number) for name, number in names.items()},
     )
 
@@ -92,7 +95,7 @@ def find_cells(mesh: "Mesh", members: Any, label: str) -> np.ndarray:
     """Cells from their indices, a mask, or a predicate of their centres."""
     if callable(members):
         corners = mesh.cells.T[: mesh.ufl_cell().num_vertices]
-        centres = sum(mesh.points[corner] for corner in corners) / len(corners)
+        centres: Any = sum(mesh.points[corner] for corner in corners) / len(corners)
         return np.flatnonzero(select(members, centres))
     if np.shape(members) == (len(mesh.cells),) and np.asarray(members).dtype == bool:
         return np.flatnonzero(members)

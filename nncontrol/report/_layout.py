@@ -4,7 +4,7 @@ Panels are placed by arithmetic: matplotlib's layout engines draw everything twi
 """
 
 import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -101,7 +101,8 @@ def _draw_triad(ax: "Axes") -> None:
     from matplotlib.lines import Line2D
     from matplotlib.transforms import ScaledTranslation
 
-    inches = ax.figure.dpi_scale_trans + ScaledTranslation(0, 0, ax.transAxes)
+    to_pixels: Any = ax.transAxes
+    inches = ax.figure.dpi_scale_trans + ScaledTranslation(0, 0, to_pixels)
     origin = np.array([-0.3, -0.1])
     for name, direction in zip("xyz", VIEW[:2].T, strict=True):
         x, y = np.column_stack([origin, origin + 0.22 * direction])

@@ -5,6 +5,7 @@ import pytest
 import torch
 
 from nncontrol import InputError, fem
+from nncontrol.fem._mesh_geometry import shape_functions
 
 
 def positions(mesh, points):
@@ -27,6 +28,20 @@ def test_points_inside_and_on_every_entity_are_found(cell, curved, scrambled, be
     nodes = fem.FunctionSpace(mesh, ("P", 2)).dof_coordinates
     points = np.vstack([bend(inside) if curved else inside, nodes])
     assert np.abs(positions(mesh, points) - points).max() < 1e-13
+
+
+@pytest.mark.parametrize(
+    ("kind", "n", "width"), [("triangle", 3, 0.05), ("quadrilateral", 6, 0.01)]
+)
+def test_points_in_thin_and_strongly_bent_cells_are_found(kind, n, width, scrambled):
+    def half_ring(x):
+        angle = np.pi * x[:, 1:]
+        return (1 + width * x[:, :1]) * np.hstack([np.cos(angle), np.sin(angle)])
+
+    mesh = scrambled(kind, n, bend=half_ring)
+    reference = np.random.default_rng(0).dirichlet(np.ones(3), 60)[:, :2]
+    points = (shape_functions(mesh, reference)[0] @ mesh.points[mesh.cells]).reshape(-1, 2)
+    assert np.abs(positions(mesh, points) - points).max() < 1e-12
 
 
 def test_a_point_just_outside_moves_to_the_closest_one(cell, scrambled):
