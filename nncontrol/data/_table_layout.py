@@ -10,6 +10,7 @@ from nncontrol.data._table_numbers import is_missing, is_number
 from nncontrol.data._table_rows import Row, header_splits
 
 _SAMPLE = 500  # So many rows show what a typical one looks like.
+_LONGEST_HEADER = 20_000  # Splitting one takes quadratic time at worst.
 
 
 @dataclass
@@ -56,7 +57,7 @@ def find_layout(rows: list[Row], separator: str, columns: Columns | None, path: 
     data = [row for row in rows if not row.comment]
     shapes = [shape for row in data[-_SAMPLE:] if (shape := _shape(row))[1]]
     if not shapes:
-        raise InputError(f"{path} holds no rows of numbers.")
+        raise InputError(f"{path} holds no rows of numbers, other than any that # makes comments.")
     # Of shapes that are equally common, the later one is the data and the earlier one a title.
     typical = Counter(reversed(shapes)).most_common(1)[0][0]
     first = next(row for row in data if _shape(row) == typical)
@@ -90,6 +91,8 @@ def _find_header(
     best: tuple = (None, None)
     best_score: tuple = ()
     for row in above:
+        if len(row.text) > _LONGEST_HEADER:
+            continue
         for names in header_splits(row, separator):
             if any(map(is_number, names)) or any(len(name) > 200 for name in names):
                 continue
@@ -112,7 +115,9 @@ def _shape(row: Row) -> tuple[int, int]:
 
 def _is_mostly_numbers(row: Row) -> bool:
     filled = [cell for cell in row.cells if not is_missing(cell)]
-    return bool(filled) and (is_number(filled[0]) or 2 * _shape(row)[1] > len(filled))
+    return bool(filled) and (
+        filled[0].lstrip("+-.")[:1].isdigit() or 2 * _shape(row)[1] > len(filled)
+    )
 
 
 def _is_rule(row: Row) -> bool:

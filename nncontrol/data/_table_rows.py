@@ -13,7 +13,6 @@ from nncontrol.data._table_columns import usual_role
 from nncontrol.data._table_numbers import is_number
 
 _COMMENT = re.compile(r"""\s*"?(#(?!N/A|NV\b|DIV/0|VALUE!|REF!|NUM!|NAME\?)|%|//|!)[#%/!]*""")
-_TRAILING_COMMENT = re.compile(r'\s#\s[^"]*$')
 _WORD = re.compile(r'"([^"]*)"|([^ \t]+)')
 # A unit in brackets, or after a slash, belongs to the name before it.
 _HEADING = re.compile(r'"([^"]*)"|((?:[^\s(\[]+|\s*\([^)]*\)|\s*\[[^\]]*\]|\s+/\s+)+)')
@@ -56,7 +55,7 @@ def read_rows(
             text = text[comment.end() :]
         else:
             if "#" in text:
-                text = _TRAILING_COMMENT.sub("", text)
+                text = _without_remark(text, separator)
             while '"' in text and _ends_inside_quotes(text, separator):
                 following = next(numbered, None)
                 if following is None or following[0] > number + 20:
@@ -89,6 +88,17 @@ def header_splits(row: Row, separator: str) -> list[list[str]]:
     others = [split(row.text, mark) for mark in ",;\t" if mark in row.text]
     others += [re.split(r"\s{2,}", row.text.strip()), [word for word in words if word]]
     return others if separator == " " else [row.cells, *others]
+
+
+def _without_remark(text: str, separator: str) -> str:
+    """Cut off "# remark" after a row, but not the rest of a row with a cell like "well # 1"."""
+    for mark in re.finditer(r"\s#\s", text):
+        before, after = text[: mark.start()], text[mark.end() :]
+        last = before.rpartition(separator)[2].strip()
+        is_quoted = before.count('"') % 2
+        if not is_quoted and (separator == " " or separator not in after or is_number(last)):
+            return before
+    return text
 
 
 def _ends_inside_quotes(text: str, separator: str) -> bool:

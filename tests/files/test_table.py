@@ -33,6 +33,7 @@ SAME = {
     "2,6,7,4,3,\n",
     "trailing separator": "x,y,u\n0.5,1,1.5,\n1250.25,-2,-0.002,\n3,4,7,\n",
     "markdown": "| x | y | u |\n|---|---|---|\n|0.5|1|1.5|\n|1250.25|-2|-0.002|\n|3|4|7|\n",
+    "hash in a cell": "x,y,well,u\n0.5,1,no # 1,1.5 # a, b\n1250.25,-2,#2,-0.002\n3,4,c,7\n",
     "temperature": "x,y,T\n0.5,1,1.5\n1250.25,-2,-0.002\n3,4,7\n",
     "axisymmetric": "z_m,r_m,u\n1,0.5,1.5\n-2,1250.25,-0.002\n4,3,7\n",
 }
@@ -128,6 +129,7 @@ def test_ambiguity_names_the_line_and_the_option_settles_it(write, text, message
         ('x,u\n1,"2\n3,4\n', {}, "line 2: a quotation mark"),
         ("x,y,u\n1,,3\n", {}, "the y column .* is empty"),
         ("1,2o\n3,4\n5,6\n", {"columns": ["x", "value"]}, "line 1: '2o'"),
+        ("1o,2\n3,4\n5,6\n", {"columns": ["x", "value"]}, "line 1: '1o'"),
         ("1,2,3\n", {"columns": ["x", "value"]}, "has 3 columns, but `columns` lists 2"),
         ("x,u\n1,2\n", {"columns": {"u": "value"}}, "'u' in `columns` is not a role"),
         ("x,u\n1,2\n", {"columns": {"value": "head"}}, "no column 'head'"),
