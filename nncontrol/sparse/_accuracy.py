@@ -13,7 +13,7 @@ from nncontrol.sparse._pattern import EPS, Pattern
 SUSPICIOUS_GROWTH = 1e6
 # Relative residuals of single equations. Stable factorisations stay below the first, even large
 # ones; factors that cannot be refined to the second are not those of this matrix.
-_ACCURATE, _USELESS = 1e-13, 1e-9
+_ACCURATE, _USELESS = 1e-12, 1e-9
 _MAX_REFINEMENTS = 10
 
 
@@ -65,7 +65,7 @@ class Checker:
         for _ in range(_MAX_REFINEMENTS):
             residual = b - matrix @ x
             error = (np.abs(residual) / size).max()
-            if not _ACCURATE / 10 < error < previous / 2:
+            if not _ACCURATE / 100 < error < previous / 2:
                 break
             x, previous = x + self.numeric.solve(residual, transpose), error
         return x

@@ -1,4 +1,4 @@
-"""The public interface: checks and shapes around `Solve`."""
+"""The public interface: checks and shapes around `apply_inverse`."""
 
 import numpy as np
 import torch
@@ -7,7 +7,7 @@ from torch.utils.weak import WeakIdKeyDictionary
 
 from nncontrol._errors import InputError, UnsupportedError
 from nncontrol.sparse._entries import Stored, entries_of, to_numpy
-from nncontrol.sparse._system import Solve, System
+from nncontrol.sparse._system import System, apply_inverse
 from nncontrol.sparse._values import sum_duplicates, values_of
 
 # The latest factors of each living tensor. They are reused only if all its numbers are unchanged.
@@ -106,12 +106,12 @@ class Factorization:
 
         rest = self._values, self._system, bool(transpose)
         if axes < 3 and len(shape) == 2:
-            return Solve.apply(b, *rest)
+            return apply_inverse(b, *rest)
         if axes == 3 and count == 1:
             b = b.transpose(0, 1)
-            return Solve.apply(b.flatten(1), *rest).reshape(b.shape).transpose(0, 1)
+            return apply_inverse(b.flatten(1), *rest).reshape(b.shape).transpose(0, 1)
         b = b.expand(count, *b.shape[-2:])
-        return Solve.apply(b.flatten(0, 1), *rest).reshape(b.shape)
+        return apply_inverse(b.flatten(0, 1), *rest).reshape(b.shape)
 
 
 def _check_float64(name: str, tensor: Tensor) -> None:

@@ -1,14 +1,15 @@
 """A factorised matrix, or batch of matrices, and the derivatives of its solution."""
 
-import inspect
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch._C._functorch import TransformType, get_interpreter_stack, is_functorch_wrapped_tensor
+from torch.autograd import forward_ad
 
-from nncontrol._errors import NonFiniteError, SolveError
+from nncontrol._errors import NonFiniteError, SolveError, UnsupportedError
 from nncontrol.sparse._entries import Entries
 
 # The most numbers held at once when entries are multiplied with the columns of a solution.
@@ -39,7 +40,7 @@ class System:
         else:
             blocks = zip(self.factors, np.split(b, len(self.factors)), strict=True)
             x = np.concatenate([factors.solve(part, transpose) for factors, part in blocks])
-        if not np.isfinite(x).all():
+        if np.count_nonzero(np.isfinite(x)) < x.size:
             if np.isfinite(b).all():
                 raise NonFiniteError("The solution overflows float64. Rescale the system.")
             raise NonFiniteError(
@@ -58,16 +59,11 @@ def _column_chunks(x: Tensor, entries: int) -> tuple[Tensor, ...]:
     return (x if x.dim() == 2 else x[:, None]).split(max(1, _CHUNK // entries), dim=1)
 
 
-class Solve(torch.autograd.Function):
-    """x = A⁻¹ b for CPU tensors `b` of shape (n,) or (n, k).
-
-    `values` are the entries of A. They only tie x into the graph, and are None for a constant A.
-    Each rule is written with this function and plain torch, so it is differentiable in turn.
-    """
+class _Solve(torch.autograd.Function):
+    """Each rule uses only `apply_inverse` and plain torch, so it is differentiable in turn."""
 
     @staticmethod
-    def forward(*arguments: Any) -> Tensor:
-        b, _, system, transpose = arguments
+    def forward(b: Tensor, values: Tensor | None, system: System, transpose: bool) -> Tensor:
         return torch.from_numpy(system.solve(b.numpy(force=True), transpose))
 
     @staticmethod
@@ -81,7 +77,7 @@ class Solve(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor | None, None, None]:
         values, x = (None, None) if ctx.constant else ctx.saved_tensors
-        adjoint = Solve.apply(gradient, values, ctx.system, not ctx.transpose)
+        adjoint = apply_inverse(gradient, values, ctx.system, not ctx.transpose)
         if x is None or not ctx.needs_input_grad[1]:
             return adjoint, None, None, None
         rows, columns = ctx.system.indices(ctx.transpose)
@@ -94,7 +90,13 @@ class Solve(torch.autograd.Function):
     @staticmethod
     def jvp(ctx: Any, b_dot: Tensor, values_dot: Tensor, *_: None) -> Tensor:
         if ctx.constant:
-            return Solve.apply(b_dot, None, ctx.system, ctx.transpose)
+            return apply_inverse(b_dot, None, ctx.system, ctx.transpose)
+        # torch runs this rule with forward mode off, so an outer forward pass would miss terms.
+        if sum(level.key() == TransformType.Jvp for level in get_interpreter_stack() or ()) > 1:
+            raise UnsupportedError(
+                "Forward mode over forward mode is not supported for the entries of a matrix. "
+                "Use torch.func.hessian, or make one of the two a reverse pass."
+            )
         values, x = ctx.saved_tensors
         rows, columns = ctx.system.indices(ctx.transpose)
         products = [
@@ -102,13 +104,27 @@ class Solve(torch.autograd.Function):
             for c in _column_chunks(x, len(rows))
         ]
         change = b_dot - torch.cat(products, dim=1).reshape(x.shape)
-        return Solve.apply(change, values, ctx.system, ctx.transpose)
+        return apply_inverse(change, values, ctx.system, ctx.transpose)
 
     @staticmethod
     def vmap(info: Any, axes: tuple, b: Tensor, *rest: Any) -> tuple[Tensor, int]:
         b = b.movedim(axes[0], -1)
-        return Solve.apply(b.flatten(1), *rest).reshape(b.shape), b.dim() - 1
+        return apply_inverse(b.flatten(1), *rest).reshape(b.shape), b.dim() - 1
 
 
-# `apply` inspects the signature on every call, which takes longer than a small solve.
-Solve.forward.__signature__ = inspect.signature(Solve.forward)  # type: ignore[attr-defined]
+_record = super(torch.autograd.Function, _Solve).apply
+
+
+def apply_inverse(b: Tensor, values: Tensor | None, system: System, transpose: bool) -> Tensor:
+    """x = A⁻¹ b for a CPU tensor `b` of shape (n,) or (n, k).
+
+    `values` are the entries of A. They only tie x into the graph, and are None for a constant A.
+    """
+    # The Python layer of `apply` takes longer than a small solve, so loops over a constant
+    # matrix go round it.
+    transformed = torch._C._are_functorch_transforms_active() or is_functorch_wrapped_tensor(b)
+    if transformed or values is not None:
+        return _Solve.apply(b, values, system, transpose)
+    if torch.is_grad_enabled() or forward_ad._current_level >= 0:
+        return _record(b, None, system, transpose)
+    return _Solve.forward(b, None, system, transpose)

@@ -5,6 +5,7 @@ that of `sparse_coo_tensor` is not differentiable, so second derivatives silentl
 sparse tensors take no part in forward mode or `vmap`. This module closes the first two.
 """
 
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -31,9 +32,11 @@ def sum_duplicates(values: Tensor, entries: Entries) -> Tensor:
 def values_of(A: Tensor, entries: Entries) -> Tensor:
     """The entries of `A` as a CPU vector in the graph."""
     node: Any = A.grad_fn
-    if node is not None and node.name().startswith(_CSR_CONSTRUCTOR) and not A.retains_grad:
-        return sum_duplicates(node._saved_values, entries)
-    _mend_constructors(node, entries.n)
+    # torch refuses to show what a used-up graph has saved. If a backward pass follows, it says so.
+    with suppress(RuntimeError):
+        if node is not None and node.name().startswith(_CSR_CONSTRUCTOR):
+            return sum_duplicates(node._saved_values, entries)
+        _mend_constructors(node, entries.n)
     return _Gather.apply(A, entries)
 
 
@@ -107,8 +110,8 @@ class _Scatter(torch.autograd.Function):
             columns = (entries.positions % n).reshape(*shape[:-2], -1)
             # torch adds two CSR gradients only if their indices have the same type.
             dtype = entries.indices[0].dtype
-            indices = (torch.from_numpy(array.astype(dtype)) for array in (pointers, columns))
-            return torch.sparse_csr_tensor(*indices, values.view(columns.shape), shape, **options)
+            crow, col = (torch.from_numpy(array.astype(dtype)) for array in (pointers, columns))
+            return torch.sparse_csr_tensor(crow, col, values.view(col.shape), shape, **options)
         coordinates = torch.from_numpy(np.stack(np.unravel_index(entries.positions, shape)))
         matrix = torch.sparse_coo_tensor(coordinates, values, shape, is_coalesced=True, **options)
         return matrix.to_dense() if layout == torch.strided else matrix

@@ -228,7 +228,8 @@ M = torch.rand(300, 300, dtype=torch.float64)
 M = M * (M < 0.03) + torch.eye(300)
 b = torch.ones(300, dtype=torch.float64)
 for A in (M, M + M.T):
-    factors = sparse.factorize(A.to_sparse())
+    factors = sparse.factorize(A.to_sparse().requires_grad_())
+    factors.solve(b).sum().backward()
     assert factors.backend == "superlu" and torch.allclose(A @ factors.solve(b), b)
 try:
     sparse.solve(M.to_sparse(), b, backend="klu")
@@ -237,6 +238,29 @@ except MissingDependencyError as error:
 """
 
 
-def test_everything_works_without_kvxopt():
-    run = subprocess.run([sys.executable, "-c", WITHOUT_KVXOPT], capture_output=True, text=True)
+def test_solves_need_no_kvxopt_and_raise_no_warning():
+    run = subprocess.run(
+        [sys.executable, "-W", "error", "-c", WITHOUT_KVXOPT], capture_output=True, text=True
+    )
     assert "pip install kvxopt" in run.stdout, run.stderr
+
+
+def test_fields_tested_with_each_other(make, backend):
+    K, identity = make.diffusion((15, 15)), sp.identity(225)
+    A, x = sp.bmat([[1e-9 * K, identity], [K, None]]), np.cos(np.arange(450))
+    factors = make.factors(A, backend)
+    np.testing.assert_allclose(factors.solve(A @ x), x, atol=1e-11)
+    np.testing.assert_allclose(factors.solve(A.T @ x, True), x, atol=1e-11)
+
+
+@pytest.mark.parametrize("name", ["umfpack", "klu"])
+def test_small_pivots_cost_no_accuracy(make, name):
+    """These libraries accept a diagonal pivot down to a thousandth of its column."""
+    rng = np.random.default_rng(1)
+    A = make.diffusion((40, 40))
+    A.data = rng.standard_normal(A.nnz)
+    A.setdiag(0.01)
+    factors, b = make.factors(A, name), rng.standard_normal((1600, 2))
+    for matrix, transpose in ((A, False), (A.T, True)):
+        x = factors.solve(b, transpose)
+        assert (abs(matrix @ x - b) < 1e-12 * (abs(matrix) @ abs(x) + abs(b))).all()

@@ -154,3 +154,17 @@ def test_the_gradient_of_a_large_matrix_stays_sparse(make, layout):
     (first,) = grad(total, scale, create_graph=True)
     torch.testing.assert_close(first, -total)
     torch.testing.assert_close(grad(first, scale)[0], 2 * total)
+
+
+@pytest.mark.parametrize("build", [coo, csr])
+def test_a_matrix_whose_graph_is_used_up_still_solves(build):
+    A = build(leaves()[0])
+    A.to_dense().sum().backward()
+    torch.testing.assert_close(sparse.solve(A, B), torch.linalg.solve(A.to_dense(), B))
+
+
+def test_forward_over_forward_is_exact_or_refused():
+    expected = hessian(lambda b: dense(VALUES).inverse() @ b**3)(B)
+    torch.testing.assert_close(jacfwd(jacfwd(lambda b: sparse.solve(PATTERN, b**3)))(B), expected)
+    with pytest.raises(UnsupportedError, match="hessian"):
+        jacfwd(jacfwd(lambda v: sparse.solve(PATTERN, B, values=v)))(VALUES)

@@ -1,7 +1,8 @@
 """The backends by name, and the automatic choice among them.
 
 The thresholds are where the measured times of a factorisation and two solves cross, on finite
-element matrices in one to three dimensions.
+element matrices in one to three dimensions. The exception is multigrid in 2D, which takes over
+where it comes close to CHOLMOD in time, because it needs less memory and its cost grows linearly.
 """
 
 import numpy as np

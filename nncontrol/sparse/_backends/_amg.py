@@ -9,10 +9,15 @@ from nncontrol.sparse._backends._base import Backend, Breakdown, Numeric, singul
 from nncontrol.sparse._pattern import EPS, Pattern
 
 # On the relative error in the energy norm. This is as accurate as a factorisation.
-_TOLERANCE = 1e-14
+_TOLERANCE = 1e-13
 _COARSEST = 300
 # Interpolation is reused until the diagonal has changed by this factor more here than there.
 _DRIFT = 2.0
+
+
+def _dot(a: np.ndarray, b: np.ndarray) -> float:
+    # BLAS would wake its threads, which then spin on the other cores for the whole cycle.
+    return np.einsum("i,i", a, b)
 
 
 class Amg(Backend):
@@ -105,16 +110,16 @@ class _Hierarchy(Numeric):
             return b.copy()
         x, residual = np.zeros(len(b)), b / size
         direction = self._cycle(residual)
-        energy = initial = residual @ direction
+        energy = initial = _dot(residual, direction)
         for _ in range(self.owner.max_iterations):
             image = self.matrices[0] @ direction
-            curvature = direction @ image
+            curvature = _dot(direction, image)
             if not (curvature > 0 and energy > 0):
                 raise Breakdown
             x += energy / curvature * direction
             residual -= energy / curvature * image
             correction = self._cycle(residual)
-            previous, energy = energy, residual @ correction
+            previous, energy = energy, _dot(residual, correction)
             if abs(energy) <= _TOLERANCE**2 * initial:
                 return x * size
             direction *= energy / previous

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from nncontrol._errors import UnsupportedError
 from nncontrol.sparse._backends._base import Backend, Breakdown, Numeric
 from nncontrol.sparse._backends._suitesparse import failure, function
 from nncontrol.sparse._pattern import EPS, Pattern
@@ -84,7 +83,7 @@ def _api() -> SimpleNamespace:
 
 
 def _view(address: int, size: int, dtype: type) -> np.ndarray:
-    return np.frombuffer((c_char * (8 * size)).from_address(address), dtype)
+    return np.frombuffer(memoryview((c_char * (8 * size)).from_address(address)), dtype)
 
 
 def _release(common: _Common, factors: list, workspace: list) -> None:
@@ -147,7 +146,8 @@ class _Analysis:
         self.common = byref(common)
         self.api.start(self.common)
         if (common.supernodal_switch, common.nrelax[2], common.print) != (40, 48, 3):
-            raise UnsupportedError("This version of CHOLMOD is unknown. Use backend='umfpack'.")
+            # This version lays its structures out differently, so LU has to do the work.
+            raise Breakdown
         common.print, common.quick_return, common.supernodal_switch = 0, 1, _SUPERNODAL_SWITCH
         # Larger supernodes than by default: fewer calls of BLAS outweigh the added zeros.
         common.nrelax[:], common.zrelax[:] = (12, 24, 48), (0.8, 0.2, 0.05)
@@ -166,7 +166,6 @@ class _Analysis:
         self._matrix.stype, self._matrix.itype = _UPPER, _LONG
         self._matrix.sorted = self._matrix.packed = 1
         self._symbolic = self._own(self.api.analyze(byref(self._matrix), self.common))
-        self._matrix.xtype = _REAL
         self._diagonal = indptr[1:][_view(self._symbolic.contents.perm, n, np.int64)] - 1
 
     def _own(self, factor: Any) -> Any:
@@ -189,8 +188,9 @@ class _Analysis:
             self.idle.append(self._own(self.api.copy(self._symbolic, self.common)))
         numeric = _CholmodFactors(self, self.idle.pop())
         values = values.take(self._kept)
-        self._matrix.x = values.ctypes.data
-        if not self.api.factorize(byref(self._matrix), numeric.factor, self.common):
+        matrix = _Sparse.from_buffer_copy(self._matrix)
+        matrix.x, matrix.xtype = values.ctypes.data, _REAL
+        if not self.api.factorize(byref(matrix), numeric.factor, self.common):
             raise failure("CHOLMOD", 0, out_of_memory=True)
         L = numeric.factor.contents
         if L.minor < L.n:

@@ -48,8 +48,8 @@ class Klu(Backend):
         self.symbolic = c_void_p(self.api.analyze(pattern.n, *self._structure, self.common))
         if not self.symbolic:
             raise failure("KLU", 0, out_of_memory=True)
-        release = self.api.free_symbolic, byref(self.symbolic), self.common
-        weakref.finalize(self, *release).atexit = False
+        handle = byref(self.symbolic)
+        weakref.finalize(self, self.api.free_symbolic, handle, self.common).atexit = False
 
     def factorize(self, values: np.ndarray) -> Numeric:
         values = values.take(self._by_column)

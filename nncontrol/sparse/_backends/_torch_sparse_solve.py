@@ -42,8 +42,7 @@ class _Unfactorized(Numeric):
         # The caller may be inside a transform of torch.func, whose tensors have no memory.
         with torch._C._DisableFuncTorch():
             options: dict = {"device": "cpu", "check_invariants": False}
-            A = torch.sparse_coo_tensor(
-                *map(torch.from_numpy, (indices, self.values)), (1, n, n), **options
-            ).coalesce()
+            entries = torch.from_numpy(indices), torch.from_numpy(self.values)
+            A = torch.sparse_coo_tensor(*entries, (1, n, n), **options).coalesce()
             x = self.owner.solve(A, torch.from_numpy(b.reshape(1, n, -1).copy()))
             return x.numpy().reshape(b.shape)
