@@ -37,9 +37,7 @@ class LBFGS(FullBatchOptimizer):
 
     def _iterate(self, point: Point) -> Point:
         memory, variables, gradient = self._memory, self._variables, self._gradient(point)
-        held = ((point.x <= variables.lower) & (gradient >= 0)) | (
-            (point.x >= variables.upper) & (gradient <= 0)
-        )
+        held = variables.held(point.x, gradient)
         if not gradient[~held].any():
             return self._stop(point, converged=True)
         if "stiffness" not in memory:
@@ -57,7 +55,7 @@ class LBFGS(FullBatchOptimizer):
         if trial is None:
             in_noise = self._in_noise(point, direction, decrease)
             if in_noise or not memory["steps"]:
-                return self._stop(point, converged=in_noise)
+                return self._stop(point, converged=in_noise or self._stationary(point))
             memory.update(steps=(), changes=())
             return self._iterate(point)
 

@@ -33,29 +33,34 @@ class Radial(NamedTuple):
 class DenseSystem:
     """Jᵀ W J + H + damping · M as a matrix, solved by Cholesky."""
 
+    exhausted = False
+
     def __init__(self, model: Model, weights: Tensor, radial: Radial | None, damping: float):
         matrix = model.weighted_gram(weights)
         # Rounding in the product above is of this size, and must not pass for negative curvature.
         matrix.diagonal().mul_(1 + 1e-14)
         if radial is not None:
-            left, right = (model.residuals.gather(v[:, None] * model.explicit) for v in radial)
+            left, right = (model.pull_by_norm(rows) for rows in radial)
             product = left.T @ right
             matrix -= (product + product.T) / 2
         if model.hessian is not None:
             matrix += model.hessian_matrix
-        self._matrix = matrix.add_(model.metric_matrix, alpha=damping)
+        self._metric = model.metric_matrix
+        self._matrix = matrix.add_(self._metric, alpha=damping)
         _check_finite(float(self._matrix.sum()))
 
     def apply(self, step: Tensor) -> Tensor:
         return self._matrix @ step
 
     def solve(self, load: Tensor, free: Tensor | None) -> Tensor:
-        matrix = self._matrix if free is None else self._matrix[free][:, free]
+        index = slice(None) if free is None else free
+        matrix = self._matrix[index][:, index]
         factor, failed = torch.linalg.cholesky_ex(matrix)
         if failed:
-            raise NegativeCurvature(0.0)
+            inverse = torch.linalg.cholesky(self._metric[index][:, index]).inverse()
+            lowest = torch.linalg.eigvalsh(inverse @ matrix @ inverse.T)[0]
+            raise NegativeCurvature(abs(float(lowest)))
         step = torch.zeros_like(load)
-        index = slice(None) if free is None else free
         step[index] = torch.cholesky_solve(load[index, None], factor)[:, 0]
         return step
 
@@ -69,11 +74,10 @@ class KrylovSystem:
         self._model, self._weights, self._radial = model, weights, radial
         self._damping, self._accuracy = damping, accuracy
         self._target: float | None = None
-        self.products = 0
+        self.exhausted = False  # whether a solve ran out of iterations
 
     def apply(self, step: Tensor) -> Tensor:
         model, residuals = self._model, self._model.residuals
-        self.products += 1
         move = model.push(step)
         rows = self._weights * move
         if self._radial is not None:
@@ -108,6 +112,8 @@ class KrylovSystem:
             preconditioned = precondition(residual)
             previous, energy = energy, float(residual @ preconditioned)
             direction = preconditioned + energy / previous * direction
+        else:
+            self.exhausted = iterations < len(load)
         return step
 
     def _preconditioner(self, load: Tensor, free: Tensor | None) -> Operator:

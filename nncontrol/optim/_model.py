@@ -72,14 +72,20 @@ class Model:
         return curvature or 1e3 * slope**0.5
 
     def weighted_gram(self, weights: Tensor) -> Tensor:
-        """Jᵀ W J of a dense model. W is constant on a term, unless that is a sum of norms."""
+        """Jᵀ W J of a dense model, for a W that is constant on each norm."""
         total = self.explicit.new_zeros(self.variables.size, self.variables.size)
-        for span, gram in zip(self.residuals.spans, self._grams, strict=True):
-            if gram is None:
-                total += (self.explicit[span].T * weights[span]) @ self.explicit[span]
+        parts = zip(self._blocks, self._grams, self.residuals.blocks(weights), strict=True)
+        for block, grams, weight in parts:
+            if grams is None:
+                total += (block * weight[..., None]).flatten(0, 1).T @ block.flatten(0, 1)
             else:
-                total += weights[span.start] * gram
+                total += torch.tensordot(weight[:, 0], grams, dims=1)
         return total
+
+    def pull_by_norm(self, rows: Tensor) -> Tensor:
+        """`pull` of a dense model, for each norm apart: ``(norms, parameters)``."""
+        parts = zip(self.residuals.terms, self._blocks, self.residuals.blocks(rows), strict=True)
+        return torch.cat([(r[:, None] @ J)[:, 0] for term, J, r in parts if term.kind == "norm"])
 
     def row_gram(self, free: Tensor | None) -> tuple[Tensor, Tensor]:
         """J M⁻¹ and J M⁻¹ Jᵀ of the explicit rows, on the free values."""
@@ -90,11 +96,14 @@ class Model:
         return self._row_gram[key]
 
     @cached_property
+    def _blocks(self) -> list[Tensor]:
+        return self.residuals.blocks(self.explicit)
+
+    @cached_property
     def _grams(self) -> list[Tensor | None]:
-        return [
-            self.explicit[span].T @ self.explicit[span] if term.dim is None else None
-            for term, span in zip(self.residuals.terms, self.residuals.spans, strict=True)
-        ]
+        """Each norm's JᵀJ, unless they would take far more room than J."""
+        size = self.variables.size
+        return [J.mT @ J if len(J) == 1 or size <= 4 * J.shape[1] else None for J in self._blocks]
 
     @cached_property
     def metric_matrix(self) -> Tensor:

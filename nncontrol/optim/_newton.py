@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from nncontrol._errors import InputError
+import math
+
+from nncontrol._errors import InputError, NonFiniteError
 from nncontrol.optim._linear import NegativeCurvature
 from nncontrol.optim._model import Model, gauss_newton_model, newton_model, residual_terms
 from nncontrol.optim._optimizer import FullBatchOptimizer, Parameters, Point
@@ -10,7 +12,11 @@ from nncontrol.optim._subproblem import Step, best_step
 from nncontrol.optim._variables import flatten
 
 _MOST_TRIALS = 25
-K = dict(first=1e-4, corr=3, good=0.75, down=3, up=1.0, gain=0.1)
+_MOST_CORRECTIONS = 6
+# Relative to the curvature. A step that is too long costs one solve; one too short, a Jacobian.
+_FIRST_DAMPING = 1e-6
+# Shares of the predicted decrease that a step achieves.
+_ENOUGH, _POOR, _GOOD = 1e-4, 0.25, 0.75
 
 
 class _DampedNewton(FullBatchOptimizer):
@@ -19,76 +25,71 @@ class _DampedNewton(FullBatchOptimizer):
     def _model(self, point: Point) -> Model:
         raise NotImplementedError
 
+    def _corrected(self, model: Model, point: Point, step: Step, trial: Point) -> Point:
+        return trial
+
     def _iterate(self, point: Point) -> Point:
         memory = self._memory
-        if not self._gradient(point).any():
+        if not self._free_gradient(point).any():
             return self._stop(point, converged=True)
         model = self._model(point)
         if "damping" not in memory:
-            memory.update(damping=K["first"] * model.stiffness(), accuracy=1e-2)
-            memory["decrease"] = float("inf")
+            damping = _FIRST_DAMPING * model.stiffness()
+            memory.update(damping=damping, accuracy=1e-2, decrease=math.inf)
 
         step = self._solve(model, point)
         if self._negligible(point, step.change, step.decrease):
             # Make sure that it is not the damping or a loose solve that keeps the step short.
-            memory.update(damping=1e-8 * memory["damping"], accuracy=1e-6)
+            memory.update(damping=1e-8 * memory["damping"], accuracy=1e-4)
             step = self._solve(model, point)
             if self._negligible(point, step.change, step.decrease):
                 return self._stop(point, converged=True)
 
-        in_noise = self._in_noise(point, step.change, step.decrease)
+        in_noise, earlier = self._in_noise(point, step.change, step.decrease), self._evaluations
         for failures in range(_MOST_TRIALS):
             trial = self._try(point, step.change)
-            if trial is not None and not in_noise:
-                trial = self._corrected(model, point, step, trial)
             if trial is not None:
+                trial = trial if in_noise else self._corrected(model, point, step, trial)
                 agreement = (point.value - trial.value) / step.decrease
-                if agreement > 1e-4 and self._has_gradient(trial, point):
-                    self._adapt(step, agreement)
+                if agreement > _ENOUGH and self._has_gradient(trial, point):
+                    easy = not failures and self._evaluations - earlier <= 3
+                    self._adapt(step, agreement, easy)
                     return trial
-            if in_noise and trial is not None and failures:
-                break
-            # About the curvature along the step: adding it to the damping halves the step.
-            curvature = 2 * step.decrease / self._variables.length(step.change) ** 2
-            memory["damping"] += K["up"] * 3**failures * curvature
+                if in_noise and failures:
+                    break
+            memory["damping"] += 3**failures * self._curvature(step)
             step = self._solve(model, point)
             if self._negligible(point, step.change, step.decrease):
                 break
-        return self._stop(point, converged=in_noise)
+        return self._stop(point, converged=in_noise or self._stationary(point))
 
     def _solve(self, model: Model, point: Point) -> Step:
-        memory, margin = self._memory, 1
+        """The model's best step, with more damping if that is needed to make it convex."""
+        memory = self._memory
         while True:
             try:
-                step = best_step(
+                return best_step(
                     model, point.x, memory["damping"], memory["accuracy"], memory["decrease"]
                 )
             except NegativeCurvature as error:
-                memory["damping"] = 3 * (memory["damping"] + error.missing)
-                # Cholesky does not tell how much was missing, and barely enough gives a wild step.
-                margin = 1 if error.missing else 2
-                continue
-            if margin == 1:
-                return step
-            memory["damping"], margin = margin * memory["damping"], 1
+                memory["damping"] = 1.5 * (memory["damping"] + error.missing) or model.stiffness()
 
-    def _corrected(self, model: Model, point: Point, step: Step, trial: Point) -> Point:
-        return trial
+    def _curvature(self, step: Step) -> float:
+        """About the model's curvature along the step: so much more damping halves the step."""
+        return 2 * step.decrease / self._variables.length(step.change) ** 2
 
-    def _adapt(self, step: Step, agreement: float) -> None:
-        memory = self._memory
-        error = abs(1 - agreement)
-        curvature = 2 * step.decrease / self._variables.length(step.change) ** 2
-        if agreement < 0.25:
-            damping = memory["damping"] + curvature / 2
-        elif agreement < K["good"]:
-            damping = memory["damping"]
-        else:
-            damping = memory["damping"] * min(
-                1 / K["down"], max(error / K["gain"] / K["down"], 1e-3)
-            )
-        memory["damping"] = max(damping, 1e-24 * curvature)
-        memory.update(accuracy=min(max(error, 1e-4), 0.03), decrease=step.decrease)
+    def _adapt(self, step: Step, agreement: float, easy: bool) -> None:
+        damping, error = self._memory["damping"], abs(1 - agreement)
+        if agreement < _POOR:
+            damping += self._curvature(step) / 2
+        elif agreement >= _GOOD and easy:
+            damping *= min(max(3 * error, 1e-3), 1 / 3)
+        self._memory.update(
+            damping=max(damping, 1e-24 * self._curvature(step)),
+            # There is no use in solving a model more accurately than it predicts.
+            accuracy=min(max(error, 1e-4), 0.03),
+            decrease=step.decrease,
+        )
 
 
 class GaussNewton(_DampedNewton):
@@ -123,35 +124,31 @@ class GaussNewton(_DampedNewton):
         The trial shows how far the residuals strayed from their linearisation. Solving again
         with that error built in is geodesic acceleration, at no new Jacobian.
         """
-        memory, first, best = self._memory, step, trial
-        for _ in range(K["corr"]):
-            if point.value - best.value >= K["good"] * first.decrease:
+        variables, residuals, first = self._variables, model.residuals, step
+        damping, accuracy = self._memory["damping"], self._memory["accuracy"]
+        for _ in range(_MOST_CORRECTIONS if residuals.terms else 0):
+            achieved = point.value - trial.value
+            if achieved >= _GOOD * first.decrease:
                 break
-            self._variables.write(trial.x)  # a residual may be a parameter itself
+            variables.write(trial.x)  # a residual may be a parameter itself
             values = flatten([term.tensor.detach() for term in residual_terms(trial.objective)])
-            self._variables.write(point.x)
-            if values.shape != step.move.shape or not len(values):
+            variables.write(point.x)
+            if values.shape != step.move.shape:
                 break
             values -= step.move
             try:
-                step = best_step(
-                    model, point.x, memory["damping"], memory["accuracy"], first.decrease, values
-                )
-            except NegativeCurvature:
+                step = best_step(model, point.x, damping, accuracy, first.decrease, values)
+            except (NegativeCurvature, NonFiniteError):
                 break
-            bend = self._variables.length(step.change - first.change)
-            hope = step.decrease - model.residuals.change(
-                model.residuals.values, values - model.residuals.values
-            )
-            if bend > K.get("bend", 0.5) * self._variables.length(first.change):
-                break
-            if hope < max(point.value - best.value, 0) + 0.1 * first.decrease:
+            hope = step.decrease - residuals.change(residuals.values, values - residuals.values)
+            bend = variables.length(step.change - first.change) / variables.length(first.change)
+            if not (bend <= 1 and hope >= max(achieved, 0) + 0.1 * first.decrease):
                 break
             corrected = self._try(point, step.change)
-            if corrected is None or corrected.value >= best.value:
+            if corrected is None or corrected.value >= trial.value:
                 break
-            best = trial = corrected
-        return best
+            trial = corrected
+        return trial
 
 
 class NewtonCG(_DampedNewton):

@@ -240,14 +240,24 @@ class FullBatchOptimizer(torch.optim.Optimizer):
             self._variables.write(point.x)
         return True
 
+    def _free_gradient(self, point: Point) -> Tensor:
+        gradient = self._gradient(point)
+        return gradient * ~self._variables.held(point.x, gradient)
+
     def _negligible(self, point: Point, step: Tensor, decrease: float) -> bool:
         """Whether a step moves no value by the tolerance, or gains less than rounding hides."""
         epsilon = self._variables.epsilon
         if decrease <= 2 * epsilon * abs(point.value):
             return True
         tolerance = max(self.param_groups[0]["tolerance"], 2 * epsilon)
-        size = torch.maximum(point.x.abs(), 1e-4 * self._variables.units)
-        return bool((step.abs() <= tolerance * size).all())
+        if decrease <= epsilon**2 * abs(self._memory["first_value"]):
+            tolerance **= 0.5  # a flat minimum of value zero fixes only half the digits
+        return bool((step.abs() <= tolerance * self._variables.sizes(point.x)).all())
+
+    def _stationary(self, point: Point) -> bool:
+        """Whether the gradient is too small for a failed search to be anybody's fault."""
+        slope = float(self._free_gradient(point).abs() @ self._variables.sizes(point.x))
+        return slope <= self._variables.epsilon ** (1 / 3) * abs(point.value)
 
     def _in_noise(self, point: Point, step: Tensor, decrease: float) -> bool:
         """Whether rounding in the model, such as a PDE solve's, explains why a step failed."""
@@ -255,8 +265,7 @@ class FullBatchOptimizer(torch.optim.Optimizer):
         noise = variables.epsilon**0.5
         if decrease <= 1e-2 * noise * abs(point.value):
             return True
-        size = max(variables.length(point.x), 1e-4 * variables.length(variables.units))
-        return variables.length(step) <= noise * size
+        return variables.length(step) <= noise * variables.length(variables.sizes(point.x))
 
     def _stop(self, point: Point, converged: bool) -> Point:
         self._memory["stop_reason"] = "converged" if converged else "stalled"

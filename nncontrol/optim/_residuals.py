@@ -34,16 +34,14 @@ class Residuals:
         self.norm_weights = torch.tensor(weights, dtype=torch.float64)
         self.has_norms = bool(weights)
 
+    def blocks(self, rows: Tensor) -> list[Tensor]:
+        """``(rows, ...)`` as one ``(norms, rows of each, ...)`` for each term."""
+        return [_block(term, rows[span]) for term, span in zip(self.terms, self.spans, strict=True)]
+
     def gather(self, rows: Tensor) -> Tensor:
-        """Sums over the rows of each norm: ``(rows, ...)`` to ``(norms, ...)``."""
-        sums = rows.new_empty(len(self.norm_weights), *rows.shape[1:])
-        for term, span, norms in self._members:
-            if term.dim is None:
-                sums[norms] = rows[span].sum(0)
-            else:
-                shaped = rows[span].unflatten(0, term.tensor.shape)
-                sums[norms] = shaped.sum(term.dim % term.tensor.ndim).reshape(sums[norms].shape)
-        return sums
+        """The sum over the rows of each norm."""
+        sums = [_block(term, rows[span]).sum(1) for term, span, _ in self._members]
+        return torch.cat(sums) if sums else rows[:0]
 
     def spread(self, per_norm: Tensor) -> Tensor:
         """Each norm's number on all its rows, and zero on the squared rows."""
@@ -76,3 +74,11 @@ class Residuals:
             total = self.lengths(values, smoothing) + self.lengths(values + move, smoothing)
             change += float(self.norm_weights @ (self.gather(growth) / total.clamp(min=1e-300)))
         return change
+
+
+def _block(term: Term, rows: Tensor) -> Tensor:
+    if term.dim is None:
+        return rows[None]
+    last = term.tensor.ndim - 1
+    shaped = rows.unflatten(0, term.tensor.shape)
+    return shaped.movedim(term.dim % term.tensor.ndim, last).flatten(0, last - 1)

@@ -79,6 +79,9 @@ class _Search:
             return
         # The smoothed terms exceed the true ones by at most `gap`.
         least = 1e-12 * size
+        if not self.model.dense:
+            # A sharper kink ruins the conditioning, and the loop below mends a loose solve.
+            least, accuracy = 1e-9 * size, max(accuracy, 0.03)
         gap = max(0.02 * min(size, expected), least)
         dual = torch.zeros_like(self.values)
         for iteration in range(60 if self.model.dense else 20):
@@ -87,7 +90,8 @@ class _Search:
             inverse, weights = residuals.spread(1 / lengths), residuals.weights(lengths)
             normal = (self.values + before) * inverse
             radial = Radial(weights * dual, normal) if iteration else None
-            gain = self._descend(self._system(weights, radial, accuracy), weights)
+            system = self._system(weights, radial, accuracy)
+            gain = self._descend(system, weights)
 
             move = self.move - before
             turn = move - dual * residuals.spread(residuals.gather(normal * move))
@@ -96,7 +100,8 @@ class _Search:
 
             decrease = max(self.decrease(), 0.0)
             sharp = gap <= max(0.05 * decrease, least)
-            if sharp and iteration and gain <= max(0.01 * decrease, 1e-3 * least):
+            settled = gain <= max(0.01 * decrease, 1e-3 * least)
+            if sharp and iteration and (settled or system.exhausted):
                 break
             if not sharp and gain <= gap:
                 gap = max(0.02 * decrease, 0.01 * gap, least)

@@ -69,6 +69,17 @@ class Variables:
         moved = torch.where(step <= self.lower - x, self.lower, x + step)
         return torch.where(step >= self.upper - x, self.upper, moved).clamp(self.lower, self.upper)
 
+    def held(self, x: Tensor, gradient: Tensor) -> Tensor:
+        """True where a value is on a bound that the descent would cross."""
+        return ((x <= self.lower) & (gradient >= 0)) | ((x >= self.upper) & (gradient <= 0))
+
+    def sizes(self, x: Tensor) -> Tensor:
+        """What a change of each value is compared with. A field's zeros are not special."""
+        sizes = x.abs()
+        for span in self._quantities:
+            sizes[span] = sizes[span].max()
+        return torch.maximum(sizes, 1e-4 * self.units)
+
     def choose_units(self, x: Tensor, value: float, slope: Tensor) -> Tensor:
         """A typical size for each value, so that a modulus of 1e5 and a rate of 1e-4 fit together.
 
