@@ -134,7 +134,11 @@ class Equation:
         return PatternSolver(self._matrix.indptr, self._matrix.indices, backend=self.backend)
 
     def jacobian(self, z: np.ndarray, older: Jacobian | None = None) -> Jacobian:
-        return Jacobian(self.solver, self._matrix.values(z), older)
+        return Jacobian(self.solver, self._matrix.values(z), z, older)
+
+    def same_inputs(self, z: np.ndarray, other: np.ndarray) -> bool:
+        before, after = slice(self.state.start), slice(self.state.stop, None)
+        return all(np.array_equal(z[:, part], other[:, part]) for part in (before, after))
 
     def impose(self, z: np.ndarray) -> None:
         """Set the states in a (batch, size) `z` to the Dirichlet values, and to zero elsewhere."""

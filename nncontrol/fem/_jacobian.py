@@ -13,10 +13,16 @@ from nncontrol.sparse._solver import Factors, PatternSolver
 
 # Below this many entries, factorising is too cheap to be worth avoiding.
 _LARGE = 100_000
-# Old factors are given up when they reduce the error by less than this per substitution.
-_SLOWEST_RATE_LARGE, _SLOWEST_RATE_SMALL = 0.4, 0.03
-# The relative error at which iterating equals a direct solve, and the most that rounding explains.
-_EXACT, _ROUNDING = 1e-13, 1e-11
+# Above it, a factorisation costs about this many substitutions.
+_FACTORISATION = 20
+# Below it, old factors must reduce the error by this factor with each substitution.
+_SLOWEST_RATE = 0.03
+# The relative size of a last correction, after which the error is like a direct solver's.
+_EXACT = 1e-11
+# A correction below this that no longer shrinks is the rounding error of the residual.
+_ROUNDING = 2e-10
+# How many past adjoints are combined into a first guess at the next.
+_ADJOINTS = 4
 
 
 class Accelerator:
@@ -27,18 +33,24 @@ class Accelerator:
 
     def __init__(self, large: bool) -> None:
         self._large = large
-        self._allowed = math.inf
+        self._errors: list[float] = []
         self._last: tuple[np.ndarray, np.ndarray] | None = None
         self._basis: list[tuple[np.ndarray, np.ndarray]] = []
 
-    def on_course(self, error: float) -> bool:
-        """Whether the errors so far fall fast enough to go on."""
-        if self._allowed == math.inf:
-            # Acceleration needs a few steps to gather pace.
-            self._allowed = error * (8 if self._large else 1)
-            return math.isfinite(error)
-        self._allowed *= _SLOWEST_RATE_LARGE if self._large else _SLOWEST_RATE_SMALL
-        return error <= self._allowed
+    def on_course(self, error: float, goal: float) -> bool:
+        """Whether, at the pace so far, going on is cheaper than factorising."""
+        errors = self._errors
+        errors.append(error)
+        if not math.isfinite(error):
+            return False
+        if error <= goal or len(errors) == 1:
+            return True
+        if not self._large:
+            return error <= _SLOWEST_RATE * errors[-2]
+        if len(errors) < 5:  # Acceleration needs a few steps to gather pace.
+            return error < 10 * errors[0]
+        rate = min(error / errors[-5], 1.0) ** 0.25
+        return len(errors) < 2 * _FACTORISATION and error * rate**_FACTORISATION < goal
 
     def advance(self, x: np.ndarray, c: np.ndarray, weights: np.ndarray | float) -> np.ndarray:
         """The next x. `weights` scale the norm, and must be the same at each call."""
@@ -61,26 +73,31 @@ class Accelerator:
 
 
 class Jacobian:
-    """One matrix. Its `factors` are its own if `exact`, and otherwise those of `older`."""
+    """The matrix at `z`. Its `factors` are those of the one at `origin`: its own if `exact`."""
 
     factors: Factors
+    origin: np.ndarray
 
     def __init__(
-        self, solver: PatternSolver, values: np.ndarray, older: "Jacobian | None" = None
+        self, solver: PatternSolver, values: np.ndarray, z: np.ndarray, older: "Jacobian | None"
     ) -> None:
-        self._solver, self._values = solver, values
-        self.large = len(values) >= _LARGE
+        self._solver, self._values, self._z = solver, values, z
         self.exact = False
-        self._solves = 0
+        # Substitutions spent on iterating with this matrix, and its forerunners' last adjoints.
+        self._spent = 0
+        self.adjoints: list[np.ndarray] = older.adjoints if older else []
         if older is None:
             self.factorize()
         else:
-            self.factors, self._row_sizes = older.factors, older._row_sizes
+            self.factors, self.origin = older.factors, older.origin
+            self._row_sizes: np.ndarray = older._row_sizes
+        # Multigrid has no factors to speak of: setting it up costs no more than using it.
+        self.large = len(values) >= _LARGE and self.factors.backend != "amg"
 
     def factorize(self) -> None:
         if not self.exact:
-            self.factors, self.exact = self._solver.factorize(self._values), True
-            self._row_sizes = self._measure_rows()
+            self.factors, self.origin = self._solver.factorize(self._values), self._z
+            self.exact, self._row_sizes = True, self._measure_rows()
 
     def _measure_rows(self) -> np.ndarray:
         return np.add.reduceat(np.abs(self._values), self._solver.pattern.indptr[:-1])
@@ -91,29 +108,35 @@ class Jacobian:
 
     def solve(self, b: np.ndarray, transpose: bool = False) -> np.ndarray:
         """Solve to full accuracy, for `b` of shape (n, k)."""
-        if not self.exact:
-            # Whoever comes with many right-hand sides is better served by new factors.
-            self._solves += b.shape[1]
-            if self.large and self._solves == 1:
+        single = self.large and b.shape[1] == 1
+        x = None
+        # Whoever comes with many right-hand sides is better served by new factors.
+        if single and not self.exact and self._spent < _FACTORISATION:
+            with np.errstate(all="ignore"):
                 x = self._iterate(b[:, 0], transpose)
-                if x is not None:
-                    return x[:, None]
+        if x is None:
             self.factorize()
-        return self.factors.solve(b, transpose)
+            x = self.factors.solve(b, transpose)
+        if single and transpose and 0 < np.abs(x).max() < math.inf:
+            self.adjoints = [x.flatten(), *self.adjoints[: _ADJOINTS - 1]]
+        return x.reshape(b.shape)
 
     def _iterate(self, b: np.ndarray, transpose: bool) -> np.ndarray | None:
         matrix = self._solver.pattern.matrix(self._values)
         # In the transposed system each unknown belongs to a row, and has the inverse of its units.
         matrix, weights = (matrix.T, self._row_sizes) if transpose else (matrix, 1.0)
-        x = self.factors.solve(b, transpose, refine=False)
-        accelerator = Accelerator(large=True)
-        accelerator.advance(np.zeros_like(x), -x, weights)
-        size = previous = float(np.linalg.norm(x * weights))
+        x = np.zeros(len(b))
+        if transpose and self.adjoints and np.isfinite(b).all():
+            known = np.column_stack([past / np.abs(past).max() for past in self.adjoints])
+            x = known @ np.linalg.lstsq(matrix @ known, b, rcond=1e-10)[0]
+        accelerator, previous = Accelerator(large=True), math.inf
         while True:
             c = self.factors.solve(matrix @ x - b, transpose, refine=False)
-            error = float(np.linalg.norm(c * weights))
-            if error <= _EXACT * size or previous / 2 < error <= _ROUNDING * size:
+            self._spent += 1
+            size = np.linalg.norm((x - c) * weights)
+            error = float(np.linalg.norm(c * weights) / size) if c.any() else 0.0
+            if error <= _EXACT or previous / 2 < error <= _ROUNDING:
                 return accelerator.advance(x, c, weights)
-            if not accelerator.on_course(error):
+            if not accelerator.on_course(error, _EXACT):
                 return None
             x, previous = accelerator.advance(x, c, weights), error

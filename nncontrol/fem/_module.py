@@ -51,6 +51,14 @@ def check_used(inputs: Iterable[Symbol], variables: Variables, used: Collection[
             )
 
 
+def check_count(module: torch.nn.Module, values: Sequence[Any], symbols: Sequence[Symbol]) -> None:
+    if len(values) != len(symbols):
+        raise InputError(
+            f"This {type(module).__name__} takes {len(symbols)} value(s), for "
+            f"[{', '.join(map(str, symbols))}], but got {len(values)}."
+        )
+
+
 class FormModule(torch.nn.Module):
     """A module that keeps its definition, and builds from that whatever cannot be copied."""
 
@@ -78,11 +86,7 @@ class FormModule(torch.nn.Module):
         levels: dict[Symbol, int] | None = None,
     ) -> Tensor:
         """Evaluate with one value for each symbol. Those in `levels` have a time axis."""
-        if len(values) != len(symbols):
-            raise InputError(
-                f"This {type(self).__name__} takes {len(symbols)} value(s), for "
-                f"[{', '.join(map(str, symbols))}], but got {len(values)}."
-            )
+        check_count(self, values, symbols)
         tensors, batches = [], []
         for value, symbol in zip(values, symbols, strict=True):
             tensors.append(_as_tensor(value, symbol))

@@ -132,9 +132,9 @@ class _Newton:
                     "form for a log, root or division that fails for these inputs, or give the "
                     "unknown an initial guess in `.values`."
                 )
-            self.jacobian = None  # Its memory can serve the new one.
             try:
-                self.jacobian = equation.jacobian(self.z)
+                self.jacobian = equation.jacobian(self.z.copy(), self.jacobian)
+                self.jacobian.factorize()
             except SingularMatrixError as error:
                 if iteration > 1:
                     break
@@ -179,10 +179,12 @@ class _Newton:
         accelerator = Accelerator(self.jacobian.large)
         weights = self._weights(here)
         best, least = here, math.inf
-        while accelerator.on_course(error := _length(here, weights)):
+        while accelerator.on_course(error := _length(here, weights), self.tolerance):
             x = accelerator.advance(here.x, here.correction, weights)
-            # The weights are out of date if the state has shrunk since.
-            if error <= self.tolerance >= _length(here, self._weights(here)):
+            if error <= self.tolerance:
+                # The weights are out of date if the state has shrunk since.
+                if _length(here, self._weights(here)) > 2 * self.tolerance:
+                    return self._coast(here)
                 found = self._finish(x)
                 return here, found if found.factors_fit() else None
             if error < least:

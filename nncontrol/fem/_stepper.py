@@ -15,11 +15,11 @@ from nncontrol.fem import _symbolic
 from nncontrol.fem._dirichlet import DirichletBC
 from nncontrol.fem._equation import Equation, as_residual
 from nncontrol.fem._function import Constant, Function
-from nncontrol.fem._module import FormModule, as_list, check_inputs, check_used
+from nncontrol.fem._module import FormModule, as_list, check_count, check_inputs, check_used
 from nncontrol.fem._symbolic import Symbol
 from nncontrol.fem._trajectory import Schedule, Trajectory
 from nncontrol.fem._values import as_array
-from nncontrol.fem._variables import describe, shape_of
+from nncontrol.fem._variables import describe, shape_of, values_of
 
 # Bytes. A longer trajectory is checkpointed, and no more factorisations than this are kept.
 _MEMORY_BUDGET = 256 * 2**20
@@ -37,6 +37,8 @@ class TimeStepper(FormModule):
         previous: the Function that holds the state at the old level. To read other things at
             the old level too, a mapping such as `{u: u_old, time: t_old, q: q_old}`.
         time, step: scalar Constants that stand for the new level's time and the step's length.
+        initial: the initial state if it is known, as a Function or whatever `space.interpolate`
+            takes. Otherwise it is the first argument of each call.
         inputs: the Functions and Constants whose values are passed at each call.
         series: those of `inputs` that take one value for each of `times`.
         data: known Functions and Constants that change with time, in the form or in `bcs`.
@@ -63,6 +65,7 @@ class TimeStepper(FormModule):
         previous: Function | Mapping[Symbol, Symbol],
         time: Constant | None = None,
         step: Constant | None = None,
+        initial: Any = None,
         inputs: Sequence[Symbol] = (),
         series: Sequence[Symbol] = (),
         data: Mapping[Symbol, Callable[[float], Any]] | None = None,
@@ -78,6 +81,11 @@ class TimeStepper(FormModule):
         self.space, self.inputs, self.series = u.space, check_inputs(inputs), as_list(series)
         self._lagged = dict(previous) if isinstance(previous, Mapping) else {u: previous}
         self._time, self._step, self._data = time, step, dict(data or {})
+        if initial is not None and not isinstance(initial, Function):
+            initial = Function(u.space, initial, name="initial state")
+        if initial is not None and initial.space != u.space:
+            raise InputError("`initial` must be on the space of the unknown.")
+        self._initial = initial
         self._all_times = _check_times(times)
         self._levels = _check_levels(levels, len(self._all_times))
         self.times = torch.from_numpy(self._all_times[self._levels])
@@ -144,8 +152,8 @@ class TimeStepper(FormModule):
             if roles.count(symbol) > 1:
                 raise InputError(
                     f"The {describe(symbol)} has two roles. It can be only one of the unknown, "
-                    "`previous`, `time`, `step`, `inputs` and `data`. The initial state is "
-                    "always the first argument of a call."
+                    "`previous`, `time`, `step`, `inputs` and `data`. The initial state needs "
+                    "no place in `inputs`: it is the first argument of a call."
                 )
 
     def _build(self) -> None:
@@ -200,14 +208,17 @@ class TimeStepper(FormModule):
         """Time spent so far in factorisations and substitutions, for the benchmarks."""
         return self._equation.solver.seconds
 
-    def forward(self, initial: Any, *values: Any) -> Tensor:
+    def forward(self, *values: Any) -> Tensor:
         """The states: (levels, space.dim), or (batch, levels, space.dim) for a batch.
 
-        `initial` is (space.dim,). The values are as for a `PDELayer`, except that those for
-        `series` have an axis of length n after the batch axis, if any.
+        The first value is the initial state, (space.dim,), unless `initial` was given. The others
+        are as for a `PDELayer`; those for `series` have an axis of length n after any batch axis.
         """
+        if self._initial is not None:
+            check_count(self, values, self.inputs)
+            values = (values_of(self._initial), *values)
         return self._call(
-            [initial, *values],
+            values,
             [self._lagged[self.u], *self.inputs],
             (len(self._levels), self.space.dim),
             dict.fromkeys(self.series, len(self._all_times)),

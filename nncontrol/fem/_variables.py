@@ -29,6 +29,17 @@ def describe(symbol: Symbol) -> str:
     return f"{kind} '{name}'" if name else f"{kind} {symbol}"
 
 
+def values_of(symbol: Symbol) -> np.ndarray:
+    if symbol.values is None:
+        raise InputError(
+            f"The {describe(symbol)} was never given a value. "
+            "Set its `.values`, or list it in `inputs`."
+        )
+    if not np.isfinite(symbol.values).all():
+        raise NonFiniteError(f"The values of the {describe(symbol)} hold NaN or infinity.")
+    return symbol.values
+
+
 class Variables:
     """Numbers the symbols in the order given, and gives each a slice of `z`."""
 
@@ -53,15 +64,7 @@ class Variables:
         for part, values in zip(self.slices, first, strict=False):
             z[:, part] = values
         for i in known:
-            symbol = self.symbols[i]
-            if symbol.values is None:
-                raise InputError(
-                    f"The {describe(symbol)} was never given a value. "
-                    "Set its `.values`, or list it in `inputs`."
-                )
-            if not np.isfinite(symbol.values).all():
-                raise NonFiniteError(f"The values of the {describe(symbol)} hold NaN or infinity.")
-            z[:, self.slices[i]] = np.ravel(symbol.values)
+            z[:, self.slices[i]] = values_of(self.symbols[i]).ravel()
         return z
 
 

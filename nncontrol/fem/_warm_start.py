@@ -1,0 +1,82 @@
+"""What a nonlinear layer remembers, so that each solve starts where the last one ended."""
+
+from typing import Any
+
+import numpy as np
+import torch
+
+from nncontrol.fem import _newton
+from nncontrol.fem._equation import Equation, Solution
+from nncontrol.fem._jacobian import Jacobian
+
+
+class WarmStart:
+    """Solves for one batch after another. The first starts from `guess`."""
+
+    def __init__(self, equation: Equation, guess: np.ndarray) -> None:
+        self._equation, self.guess = equation, guess
+        self._history: list[np.ndarray] = []  # The last two solved batches, newest first.
+        self._jacobians: list[Jacobian] = []
+        self._loaded: dict[str, Any] | None = None
+
+    def solve(self, z: np.ndarray) -> Solution:
+        """Solve in place, after `impose`."""
+        equation = self._equation
+        if self._loaded:
+            self._restore(self._loaded)
+        if self._history and equation.same_inputs(z, self._history[0]):
+            return Solution(equation, self._history[0], self._jacobians)
+        jacobians = []
+        for member, row in enumerate(z):
+            past = [solved[member % len(solved)] for solved in self._history]
+            if past:
+                start, older = past[0], self._jacobians[member % len(self._jacobians)]
+            else:
+                start, older = row.copy(), None
+                start[equation.state] = self.guess
+            guess = self._predict(row, *past) if len(past) == 2 else None
+            jacobians.append(_newton.solve(equation, row, start, older, guess))
+        # Only now, so that a failed solve never seeds the next.
+        self._history, self._jacobians = [z, *self._history[:1]], jacobians
+        return Solution(equation, z, jacobians)
+
+    def _predict(self, z: np.ndarray, last: np.ndarray, before: np.ndarray) -> np.ndarray | None:
+        """Follow the secant through the last two solutions, if the inputs keep to that line."""
+        equation = self._equation
+        move, previous = z - last, last - before
+        slope = previous[equation.free_in_z]
+        move[equation.state] = previous[equation.state] = 0
+        overlap, length = move @ previous, previous @ previous
+        if overlap**2 <= 0.5 * length * (move @ move) or abs(overlap) > 2.5 * length:
+            return None
+        return last[equation.free_in_z] + overlap / length * slope
+
+    def state(self) -> dict[str, Any]:
+        """Enough to repeat the next solve to the last bit. Factors can be made again."""
+        if self._loaded or not self._history:
+            return self._loaded or {}
+        return {
+            "solutions": [torch.tensor(z) for z in self._history],
+            "factorized_at": [torch.tensor(jacobian.origin) for jacobian in self._jacobians],
+            "adjoints": [[torch.tensor(x) for x in j.adjoints] for j in self._jacobians],
+        }
+
+    def load(self, state: dict[str, Any]) -> None:
+        # A start from another mesh is of no use, but no reason to refuse the weights beside it.
+        if state and state["solutions"][0].shape[1] == self._equation.variables.size:
+            self._loaded = state
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        equation = self._equation
+        history = [z.numpy(force=True).copy() for z in state["solutions"]]
+        jacobians = []
+        members = zip(history[0], state["factorized_at"], state["adjoints"], strict=True)
+        for row, stored, adjoints in members:
+            origin = stored.numpy(force=True).copy()
+            jacobian = equation.jacobian(origin)
+            if not np.array_equal(row, origin):
+                jacobian = equation.jacobian(row, jacobian)
+            fitting = [x for x in adjoints if len(x) == len(equation.free)]
+            jacobian.adjoints = [x.numpy(force=True).copy() for x in fitting]
+            jacobians.append(jacobian)
+        self._history, self._jacobians, self._loaded = history, jacobians, None
