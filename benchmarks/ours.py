@@ -135,27 +135,32 @@ def plain_loop(steps):
 
 
 class StopAt(Callback):
-    """Times training until the control's mean squared error is down to `mse`."""
+    """Times training until the control's mean squared error and the misfit are this small."""
 
-    def __init__(self, mse):
-        self.mse, self.seconds = mse, None
+    def __init__(self, strategy, mse, misfit):
+        self.strategy, self.mse, self.misfit, self.seconds = strategy, mse, misfit, None
 
     def on_train_start(self, trainer, control):
         self.start = time.perf_counter()
 
     def on_train_batch_end(self, trainer, control, *_):
-        if torch.mean((control.value() - control.truth) ** 2) <= self.mse:
+        # Only the last phase counts: the misfit of pretraining is not that of the PDE.
+        if not self.strategy._phases[-1].progress.steps:
+            return
+        mse = torch.mean((control.value() - control.truth) ** 2)
+        if mse <= self.mse and self.strategy._point.misfit <= self.misfit:
             self.seconds, trainer.should_stop = time.perf_counter() - self.start, True
 
 
 def to_accuracy(name):
-    """Gauss-Newton, until the control is as accurate as the paper's."""
+    """Gauss-Newton, until the control and the misfit are as good as the paper's."""
     torch.manual_seed(0)
     if name == "diffusion":
         strategy = Mixed(Diffusion(), "gauss_newton", pretrain=Recipe("gauss_newton", 20))
-        stop = StopAt(2.8e-4)
+        stop = StopAt(strategy, mse=2.8e-4, misfit=0.019)
     else:
-        strategy, stop = PhysicsInformed(FSI(), "gauss_newton"), StopAt((5e5 - 499_225) ** 2)
+        strategy = PhysicsInformed(FSI(), "gauss_newton")
+        stop = StopAt(strategy, mse=(5e5 - 499_225) ** 2, misfit=1e-13)
     fit(strategy, stop)
     return {"seconds": stop.seconds, "steps": [p.progress.steps for p in strategy._phases]}
 

@@ -172,7 +172,7 @@ def program_row(name, most_steps):
     if name == "accuracy_diffusion":
         peer, target = plain_script(steps)[1], 50
         theirs, note = peer["train_seconds"], f", which ends at {peer['control_mse']:.1e}"
-        goal = "`diffusion` to a `control_mse` of 2.8e-4"
+        goal = "`diffusion` to a `control_mse` of 2.8e-4 and a misfit of 0.019"
     else:
         # Along the same iterates, the peer's steps are its own run of the paper's recipe.
         theirs, target = sum(compare("fsi", most_steps)[1]["FEniCS"]["seconds"]), 20

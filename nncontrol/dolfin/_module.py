@@ -1,5 +1,6 @@
 """The base class of layers that are written in legacy FEniCS."""
 
+import gc
 from abc import ABC, abstractmethod
 from typing import Any
 
@@ -12,6 +13,9 @@ from nncontrol.dolfin._autograd import Solve
 from nncontrol.dolfin._imports import import_fenics
 from nncontrol.dolfin._recording import Recording
 from nncontrol.dolfin._variables import Layout, layout_of
+
+# Bytes that the tapes of a module may take between two garbage collections.
+_GARBAGE_LIMIT = 64 * 2**20
 
 
 class FEniCSModule(nn.Module, ABC):
@@ -34,6 +38,7 @@ class FEniCSModule(nn.Module, ABC):
         super().__init__()
         import_fenics()
         self._layouts: list[Layout] = []
+        self._garbage = 0
 
     @abstractmethod
     def input_templates(self) -> Any:
@@ -53,6 +58,7 @@ class FEniCSModule(nn.Module, ABC):
         for row in torch.cat([x.cpu().reshape(len(x), -1) for x in tensors], dim=1):
             recording = Recording(self.solve, self._layouts, active)
             samples.append(Solve.apply(recording, row))
+            self._collect_garbage(recording.nbytes())
         joined = torch.stack(samples).to(tensors[0].device)
         parts = joined.split([layout.size for layout in recording.outputs], dim=1)
         # Copies, since the views from `split` cannot be changed in place.
@@ -61,6 +67,14 @@ class FEniCSModule(nn.Module, ABC):
             for part, layout in zip(parts, recording.outputs, strict=True)
         )
         return outputs[0] if len(outputs) == 1 else outputs
+
+    def _collect_garbage(self, nbytes: int) -> None:
+        # Every variable of dolfin-adjoint is in a reference cycle. Python does not see the memory
+        # behind one, so it would let thousands of dead functions pile up.
+        self._garbage += nbytes
+        if self._garbage > _GARBAGE_LIMIT:
+            self._garbage = 0
+            gc.collect()
 
     def _read_templates(self) -> list[Layout]:
         _, fenics_adjoint = import_fenics()

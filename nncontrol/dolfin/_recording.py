@@ -53,6 +53,12 @@ class Recording:
         self._results = [root.block_variable for root in roots]
         return _join("output", [o.values(r) for o, r in zip(self.outputs, roots, strict=True)])
 
+    def nbytes(self) -> int:
+        """Roughly the memory of the functions on the tape, their checkpoints and their adjoints."""
+        made = [node.output for block in self._tape.get_blocks() for node in block.get_outputs()]
+        dofs = sum(x.function_space().dim() for x in made if hasattr(x, "vector"))
+        return 3 * 8 * (dofs + sum(layout.size for layout in self._inputs))
+
     def adjoint(self, weights: np.ndarray) -> np.ndarray:
         """Jᵀ weights, by one backward sweep for all outputs together."""
         with self._sweeping():

@@ -61,12 +61,8 @@ class LegacySpace:
         """(npoints * ncomponents, dim), point-major."""
         fenics, _ = import_fenics()
         points = np.asarray(points, dtype=np.float64).reshape(-1, self.dof_coordinates.shape[1])
-        tree = self._mesh.bounding_box_tree()
-        # The nearest cell, since the test for "inside" loses points on edges to rounding.
-        cells, distances = np.transpose(
-            [tree.compute_closest_entity(fenics.Point(*p)) for p in points]
-        )
-        outside = np.flatnonzero(distances > 1e-10 * np.ptp(self.dof_coordinates, axis=0).max())
+        cells, distances = np.transpose([self._locate(fenics.Point(point)) for point in points])
+        outside = np.flatnonzero(distances > 1e-10 * np.ptp(self._mesh.coordinates(), axis=0).max())
         if outside.size:
             error = InputError(f"The point {points[outside[0]].tolist()} lies outside the mesh.")
             error.rows = outside  # type: ignore[attr-defined]
@@ -106,6 +102,13 @@ class LegacySpace:
                     point_data[label] = _narrow(columns.T)
         blocks = [(_CELL_NAMES[cells.shape[1]], cells.astype(np.int64))]
         return meshio.Mesh(self._mesh.coordinates().copy(), blocks, point_data, cell_data)
+
+    def _locate(self, point: Any) -> tuple[int, float]:
+        """The nearest cell and its distance."""
+        tree = self._mesh.bounding_box_tree()
+        cell = tree.compute_first_entity_collision(point)
+        # Rounding can put a point on the boundary just outside.
+        return (cell, 0) if cell < self._mesh.num_cells() else tree.compute_closest_entity(point)
 
     def _mark(self, where: Any) -> tuple[Any, int]:
         fenics, _ = import_fenics()

@@ -248,6 +248,24 @@ def test_the_tape_goes_with_the_graph():
     assert blocks[0]() is None
 
 
+def test_dead_functions_do_not_pile_up(monkeypatch):
+    monkeypatch.setattr("nncontrol.dolfin._module._GARBAGE_LIMIT", 1000)
+    states = []
+
+    def solve(kappa, f):
+        states.append(weakref.ref(state := diffuse(kappa, f)))
+        return state
+
+    layer = model(solve, fa.Function(V), fa.Constant(0))
+    gc.disable()
+    try:
+        for _ in range(8):
+            layer(random(1, 9), random(1, 1)).sum().backward()
+        assert sum(state() is not None for state in states) <= 3
+    finally:
+        gc.enable()
+
+
 def test_inference_mode_then_training(layer):
     kappa, f = random(1, 9), random(1, 1)
     with torch.inference_mode():
