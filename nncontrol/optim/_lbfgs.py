@@ -15,6 +15,8 @@ from nncontrol.optim._subproblem import best_step
 
 _MOST_TRIALS = 25
 _DENSE_SIZE = 200
+# Wolfe's constant. The usual 0.9 accepts the many too short steps of an ill-posed problem.
+_FLAT = 0.5
 
 
 class LBFGS(FullBatchOptimizer):
@@ -126,7 +128,7 @@ class LBFGS(FullBatchOptimizer):
             enough = min(point.value + 1e-4 * t * slope, low_value)
             if trial is not None and trial.value < enough and self._has_gradient(trial, point):
                 new_slope = float(self._gradient(trial) @ direction)
-                if new_slope >= 0.9 * slope or t >= longest:
+                if new_slope >= _FLAT * slope or t >= longest:
                     return trial
                 best, low, low_value, low_slope = trial, t, trial.value, new_slope
                 # Where the slope would vanish, were it linear in t.

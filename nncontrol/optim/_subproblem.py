@@ -43,7 +43,8 @@ def best_step(
         search.with_norms(accuracy, expected)
     else:
         search.quadratic(accuracy)
-    return Step(search.step, search.decrease(), search.move)
+    decrease = search.decrease()
+    return Step(search.step, decrease if decrease > search.resolution else 0.0, search.move)
 
 
 class _Search:
@@ -53,6 +54,8 @@ class _Search:
         self.step, self.move = torch.zeros_like(x), torch.zeros_like(values)
         self.curved = torch.zeros_like(x)  # H times the step
         self.smoothing: Tensor | float = 0.0
+        self.resolution = 0.0  # a smaller decrease is not worth going on for
+        self.was_newton = False  # whether the last step was Newton's own, with no bound in play
 
     def decrease(self) -> float:
         smooth = float(self.step @ (self.model.linear + self.curved / 2))
@@ -100,6 +103,7 @@ class _Search:
 
             decrease = max(self.decrease(), 0.0)
             sharp = gap <= max(0.05 * decrease, least)
+            self.resolution = least if system.exhausted else 0.0
             settled = gain <= max(0.01 * decrease, 1e-3 * least)
             if sharp and iteration and (settled or system.exhausted):
                 break
