@@ -129,6 +129,10 @@ def _derive(
     v = v or {}
     task = _Task(call, "push" if w is None else "curve" if v else "pull", [*v], wanted)
     vectors = [*v.values()] if w is None else [w, *v.values()]
+    # A tangent of x knows nothing of the axes that an inner vmap has given to w.
+    ranks = [t.ndim - len(call.shape(i)) for t, i in zip(vectors, task.slots, strict=True)]
+    if min(ranks) < max(ranks):
+        vectors = [t[(None,) * (max(ranks) - r)] for t, r in zip(vectors, ranks, strict=True)]
     watched = (
         torch.is_grad_enabled()
         or torch.autograd.forward_ad._current_level >= 0
@@ -245,7 +249,9 @@ class _Product(_Node):
             terms.append(_derive(task.call, x, dw, wanted=task.wanted))
         if dx or moved:
             terms.append(_derive(task.call, x, w, dx or moved, task.wanted))
-        return tuple(sum(term[i] for term in terms) for i in task.outputs)
+        lead = task.lead(ctx.saved_tensors[len(x) :])
+        totals = {i: sum(term[i] for term in terms) for i in task.outputs}
+        return tuple(t.expand(lead + task.call.shape(i)).contiguous() for i, t in totals.items())
 
     @staticmethod
     def vmap(info: Any, dims: tuple, task: _Task, *tensors: Tensor) -> tuple:  # type: ignore[override]

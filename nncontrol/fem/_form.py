@@ -31,6 +31,10 @@ def prepare(form: ufl.Form) -> ufl.Form:
         )
     if form.empty():
         raise InputError("The form has no integrals.")
+    nonzero = [i for i in form.integrals() if not isinstance(i.integrand(), ufl.classes.Zero)]
+    arguments = {frozenset(extract_type(i, ufl.Argument)) for i in nonzero}
+    if len(arguments) > 1:
+        raise InputError("Every term must hold the test function, or else none.")
     if extract_type(form, ufl.classes.CoordinateDerivative):
         raise UnsupportedError("Derivatives with respect to mesh coordinates are not provided.")
     if form.base_form_operators():
@@ -48,7 +52,7 @@ def prepare(form: ufl.Form) -> ufl.Form:
     if not isinstance(mesh, Mesh):
         raise InputError("Forms must be written on a fem.Mesh.")
     others = [*(space.mesh for space in spaces), *(i.ufl_domain() for i in form.integrals())]
-    others += [quantity.ufl_domain() for quantity in form.geometric_quantities()]
+    others += map(ufl.domain.extract_unique_domain, form.geometric_quantities())
     if any(other is not mesh for other in others):
         raise UnsupportedError(
             "The form mixes several meshes, which is not supported. Carry values from one to "
@@ -56,7 +60,10 @@ def prepare(form: ufl.Form) -> ufl.Form:
         )
     if any(integral.subdomain_data() is not None for integral in form.integrals()):
         raise UnsupportedError("subdomain_data is not supported. Give the tags to the Mesh.")
-    return _symbolic.pin_quadrature(_symbolic.expand(form))
+    form = _symbolic.expand(form)
+    if form.empty():
+        raise InputError("The form is zero, whatever the values in it.")
+    return _symbolic.pin_quadrature(form)
 
 
 class Vector:

@@ -7,7 +7,7 @@ import numpy as np
 import ufl
 from torch import Tensor
 
-from nncontrol._errors import InputError
+from nncontrol._errors import InputError, NonFiniteError
 from nncontrol.fem import _symbolic
 from nncontrol.fem._assemble import Assembler
 from nncontrol.fem._form import Directions, Form, prepare
@@ -54,6 +54,11 @@ class Functional(FormModule):
         value = np.zeros((batch, self._form.size))
         for member in range(batch):
             self._assembler.add_vector(z[member], value[member])
+        if not np.isfinite(value).all():
+            raise NonFiniteError(
+                "The integral is NaN or infinite. Check the form for a log, root or division "
+                "that fails for these inputs."
+            )
         return _Integral(self._form, z, value)
 
 
