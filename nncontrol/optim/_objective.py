@@ -8,6 +8,7 @@ from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 
 from nncontrol._errors import InputError
 
@@ -108,7 +109,9 @@ class Objective:
         return first + self if first._terms else self
 
     def __mul__(self, factor: Tensor | float) -> Objective:
-        if isinstance(factor, Tensor) and factor.requires_grad:
+        if isinstance(factor, Tensor) and (
+            factor.requires_grad or unpack_dual(factor).tangent is not None
+        ):
             return Objective.of(factor * self.value)
         if isinstance(factor, Objective):
             return Objective.of(factor.value * self.value)

@@ -68,8 +68,8 @@ class FullBatchOptimizer(torch.optim.Optimizer):
                 "call step(closure) with a function that returns it."
             )
         self._closure, self._evaluations = closure, 0
-        point, memory = self._point, dict(self._memory)
         self._refresh_variables()
+        memory = dict(self._memory)
         x = self._variables.read().clamp(self._variables.lower, self._variables.upper)
         try:
             with torch.no_grad():
@@ -134,17 +134,22 @@ class FullBatchOptimizer(torch.optim.Optimizer):
         return self.state[self._owner]
 
     def _current_signature(self) -> list[Any]:
+        """Equal between two steps unless a parameter, bound or metric was replaced or written."""
         return [
-            [id(group.get(key)) for key in ("lower", "upper", "metric")]
-            + [(id(p), p.requires_grad, p.dtype, p._version) for p in group["params"]]
+            # The object rides along so that its id is not given to another.
+            (id(item), getattr(item, "_version", 0), getattr(item, "requires_grad", 0), item)
             for group in self.param_groups
+            for item in [*map(group.get, ("lower", "upper", "metric")), *group["params"]]
         ]
 
     def _refresh_variables(self) -> None:
         """Notice new groups and bounds, frozen tensors, and writes that broke the kept graph."""
-        if self._signature != self._current_signature():
-            self._variables = Variables(self.param_groups)
-            self._point = None
+        if self._signature == self._current_signature():
+            return
+        variables = Variables(self.param_groups)
+        if self._signature and not variables.same_as(self._variables):
+            self._memory.clear()
+        self._point, self._variables = None, variables
 
     def _start(self, x: Tensor) -> Point:
         """The evaluation at ``x``: the kept one if it still stands."""

@@ -18,6 +18,8 @@ from nncontrol.optim._model import Model
 
 System = DenseSystem | KrylovSystem
 
+_LOOSE, _TIGHT = 0.03, 1e-6
+
 
 class Step(NamedTuple):
     change: Tensor
@@ -40,7 +42,7 @@ def best_step(
     """
     search = _Search(model, x, damping, model.residuals.values if values is None else values)
     if model.residuals.has_norms:
-        search.with_norms(accuracy, expected)
+        search.with_norms(expected)
     else:
         search.quadratic(accuracy)
     decrease = search.decrease()
@@ -71,7 +73,7 @@ class _Search:
             if gain <= 1e-3 * total or (inside and self.was_newton):
                 break
 
-    def with_norms(self, accuracy: float, expected: float) -> None:
+    def with_norms(self, expected: float) -> None:
         residuals = self.model.residuals
         shares = 1 / (len(residuals.norm_weights) * residuals.norm_weights)
         size = float(
@@ -81,10 +83,8 @@ class _Search:
         if size == 0:
             return
         # The smoothed terms exceed the true ones by at most `gap`.
-        least = 1e-12 * size
-        if not self.model.dense:
-            # A sharper kink ruins the conditioning, and the loop below mends a loose solve.
-            least, accuracy = 1e-9 * size, max(accuracy, 0.03)
+        # Sharper kinks would ruin conjugate gradients, whose loose solves this loop mends.
+        least, accuracy = (1e-12 * size, 0.0) if self.model.dense else (1e-9 * size, _LOOSE)
         gap = max(0.02 * min(size, expected), least)
         dual = torch.zeros_like(self.values)
         for iteration in range(60 if self.model.dense else 20):
@@ -106,7 +106,10 @@ class _Search:
             self.resolution = least if system.exhausted else 0.0
             settled = gain <= max(0.01 * decrease, 1e-3 * least)
             if sharp and iteration and (settled or system.exhausted):
-                break
+                if system.exhausted or accuracy <= _TIGHT or decrease > 1e3 * least:
+                    break
+                # Near the end, stiff kinks fill the residual and hide all else from a loose solve.
+                accuracy = _TIGHT
             if not sharp and gain <= gap:
                 gap = max(0.02 * decrease, 0.01 * gap, least)
 

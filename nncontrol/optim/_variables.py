@@ -51,6 +51,13 @@ class Variables:
         for span in self._quantities:
             self._shares[span] = 1 / (span.stop - span.start)
 
+    def same_as(self, other: Variables) -> bool:
+        return (
+            list(map(id, self.tensors)) == list(map(id, other.tensors))
+            and torch.equal(self.lower, other.lower)
+            and torch.equal(self.upper, other.upper)
+        )
+
     def read(self) -> Tensor:
         return flatten([p.detach() for p in self.tensors])
 
