@@ -130,7 +130,7 @@ def write(path: Path, build: Callable[[], None], order: int = 1) -> None:
 if __name__ == "__main__":
     write(HERE / "thermal_fin.msh", thermal_fin)
     write(HERE / "channel.msh", partial(channel, near=0.002, far=0.0315, growth=0.2))
-    write(HERE / "fsi.msh", partial(beam, 0.04, near=0.0055, corner=0.002, far=0.0243, growth=0.15))
+    write(HERE / "fsi.msh", partial(beam, 0.04, near=0.0055, corner=0.001, far=0.028, growth=0.15))
     write(TESTS / "channel_fine.msh", partial(channel, near=0.002, far=0.028, growth=0.14), order=2)
     write(
         TESTS / "fsi_coarse.msh", partial(beam, 0.04, near=0.02, corner=0.02, far=0.1, growth=0.4)
