@@ -1,0 +1,43 @@
+PYTHON ?= python3
+BIN := .venv/bin
+READY := .venv/ready
+# One thread for each test process, or their thread pools fight.
+PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto \
+	--maxprocesses 4 --dist worksteal --ignore tests/dolfin
+
+.PHONY: setup train test test-slow test-dolfin test-install lint reproduce benchmark
+
+setup: $(READY)
+
+$(READY): pyproject.toml constraints.txt
+	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[dev]'
+	touch $@
+
+train: $(READY)
+	$(BIN)/python scripts/train.py --strategy mixed
+
+test: $(READY)
+	$(PYTEST) -m 'not slow'
+
+test-slow: $(READY)
+	$(PYTEST) -m slow
+
+test-dolfin: $(READY)
+	scripts/setup_dolfin.sh
+	.venv-dolfin/bin/python -m pytest -q tests/dolfin
+
+test-install: $(READY)
+	scripts/check_install.sh
+
+lint: $(READY)
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+reproduce: $(READY)
+	$(BIN)/python scripts/reproduce.py
+
+benchmark: $(READY)
+	$(BIN)/python benchmarks/run.py
