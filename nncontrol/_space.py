@@ -82,9 +82,13 @@ class Nodes:
 
 def as_space(space: Space | ArrayLike | Tensor) -> Space:
     """A function space as it is, and an array of points as `Nodes`."""
+    if hasattr(space, "tabulate_dof_coordinates"):
+        from nncontrol.dolfin._space import LegacySpace
+
+        return LegacySpace(space)
     if hasattr(space, "dof_coordinates"):
         return space  # type: ignore[return-value]
-    return Nodes(space)  # type: ignore[arg-type]
+    return Nodes(space)
 
 
 def component_count(space: Space) -> int:
@@ -97,7 +101,7 @@ def as_points(points: Any, dimension: int | None = None) -> NDArray[np.float64]:
         array = as_tensor(points).cpu().numpy()
     except InputError:
         raise InputError(
-            f"Expected a function space or an (n, dim) array of points, not {type(points).__name__}."
+            f"Expected a function space or (n, dim) points, not {type(points).__name__}."
         ) from None
     if array.ndim == 1 and dimension in (None, 1):
         array = array[:, None]

@@ -34,6 +34,10 @@ Dotted flags reach further in:
   --pretrain.steps 200  --pretrain.optimizer lbfgs  --trainer.devices 2
 What you leave out comes from the problem's recipe; --print_config shows it."""
 
+_PREDICT_EPILOG = """\
+Options for reading the table follow a dot: --points.decimal , --points.columns "[x, y]"
+So do the problem's, if its files have moved: --problem.mesh FILE"""
+
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
@@ -84,7 +88,8 @@ def _parser() -> _Parser:
     )
     train.add_argument("--resume", metavar="RUN", type=Path, help="continue the run in this folder")
 
-    predict = command(_predict, "predict", "evaluate a trained control and its state")
+    text = "evaluate a trained control and its state"
+    predict = command(_predict, "predict", text, _PREDICT_EPILOG)
     predict.add_argument("run", metavar="RUN", type=Path, help="a run's folder")
     where = predict.add_mutually_exclusive_group()
     where.add_argument("--points", metavar="FILE", type=Path, help="a table of x, y, z (and time)")
@@ -96,6 +101,9 @@ def _parser() -> _Parser:
     mesh = command(_mesh, "mesh", "describe a mesh file")
     mesh.add_argument("file", metavar="FILE", type=Path)
     mesh.add_argument("tags", metavar="TAGS", type=Path, nargs="*", help="files that hold its tags")
+    mesh.add_argument(
+        "--array", metavar="NAME", nargs="+", default=[], help="the data that are tags"
+    )
     mesh.add_argument("--plot", metavar="PICTURE", type=Path, help="draw it with its tags")
     return parser
 
@@ -109,10 +117,12 @@ def _train(parsed: argparse.Namespace, dotted: list[str]) -> int:
 
 
 def _predict(parsed: argparse.Namespace, dotted: list[str]) -> int:
-    settings = config.gather(parsed.run, [], config.pairs(dotted))
+    flags = config.pairs(dotted, also="points.")
+    reading = {key.removeprefix("points."): v for key, v in flags if key.startswith("points.")}
+    settings = config.gather(parsed.run, [], [f for f in flags if not f[0].startswith("points.")])
     from nncontrol._run.predict import predict
 
-    predict(parsed.run, settings, parsed.points, parsed.mesh, parsed.output)
+    predict(parsed.run, settings, parsed.points, reading, parsed.mesh, parsed.output)
     return 0
 
 
@@ -121,5 +131,5 @@ def _mesh(parsed: argparse.Namespace, unknown: list[str]) -> int:
         raise InputError(f"Unknown argument {unknown[0]}. See `nncontrol mesh --help`.")
     from nncontrol._run.mesh import show_mesh
 
-    show_mesh(parsed.file, parsed.tags, parsed.plot)
+    show_mesh(parsed.file, parsed.tags, parsed.array, parsed.plot)
     return 0

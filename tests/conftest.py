@@ -1,5 +1,7 @@
+import json
 import os
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from hypothesis import settings
@@ -15,3 +17,49 @@ def outside_data():
     if not folder:
         pytest.skip("NNCONTROL_TEST_DATA is not set")
     return Path(folder)
+
+
+@pytest.fixture(scope="session")
+def root():
+    return Path(__file__).parents[1]
+
+
+@pytest.fixture(scope="session")
+def fit():
+    """Fits a strategy with an ordinary Trainer that writes no files."""
+
+    def run(strategy, *callbacks, ckpt_path=None, **options):
+        from pytorch_lightning import Trainer
+
+        quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
+        trainer = Trainer(
+            callbacks=[strategy, *callbacks],
+            **{"max_epochs": -1, "accelerator": "cpu", "enable_model_summary": False, **quiet}
+            | options,
+        )
+        trainer.fit(strategy.problem.control, ckpt_path=ckpt_path)
+        return trainer
+
+    return run
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch, capsys):
+    """Runs the command line in this process, in a temporary folder."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments, status=0):
+        from nncontrol.cli import main
+
+        words = [w for a in arguments for w in (a.split() if isinstance(a, str) else [str(a)])]
+        capsys.readouterr()
+        code = main(words)
+        out, err = capsys.readouterr()
+        assert code == status, err
+        result = SimpleNamespace(out=out, err=err)
+        if "Run: " in out:
+            result.folder = Path(out.split("Run: ")[1].strip()).resolve()
+            result.summary = json.loads((result.folder / "summary.json").read_text())
+        return result
+
+    return run

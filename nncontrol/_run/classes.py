@@ -37,7 +37,7 @@ def defaults(choice: Choice, section: str) -> Settings:
     return {
         f"{section}.{p.name}": p.default
         for p in parameters
-        if type(p.default) in (bool, int, float, str)
+        if type(p.default) in (bool, int, float, str, type(None))
         and p.name not in ("in_features", "out_features")
     }
 

@@ -6,7 +6,7 @@ arguments are below it: {"network": "mlp", "network.width": 32}.
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 from nncontrol._errors import InputError
 from nncontrol._format import check_format
@@ -44,7 +44,7 @@ class Located(str):
     folder: Path
 
     @classmethod
-    def within(cls, folder: Path, value: Any) -> Self | Any:
+    def within(cls, folder: Path, value: Any) -> Any:
         if isinstance(value, list):
             return [cls.within(folder, item) for item in value]
         if isinstance(value, dict):
@@ -58,8 +58,8 @@ class Located(str):
         return (self.folder / Path(self).expanduser()).resolve()
 
 
-def pairs(words: Sequence[str]) -> list[tuple[str, str]]:
-    """`--key value` and `--key=value` as pairs."""
+def pairs(words: Sequence[str], also: str | None = None) -> list[tuple[str, str]]:
+    """`--key value` and `--key=value` as pairs. Keys are settings, or begin with `also`."""
     found, rest = [], list(words)
     while rest:
         word = rest.pop(0)
@@ -68,7 +68,8 @@ def pairs(words: Sequence[str]) -> list[tuple[str, str]]:
         key, equals, value = word[2:].partition("=")
         head, dot, tail = key.partition(".")
         key = head.replace("-", "_") + dot + tail
-        _section(key, "flag --")
+        if not (also and key.startswith(also)):
+            _section(key, "flag --")
         if not equals and (not rest or rest[0].startswith("--")):
             raise InputError(f"--{key} needs a value.")
         found.append((key, value if equals else rest.pop(0)))

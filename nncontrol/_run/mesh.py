@@ -8,8 +8,8 @@ from nncontrol.fem import Mesh
 from nncontrol.fem._describe import describe_mesh
 
 
-def show_mesh(path: Path, tags: Sequence[Path], picture: Path | None) -> None:
-    mesh = Mesh.read(path, tags=tags or None)
+def show_mesh(path: Path, tags: Sequence[Path], array: Sequence[str], picture: Path | None) -> None:
+    mesh = Mesh.read(path, tags=tags or None, array=array)
     print(describe_mesh(mesh))
     if picture is not None:
         from nncontrol.report._draw_mesh import mesh_figure

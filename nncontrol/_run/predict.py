@@ -13,6 +13,7 @@ from nncontrol._errors import InputError
 from nncontrol._files import write_atomically
 from nncontrol._run.config import Settings
 from nncontrol._run.stored import Run, open_run
+from nncontrol._yaml import parse_yaml
 from nncontrol.controls._inspect import listed_parts, listed_values
 from nncontrol.data import read_table
 from nncontrol.data._measurements import table_points
@@ -20,7 +21,12 @@ from nncontrol.report._paraview import write_vtu
 
 
 def predict(
-    folder: Path, settings: Settings, points: Path | None, mesh: Path | None, output: Path | None
+    folder: Path,
+    settings: Settings,
+    points: Path | None,
+    reading: dict[str, str],
+    mesh: Path | None,
+    output: Path | None,
 ) -> None:
     kind = ".csv" if output is None else output.suffix.lower()
     if kind not in (".csv", ".npz", ".vtu"):
@@ -32,7 +38,7 @@ def predict(
         raise InputError("The state has no known space. Give the problem's layer a `space`.")
     dimension, table = space.dof_coordinates.shape[1], None
     if points is not None:
-        table = read_table(points, values=False)
+        table = read_table(points, values=False, **_table_options(reading))
         where = table_points(table, dimension)
         grid = meshio.Mesh(where, [("vertex", np.arange(len(where))[:, None])])
     else:
@@ -54,7 +60,8 @@ def predict(
     elif output is not None and kind == ".npz":
         levels = getattr(run.problem.layer, "times", None) if times is None else times
         content = io.BytesIO()
-        np.savez(content, points=where, **results, **({} if levels is None else {"times": levels}))
+        arrays: Any = {"points": where, **results, **({} if levels is None else {"times": levels})}
+        np.savez(content, **arrays)
         write_atomically(output, content.getvalue())
     else:
         text = _csv(dict(zip("xyz", where.T, strict=False)) | timed | columns)
@@ -63,6 +70,13 @@ def predict(
             return
         write_atomically(output, text.encode())
     print(f"Wrote {len(where)} points to {output}")
+
+
+def _table_options(flags: dict[str, str]) -> dict[str, Any]:
+    lists, texts = ("columns", "missing"), ("separator", "decimal", "encoding", "sheet")
+    for key in sorted(flags.keys() - {*lists, *texts}):
+        raise InputError(f"Unknown flag --points.{key}. Choose from {', '.join(lists + texts)}.")
+    return {k: parse_yaml(v, f"--points.{k}") if k in lists else v for k, v in flags.items()}
 
 
 def _space_of(path: Path) -> Any:

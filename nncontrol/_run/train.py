@@ -12,6 +12,7 @@ from pytorch_lightning import Trainer
 from pytorch_lightning.loggers import TensorBoardLogger
 from pytorch_lightning.strategies import DDPStrategy
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
+from threadpoolctl import threadpool_limits
 
 from nncontrol._errors import InputError, SolveError
 from nncontrol._files import write_atomically
@@ -54,6 +55,7 @@ def train(settings: Settings, resume: Path | None) -> int:
     keeper = Safekeeper(complete["checkpoint_seconds"])
     report, storage = Report(error_bars=complete["error_bars"]), AtomicIO()
     trainer = _trainer(strategy, [keeper, report], storage, options)
+    strategy._check_processes(trainer.world_size)
     checkpoint = (
         resume / CHECKPOINT_FILE if resume and (resume / CHECKPOINT_FILE).exists() else None
     )
@@ -62,6 +64,8 @@ def train(settings: Settings, resume: Path | None) -> int:
         stack.enter_context(warnings.catch_warnings())
         # Lightning 2.6 uses a part of torch that torch has deprecated. Users can do nothing.
         warnings.filterwarnings("ignore", message=".*LeafSpec.*")
+        # Idle BLAS threads spin, and take the cores from torch and from the factorisation.
+        stack.enter_context(threadpool_limits(1, "blas"))
         if trainer.is_global_zero:
             output = settings["output"].path() if settings.get("output") else Path("lightning_logs")
             run = resume or folder.new_folder(_shortest(output) / strategy.problem._name)
@@ -112,7 +116,7 @@ def _trainer(
     several = options.get("devices", 1) not in (1, "1", "auto") or options.get("num_nodes", 1) > 1
     if options.get("strategy", "ddp" if several else None) == "ddp":
         # Every process builds the same buffers, so there is no need to send them each step.
-        options["strategy"] = DDPStrategy(broadcast_buffers=False)
+        options["strategy"] = DDPStrategy(forward_sync_buffers=False)
     steps = sum(phase.recipe.steps for phase in strategy._phases)
     standard = {
         # "auto" would pick a Mac's GPU, which has no float64.

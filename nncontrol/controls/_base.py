@@ -112,8 +112,8 @@ class Control(LightningModule):
     def _log_misfit(self, name: str, batch: Any) -> None:
         misfit = torch.tensor(self._strategy()._validate(batch), dtype=torch.float64)
         # Every process holds the same value. During a fit, the strategy feeds the loggers.
-        alone = self.trainer.state.fn != "fit" and self.logger is not None
-        self.log(name, misfit, logger=alone, batch_size=1, sync_dist=True, reduce_fx="max")
+        logger = False if self.trainer.state.fn == "fit" else None
+        self.log(name, misfit, logger=logger, batch_size=1, sync_dist=True, reduce_fx="max")
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if self._driver is not None:

@@ -86,6 +86,7 @@ class BoundaryControl(FieldControl):
     """
 
     def __init__(self, space: Any, where: Any, start: FieldValues = 0.0, **settings: Any) -> None:
+        space = as_space(space)
         if not hasattr(space, "boundary_dofs"):
             raise InputError(
                 "A `BoundaryControl` needs a `fem.FunctionSpace`, to find its facets. "

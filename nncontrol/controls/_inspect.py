@@ -20,7 +20,7 @@ def listed_parts(control: Control) -> dict[str, list[str]]:
 
 
 def listed_values(control: Control, listed: dict[str, list[str]]) -> dict[str, float]:
-    parts, values = control._parts(), {}
+    parts, values = control._parts(), dict[str, float]()
     for name, labels in listed.items():
         entries = parts[name]._entries(parts[name].value().detach())
         values.update(zip(labels, entries.tolist(), strict=True))
@@ -28,7 +28,7 @@ def listed_values(control: Control, listed: dict[str, list[str]]) -> dict[str, f
 
 
 def listed_truths(control: Control) -> dict[str, float]:
-    parts, truths = control._parts(), {}
+    parts, truths = control._parts(), dict[str, float]()
     for name, labels in listed_parts(control).items():
         if (truth := parts[name].truth) is not None:
             truths.update(zip(labels, parts[name]._entries(truth).tolist(), strict=True))

@@ -105,7 +105,7 @@ class Measurements(Data):
         sites = index = np.arange(len(self.points))
         if experiments is not None and self.experiments is not None:
             # Experiments mostly share their sensors, so each site is evaluated once for all.
-            columns = [self.points, self.components, *([] if times is None else [self.times])]
+            columns: Any = [self.points, self.components, *([] if times is None else [self.times])]
             _, sites, index = np.unique(
                 np.column_stack(columns), axis=0, return_index=True, return_inverse=True
             )

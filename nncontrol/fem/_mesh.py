@@ -88,7 +88,11 @@ class Mesh(ufl.Mesh):
 
     @classmethod
     def read(cls, path: str | os.PathLike, **options: Any) -> "Mesh":
-        """Read a Gmsh, XDMF, DOLFIN XML, VTU, VTK, Abaqus or Medit file, with its tags."""
+        """Read a Gmsh, XDMF, DOLFIN XML, VTU, VTK, Abaqus or Medit file, with its tags.
+
+        The options are `tags` (further files of tags), `array` (the cell data that hold them), and
+        `cell_names` and `facet_names` ({name: number} for numbered tags).
+        """
         from nncontrol.fem._read import read_mesh
 
         return read_mesh(path, **options)

@@ -20,7 +20,7 @@ ALPHA_U, ALPHA_V, ALPHA_P = 1e-12, 1e3, 1e-12
 class FSI(Problem):
     """min (u_y − u_y,true)² at (0.6, 0.2), for monolithic ALE fluid-structure interaction.
 
-    A mesh needs the cell tags solid and fluid, and the facet tags inlet, outlet, walls and cylinder.
+    A mesh needs the cell tags solid and fluid, and the facet tags inlet, outlet, walls, cylinder.
     """
 
     # Adam's steps are in proportion to the gradient here, since that is far below its ε.

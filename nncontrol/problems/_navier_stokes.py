@@ -43,7 +43,6 @@ class NavierStokes(Problem):
         residual = flow - q * dot(phi, n) * mesh.ds("openings")
         layer = fem.PDELayer(residual, state, inputs=[q], bcs=bcs)
         self.drag = fem.Functional(-500 * (stress * n)[0] * mesh.ds("cylinder"), inputs=[state])
-        self._flow = flow, state
 
         # Stronger suction at the downstream end of an opening leaves no steady flow.
         end = Q.dof_coordinates[Q.boundary_dofs("openings"), 0].max()

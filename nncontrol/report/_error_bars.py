@@ -30,7 +30,7 @@ def estimate(problem: Problem) -> Uncertainty:
 
 
 def _estimate(problem: Problem) -> Uncertainty:
-    control, batch = problem.control, problem.data and problem.data._training
+    control, batch = problem.control, None if problem.data is None else problem.data._training
     values, parts = control.values(), control._parts()
     state = problem.layer(*values.values(), *problem._experiment_inputs)
     bars = laplace(

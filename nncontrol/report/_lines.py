@@ -30,7 +30,10 @@ def line_figure(curves: Mapping[str, tuple[Any, Any]], x_label: str, y_label: st
         if label == "true":
             ax.plot(x, y, color=_GREY, linewidth=3.5, label=label, zorder=1)
         else:
-            ax.plot(x, y, "o-" if len(x) < 30 else "-", **_pen(next(colours)), label=label)
+            # Dashes let a curve show through one that lies on it.
+            colour = next(colours)
+            style = ("o" if len(x) < 30 else "") + ("-" if colour == BLUE else "--")
+            ax.plot(x, y, style, **_pen(colour), label=label)
     _finish(ax, x_label, y_label)
     return figure
 
@@ -118,9 +121,9 @@ def readings_figure(data: Measurements, predicted: Any) -> Figure:
         _finish(ax, "time", "readings (dots) and model (lines)")
         return figure
     ax.axline((measured.mean(),) * 2, slope=1, color=_GREY, linewidth=1)
-    for rows, colour, name in [(~data.held_out, BLUE, "fitted"), (data.held_out, RED, "held out")]:
-        if rows.any():
-            ax.plot(measured[rows], predicted[rows], "o", **_pen(colour), alpha=0.7, label=name)
+    for used, colour, name in [(~data.held_out, BLUE, "fitted"), (data.held_out, RED, "held out")]:
+        if used.any():
+            ax.plot(measured[used], predicted[used], "o", **_pen(colour), alpha=0.7, label=name)
     _finish(ax, "reading", "model against readings")
     return figure
 

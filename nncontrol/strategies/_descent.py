@@ -40,7 +40,7 @@ class _NonFiniteObjective(NonFiniteError):
 
 
 class Descent:
-    """Drives an optimiser. `self_stopping` ones take the objective itself and do their own search."""
+    """Drives an optimiser. `self_stopping` ones take the objective and do their own search."""
 
     def __init__(self, optimizer: torch.optim.Optimizer, self_stopping: bool) -> None:
         self.optimizer, self.self_stopping = optimizer, self_stopping
@@ -50,7 +50,7 @@ class Descent:
         self.minimised: str | None = None
         if isinstance(optimizer, torch.optim.LBFGS) and any(self._bounds()):
             raise InputError(
-                "torch.optim.LBFGS cannot honour bounds: clamping corrupts its history. Use `lbfgs`."
+                "torch.optim.LBFGS cannot honour bounds: clamping corrupts it. Use `lbfgs`."
             )
 
     @classmethod
@@ -112,12 +112,21 @@ class Descent:
                 parameter.grad = gradient.to(parameter.device)
             return torch.scalar_tensor(point.loss, dtype=torch.float64)
 
+        try:
+            take_step(closure)
+        except _NonFiniteObjective:
+            raise
+        except SolveError:
+            # A trial point of its own failed, which leaves its state half updated.
+            self.optimizer.state.clear()
+        self._project()
+        return self._retreat(start, evaluate)
+
+    def _retreat(self, start: Point, evaluate: Callable[[], Terms]) -> Point:
+        """The first point with a state, on the way back from the present one to `start`."""
         halvings = 0
         while True:
             try:
-                if not halvings:
-                    take_step(closure)
-                    self._project()
                 return self.measure(evaluate)
             except _NonFiniteObjective:
                 raise

@@ -64,13 +64,13 @@ class _Exchange(torch.autograd.Function):
         ctx.add = inputs[1]
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:  # type: ignore[override]
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
         return _Exchange.apply(gradient, not ctx.add), None
 
     @staticmethod
-    def jvp(ctx: Any, tangent: Tensor, _: None) -> Tensor:  # type: ignore[override]
+    def jvp(ctx: Any, tangent: Tensor, _: None) -> Tensor:
         return _Exchange.apply(tangent, ctx.add)
 
     @staticmethod
-    def vmap(info: Any, dims: Any, tensor: Tensor, add: bool) -> tuple[Tensor, int]:  # type: ignore[override]
+    def vmap(info: Any, dims: Any, tensor: Tensor, add: bool) -> tuple[Tensor, int]:
         return _Exchange.apply(tensor.movedim(dims[0], 0), add), 0

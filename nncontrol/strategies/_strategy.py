@@ -38,7 +38,8 @@ class Strategy(Callback):
         self.problem, self.history = problem, History()
         self._control, self._phases, self._index = problem.control, phases, 0
         self._listed = listed_parts(self._control)
-        self._descents: list[Descent] = []
+        # One optimiser for each phase from the start: Lightning restores their states by position.
+        self._descents = [Descent.of(self._control, phase.recipe) for phase in phases]
         self._point: Point | None = None
         self._validation = Validation(phases[-1])
         self._failure: SolveError | None = None
@@ -72,11 +73,7 @@ class Strategy(Callback):
             raise InputError("A Trainer takes one strategy. For two phases, use `Mixed`.")
         if not str(trainer.precision).startswith(("32", "64")):
             raise InputError(f"PDE solves need float64, not precision={trainer.precision!r}.")
-        if trainer.world_size > (count := len(self.problem.experiments or [None])):
-            raise InputError(
-                f"Processes share out a problem's experiments, but there are {trainer.world_size} "
-                f"processes for {count}. Use fewer."
-            )
+        self._check_processes(trainer.world_size)
         for phase in self._phases:
             if isinstance(phase, PhysicsPhase):
                 phase.distributed = trainer.world_size > 1
@@ -143,6 +140,13 @@ class Strategy(Callback):
             done = last.progress.steps >= last.recipe.steps
             last.progress.stop_reason = "max_steps" if done else None
 
+    def _check_processes(self, processes: int) -> None:
+        if processes > (count := len(self.problem.experiments or [None])):
+            raise InputError(
+                f"Processes share out a problem's experiments, but there are {processes} "
+                f"processes for {count}. Use fewer."
+            )
+
     # What the control asks of its strategy.
 
     def _check_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -154,8 +158,6 @@ class Strategy(Callback):
             raise InputError(f"The checkpoint is not of the {self.name} strategy.")
 
     def _optimizers(self) -> list[torch.optim.Optimizer]:
-        # One for each phase from the start, since Lightning restores their states by position.
-        self._descents = [Descent.of(self._control, phase.recipe) for phase in self._phases]
         return [descent.optimizer for descent in self._descents]
 
     def _loader(self) -> "_Batches":
@@ -214,7 +216,7 @@ class Strategy(Callback):
             self._record(trainer, descent.first, not self.steps)
 
     def _record(self, trainer: Trainer, point: Point, important: bool) -> None:
-        step, interval = self.steps, trainer.log_every_n_steps
+        step, interval = self.steps, trainer.log_every_n_steps  # type: ignore[attr-defined]
         row = {name: getattr(point, name) for name in _SCALARS}
         row |= {f"control/{k}": v for k, v in listed_values(self._control, self._listed).items()}
         if important or (interval and step % interval == 0):

@@ -1,0 +1,75 @@
+import re
+import runpy
+import sys
+
+import numpy as np
+import pytest
+from pytest import approx
+from scipy.special import exp1
+
+import nncontrol
+
+
+@pytest.fixture
+def pumping_test(root, tmp_path, monkeypatch, capsys):
+    def run(*words):
+        script = root / "examples" / "pumping_test.py"
+        monkeypatch.setattr(sys, "argv", [str(w) for w in (script, *words, "--output", tmp_path)])
+        runpy.run_path(str(script), run_name="__main__")
+        found = re.findall(r"^(\w+) = (\S+)(?:.*± (.*)%)?", capsys.readouterr().out, re.MULTILINE)
+        assert (tmp_path / "figures" / "readings.png").exists()
+        return {name: (float(value), float(error or 0)) for name, value, error in found}
+
+    return run
+
+
+def test_pumping_test_recovers_theis_solution(pumping_test, tmp_path):
+    minutes = np.geomspace(1, 600, 20)
+    heads = -500 / (4 * np.pi * 200) * exp1(50**2 * 5e-4 / (4 * 200 * minutes / 1440))
+    np.savetxt(tmp_path / "well.txt", np.column_stack([minutes, heads]))
+    found = pumping_test(tmp_path / "well.txt", "--distances", 50, "--rate", 500)
+    assert (found["T"][0], found["S"][0]) == approx((200, 5e-4), rel=2e-3)
+
+
+def test_pumping_test_matches_the_published_fit(pumping_test, outside_data):
+    found = pumping_test(
+        *(outside_data / "pumping_test" / f"piezometer_h{r}.txt" for r in (30, 90))
+    )
+    print(found)
+    assert found["T"] == (approx(462.6, rel=0.01), approx(2.5, rel=0.1))
+    assert found["S"] == (approx(1.779e-4, rel=0.03), approx(9.45, rel=0.1))
+    assert found["RMSE"][0] == approx(0.05006, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        "",
+        pytest.param("--optimizer lbfgs", marks=pytest.mark.slow),
+        pytest.param("--optimizer newton_cg --steps 15", marks=pytest.mark.slow),
+        pytest.param(
+            "--network mlp --strategy mixed --problem.holdout 0.2", marks=pytest.mark.slow
+        ),
+    ],
+)
+def test_the_tutorial_finds_the_inclusion(cli, root, words):
+    run = cli("train --config", root / "examples" / "plate" / "plate.yaml", words)
+    points = np.array([[1.35, 0.5], [1.1, 0.5], [1.35, 0.75], [0.85, 0.5], [0.3, 0.7], [1.8, 0.2]])
+    truth = 1 + 2 * np.exp(-np.sum((points - [1.35, 0.5]) ** 2, axis=1) / 0.08)
+    assert nncontrol.load(run.folder).predict(points)["kappa"] == approx(truth, rel=0.12)
+    # A fit to the noise, and no further: χ² is near the number of readings.
+    assert run.summary["misfit"] == approx(run.summary["readings"]["fitted"], rel=0.35)
+    assert {"kappa", "kappa_std", "readings"} < {p.stem for p in (run.folder / "figures").iterdir()}
+
+
+@pytest.mark.slow
+def test_a_coefficient_on_tetrahedra(cli, root):
+    summary = cli("train --problem", root / "examples" / "coefficient_3d.py").summary
+    assert summary["control_mse"] < 0.01
+    assert summary["misfit"] == approx(1200, rel=0.2)
+
+
+@pytest.mark.slow
+def test_own_network(cli, root):
+    summary = cli("train --config", root / "examples" / "own_network.yaml").summary
+    assert summary["control_mse"] < 1e-3

@@ -1,0 +1,100 @@
+import numpy as np
+import pytest
+import torch
+from torch import nn
+
+from nncontrol import InputError, Problem, fem
+from nncontrol.controls import ScalarControl
+from nncontrol.data import Measurements
+
+
+def bound(data, times=None, experiments=None):
+    layer = nn.Identity()
+    layer.times = times
+    return Problem(layer, {"a": ScalarControl(1.0)}, data, experiments=experiments)
+
+
+def residual(problem, state):
+    problem.misfit = lambda r: setattr(problem, "residual", r) or r.sum()
+    problem._misfit(problem.observe(state), next(iter(problem.data.train_dataloader())))
+    return problem.residual
+
+
+def test_readings_keep_their_order_over_experiments_times_and_components(square):
+    space = fem.FunctionSpace(square.mesh, ("Lagrange", 1, (2,)))
+    levels, gains = [0.0, 0.1, 1.0], {"b": 2.0, "a": -1.0}
+    field = space.interpolate(lambda x: np.column_stack([x[:, 0] + 2 * x[:, 1], 5 - x[:, 0]]))
+    state = torch.stack(
+        [torch.stack([g * (1 + t) * field for t in levels]) for g in gains.values()]
+    )
+
+    random = np.random.default_rng(0)
+    points = random.choice([[0, 0], [0.5, 0.25], [0.31, 0.77], [1, 0.4]], 40)
+    times = random.choice([0.0, 0.05, 0.1, 0.7, 1.0], 40)
+    names, components = random.choice(["a", "b"], 40), random.choice(["X", "y"], 40)
+    exact = np.where(components == "X", points @ [1, 2], 5 - points[:, 0])
+    exact *= (1 + times) * [gains[name] for name in names]
+    offsets, sigma = np.arange(40.0), random.uniform(1, 2, 40)
+    data = Measurements(
+        space,
+        points,
+        exact - offsets,
+        times=times,
+        experiments=names,
+        components=components,
+        sigma=sigma,
+    )
+    problem = bound(data, levels, gains)
+    assert residual(problem, state).numpy() == pytest.approx(offsets / sigma, abs=1e-13)
+    assert torch.autograd.gradcheck(
+        problem.observe, state.requires_grad_(), check_forward_ad=True, fast_mode=True
+    )
+
+
+@pytest.mark.parametrize("dimension", [1, 2])
+def test_bare_grid_points_interpolate_linearly(dimension):
+    random = np.random.default_rng(1)
+    grid = np.vstack([random.random((30, dimension)), *np.ndindex((2,) * dimension)])
+    points, slope = random.random((9, dimension)), np.arange(1.0, dimension + 1)
+    problem = bound(Measurements(grid, points, points @ slope))
+    assert residual(problem, torch.from_numpy(grid @ slope)).abs().max() < 1e-14
+
+
+def test_whole_sensors_are_held_out(square):
+    points = np.tile(np.random.default_rng(0).random((10, 2)), (3, 1))
+    data = Measurements(square, points, np.arange(30), holdout=0.2)
+    assert data.held_out.sum() == 6
+    assert (data.held_out.reshape(3, 10) == data.held_out[:10]).all()
+    (batch,) = data.val_dataloader()
+    assert batch.values.tolist() == np.flatnonzero(data.held_out).tolist()
+
+
+def test_a_table_is_read_with_its_missing_values_counted(square, tmp_path):
+    path = tmp_path / "readings.csv"
+    path.write_text("Site 4\nX (m);Y (m);Z (m);Value\n0,5;1;0;2,5\n0;0;0;\n0,25;0;0;1\n", "utf-16")
+    data = Measurements.read(square, path, sigma=0.5)
+    assert (data.points.tolist(), data.values.tolist()) == ([[0.5, 1], [0.25, 0]], [2.5, 1])
+    assert (data.skipped, data.sigma.tolist()) == (1, [0.5, 0.5])
+
+
+@pytest.mark.parametrize(
+    ("table", "times", "experiments", "message"),
+    [
+        (
+            "x,y,value\n0,0,1\n\n0.5,7,1\n",
+            None,
+            None,
+            r"line 4: \[0.5, 7.0\] lies outside the mesh",
+        ),
+        ("x,y,t,value\n0,0,0,1\n0,0,3,1\n", [0, 1], None, "line 3: 3.0 lies outside the simulated"),
+        ("x,y,value\n0,0,1\n", [0, 1], None, "no time column"),
+        ("x,y,t,value\n0,0,0,1\n0,0,1,1\n", None, None, "several times"),
+        ("x,y,experiment,value\n0,0,C,1\n", None, {"A": 1}, "line 2: 'C' is none of the problem's"),
+        ("x,y,component,value\n0,0,y,1\n", None, None, "line 2: 'y' is no component"),
+        ("x,value\n0,1\n", None, None, "1 coordinate columns, but the mesh has 2"),
+    ],
+)
+def test_readings_that_do_not_fit_are_named(square, tmp_path, table, times, experiments, message):
+    (tmp_path / "t.csv").write_text(table)
+    with pytest.raises(InputError, match=message):
+        bound(Measurements.read(square, tmp_path / "t.csv"), times, experiments)
