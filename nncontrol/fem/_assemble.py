@@ -4,6 +4,7 @@ import ctypes
 from collections import defaultdict
 from collections.abc import Iterator
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -174,7 +175,7 @@ def _couplings(
             yield incidence((mask == columns).all(axis=1)).T.tocsr() @ incidence(columns)
 
 
-def _address(array: np.ndarray) -> int:
+def _address(array: Any) -> int:
     """Like `array.ctypes.data`, which takes longer than a small mesh's assembly."""
     try:
         return ctypes.addressof(ctypes.c_char.from_buffer(array))

@@ -7,84 +7,19 @@ With y = f(x), every derivative up to the second is one of three products:
 The derivatives of push and pull are again among these three, so one autograd node serves all.
 """
 
-import atexit
+import inspect
 import math
-import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Literal, Protocol
+from typing import Any, Literal
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from nncontrol._errors import UnsupportedError
-
-Directions = dict[int, np.ndarray]
-Shape = tuple[int, ...]
-
-
-class Linearization(Protocol):
-    """One evaluation of f, owning all that its derivatives need. Arrays are (batch, size, k)."""
-
-    @property
-    def value(self) -> np.ndarray: ...
-    def push(self, tangents: Directions, k: int) -> np.ndarray: ...
-    def pull(self, weights: np.ndarray, wanted: Sequence[int]) -> Directions: ...
-    def curve(
-        self, weight: np.ndarray, tangents: Directions, wanted: Sequence[int], k: int
-    ) -> Directions: ...
-
-
-@dataclass(eq=False)
-class Call:
-    """One call of a layer. `evaluate` takes (batch, size) arrays, and must not keep them."""
-
-    evaluate: Callable[[int, list[np.ndarray]], Linearization]
-    batch: int
-    batched: list[bool]
-    input_shapes: list[Shape]
-    output_shape: Shape
-    device: torch.device
-    _result: Linearization | None = None
-
-    def __call__(self, inputs: Sequence[Tensor]) -> Tensor:
-        _calls.add(self)
-        return _Evaluate.apply(self, *inputs)
-
-    def at(self, inputs: Sequence[Tensor]) -> Linearization:
-        if self._result is None:
-            arrays = [self.columns(x, i, ())[:, :, 0] for i, x in enumerate(inputs)]
-            self._result = self.evaluate(self.batch, arrays)
-        return self._result
-
-    def shape(self, i: int | None) -> Shape:
-        """The shape of input i, or of the output for None."""
-        return self.output_shape if i is None else self.input_shapes[i]
-
-    def columns(self, tensor: Tensor, i: int | None, lead: Shape) -> np.ndarray:
-        """From (*lead, *shape) to (batch, size, k)."""
-        shared = i is not None and not self.batched[i] and self.batch > 1
-        array = tensor.numpy(force=True).reshape(math.prod(lead), 1 if shared else self.batch, -1)
-        array = array.transpose(1, 2, 0)
-        return np.broadcast_to(array, (self.batch, *array.shape[1:])) if shared else array
-
-    def tensor(self, array: np.ndarray, i: int | None, lead: Shape, device: torch.device) -> Tensor:
-        """The transpose of `columns`."""
-        if i is not None and not self.batched[i] and self.batch > 1:
-            array = array.sum(axis=0, keepdims=True)
-        array = array.transpose(2, 0, 1).copy().reshape(lead + self.shape(i))
-        return torch.from_numpy(array).to(device)
-
-
-_calls: weakref.WeakSet[Call] = weakref.WeakSet()
-
-
-@atexit.register
-def _release() -> None:
-    """Torch never frees a graph that lives until exit, and Basix would print that as a leak."""
-    for call in list(_calls):
-        vars(call).clear()
+from nncontrol.fem._call import Call, Linearization, Shape
+from nncontrol.fem._variables import Directions
 
 
 @dataclass
@@ -164,6 +99,10 @@ def _present(keys: Sequence[Any], tensors: Sequence[Tensor | None]) -> dict[Any,
 
 
 class _Node(torch.autograd.Function):
+    def __init_subclass__(cls) -> None:
+        # Torch asks for this at every call, and working it out takes as long as an assembly.
+        cls.forward.__signature__ = inspect.signature(cls.forward)  # type: ignore[attr-defined]
+
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple, output: Any) -> None:
         ctx.job, *tensors = inputs
@@ -177,29 +116,33 @@ def _slices(size: int, dims: Sequence[int | None], tensors: Sequence[Tensor]) ->
     return [[t if dim is None else t.select(dim, b) for t, dim in pairs] for b in range(size)]
 
 
-class _Evaluate(_Node):
+class Evaluate(_Node):
+    """y = f(x)."""
+
     @staticmethod
     def forward(call: Call, *x: Tensor) -> Tensor:
         return call.tensor(call.at(x).value[:, :, None], None, (), call.device)
 
     @staticmethod
-    def backward(ctx: Any, w: Tensor | None) -> tuple:  # type: ignore[override]
+    def backward(ctx: Any, w: Tensor | None) -> tuple:
         x = ctx.saved_tensors
         wanted = [i for i, requested in enumerate(_requested(ctx)) if requested]
         gradients = {} if w is None else _derive(ctx.job, x, w, wanted=wanted)
         return None, *map(gradients.get, range(len(x)))
 
     @staticmethod
-    def jvp(ctx: Any, _: None, *dx: Tensor | None) -> Tensor:  # type: ignore[override]
+    def jvp(ctx: Any, _: None, *dx: Tensor | None) -> Tensor:
         return _derive(ctx.job, ctx.saved_tensors, v=_present(range(len(dx)), dx))[None]
 
     @staticmethod
-    def vmap(info: Any, dims: tuple, call: Call, *x: Tensor) -> tuple:  # type: ignore[override]
-        slices = _slices(info.batch_size, dims[1:], x)
-        return torch.stack([replace(call, _result=None)(part) for part in slices]), 0
+    def vmap(info: Any, dims: tuple, call: Call, *x: Tensor) -> tuple:
+        parts = _slices(info.batch_size, dims[1:], x)
+        return torch.stack([Evaluate.apply(replace(call, _result=None), *p) for p in parts]), 0
 
 
 class _Product(_Node):
+    """A push, pull or curve."""
+
     @staticmethod
     def forward(task: _Task, *tensors: Tensor) -> tuple[Tensor, ...]:
         call = task.call
@@ -237,7 +180,7 @@ class _Product(_Node):
         return None, *map(dx.get, range(len(x))), *map(rest.get, task.slots)
 
     @staticmethod
-    def jvp(ctx: Any, _: None, *tangents: Tensor | None) -> tuple:  # type: ignore[override]
+    def jvp(ctx: Any, _: None, *tangents: Tensor | None) -> tuple:
         task, (x, w, _v) = ctx.job, ctx.job.unpack(ctx.saved_tensors)
         dx = _present(range(len(x)), tangents[: len(x)])
         moved = _present(task.slots, tangents[len(x) :])
@@ -250,11 +193,11 @@ class _Product(_Node):
         if dx or moved:
             terms.append(_derive(task.call, x, w, dx or moved, task.wanted))
         lead = task.lead(ctx.saved_tensors[len(x) :])
-        totals = {i: sum(term[i] for term in terms) for i in task.outputs}
+        totals = {i: sum((term[i] for term in terms[1:]), first) for i, first in terms[0].items()}
         return tuple(t.expand(lead + task.call.shape(i)).contiguous() for i, t in totals.items())
 
     @staticmethod
-    def vmap(info: Any, dims: tuple, task: _Task, *tensors: Tensor) -> tuple:  # type: ignore[override]
+    def vmap(info: Any, dims: tuple, task: _Task, *tensors: Tensor) -> tuple:
         n, dims = len(task.call.input_shapes), dims[1:]
         if any(dim is not None for dim in dims[:n]):
             # Different inputs have nothing to share.

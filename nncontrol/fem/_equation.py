@@ -12,12 +12,12 @@ from nncontrol._errors import InputError, NonFiniteError, SingularMatrixError
 from nncontrol.fem import _symbolic
 from nncontrol.fem._assemble import SquareMatrix
 from nncontrol.fem._dirichlet import DirichletBC
-from nncontrol.fem._form import Directions, Form, Vector, prepare
+from nncontrol.fem._form import Form, Vector, prepare
 from nncontrol.fem._function import Function
 from nncontrol.fem._jacobian import Jacobian
 from nncontrol.fem._symbolic import Symbol
-from nncontrol.fem._variables import Memo, Variables, describe
-from nncontrol.sparse._solver import PatternSolver
+from nncontrol.fem._variables import Directions, Memo, Variables, describe
+from nncontrol.sparse._solver import Factors, PatternSolver
 
 
 def as_residual(form: ufl.Form | ufl.equation.Equation, u: Function) -> ufl.Form:
@@ -88,7 +88,7 @@ class Equation:
             load = _symbolic.substitute(form, {u: ufl.zero(*u.ufl_shape)})
             self.load = Vector(load, self.form, inputs)
             matrix_reads = self.variables.positions(_symbolic.symbols(derivative))
-            self.matrices: Memo[Jacobian] = Memo(matrix_reads)
+            self.matrices: Memo[Factors] = Memo(matrix_reads)
 
     def _constrain(self, bcs: Sequence[DirichletBC]) -> None:
         dim = self.space.dim
@@ -131,10 +131,15 @@ class Equation:
                 "The matrix is singular: some DoFs appear in no equation. Do the integrals cover "
                 "every part of the mesh, and every part of a mixed test function?"
             )
-        return PatternSolver(self._matrix.indptr, self._matrix.indices, backend=self.backend)
+        symmetric = _symbolic.is_plainly_symmetric(self.form.derivative(self.unknown).form) or None
+        indptr, indices = self._matrix.indptr, self._matrix.indices
+        return PatternSolver(indptr, indices, backend=self.backend, symmetric=symmetric)
 
     def jacobian(self, z: np.ndarray, older: Jacobian | None = None) -> Jacobian:
         return Jacobian(self.solver, self._matrix.values(z), z, older)
+
+    def _factorize(self, z: np.ndarray) -> Factors:
+        return self.solver.factorize(self._matrix.values(z))
 
     def same_inputs(self, z: np.ndarray, other: np.ndarray) -> bool:
         before, after = slice(self.state.start), slice(self.state.stop, None)
@@ -148,7 +153,7 @@ class Equation:
 
     def solve_linear(self, z: np.ndarray) -> "Solution":
         """Solve in place, after `impose`. Members with equal matrices share a factorisation."""
-        solution = Solution(self, z, [self.matrices.get(row, self.jacobian) for row in z])
+        solution = Solution(self, z, [self.matrices.get(row, self._factorize) for row in z])
         b = np.empty((len(z), len(self.free), 1))
         for member, row in enumerate(z):
             vector = self.residual if row[self.fixed_in_z].any() else self.load
@@ -165,9 +170,11 @@ class Equation:
 class Solution:
     """Solved members `z`, with their Jacobians. Derivatives follow from R staying zero."""
 
-    def __init__(self, equation: Equation, z: np.ndarray, jacobians: list[Jacobian]) -> None:
+    def __init__(
+        self, equation: Equation, z: np.ndarray, jacobians: Sequence[Jacobian | Factors]
+    ) -> None:
         self.equation, self.z = equation, z
-        self._groups: dict[Jacobian, list[int]] = defaultdict(list)
+        self._groups: dict[Jacobian | Factors, list[int]] = defaultdict(list)
         for member, jacobian in enumerate(jacobians):
             self._groups[jacobian].append(member)
 

@@ -1,8 +1,4 @@
-"""A form as a function of the numbers it reads, with its first and second derivatives.
-
-Derivatives act on arrays of shape (batch, size, k): k directions for each member of a batch.
-`Directions` holds one such array for each variable that moves, under the variable's number.
-"""
+"""A form as a function of the numbers it reads, with its first and second derivatives."""
 
 from collections.abc import Collection, Iterable
 
@@ -18,9 +14,7 @@ from nncontrol.fem._mesh import Mesh
 from nncontrol.fem._regions import find_region
 from nncontrol.fem._space import FunctionSpace
 from nncontrol.fem._symbolic import Symbol
-from nncontrol.fem._variables import Memo, Variables, describe
-
-Directions = dict[int, np.ndarray]
+from nncontrol.fem._variables import Directions, Memo, Variables, describe
 
 
 def prepare(form: ufl.Form) -> ufl.Form:

@@ -10,10 +10,10 @@ from torch import Tensor
 from nncontrol._errors import InputError, NonFiniteError
 from nncontrol.fem import _symbolic
 from nncontrol.fem._assemble import Assembler
-from nncontrol.fem._form import Directions, Form, prepare
+from nncontrol.fem._form import Form, prepare
 from nncontrol.fem._module import FormModule, check_inputs, check_used
 from nncontrol.fem._symbolic import Symbol
-from nncontrol.fem._variables import Variables
+from nncontrol.fem._variables import Directions, Variables
 
 
 class Functional(FormModule):

@@ -25,6 +25,38 @@ _ROUNDING = 2e-10
 _ADJOINTS = 4
 
 
+def dot(a: np.ndarray, b: np.ndarray) -> float:
+    # For long vectors BLAS wakes its threads, which then spin and slow the factorisation's.
+    return a.dot(b) if len(a) < 10_000 else np.einsum("i,i", a, b)
+
+
+def norm(a: np.ndarray) -> float:
+    return math.sqrt(dot(a, a))
+
+
+class _Span:
+    """Vectors with their images under a linear map, combined so that the images are orthonormal."""
+
+    def __init__(self) -> None:
+        self._pairs: list[tuple[np.ndarray, np.ndarray]] = []
+
+    def add(self, vector: np.ndarray, image: np.ndarray) -> None:
+        whole = norm(image)
+        for known, unit in self._pairs:
+            overlap = dot(unit, image)
+            vector, image = vector - overlap * known, image - overlap * unit
+        if (new := norm(image)) > 1e-10 * whole:
+            self._pairs.append((vector / new, image / new))
+
+    def fit(self, image: np.ndarray) -> np.ndarray:
+        """The combination whose image comes closest to this one."""
+        vector = np.zeros(len(image))
+        for known, unit in self._pairs:
+            overlap = dot(unit, image)
+            vector, image = vector + overlap * known, image - overlap * unit
+        return vector
+
+
 class Accelerator:
     """Anderson's method for x ← x − c(x), which for a linear c is GMRES.
 
@@ -35,7 +67,7 @@ class Accelerator:
         self._large = large
         self._errors: list[float] = []
         self._last: tuple[np.ndarray, np.ndarray] | None = None
-        self._basis: list[tuple[np.ndarray, np.ndarray]] = []
+        self._changes = _Span()
 
     def on_course(self, error: float, goal: float) -> bool:
         """Whether, at the pace so far, going on is cheaper than factorising."""
@@ -59,17 +91,9 @@ class Accelerator:
             return target
         c = c * weights
         if self._last is not None:
-            dc, dtarget = c - self._last[0], target - self._last[1]
-            for q, p in self._basis:
-                overlap = q @ dc
-                dc -= overlap * q
-                dtarget -= overlap * p
-            if length := math.sqrt(dc @ dc):
-                self._basis.append((dc / length, dtarget / length))
-        self._last = c, target
-        for q, p in self._basis:
-            target = target - (q @ c) * p
-        return target
+            self._changes.add(target - self._last[0], c - self._last[1])
+        self._last = target, c
+        return target - self._changes.fit(c)
 
 
 class Jacobian:
@@ -83,6 +107,7 @@ class Jacobian:
     ) -> None:
         self._solver, self._values, self._z = solver, values, z
         self.exact = False
+        self._row_sizes = np.add.reduceat(np.abs(values), solver.pattern.indptr[:-1])
         # Substitutions spent on iterating with this matrix, and its forerunners' last adjoints.
         self._spent = 0
         self.adjoints: list[np.ndarray] = older.adjoints if older else []
@@ -90,21 +115,18 @@ class Jacobian:
             self.factorize()
         else:
             self.factors, self.origin = older.factors, older.origin
-            self._row_sizes: np.ndarray = older._row_sizes
+            self._factored_sizes: np.ndarray = older._factored_sizes
         # Multigrid has no factors to speak of: setting it up costs no more than using it.
         self.large = len(values) >= _LARGE and self.factors.backend != "amg"
 
     def factorize(self) -> None:
         if not self.exact:
             self.factors, self.origin = self._solver.factorize(self._values), self._z
-            self.exact, self._row_sizes = True, self._measure_rows()
-
-    def _measure_rows(self) -> np.ndarray:
-        return np.add.reduceat(np.abs(self._values), self._solver.pattern.indptr[:-1])
+            self.exact, self._factored_sizes = True, self._row_sizes
 
     def factors_fit(self) -> bool:
         """The factors of a much stiffer matrix would make a large error look small."""
-        return bool((self._row_sizes <= 16 * self._measure_rows()).all())
+        return bool((self._factored_sizes <= 16 * self._row_sizes).all())
 
     def solve(self, b: np.ndarray, transpose: bool = False) -> np.ndarray:
         """Solve to full accuracy, for `b` of shape (n, k)."""
@@ -125,16 +147,16 @@ class Jacobian:
         matrix = self._solver.pattern.matrix(self._values)
         # In the transposed system each unknown belongs to a row, and has the inverse of its units.
         matrix, weights = (matrix.T, self._row_sizes) if transpose else (matrix, 1.0)
-        x = np.zeros(len(b))
-        if transpose and self.adjoints and np.isfinite(b).all():
-            known = np.column_stack([past / np.abs(past).max() for past in self.adjoints])
-            x = known @ np.linalg.lstsq(matrix @ known, b, rcond=1e-10)[0]
+        span = _Span()
+        for adjoint in self.adjoints if transpose else ():
+            span.add(adjoint, matrix @ adjoint)
+        x = span.fit(b)
         accelerator, previous = Accelerator(large=True), math.inf
         while True:
             c = self.factors.solve(matrix @ x - b, transpose, refine=False)
             self._spent += 1
-            size = np.linalg.norm((x - c) * weights)
-            error = float(np.linalg.norm(c * weights) / size) if c.any() else 0.0
+            size = norm((x - c) * weights)
+            error = norm(c * weights) / size if size else math.inf if b.any() else 0.0
             if error <= _EXACT or previous / 2 < error <= _ROUNDING:
                 return accelerator.advance(x, c, weights)
             if not accelerator.on_course(error, _EXACT):

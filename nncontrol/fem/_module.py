@@ -1,6 +1,5 @@
 """What the layers share: checking the tensors they are called with, and surviving a copy."""
 
-import math
 from collections.abc import Collection, Iterable, Sequence
 from typing import Any
 
@@ -10,7 +9,8 @@ import ufl
 from torch import Tensor
 
 from nncontrol._errors import InputError, NonFiniteError, UnsupportedError
-from nncontrol.fem._autograd import Call, Linearization, Shape
+from nncontrol.fem._autograd import Evaluate
+from nncontrol.fem._call import Call, Linearization, Shape
 from nncontrol.fem._function import Constant, Function
 from nncontrol.fem._mesh import Mesh
 from nncontrol.fem._symbolic import Symbol
@@ -114,7 +114,7 @@ class FormModule(torch.nn.Module):
             (batch, *output_shape) if sizes else output_shape,
             devices[0] if devices else torch.device("cpu"),
         )
-        return call(tensors)
+        return Evaluate.apply(call, *tensors)
 
 
 def _as_tensor(value: Any, symbol: Symbol) -> Tensor:
@@ -145,7 +145,7 @@ def _batch_size(tensor: Tensor, symbol: Symbol, time_axis: Shape) -> int | None:
     padded = () if shape_of(symbol) else (*expected, 1)
     if time_axis and shape == padded:
         return None
-    if shape and shape[1:] in (expected, padded or expected) and math.prod(shape):
+    if shape and shape[1:] in (expected, padded or expected) and tensor.numel():
         return shape[0]
     raise InputError(
         f"The input for the {describe(symbol)} has shape {shape}, but needs {expected}"

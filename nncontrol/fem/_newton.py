@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from nncontrol._errors import ConvergenceError, NonFiniteError, SingularMatrixError, SolveError
-from nncontrol.fem._jacobian import Accelerator, Jacobian
+from nncontrol.fem._jacobian import Accelerator, Jacobian, norm
 
 if TYPE_CHECKING:
     from nncontrol.fem._equation import Equation
@@ -54,7 +54,8 @@ def _continue(
     """
     free = equation.free_in_z
     imbalance = equation.residual(start)
-    x, slope, jacobian = start[free], None, None
+    x, jacobian = start[free], None
+    slope: np.ndarray | None = None
     done, stride = 0.0, 0.5
     for _ in range(_MOST_STRIDES):
         s = min(done + stride, 1.0)
@@ -80,7 +81,7 @@ def _continue(
         f"{failure} Continuation from the last solution, or from the initial guess, got "
         f"{done:.0%} of the way.\nThe problem may have no solution for this control. Tighten its "
         "bounds, give the unknown a better initial guess in `.values`, or raise `max_iterations`."
-    )
+    ) from None
 
 
 class _Iterate(NamedTuple):
@@ -110,7 +111,7 @@ class _Newton:
 
     def _run(self, x: np.ndarray, guess: np.ndarray | None, least_damping: float) -> Jacobian:
         equation, start = self.equation, x
-        self._start = start
+        self._floor = max(1e-3 * norm(self.z[equation.fixed_in_z]), 1e-12 * norm(start), 1e-150)
         if self.jacobian is not None:
             if guess is not None:
                 best, found = self._coast(self._evaluate(guess))
@@ -135,12 +136,12 @@ class _Newton:
             try:
                 self.jacobian = equation.jacobian(self.z.copy(), self.jacobian)
                 self.jacobian.factorize()
-            except SingularMatrixError as error:
+            except SingularMatrixError as singular:
                 if iteration > 1:
                     break
                 raise SingularMatrixError(
-                    f"{error} If it is singular only at Newton's initial guess, give the unknown "
-                    "another in `.values`."
+                    f"{singular} If it is singular only at Newton's initial guess, give the "
+                    "unknown another in `.values`."
                 ) from None
             here = _Iterate(x, self.jacobian.factors.solve(residual))
             weights = self._weights(here)
@@ -164,7 +165,7 @@ class _Newton:
                 if found:
                     return found
             x = trial.x
-        last, first = (np.linalg.norm(self._residual(point)) for point in (x, start))
+        last, first = (norm(self._residual(point)) for point in (x, start))
         raise ConvergenceError(
             f"Newton did not converge in {iteration} iteration{'s' * (iteration > 1)} "
             f"(residual {last:.1e}, from {first:.1e})."
@@ -210,11 +211,9 @@ class _Newton:
         """One over the size of each DoF's field, so that millimetres count beside megapascals."""
         x, target = here.x, here.x - here.correction
         fields = self.equation.fields
-        sizes = [math.sqrt(max(x[part] @ x[part], target[part] @ target[part])) for part in fields]
+        sizes = [max(norm(x[part]), norm(target[part])) for part in fields]
         # A field that is zero must not have its rounding errors magnified.
-        boundary = self.z[self.equation.fixed_in_z]
-        floor = 1e-3 * max(*sizes, math.sqrt(boundary @ boundary))
-        floor = max(floor, 1e-12 * math.sqrt(self._start @ self._start), 1e-150)
+        floor = max(1e-3 * max(sizes), self._floor)
         if len(fields) == 1:
             return 1 / max(sizes[0], floor)
         lengths = [part.stop - part.start for part in fields]
@@ -222,6 +221,5 @@ class _Newton:
 
 
 def _length(here: _Iterate, weights: np.ndarray | float) -> float:
-    scaled = here.correction * weights
     # Weights of zero come from overflow, and must not pass for convergence.
-    return math.sqrt(scaled @ scaled) or (math.inf if here.correction.any() else 0.0)
+    return norm(here.correction * weights) or (math.inf if here.correction.any() else 0.0)

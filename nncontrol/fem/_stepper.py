@@ -16,9 +16,9 @@ from nncontrol.fem._dirichlet import DirichletBC
 from nncontrol.fem._equation import Equation, as_residual
 from nncontrol.fem._function import Constant, Function
 from nncontrol.fem._module import FormModule, as_list, check_count, check_inputs, check_used
+from nncontrol.fem._schedule import Schedule, check_levels, check_times, step_lengths
 from nncontrol.fem._symbolic import Symbol
-from nncontrol.fem._trajectory import Schedule, Trajectory
-from nncontrol.fem._values import as_array
+from nncontrol.fem._trajectory import Trajectory
 from nncontrol.fem._variables import describe, shape_of, values_of
 
 # Bytes. A longer trajectory is checkpointed, and no more factorisations than this are kept.
@@ -86,8 +86,8 @@ class TimeStepper(FormModule):
         if initial is not None and initial.space != u.space:
             raise InputError("`initial` must be on the space of the unknown.")
         self._initial = initial
-        self._all_times = _check_times(times)
-        self._levels = _check_levels(levels, len(self._all_times))
+        self._all_times = check_times(times)
+        self._levels = check_levels(levels, len(self._all_times))
         self.times = torch.from_numpy(self._all_times[self._levels])
         self._checkpoint, self._options = checkpoint, (backend, max_iterations, tolerance)
         self._check_roles()
@@ -161,7 +161,7 @@ class TimeStepper(FormModule):
         known: dict[Symbol, Callable[[int], Any]] = {
             symbol: partial(self._data_at, symbol, copy.copy(symbol)) for symbol in self._data
         }
-        steps = _step_lengths(times)
+        steps = step_lengths(times)
         for symbol, table in [(self._time, times), (self._step, steps)]:
             if symbol is not None:
                 known[symbol] = table.__getitem__
@@ -265,27 +265,3 @@ class TimeStepper(FormModule):
         if self._checkpoint is not None:
             return self._checkpoint
         return batch * schedule.steps * step_bytes > _MEMORY_BUDGET
-
-
-def _check_times(times: Any) -> np.ndarray:
-    times = as_array(times, "`times`")
-    if times.ndim != 1 or len(times) < 2 or not (np.diff(times) > 0).all():
-        raise InputError("`times` must be two or more increasing numbers, the initial time first.")
-    return times
-
-
-def _check_levels(levels: Any, count: int) -> np.ndarray:
-    chosen = np.arange(count) if levels is None else np.atleast_1d(np.asarray(levels))
-    valid = chosen.ndim == 1 and chosen.size and chosen.dtype.kind in "iu"
-    if not valid or chosen.min() < -count or chosen.max() >= count:
-        raise InputError(f"`levels` must be indices into the {count} `times`, such as [0, -1].")
-    return chosen % count
-
-
-def _step_lengths(times: np.ndarray) -> np.ndarray:
-    """The step that leads to each level. Steps that differ only by rounding are made equal."""
-    lengths, which = np.unique(np.diff(times), return_inverse=True)
-    rounding = min(8 * np.spacing(np.abs(times).max()), 1e-9 * lengths[0])
-    group = np.cumsum(np.diff(lengths, prepend=lengths[0]) > rounding)[which]
-    means = np.bincount(group, np.diff(times)) / np.bincount(group)
-    return np.concatenate([[np.nan], means[group]])

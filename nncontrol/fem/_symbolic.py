@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Collection, Iterable
+from typing import TypeAlias
 
 import basix.ufl
 import ufl
@@ -12,8 +13,8 @@ from ufl.algorithms.domain_analysis import canonicalize_metadata
 from ufl.checks import is_cellwise_constant
 from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
 
-Expr = classes.Expr
-Symbol = ufl.Coefficient | ufl.Constant
+Expr: TypeAlias = classes.Expr
+Symbol: TypeAlias = ufl.Coefficient | ufl.Constant
 
 # Operators that are linear in each operand, apart from a denominator.
 _MULTILINEAR = (
@@ -117,6 +118,12 @@ def is_affine(form: ufl.Form, derivative: ufl.Form, symbol: Symbol) -> bool:
         for integral in form.integrals()
         for node in unique_pre_traversal(integral.integrand())
     )
+
+
+def is_plainly_symmetric(form: ufl.Form) -> bool:
+    """Whether swapping the arguments of a bilinear form leaves the very same expression."""
+    test, trial = form.arguments()
+    return substitute(form, {test: trial, trial: test}).signature() == form.signature()
 
 
 def split(form: ufl.Form, varying: Collection[Symbol]) -> tuple[ufl.Form, ufl.Form]:

@@ -5,8 +5,7 @@ is the initial state, and the others keep their numbers.
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,40 +13,9 @@ import numpy as np
 from nncontrol._errors import SolveError
 from nncontrol.fem import _newton
 from nncontrol.fem._equation import Equation, Solution
-from nncontrol.fem._form import Directions
 from nncontrol.fem._jacobian import Jacobian
-
-# How many past states predict the next.
-_MEMORY = 3
-
-
-@dataclass
-class Schedule:
-    """What changes from step to step. Step n leads from level n − 1 to level n."""
-
-    times: np.ndarray
-    levels: np.ndarray  # Those that are returned.
-    known: dict[int, Callable[[int], Any]]  # A variable's value at a level.
-    series: list[int]  # The inputs that have a value for each level.
-    lagged: dict[int, int]  # For a variable, the one that holds its value a level earlier.
-
-    def __post_init__(self) -> None:
-        self.steps = int(self.levels.max())
-        self.rows: dict[int, list[int]] = {}
-        for row, level in enumerate(self.levels.tolist()):
-            self.rows.setdefault(level, []).append(row)
-        self.predictors = [
-            _extrapolation(self.times[max(n - _MEMORY, 0) : n].tolist(), self.times[n])
-            for n in range(self.steps + 1)
-        ]
-
-    def readers(self, i: int, n: int) -> list[tuple[int, int]]:
-        """The variables of step n that read the time-dependent variable i, and at which level."""
-        return [(i, n), (self.lagged[i], n - 1)] if i in self.lagged else [(i, n)]
-
-
-def _extrapolation(times: list[float], t: float) -> np.ndarray:
-    return np.array([math.prod((t - b) / (a - b) for b in times if b != a) for a in times])
+from nncontrol.fem._schedule import MEMORY, Schedule
+from nncontrol.fem._variables import Directions
 
 
 class Trajectory:
@@ -116,7 +84,7 @@ class Trajectory:
                     solution = Solution(equation, z, jacobians)
             except SolveError as error:
                 raise type(error)(f"In step {n}, to t = {schedule.times[n]:g}: {error}") from None
-            recent[:] = *recent[1 - _MEMORY :], solution.value
+            recent[:] = *recent[1 - MEMORY :], solution.value
             yield solution
 
     def _solve(

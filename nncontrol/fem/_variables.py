@@ -15,6 +15,9 @@ from nncontrol._errors import InputError, NonFiniteError
 from nncontrol.fem._symbolic import Symbol
 
 T = TypeVar("T")
+# What derivatives act on. Under a variable's number, a (batch, size, k) array: k directions for
+# each member of a batch.
+Directions = dict[int, np.ndarray]
 
 
 def shape_of(symbol: Symbol) -> tuple[int, ...]:

@@ -7,7 +7,7 @@ import torch
 
 from nncontrol.fem import _newton
 from nncontrol.fem._equation import Equation, Solution
-from nncontrol.fem._jacobian import Jacobian
+from nncontrol.fem._jacobian import Jacobian, dot
 
 
 class WarmStart:
@@ -46,8 +46,8 @@ class WarmStart:
         move, previous = z - last, last - before
         slope = previous[equation.free_in_z]
         move[equation.state] = previous[equation.state] = 0
-        overlap, length = move @ previous, previous @ previous
-        if overlap**2 <= 0.5 * length * (move @ move) or abs(overlap) > 2.5 * length:
+        overlap, length = dot(move, previous), dot(previous, previous)
+        if overlap**2 <= 0.5 * length * dot(move, move) or abs(overlap) > 2.5 * length:
             return None
         return last[equation.free_in_z] + overlap / length * slope
 
