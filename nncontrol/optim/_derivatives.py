@@ -7,8 +7,10 @@ module. A product with the Jacobian is the derivative of a backward pass in its 
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Sequence
-from functools import cached_property
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from functools import cached_property, partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -26,19 +28,27 @@ _BATCH_DIRECTIONS = 128
 
 
 class OnceDifferentiableError(UnsupportedError):
-    def __init__(self) -> None:
+    def __init__(self, cause: Exception | None = None) -> None:
         super().__init__(
             "A layer of this objective cannot be differentiated twice, as layers on legacy FEniCS "
             "cannot. Use LBFGS, which needs gradients only. GaussNewton also does without second "
             "derivatives if the misfit is an optim.norm or optim.squares of few readings, or of "
             'any number with jacobian="explicit", at one adjoint solve for each.'
+            + (f"\nThe second derivative failed with: {cause}" if cause else "")
         )
 
 
 class Derivative:
-    """The Jacobian J of some outputs in some inputs, each laid end to end: ``(rows, columns)``."""
+    """The Jacobian J of some outputs in some inputs, each laid end to end: ``(rows, columns)``.
 
-    def __init__(self, outputs: Sequence[Tensor], inputs: Sequence[Input]) -> None:
+    `curvature` takes all that feeds the graph's nodes ``linear_behind`` to be linear.
+    """
+
+    def __init__(
+        self, outputs: Sequence[Tensor], inputs: Sequence[Input], linear_behind: Sequence[Any] = ()
+    ) -> None:
+        self._linear_behind = linear_behind
+        self._partials: list[Tensor] = []  # the derivatives in those nodes' inputs
         self._outputs, self._inputs = list(outputs), list(inputs)
         self.rows = sum(t.numel() for t in outputs)
         self.columns = sum(shape_of(t).numel() for t in inputs)
@@ -51,13 +61,19 @@ class Derivative:
     def push(self, directions: Tensor) -> Tensor:
         """``directions @ J.T``, for ``(columns,)`` or ``(k, columns)``."""
         seeds, pulled = self._recorded
-        return self._second_pass(pulled, seeds, directions, slice(None))
+        return self._second_pass(partial(_backward, pulled, seeds), directions, slice(None))
 
     def curvature(self, directions: Tensor) -> Tensor:
         """The Hessian of a single scalar output times ``(columns,)`` or ``(k, columns)``."""
         seeds, pulled = self._recorded
         inputs = [*self._inputs, *seeds]
-        return self._second_pass(pulled, inputs, directions, slice(-1, None))[..., :-1]
+
+        def product(direction: Tensor) -> Tensor:
+            if not self._partials:
+                return _backward(pulled, inputs, direction)
+            return _backward(self._partials, inputs, _backward(pulled, self._partials, direction))
+
+        return self._second_pass(product, directions, slice(-1, None))[..., :-1]
 
     def matrix(self, most_rows: float, directions: Tensor | None = None) -> Tensor:
         """J, or ``J @ directions.T``, by the cheaper mode.
@@ -77,27 +93,24 @@ class Derivative:
     def _recorded(self) -> tuple[list[Tensor], list[Tensor]]:
         """Seeds, and the backward pass from them with its own graph."""
         flat = noise(self.rows) if self.rows > 1 else torch.ones(1, dtype=torch.float64)
-        with torch.enable_grad():
+        with torch.enable_grad(), _differentiating_twice(), ExitStack() as hooks:
+            for node in self._linear_behind:
+                hooks.enter_context(node.register_hook(self._keep_partials))
             seeds = [s.clone().requires_grad_() for s in _split(flat, self._outputs)]
-            try:
-                return seeds, _grad(self._outputs, self._inputs, seeds, create_graph=True)
-            except SolveError:
-                raise
-            except (RuntimeError, UnsupportedError) as error:
-                raise OnceDifferentiableError from error
+            return seeds, _grad(self._outputs, self._inputs, seeds, create_graph=True)
 
-    def _second_pass(
-        self, pulled: list[Tensor], inputs: Sequence[Input], directions: Tensor, pushed: slice
-    ) -> Tensor:
-        try:
-            result = self._batched(lambda v: _backward(pulled, inputs, v), directions)
-        except SolveError:
-            raise
-        except (RuntimeError, UnsupportedError) as error:
-            raise OnceDifferentiableError from error
+    def _keep_partials(self, grads: Sequence[Tensor | None], _: object) -> tuple[Any, ...]:
+        copies = tuple(None if grad is None else grad.clone() for grad in grads)
+        self._partials += [copy for copy in copies if copy is not None and copy.requires_grad]
+        return copies
+
+    def _second_pass(self, product: Operator, directions: Tensor, pushed: slice) -> Tensor:
+        """Apply ``product``, whose entries ``pushed`` are J times the direction."""
+        with _differentiating_twice():
+            result = self._batched(product, directions)
         if not self._checked:
             # Autograd silently skips a backward pass that leaves torch; w·(Jv) = (wJ)·v shows it.
-            w, wJ, Jv = flatten(self._recorded[0]), flatten(pulled), result[..., pushed]
+            (w, wJ), Jv = map(flatten, self._recorded), result[..., pushed]
             size = Jv.norm() * w.norm() / self.rows**0.5 + (directions.abs() @ wJ.abs()).norm()
             if (Jv @ w - directions @ wJ).norm() > 1e-3 * size:
                 raise OnceDifferentiableError
@@ -119,6 +132,16 @@ class Derivative:
             except (RuntimeError, TypeError, UnsupportedError):
                 pass  # an operation has no batching rule; any other cause comes up again below
         return torch.stack([product(vector) for vector in vectors])
+
+
+@contextmanager
+def _differentiating_twice() -> Iterator[None]:
+    try:
+        yield
+    except SolveError:
+        raise
+    except (RuntimeError, UnsupportedError) as error:
+        raise OnceDifferentiableError(error) from error
 
 
 def noise(*shape: int, seed: int = 0) -> Tensor:

@@ -11,6 +11,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from nncontrol.optim._curvature import scalar_curvature
 from nncontrol.optim._derivatives import Derivative, Operator
 from nncontrol.optim._network import Cut, cut_at_networks
 from nncontrol.optim._objective import Objective, Term
@@ -113,7 +114,7 @@ class Model:
 def gauss_newton_model(
     objective: Objective, gradient: Tensor, variables: Variables, jacobian: str
 ) -> Model:
-    """H is the Hessian of the plain scalar terms; the residuals' own curvature is dropped."""
+    """H is the curvature of the plain scalar terms; the residuals' own curvature is dropped."""
     terms, scalar = residual_terms(objective), scalar_part(objective)
     outputs = [term.tensor for term in terms]
     size, rows = variables.size, sum(t.numel() for t in outputs)
@@ -131,7 +132,7 @@ def gauss_newton_model(
     explicit = jacobian_matrix(outputs[:count], variables, cut, most_rows) if count else None
     implicit = Derivative(outputs[count:], variables.tensors) if outputs[count:] else None
     dense = jacobian != "matrix_free" and implicit is None and size <= max(FEW, rows)
-    hessian = hessian_operator(scalar, variables, cut) if scalar.requires_grad else None
+    hessian = scalar_curvature(objective, variables, cut)
     return Model(variables, gradient, hessian, terms, explicit, implicit, dense)
 
 
@@ -144,7 +145,7 @@ def newton_model(objective: Objective, gradient: Tensor, variables: Variables) -
     with torch.enable_grad():
         for term, span in zip(terms, residuals.spans, strict=True):
             scalar = scalar + term.tensor.reshape(-1) @ slopes[span].to(term.tensor)
-    hessian = hessian_operator(scalar, variables, None)
+    hessian = Derivative([scalar], variables.tensors).curvature
     dense = variables.size <= _FEW_EXACT
     rows = Derivative([term.tensor for term in terms], variables.tensors) if terms else None
     if dense and rows is not None:
@@ -169,14 +170,6 @@ def jacobian_matrix(
     if cut is None:
         return Derivative(outputs, variables.tensors).matrix(most_rows)
     return Derivative(outputs, cut.inputs).matrix(most_rows, cut.tangents)
-
-
-def hessian_operator(scalar: Tensor, variables: Variables, cut: Cut | None) -> Operator:
-    """With a cut, the Hessian in the networks' outputs: the networks are linearised."""
-    if cut is None:
-        return Derivative([scalar], variables.tensors).curvature
-    curvature = Derivative([scalar], cut.inputs).curvature
-    return lambda directions: curvature(directions @ cut.tangents) @ cut.tangents.T
 
 
 def _fits(cut: Cut | None, rows: int) -> bool:

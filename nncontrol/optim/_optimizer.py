@@ -56,7 +56,7 @@ class FullBatchOptimizer(torch.optim.Optimizer):
             return f"{objective.describe()}, through its square, which has the same minimiser"
         return f"{objective.describe()}, as given"
 
-    def step(self, closure: Closure | None = None) -> Any:
+    def step(self, closure: Closure | None = None) -> Any:  # type: ignore[override]
         """Take one accepted iteration, and return what ``closure`` returned at the new point.
 
         The closure computes the objective from the parameters and must be the same function

@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from nncontrol._errors import NonFiniteError, UnsupportedError
+from nncontrol.optim._curvature import scalar_curvature
 from nncontrol.optim._derivatives import Derivative, Operator, noise
-from nncontrol.optim._model import FEW, hessian_operator, residual_terms, scalar_part
+from nncontrol.optim._model import FEW, residual_terms, scalar_part
 from nncontrol.optim._network import cut_at_networks
 from nncontrol.optim._objective import Objective
 from nncontrol.optim._residuals import Residuals
@@ -83,10 +84,10 @@ def _curvature(prior: Objective, variables: Variables) -> Operator:
         lengths = lengths.clamp(min=1e-8 * float(lengths.max()) or 1e-16)
     weights = residuals.weights(lengths)
     rows = Derivative([term.tensor for term in terms], variables.tensors)
-    hessian = hessian_operator(scalar, variables, cut_at_networks([scalar], variables.tensors))
+    hessian = scalar_curvature(prior, variables, cut_at_networks([scalar], variables.tensors))
 
     def product(directions: Tensor) -> Tensor:
-        total = hessian(directions) if scalar.requires_grad else torch.zeros_like(directions)
+        total = torch.zeros_like(directions) if hessian is None else hessian(directions)
         return total + rows.pull(weights * rows.push(directions)) if terms else total
 
     return product

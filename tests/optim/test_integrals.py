@@ -1,0 +1,74 @@
+"""Gauss-Newton and error bars with integrals, on a coefficient given by its logarithm."""
+
+from types import SimpleNamespace
+
+import pytest
+import torch
+from torch.autograd.functional import hessian, jacobian
+from torch.testing import assert_close
+from ufl import TestFunction, dx, grad, inner
+
+from nncontrol import fem, optim
+from nncontrol.optim._curvature import scalar_curvature
+from nncontrol.optim._variables import Variables
+
+
+@pytest.fixture(scope="module")
+def rod():
+    V = fem.FunctionSpace(fem.Mesh.interval(0, 1, 8), ("Lagrange", 1))
+    u, kappa, v = fem.Function(V), fem.Function(V), TestFunction(V)
+    residual = (kappa * inner(grad(u), grad(v)) - v) * dx
+    return SimpleNamespace(
+        layer=fem.PDELayer(residual, u, inputs=[kappa], bcs=[fem.DirichletBC(V, 0.0, "left")]),
+        cost=fem.Functional((u**2 + inner(grad(kappa), grad(kappa)) / 1e4) * dx, inputs=[u, kappa]),
+        logs=V.interpolate(lambda x: 2 * x[:, 0] ** 2),
+        mass=torch.from_numpy(V.mass_matrix().toarray()),
+        stiffness=8 * (lambda D: D.T @ D)(torch.eye(9, dtype=torch.float64).diff(dim=0)) / 1e4,
+    )
+
+
+def curvature(objective, x):
+    product = scalar_curvature(optim.Objective.of(objective), Variables([{"params": [x]}]), None)
+    return product(torch.eye(len(x), dtype=torch.float64))
+
+
+def test_the_inputs_of_an_integral_are_linearised(rod):
+    x = rod.logs.clone().requires_grad_()
+    kappa = x.exp()
+    objective = optim.Objective.of(3 * rod.cost(rod.layer(kappa), kappa)) + (x**4).sum()
+    J, D = jacobian(lambda x: rod.layer(x.exp()), x), kappa.diag()
+    expected = 6 * (J.T @ rod.mass @ J + D @ rod.stiffness @ D) + (12 * x**2).diag()
+    assert_close(curvature(objective, x), expected.detach(), rtol=1e-10, atol=1e-12)
+
+
+@pytest.mark.parametrize("extra", [lambda u, kappa: u.square().sum(), lambda u, kappa: kappa[0]])
+def test_a_scalar_with_no_clean_cut_keeps_its_exact_hessian(rod, extra):
+    def function(x):
+        kappa = x.exp()
+        state = rod.layer(kappa)
+        return rod.cost(state, kappa) + extra(state, kappa)
+
+    x = rod.logs.clone().requires_grad_()
+    assert_close(curvature(function(x), x), hessian(function, x), rtol=1e-10, atol=1e-12)
+
+
+def test_an_objective_of_integrals_alone(rod, fit):
+    target = rod.layer(rod.logs.exp())
+
+    def objective(x):
+        return rod.cost(rod.layer(x.exp()) - target, x.exp())
+
+    quick, slow = (fit(make, objective, [0.0] * 9) for make in (optim.GaussNewton, optim.LBFGS))
+    assert (quick.stop, slow.stop) == ("converged", "converged")
+    assert_close(quick.x, slow.x, rtol=0, atol=1e-6)
+    assert len(quick.path) <= 12
+
+
+def test_error_bars_do_not_depend_on_the_parametrisation(rod):
+    x = rod.logs.clone().requires_grad_()
+    kappa = x.exp()
+    misfit = optim.squares(rod.layer(kappa)[1::2] / 0.1)
+    bars = optim.laplace([x], misfit, rod.cost(torch.zeros_like(x), kappa), noise_known=True)
+    J = jacobian(rod.layer, kappa)[1::2] / 0.1
+    expected = (J.T @ J + rod.stiffness).inverse().diagonal().sqrt()
+    assert_close(bars.std(kappa), expected, rtol=1e-8, atol=0)
