@@ -12,8 +12,8 @@ from nncontrol._names import OPTIMIZERS, resolve
 Optimizer = type[torch.optim.Optimizer]
 
 # These search along their own steps, take no learning rate and know when they have converged.
-_SELF_STOPPING = (optim.GaussNewton, optim.LBFGS, optim.NewtonCG)
-_SELF_STOPPING_STEPS = 200
+# On exact data a network never quite does, so each has a number of steps that is plenty.
+_SELF_STOPPING = {optim.GaussNewton: 50, optim.NewtonCG: 100, optim.LBFGS: 1000}
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class Recipe:
     """
 
     optimizer: str | Optimizer = "lbfgs"
-    steps: int = _SELF_STOPPING_STEPS
+    steps: int = 1000
     options: dict[str, Any] = field(default_factory=dict)
     tolerance: float | None = None
 
@@ -44,7 +44,7 @@ class Recipe:
 
     @property
     def _self_stopping(self) -> bool:
-        return issubclass(self._class, _SELF_STOPPING)
+        return issubclass(self._class, tuple(_SELF_STOPPING))
 
     def _with_optimizer(self, optimizer: str | Optimizer) -> "Recipe":
         """Swaps the optimiser, and drops whatever was tuned for the old one."""
@@ -52,7 +52,7 @@ class Recipe:
         if other._class is self._class:
             return self
         if other._self_stopping:
-            return replace(other, steps=_SELF_STOPPING_STEPS, tolerance=None)
+            return replace(other, steps=_SELF_STOPPING.get(other._class, 100), tolerance=None)
         if other._class is torch.optim.Adam:
             other = replace(other, options={"lr": 0.01})
         return replace(other, steps=max(self.steps, 1000)) if self._self_stopping else other

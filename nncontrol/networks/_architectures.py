@@ -48,6 +48,11 @@ class MLP(nn.Sequential):
         activation: Activation = "sigmoid",
     ) -> None:
         *hidden, last = _linear_layers(in_features, width, depth, out_features)
+        if activation == "sigmoid":
+            # At torch's scale every sigmoid is nearly straight across [-1, 1], and training is slow
+            # to bend them.
+            for parameter in hidden[0].parameters():
+                parameter.data *= 3
         super().__init__(*(m for layer in hidden for m in (layer, _activation(activation))), last)
         self.max_learning_rate = 0.1 if depth == 1 else 0.01
 

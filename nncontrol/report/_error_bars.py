@@ -34,7 +34,7 @@ def _estimate(problem: Problem) -> Uncertainty:
     values, parts = control.values(), control._parts()
     state = problem.layer(*values.values(), *problem._experiment_inputs)
     bars = laplace(
-        control._parameter_groups(with_metric=False),
+        control._parameter_groups(with_metric=True),
         problem._misfit(problem.observe(state), batch),
         problem.regularization(*values.values()),  # type: ignore[arg-type]
         noise_known=batch is not None and batch.sigma is not None,
