@@ -60,7 +60,7 @@ ROWS = {
     "heat_initial": Row("heat_initial", ("finite_differences.HeatInitial",), 4, 500, 4),
 }
 LARGE = ("diffusion_128", "diffusion_400")
-PROGRAMS = ("lightning", "process", "help", "accuracy_diffusion", "accuracy_fsi")
+PROGRAMS = ("lightning", "process", "help", "accuracy_diffusion", "accuracy_fsi", "ddp")
 
 
 def install_tensormesh():
@@ -169,6 +169,11 @@ def program_row(name, most_steps):
         ours = train("--strategy", "mixed", "--steps", steps, "--pretrain.steps", steps)[0]
         what = "`train.py --strategy mixed` with figures, against a plain script on FEniCS"
         return speed_up(what, ours, plain_script(steps)[0], 2.5)
+    if name == "ddp":
+        run = "--config", ROOT / "configs/diffusion_sources.yaml", "--steps", min(10, most_steps)
+        one, two = (train(*run, "--trainer.devices", n)[1]["train_seconds"] for n in (1, 2))
+        what = "Training on 16 experiments with two processes, against one"
+        return [what, duration(two), duration(one), f"{one / two:.1f}×", ""]
     if name == "accuracy_diffusion":
         peer, target = plain_script(steps)[1], 50
         theirs, note = peer["train_seconds"], f", which ends at {peer['control_mse']:.1e}"

@@ -7,7 +7,7 @@ up to the end of the first solve and gradient, less one step; the forms are alre
 import argparse
 import json
 import time
-from math import log
+from math import log, sin
 from pathlib import Path
 
 from common import call, duration, peak_megabytes, print_machine, print_table, use_threads, verdict
@@ -37,7 +37,7 @@ def measure(dimension, unknowns):
     first, before, count = time.perf_counter(), layer._solver_seconds, 0
     while count < 2 or time.perf_counter() - first < 1:
         count += 1
-        step(1 + count % 2)
+        step(sin(count))
     seconds = time.perf_counter() - first
     return {
         "unknowns": (cells[0] - 1) ** dimension,
