@@ -17,6 +17,7 @@ from nncontrol.fem._function import Function
 from nncontrol.fem._jacobian import Jacobian
 from nncontrol.fem._symbolic import Symbol
 from nncontrol.fem._variables import Directions, Memo, Variables, describe
+from nncontrol.sparse._backends import check_name
 from nncontrol.sparse._solver import Factors, PatternSolver
 
 
@@ -59,6 +60,7 @@ class Equation:
     ) -> None:
         if not isinstance(max_iterations, int) or max_iterations < 1 or not 0 < tolerance < 1:
             raise InputError("`max_iterations` must be 1 or more, and `tolerance` within (0, 1).")
+        check_name(backend)
         for bc in bcs:
             if not isinstance(bc, DirichletBC) or bc.space != u.space or bc.source == u:
                 raise InputError("Each of `bcs` must be a DirichletBC on the unknown's space.")
@@ -136,7 +138,7 @@ class Equation:
         return PatternSolver(indptr, indices, backend=self.backend, symmetric=symmetric)
 
     def jacobian(self, z: np.ndarray, older: Jacobian | None = None) -> Jacobian:
-        return Jacobian(self.solver, self._matrix.values(z), z, older)
+        return Jacobian(self.solver, self.fields, self._matrix.values(z), z, older)
 
     def _factorize(self, z: np.ndarray) -> Factors:
         return self.solver.factorize(self._matrix.values(z))

@@ -34,6 +34,10 @@ def norm(a: np.ndarray) -> float:
     return math.sqrt(dot(a, a))
 
 
+def each_field_within(tolerance: float, c: np.ndarray, x: np.ndarray, fields: list[slice]) -> bool:
+    return all(norm(c[part]) <= tolerance * norm(x[part]) for part in fields)
+
+
 class _Span:
     """Vectors with their images under a linear map, combined so that the images are orthonormal."""
 
@@ -103,9 +107,14 @@ class Jacobian:
     origin: np.ndarray
 
     def __init__(
-        self, solver: PatternSolver, values: np.ndarray, z: np.ndarray, older: "Jacobian | None"
+        self,
+        solver: PatternSolver,
+        fields: list[slice],
+        values: np.ndarray,
+        z: np.ndarray,
+        older: "Jacobian | None",
     ) -> None:
-        self._solver, self._values, self._z = solver, values, z
+        self._solver, self._fields, self._values, self._z = solver, fields, values, z
         self.exact = False
         self._row_sizes = np.add.reduceat(np.abs(values), solver.pattern.indptr[:-1])
         # Substitutions spent on iterating with this matrix, and its forerunners' last adjoints.
@@ -127,6 +136,12 @@ class Jacobian:
     def factors_fit(self) -> bool:
         """The factors of a much stiffer matrix would make a large error look small."""
         return bool((self._factored_sizes <= 16 * self._row_sizes).all())
+
+    def sensitivity(self, x: np.ndarray) -> np.ndarray:
+        """About how far each entry of the solution x moves per relative error in the terms."""
+        terms = self._solver.pattern.matrix(np.abs(self._values)) @ np.abs(x)
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], len(x))
+        return np.abs(self.factors.solve(signs * terms, refine=False))
 
     def solve(self, b: np.ndarray, transpose: bool = False) -> np.ndarray:
         """Solve to full accuracy, for `b` of shape (n, k)."""
@@ -158,7 +173,9 @@ class Jacobian:
             size = norm((x - c) * weights)
             error = norm(c * weights) / size if size else math.inf if b.any() else 0.0
             if error <= _EXACT or previous / 2 < error <= _ROUNDING:
-                return accelerator.advance(x, c, weights)
+                # One norm cannot vouch for a field that is dwarfed by another.
+                sound = each_field_within(1e-8, c * weights, (x - c) * weights, self._fields)
+                return accelerator.advance(x, c, weights) if sound else None
             if not accelerator.on_course(error, _EXACT):
                 return None
             x, previous = accelerator.advance(x, c, weights), error

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from nncontrol._errors import ConvergenceError, NonFiniteError, SingularMatrixError, SolveError
-from nncontrol.fem._jacobian import Accelerator, Jacobian, norm
+from nncontrol.fem._jacobian import Accelerator, Jacobian, each_field_within, norm
 
 if TYPE_CHECKING:
     from nncontrol.fem._equation import Equation
@@ -105,13 +105,26 @@ class _Newton:
         self._fixed = fixed if offset is None else fixed - offset
 
     def run(self, start: np.ndarray, guess: np.ndarray | None, least_damping: float) -> Jacobian:
+        equation = self.equation
+        self._floors: list[float] | None = None
+        self._floor = max(1e-3 * norm(self.z[equation.fixed_in_z]), 1e-12 * norm(start), 1e-150)
         # Overflow at a trial point is expected, and answered with a shorter step.
         with np.errstate(all="ignore"):
-            return self._run(start, guess, least_damping)
+            found = self._run(start, guess, least_damping)
+            if len(equation.fields) == 1:
+                return found
+            x = self.z[equation.free_in_z]
+            if each_field_within(100 * self.tolerance, self._correction, x, equation.fields):
+                return found
+            # Some field is dwarfed by another. It may be zero, or only be in other units: go on
+            # until it is as exact as rounding in the equations lets it be.
+            noise = np.maximum(1e-3 * found.sensitivity(x), 1e-12 * np.abs(start))
+            self._floors = [max(norm(noise[part]), 1e-150) for part in equation.fields]
+            self.jacobian = found
+            return self._run(x, None, least_damping)
 
     def _run(self, x: np.ndarray, guess: np.ndarray | None, least_damping: float) -> Jacobian:
         equation, start = self.equation, x
-        self._floor = max(1e-3 * norm(self.z[equation.fixed_in_z]), 1e-12 * norm(start), 1e-150)
         if self.jacobian is not None:
             if guess is not None:
                 best, found = self._coast(self._evaluate(guess))
@@ -147,14 +160,14 @@ class _Newton:
             weights = self._weights(here)
             error = _length(here, weights)
             if error <= self.tolerance:
-                return self._finish(x - here.correction)
+                return self._finish(x - here.correction, here)
 
             damping = 1.0
             while damping >= least_damping:
                 trial = self._evaluate(x - damping * here.correction)
                 rate = _length(trial, weights) / error
                 if error < _ROUNDING and not rate < 0.5:
-                    return self._finish(x)
+                    return self._finish(x, here)
                 if rate <= 1 - damping / 4:
                     break
                 damping /= 2
@@ -186,15 +199,15 @@ class _Newton:
                 # The weights are out of date if the state has shrunk since.
                 if _length(here, self._weights(here)) > 2 * self.tolerance:
                     return self._coast(here)
-                found = self._finish(x)
+                found = self._finish(x, here)
                 return here, found if found.factors_fit() else None
             if error < least:
                 best, least = here, error
             here = self._evaluate(x)
         return here if error < least else best, None
 
-    def _finish(self, x: np.ndarray) -> Jacobian:
-        self.z[self.equation.free_in_z] = x
+    def _finish(self, x: np.ndarray, last: _Iterate) -> Jacobian:
+        self.z[self.equation.free_in_z], self._correction = x, last.correction
         return self.equation.jacobian(self.z, self.jacobian)
 
     def _residual(self, x: np.ndarray) -> np.ndarray:
@@ -217,7 +230,7 @@ class _Newton:
         if len(fields) == 1:
             return 1 / max(sizes[0], floor)
         lengths = [part.stop - part.start for part in fields]
-        return np.repeat(1 / np.maximum(sizes, floor), lengths)
+        return np.repeat(1 / np.maximum(sizes, self._floors or floor), lengths)
 
 
 def _length(here: _Iterate, weights: np.ndarray | float) -> float:

@@ -121,6 +121,36 @@ def test_factors_of_a_far_stiffer_problem_do_not_fake_convergence(square):
     assert layer(s.V.interpolate(1.0), 10.0).numpy() == pytest.approx(2, rel=1e-10)
 
 
+@pytest.mark.parametrize("large", [False, True])
+def test_a_field_is_not_lost_beside_one_in_far_larger_units(square, monkeypatch, large):
+    if large:
+        monkeypatch.setattr(_jacobian, "_LARGE", 0)
+    W = fem.FunctionSpace(square.mesh, [("Lagrange", 1), ("Lagrange", 1)])
+    w, c = fem.Function(W), square.f
+    (big, small), (p, q) = ufl.split(w), ufl.TestFunctions(W)
+    residual = ((big - 1e6) * p + (1e6 * small + (1e6 * small) ** 3 - c) * q) * dx
+    layer = fem.PDELayer(residual, w, [c])
+    for s in (1, 2, 2.01, 2.02, 3):
+        value = torch.tensor(s + s**3, dtype=torch.float64, requires_grad=True)
+        result = 1e6 * layer(value)[-1]
+        assert result.item() == pytest.approx(s, rel=1e-9)
+        assert torch.autograd.grad(result, value)[0] == pytest.approx(1 / (1 + 3 * s**2), rel=1e-9)
+
+
+def test_a_field_that_is_zero_does_not_hold_newton_up(square):
+    W = fem.FunctionSpace(square.mesh, [("Lagrange", 2, (2,)), ("Lagrange", 1)])
+    w, gravity = fem.Function(W), square.f
+    (u, p), (v, q) = ufl.split(w), ufl.TestFunctions(W)
+    flow = inner(grad(u), grad(v)) + dot(grad(u) * u, v) - p * div(v) - q * div(u)
+    bcs = [fem.DirichletBC(W.sub(0), 0, ["left", "right", "bottom"])]
+    layer = fem.PDELayer((flow + gravity * v[1]) * dx, w, [gravity], bcs)
+    depth = 1 - W.sub(1).dof_coordinates[:, 1]
+    for g in (9.81, 9.8, 1.6, 0.0):
+        state = layer(g).numpy()
+        assert state[W.sub(0).dofs] == pytest.approx(0, abs=1e-13)
+        assert state[W.sub(1).dofs] == pytest.approx(g * depth, abs=1e-11)
+
+
 def test_a_bad_first_guess_is_explained(square):
     s = square
     with pytest.raises(SingularMatrixError, match="initial guess"):
