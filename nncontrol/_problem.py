@@ -22,6 +22,8 @@ from nncontrol.optim import Objective, squares
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_RESERVED = {"state", "loss", "true", "points", "times"}
+
 
 class Problem:
     """Ties the chain together: controls → layer → `observe` → `misfit` + `regularization`.
@@ -147,6 +149,8 @@ def _check_arguments(layer: Any, controls: Any, data: Any) -> None:
     )
     if not (named and controls):
         raise InputError('`controls` must name the unknowns, as in {"kappa": FieldControl(V)}.')
+    for name in sorted(controls.keys() & _RESERVED):
+        raise InputError(f"A control cannot be called {name!r}: the results use that name.")
     if any(isinstance(part, InitialConditionControl) for part in list(controls.values())[1:]):
         raise InputError("The initial condition is a layer's first input: list its control first.")
     if data is not None and not isinstance(data, DofData | Measurements):

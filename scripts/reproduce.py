@@ -4,6 +4,7 @@ import argparse
 import contextlib
 import io
 import json
+import shutil
 import sys
 from pathlib import Path
 
@@ -53,12 +54,23 @@ ROWS = [
     ("diffusion --strategy physics", "9.2e-03", error, 9.2e-3),
     ("diffusion --strategy mixed", "2.8e-04", error, 5e-4),
 ]
+PICTURES = {
+    "poisson_scalar": "parameters",
+    "poisson_vector": "f",
+    "heat_initial": "u0",
+    "nonlinear_heat": "u0",
+    "diffusion": "kappa",
+}
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--output", default="lightning_logs", help="where the runs go")
-    output = parser.parse_args().output
+    parser.add_argument(
+        "--pictures", type=Path, help="copy a figure of each problem to this folder"
+    )
+    given = parser.parse_args()
+    output = given.output
     print("| `--problem` | paper | nncontrol | reached |\n|---|---|---|---|")
     missed = 0
     for words, paper, measure, most in ROWS:
@@ -69,6 +81,10 @@ def main() -> int:
         run = Path(printed.getvalue().rpartition("Run: ")[2].strip())
         ours, size = measure(run, json.loads((run / "summary.json").read_text()))
         missed += size > most
+        if given.pictures:
+            name = run.parent.name
+            figure = run / "figures" / f"{PICTURES.get(name, 'state')}.png"
+            shutil.copy(figure, given.pictures / f"{name}.png")
         print(f"| `{words}` | {paper} | {ours} | {'no' if size > most else 'yes'} |", flush=True)
     print(f"\nThe runs and their figures are in {output}.")
     return 1 if missed else 0

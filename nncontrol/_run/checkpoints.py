@@ -15,6 +15,7 @@ from pytorch_lightning.plugins.io import TorchCheckpointIO
 
 from nncontrol._errors import InputError
 from nncontrol._files import write_atomically
+from nncontrol.report import Report
 from nncontrol.strategies._distributed import largest
 
 CHECKPOINT_FILE = Path("checkpoints", "last.ckpt")
@@ -69,16 +70,14 @@ class Safekeeper(Callback):
         signal: The signal that any of the processes received, or 0.
     """
 
-    def __init__(self, seconds: float) -> None:
+    def __init__(self, seconds: float, report: Report) -> None:
         self.path, self.signal = CHECKPOINT_FILE, 0
-        self._seconds, self._saved = seconds, 0.0
+        self._seconds, self._saved, self._report = seconds, 0.0, report
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._saved = time.monotonic()
-        if threading.current_thread() is threading.main_thread():
-            # These replace Lightning's handlers. It restores the earlier ones when the fit ends.
-            signal.signal(signal.SIGINT, self._receive)
-            signal.signal(signal.SIGTERM, self._receive)
+        # These replace Lightning's handlers. It restores the earlier ones when the fit ends.
+        _handle_signals(self._receive, self._receive)
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
         # A validation that is due belongs to the step.
@@ -91,6 +90,10 @@ class Safekeeper(Callback):
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._save(trainer)
+        # Nothing is left to lose now, so no signal waits for error bars or figures.
+        self._report._brief = bool(self.signal)
+        if not self.signal:
+            _handle_signals(signal.default_int_handler, signal.SIG_DFL)
 
     def _receive(self, number: int, frame: Any) -> None:
         if self.signal and number == signal.SIGINT:
@@ -107,3 +110,9 @@ class Safekeeper(Callback):
     def _save(self, trainer: Trainer) -> None:
         trainer.save_checkpoint(self.path, weights_only=False)
         self._saved = time.monotonic()
+
+
+def _handle_signals(interrupt: Any, terminate: Any) -> None:
+    if threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGINT, interrupt)
+        signal.signal(signal.SIGTERM, terminate)

@@ -2,6 +2,9 @@
 
 import json
 import os
+import random
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -83,7 +86,8 @@ def load(folder: str | os.PathLike[str]) -> Run:
 
 def open_run(folder: Path, settings: Settings) -> Run:
     checkpoint = read_checkpoint(folder / CHECKPOINT_FILE)
-    problem, _ = build_problem(settings)
+    with _random_state_kept():
+        problem, _ = build_problem(settings)
     _checkpoint.check(checkpoint, problem)
     problem.control.load_state_dict(checkpoint["state_dict"])
     summary = {}
@@ -94,6 +98,18 @@ def open_run(folder: Path, settings: Settings) -> Run:
             raise InputError(f"{path} is damaged: {error}.") from None
         check_format(summary.get("format_version"), str(path))
     return Run(problem, summary)
+
+
+@contextmanager
+def _random_state_kept() -> Iterator[None]:
+    """Building a problem sets the run's seed, which must not reach the caller's own numbers."""
+    python, numpy = random.getstate(), np.random.get_state()
+    try:
+        with torch.random.fork_rng(devices=[]):
+            yield
+    finally:
+        random.setstate(python)
+        np.random.set_state(numpy)
 
 
 def _evaluate(space: Space, values: NDArray[np.float64], points: Any) -> NDArray[np.float64]:

@@ -52,8 +52,8 @@ def train(settings: Settings, resume: Path | None) -> int:
     strategy, complete, options = _complete(settings)
     if resume is not None:
         folder.check_same_run(gather(resume, [], []), complete)
-    keeper = Safekeeper(complete["checkpoint_seconds"])
     report, storage = Report(error_bars=complete["error_bars"]), AtomicIO()
+    keeper = Safekeeper(complete["checkpoint_seconds"], report)
     trainer = _trainer(strategy, [keeper, report], storage, options)
     strategy._check_processes(trainer.world_size)
     checkpoint = (

@@ -54,6 +54,7 @@ class Report(Callback):
         self.figures: dict[str, Figure] = {}
         self._folder, self._error_bars = folder, error_bars
         self._settings: dict[str, Any] = {}
+        self._brief = False
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         callbacks = trainer.callbacks  # type: ignore[attr-defined]
@@ -86,8 +87,8 @@ class Report(Callback):
         # The summary comes first, so that it outlives any trouble with what follows.
         self.summary = summarise(strategy, Uncertainty())
         write_summary(folder, self.summary, strategy)
-        if strategy.stop_reason is None and trainer.should_stop and self._settings:
-            return  # Interrupted: whoever sent the signal is waiting.
+        if self._brief:
+            return
         uncertainty = Uncertainty()
         if self._wants_error_bars():
             uncertainty = estimate(strategy.problem)
@@ -160,6 +161,7 @@ class Report(Callback):
             for key, value in settings.items()
             if value is not None
         }
+        board.hparams = plain
         writer = board.experiment._get_file_writer()
         for summary in hparams(plain, dict.fromkeys(metrics, 0)):
             writer.add_summary(summary)

@@ -126,14 +126,14 @@ def comparison_figure(mesh: "meshio.Mesh", true: str, recovered: str, **options:
         left.legend(frameon=False, fontsize=layout.FONT_SIZE)
         right.axhline(0, color="#b0b0b0", linewidth=0.6)
         draw_field(right, both, error).set(color=RED)
-        layout.set_title(left, "True and recovered")
+        layout.set_title(left, f"True and recovered {recovered}")
         layout.set_title(right, title)
         return figure
     values = np.concatenate([_scalars(mesh, true), _scalars(mesh, recovered)])
     limits = options.pop("limits", None) or _range(values, options.get("diverging", False))
     fields = {
-        "True": (both, true, {"limits": limits}),
-        "Recovered": (both, recovered, {"limits": limits}),
+        f"True {recovered}": (both, true, {"limits": limits}),
+        f"Recovered {recovered}": (both, recovered, {"limits": limits}),
         title: (both, error, {"diverging": signed}),
     }
     return field_figure(fields, **options)
