@@ -7,6 +7,7 @@ never formed, so a value that the data pin down keeps its digits beside one that
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import torch
@@ -24,6 +25,8 @@ from nncontrol.optim._variables import Variables
 
 _MOST_DIRECTIONS = 2500
 _MOST_NUMBERS = 2**25
+_MOST_RANK = 1024
+_NEGLIGIBLE = 0.1  # what the directions left out may add up to, in σ²
 _BLOCK = 64
 _SAMPLES = 8 * _BLOCK  # a sampled standard deviation is within 1 / sqrt(2 × this) = 3 %
 # Where there is no prior, one stands in that is this much weaker than the data at their best.
@@ -169,22 +172,27 @@ class ErrorBars:
 
     def _leading_rows(self, derivative: Derivative, roots: Tensor) -> Tensor:
         """Qᵀ times the whitened Jacobian, where Q spans all that matters of its range."""
-        size = self._variables.size
-        basis, rows = roots.new_zeros(0, len(roots)), roots.new_zeros(0, size)
-        while len(basis) < max(_MOST_NUMBERS // max(size, len(roots)), 4 * _BLOCK):
-            width = min(_BLOCK, size - len(basis), len(roots) - len(basis))
+        size, full = self._variables.size, min(self._variables.size, len(roots))
+        most = min(max(_MOST_NUMBERS // max(size, len(roots)), 4 * _BLOCK), _MOST_RANK)
+        basis, rows, missed = roots.new_zeros(0, len(roots)), roots.new_zeros(0, size), math.inf
+        while len(basis) < most:
+            width = min(_BLOCK, full - len(basis))
             if width == 0:
                 return rows
             block = roots * derivative.push(self._colour(noise(width, size, seed=1 + len(basis))))
             # Random directions measure the sum of the σ² that the basis still misses.
-            if (block - block @ basis.T @ basis).square().sum() / width < 0.1:
+            before, missed = missed, float((block - block @ basis.T @ basis).square().sum()) / width
+            if missed < _NEGLIGIBLE:
                 return rows if len(rows) else roots.new_zeros(1, size)
+            blocks_left = (most - len(basis)) / _BLOCK
+            if full > most and missed * min(missed / before, 1) ** blocks_left > _NEGLIGIBLE:
+                break  # even if it went on falling at this rate
             for _ in range(2):
                 block = torch.linalg.qr((block - block @ basis.T @ basis).T).Q.T
             basis = torch.cat([basis, block])
             rows = torch.cat([rows, self._whiten(derivative.pull(block * roots))])
         raise UnsupportedError(
-            f"The data inform more than {len(basis):,} directions among {size:,} parameters, too "
+            f"The data inform more than {most:,} directions among {size:,} parameters, too "
             "many for error bars of low rank. Add regularisation, or use a coarser control."
         )
 
