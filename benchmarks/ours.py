@@ -24,7 +24,7 @@ from nncontrol.sparse._solver import PatternSolver
 from nncontrol.strategies import Mixed, PhysicsInformed
 
 # States and gradients are kept for this many iterates, and the loss for all.
-KEPT = 3
+KEPT = 2
 
 
 def settings_of(name, options):

@@ -204,7 +204,10 @@ class Diffusion(FEniCSModule):
         self.V = FunctionSpace(mesh, P1)
         self.bc = DirichletBC(self.V, Constant(0), "on_boundary")
         x, y = SpatialCoordinate(mesh)
-        self.f = -div((1 + 2 * x + 3 * y**2) * grad(sin(pi * x) * sin(pi * y)))
+        f = -div((1 + 2 * x + 3 * y**2) * grad(sin(pi * x) * sin(pi * y)))
+        # Assembled once, as ours is: at this degree it would be a large part of each step.
+        self.load = assemble(f * TestFunction(self.V) * self.dx(degree=8))
+        self.bc.apply(self.load)
         self.control_dofs = self.state_dofs = dof_table(self.V)
         x, y, _ = tensor(self.control_dofs).T
         self.target = self((1 + 2 * x + 3 * y**2)[None])[0]
@@ -214,9 +217,10 @@ class Diffusion(FEniCSModule):
 
     def solve(self, kappa):
         u, v = TrialFunction(self.V), TestFunction(self.V)
-        a, L = kappa * inner(grad(u), grad(v)) * self.dx, self.f * v * self.dx(degree=8)
+        A = assemble(kappa * inner(grad(u), grad(v)) * self.dx)
+        self.bc.apply(A)
         u = Function(self.V)
-        solve(a == L, u, self.bc)
+        solve(A, u.vector(), self.load)
         return u
 
     def objective(self, kappa):

@@ -22,7 +22,7 @@ from fenics import (
     set_log_level,
     sin,
 )
-from fenics_adjoint import Constant, DirichletBC, Function, UnitSquareMesh, solve
+from fenics_adjoint import Constant, DirichletBC, Function, UnitSquareMesh, assemble, solve
 
 from nncontrol.dolfin import FEniCSModule
 
@@ -37,14 +37,18 @@ class Poisson(FEniCSModule):
         self.V = FunctionSpace(UnitSquareMesh(40, 40), "Lagrange", 1)
         self.bc = DirichletBC(self.V, Constant(0), "on_boundary")
         x, y = SpatialCoordinate(self.V.mesh())
-        self.f = -div(true_kappa(x, y) * grad(sin(pi * x) * sin(pi * y)))
+        f = -div(true_kappa(x, y) * grad(sin(pi * x) * sin(pi * y)))
+        self.load = assemble(f * TestFunction(self.V) * dx(degree=8))
+        self.bc.apply(self.load)
 
     def input_templates(self):
         return Function(self.V)
 
     def solve(self, kappa):
         u, v, state = TrialFunction(self.V), TestFunction(self.V), Function(self.V)
-        solve(kappa * inner(grad(u), grad(v)) * dx == self.f * v * dx(degree=8), state, self.bc)
+        A = assemble(kappa * inner(grad(u), grad(v)) * dx)
+        self.bc.apply(A)
+        solve(A, state.vector(), self.load)
         return state
 
 

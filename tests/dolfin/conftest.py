@@ -5,6 +5,8 @@ import pytest
 import torch
 
 fenics.set_log_level(fenics.LogLevel.WARNING)
+# Compiling the forms takes longer than running them here.
+fenics.parameters["form_compiler"]["cpp_optimize_flags"] = "-O1"
 
 
 @pytest.fixture(autouse=True)

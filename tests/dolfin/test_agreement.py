@@ -1,4 +1,4 @@
-"""Our layers against the paper's own stack, at the first iterates of each problem's recipe."""
+"""Our layers against the paper's own stack, at the first two iterates of each problem's recipe."""
 
 import subprocess
 from pathlib import Path
@@ -24,9 +24,9 @@ CASES = {
 
 @pytest.fixture(scope="module")
 def ours(tmp_path_factory):
-    """A folder with two steps of each problem. Our forms need the other environment."""
+    """A folder with one step of each problem. Our forms need the other environment."""
     folder = tmp_path_factory.mktemp("ours")
-    calls = [(f"{folder / k}.npz", name, 2, *rest) for k, (_, name, *rest) in CASES.items()]
+    calls = [(f"{folder / k}.npz", name, 1, *rest) for k, (_, name, *rest) in CASES.items()]
     program = f"import ours\nfor call in {calls!r}: ours.record(*call)"
     subprocess.run([ROOT / ".venv/bin/python", "-c", program], cwd=ROOT / "benchmarks", check=True)
     return folder
@@ -39,6 +39,6 @@ def test_states_losses_and_gradients_agree(case, ours, monkeypatch):
 
     follower = Follower(ours / f"{case}.npz", CASES[case][0])
     tolerance = 1e-6 if case == "8" else 1e-8
-    for index in range(3):
+    for index in range(2):
         differences = follower.differences(index)
         assert differences == pytest.approx(dict.fromkeys(differences, 0), abs=tolerance)

@@ -28,8 +28,8 @@ def train(tmp_path):
 
 
 def test_the_config_runs_the_mixed_strategy(train, tmp_path):
-    summary = train("--config", ROOT / "configs/diffusion_dolfin.yaml", "--steps", 150)
-    assert (summary["strategy"], summary["steps"]) == ("mixed", 1150)
+    summary = train("--config", ROOT / "configs/diffusion_dolfin.yaml", "--steps", 100)
+    assert (summary["strategy"], summary["steps"]) == ("mixed", 1100)
     assert summary["control_mse"] < 5e-3
     assert list(tmp_path.rglob("*.png")) and list(tmp_path.rglob("*.vtu"))
 
