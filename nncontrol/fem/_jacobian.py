@@ -6,6 +6,8 @@ and never by the clock, so a run can be repeated exactly.
 """
 
 import math
+from collections.abc import Callable
+from itertools import pairwise
 
 import numpy as np
 
@@ -21,8 +23,8 @@ _SLOWEST_RATE = 0.03
 _EXACT = 1e-11
 # A correction below this that no longer shrinks is the rounding error of the residual.
 _ROUNDING = 2e-10
-# How many past adjoints are combined into a first guess at the next.
-_ADJOINTS = 4
+# How many past states, or adjoints, are combined into a first guess at the next.
+REMEMBERED = 8
 
 
 def dot(a: np.ndarray, b: np.ndarray) -> float:
@@ -137,11 +139,43 @@ class Jacobian:
         """The factors of a much stiffer matrix would make a large error look small."""
         return bool((self._factored_sizes <= 16 * self._row_sizes).all())
 
+    def predict(
+        self, states: list[np.ndarray], residual: Callable[[np.ndarray], np.ndarray]
+    ) -> np.ndarray:
+        """The combination of past states with the least residual. The first is this matrix's own.
+
+        An optimiser's states lie close to a space of few dimensions, and searching it takes only
+        residuals, which cost a tenth of a substitution.
+        """
+        matrix, x = self._solver.pattern.matrix(self._values), states[0]
+        weights = self._balance(self._terms(x) / self._row_sizes) / self._row_sizes
+        span = _Span()
+        for newer, older in pairwise(states):
+            span.add(newer - older, weights * (matrix @ (newer - older)))
+        best, least = x, math.inf
+        for _ in range(REMEMBERED):
+            size = norm(imbalance := weights * residual(x))
+            if size < least:
+                best = x
+            if not size < 0.7 * least:
+                break
+            x, least = x - span.fit(imbalance), size
+        return best
+
     def sensitivity(self, x: np.ndarray) -> np.ndarray:
         """About how far each entry of the solution x moves per relative error in the terms."""
-        terms = self._solver.pattern.matrix(np.abs(self._values)) @ np.abs(x)
         signs = np.random.default_rng(0).choice([-1.0, 1.0], len(x))
-        return np.abs(self.factors.solve(signs * terms, refine=False))
+        return np.abs(self.factors.solve(signs * self._terms(x), refine=False))
+
+    def _terms(self, x: np.ndarray) -> np.ndarray:
+        """For each equation, the sum of the sizes of its terms."""
+        return self._solver.pattern.matrix(np.abs(self._values)) @ np.abs(x)
+
+    def _balance(self, sizes: np.ndarray) -> np.ndarray:
+        """Weights that give the equations of each field the same say."""
+        norms = [norm(sizes[part]) for part in self._fields]
+        lengths = [part.stop - part.start for part in self._fields]
+        return np.repeat(1 / np.maximum(norms, 1e-12 * max(norms) + 1e-150), lengths)
 
     def solve(self, b: np.ndarray, transpose: bool = False) -> np.ndarray:
         """Solve to full accuracy, for `b` of shape (n, k)."""
@@ -155,7 +189,7 @@ class Jacobian:
             self.factorize()
             x = self.factors.solve(b, transpose)
         if single and transpose and 0 < np.abs(x).max() < math.inf:
-            self.adjoints = [x.flatten(), *self.adjoints[: _ADJOINTS - 1]]
+            self.adjoints = [x.flatten(), *self.adjoints[: REMEMBERED - 1]]
         return x.reshape(b.shape)
 
     def _iterate(self, b: np.ndarray, transpose: bool) -> np.ndarray | None:

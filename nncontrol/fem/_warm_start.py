@@ -7,7 +7,7 @@ import torch
 
 from nncontrol.fem import _newton
 from nncontrol.fem._equation import Equation, Solution
-from nncontrol.fem._jacobian import Jacobian, dot
+from nncontrol.fem._jacobian import REMEMBERED, Jacobian, dot
 
 
 class WarmStart:
@@ -15,7 +15,7 @@ class WarmStart:
 
     def __init__(self, equation: Equation, guess: np.ndarray) -> None:
         self._equation, self.guess = equation, guess
-        self._history: list[np.ndarray] = []  # The last two solved batches, newest first.
+        self._history: list[np.ndarray] = []  # The last solved batches, newest first.
         self._jacobians: list[Jacobian] = []
         self._loaded: dict[str, Any] | None = None
 
@@ -34,13 +34,27 @@ class WarmStart:
             else:
                 start, older = row.copy(), None
                 start[equation.state] = self.guess
-            guess = self._predict(row, *past) if len(past) == 2 else None
+            guess = None
+            if older is not None and len(past) > 1:
+                large = older.large
+                guess = self._combine(row, past, older) if large else self._extend(row, *past[:2])
             jacobians.append(_newton.solve(equation, row, start, older, guess))
         # Only now, so that a failed solve never seeds the next.
-        self._history, self._jacobians = [z, *self._history[:1]], jacobians
+        kept = REMEMBERED if jacobians[0].large else 2
+        self._history, self._jacobians = [z, *self._history][:kept], jacobians
         return Solution(equation, z, jacobians)
 
-    def _predict(self, z: np.ndarray, last: np.ndarray, before: np.ndarray) -> np.ndarray | None:
+    def _combine(self, z: np.ndarray, past: list[np.ndarray], jacobian: Jacobian) -> np.ndarray:
+        equation, trial = self._equation, z.copy()
+
+        def residual(x: np.ndarray) -> np.ndarray:
+            trial[equation.free_in_z] = x
+            return equation.residual(trial)[equation.free]
+
+        with np.errstate(all="ignore"):
+            return jacobian.predict([row[equation.free_in_z] for row in past], residual)
+
+    def _extend(self, z: np.ndarray, last: np.ndarray, before: np.ndarray) -> np.ndarray | None:
         """Follow the secant through the last two solutions, if the inputs keep to that line."""
         equation = self._equation
         move, previous = z - last, last - before
