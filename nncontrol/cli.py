@@ -4,8 +4,10 @@ Only the commands themselves import torch, so that help and mistakes are answere
 """
 
 import argparse
+import gc
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import NoReturn
 
@@ -108,10 +110,25 @@ def _parser() -> _Parser:
     return parser
 
 
+@contextmanager
+def _quick_imports() -> Iterator[None]:
+    """Spares the garbage collector the lasting objects of torch and Lightning: a second or two."""
+    first = "torch" not in sys.modules and gc.isenabled()
+    if first:
+        gc.disable()
+    try:
+        yield
+    finally:
+        if first:
+            gc.freeze()
+            gc.enable()
+
+
 def _train(parsed: argparse.Namespace, dotted: list[str]) -> int:
     flags = [(key, value) for key in _TRAIN_FLAGS if (value := getattr(parsed, key)) is not None]
     settings = config.gather(parsed.resume, parsed.config, flags + config.pairs(dotted))
-    from nncontrol._run.train import print_config, train
+    with _quick_imports():
+        from nncontrol._run.train import print_config, train
 
     return print_config(settings) if parsed.print_config else train(settings, parsed.resume)
 
@@ -120,7 +137,8 @@ def _predict(parsed: argparse.Namespace, dotted: list[str]) -> int:
     flags = config.pairs(dotted, also="points.")
     reading = {key.removeprefix("points."): v for key, v in flags if key.startswith("points.")}
     settings = config.gather(parsed.run, [], [f for f in flags if not f[0].startswith("points.")])
-    from nncontrol._run.predict import predict
+    with _quick_imports():
+        from nncontrol._run.predict import predict
 
     predict(parsed.run, settings, parsed.points, reading, parsed.mesh, parsed.output)
     return 0
