@@ -159,7 +159,7 @@ class Report(Callback):
         plain = {
             key: value if isinstance(value, int | float) else str(value)
             for key, value in settings.items()
-            if value is not None
+            if value is not None and key not in ("format_version", "checkpoint_seconds")
         }
         board.hparams = plain
         writer = board.experiment._get_file_writer()
