@@ -90,6 +90,17 @@ def _generate(form: ufl.Form) -> tuple[str, dict[str, Any]]:
     return "\n".join(lines), {"functions": functions, "entries": entries}
 
 
+def _without_integers(body: str) -> str:
+    """Make every value in a kernel a double, leaving only its loop counters as integers.
+
+    FFCx gives `conditional(c, 1, 3)` C's type int, in which 1 / 3 is 0 and products overflow.
+    It also writes numbers as Python prints them, which C misreads if they are huge or infinite.
+    """
+    body = re.sub(r"(?m)^(\s*)int (?=\w+ = )", r"\1double ", body)
+    body = re.sub(r"(?<![\w.])\d{16,}(?![\w.])", r"\g<0>.0", body)
+    return re.sub(r"\binf\b", "HUGE_VAL", body)
+
+
 def _widen(body: str) -> str | None:
     """Rewrite a kernel to work on several cells at once, or give None if it branches.
 
@@ -124,7 +135,7 @@ def _run_ffcx(form: ufl.Form) -> tuple[str, list[int], list[tuple[int, int]]]:
         (integral,) = integrals
         (cell,) = {cell for cell, _ in integral.expression.integrand}
         generator = IntegralGenerator(integral, FFCXBackend(integral, _OPTIONS))
-        body = Formatter("float64")(generator.generate(cell))
+        body = _without_integers(Formatter("float64")(generator.generate(cell)))
     except ArityMismatch as error:
         raise InputError(f"Every term must be linear in the test function: {error}") from error
     except (ValueError, RuntimeError, KeyError, AssertionError) as error:

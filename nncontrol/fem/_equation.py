@@ -165,7 +165,12 @@ class Equation:
                 "The right-hand side holds NaN or infinity. Check the form for a log, root or "
                 "division that fails for these inputs."
             )
-        z[:, self.free_in_z] = -solution.solve(b)[:, :, 0]
+        x = solution.solve(b)[:, :, 0]
+        if not np.isfinite(x).all():
+            raise NonFiniteError(
+                "The solution overflows float64. Check the inputs for a coefficient near zero."
+            )
+        z[:, self.free_in_z] = -x
         return solution
 
 

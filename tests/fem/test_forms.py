@@ -159,3 +159,31 @@ def test_singular_problems_are_errors(square, tagged):
     u = fem.Function(V)
     with pytest.raises(SingularMatrixError, match="no equation"):
         fem.PDELayer((u - 1) * ufl.TestFunction(V) * dx(1), u)()
+
+
+def test_whole_numbers_in_a_form_are_not_c_integers(square):
+    f = square.f
+
+    def switch(n):
+        return ufl.conditional(f > 0, n, 7)
+
+    cases = [
+        (switch(1) / switch(2), 0.5),
+        (switch(10**5) * switch(10**6), 1e11),
+        (ufl.sqrt(switch(2)), math.sqrt(2)),
+        (2**f, math.sqrt(2)),
+        (ufl.max_value(0, f), 0.5),
+        (f * 10**20, 5e19),
+        (ufl.min_value(f, math.inf), 0.5),
+    ]
+    # One form for all, to compile once: each component of the test function takes a case.
+    W = fem.FunctionSpace(square.mesh, ("DG", 0, (len(cases),)))
+    integrands, expected = zip(*cases, strict=True)
+    vector = fem.Functional(inner(ufl.as_vector(integrands), ufl.TestFunction(W)) * dx, [f])(0.5)
+    assert vector.view(-1, len(cases)).sum(0).tolist() == pytest.approx(expected, rel=1e-14)
+
+
+def test_a_solution_that_overflows_is_an_error(square):
+    layer = fem.PDELayer(square.residual, square.u, [square.kappa, square.f], square.bcs)
+    with pytest.raises(NonFiniteError, match="overflows"):
+        layer(square.V.interpolate(1e-200), 1e200)
