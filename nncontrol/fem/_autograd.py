@@ -136,8 +136,8 @@ class Evaluate(_Node):
 
     @staticmethod
     def vmap(info: Any, dims: tuple, call: Call, *x: Tensor) -> tuple:
-        parts = _slices(info.batch_size, dims[1:], x)
-        return torch.stack([Evaluate.apply(replace(call, _result=None), *p) for p in parts]), 0
+        parts = enumerate(_slices(info.batch_size, dims[1:], x))
+        return torch.stack([Evaluate.apply(call.member(b), *part) for b, part in parts]), 0
 
 
 class _Product(_Node):
@@ -202,8 +202,8 @@ class _Product(_Node):
         if any(dim is not None for dim in dims[:n]):
             # Different inputs have nothing to share.
             parts = [
-                _Product.apply(replace(task, call=replace(task.call, _result=None)), *part)
-                for part in _slices(info.batch_size, dims, tensors)
+                _Product.apply(replace(task, call=task.call.member(b)), *part)
+                for b, part in enumerate(_slices(info.batch_size, dims, tensors))
             ]
             results = tuple(torch.stack(column) for column in zip(*parts, strict=True))
         else:

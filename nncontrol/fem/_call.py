@@ -4,7 +4,7 @@ import atexit
 import math
 import weakref
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 import numpy as np
@@ -38,7 +38,8 @@ class Call:
     input_shapes: list[Shape]
     output_shape: Shape
     device: torch.device
-    _result: Linearization | None = None
+    _result: Linearization | None = field(default=None, init=False)
+    _members: dict[int, "Call"] = field(default_factory=dict, init=False)
 
     def __post_init__(self) -> None:
         _calls.add(self)
@@ -49,6 +50,16 @@ class Call:
             self._result = self.evaluate(self.batch, arrays)
         return self._result
 
+    def member(self, b: int) -> "Call":
+        """The call for slice b of a vmap over the inputs.
+
+        It is kept, since solving again for a derivative could meet other `.values`, or end on
+        another branch.
+        """
+        if b not in self._members:
+            self._members[b] = replace(self)
+        return self._members[b]
+
     def shape(self, i: int | None) -> Shape:
         """The shape of input i, or of the output for None."""
         return self.output_shape if i is None else self.input_shapes[i]
@@ -56,8 +67,9 @@ class Call:
     def columns(self, tensor: Tensor, i: int | None, lead: Shape) -> np.ndarray:
         """From (*lead, *shape) to (batch, size, k)."""
         shared = i is not None and not self.batched[i] and self.batch > 1
-        array = tensor.numpy(force=True).reshape(math.prod(lead), 1 if shared else self.batch, -1)
-        array = array.transpose(1, 2, 0)
+        # Torch lets a tangent be float32 where its primal is float64, and C would not notice.
+        array = tensor.numpy(force=True).astype(np.float64, copy=False)
+        array = array.reshape(math.prod(lead), 1 if shared else self.batch, -1).transpose(1, 2, 0)
         return np.broadcast_to(array, (self.batch, *array.shape[1:])) if shared else array
 
     def tensor(self, array: np.ndarray, i: int | None, lead: Shape, device: torch.device) -> Tensor:

@@ -136,3 +136,28 @@ def test_the_taylor_test_tells_right_from_wrong(rand):
         fem.taylor_test(torch.exp, x.float())
     with pytest.raises(InputError, match="detached"):
         fem.taylor_test(torch.Tensor.detach, x)
+
+
+def test_a_float32_tangent_is_converted(linear, rand):
+    kappa, tangent = rand(12), rand(12).float()
+    single, double = (
+        torch.func.jvp(lambda k: linear(k, 1.0), (kappa,), (t,))[1]
+        for t in (tangent, tangent.double())
+    )
+    assert torch.equal(single, double)
+
+
+def test_gradients_under_vmap_use_the_values_and_factors_of_their_call(square, rand, work):
+    layer = fem.PDELayer(square.residual, square.u, [square.kappa], square.bcs)
+
+    def two_loads(kappa):
+        square.f.values = 1.0
+        first = layer(kappa).sum()
+        square.f.values = 2.0
+        return first + layer(kappa).sum()
+
+    gradient, kappas = torch.func.grad(two_loads), rand(2, 3, 12)
+    expected = torch.stack([gradient(k) for k in kappas.flatten(0, 1)]).view_as(kappas)
+    work.factorize = 0
+    torch.testing.assert_close(vmap(vmap(gradient))(kappas), expected)
+    assert work.factorize == 2 * 6
