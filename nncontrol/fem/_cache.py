@@ -5,10 +5,12 @@ put in place by one rename, the record last. So there is no lock to leave behind
 sees a whole entry or none.
 """
 
+import contextlib
 import ctypes
 import functools
 import hashlib
 import importlib.metadata
+import itertools
 import json
 import os
 import platform
@@ -16,6 +18,7 @@ import shlex
 import shutil
 import subprocess
 import tempfile
+import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -28,6 +31,8 @@ _FLAGS = (
     *("-fno-math-errno", "-fno-trapping-math", "-fno-signed-zeros", "-freciprocal-math"),
 )
 _NATIVE = ("-march=native",) if platform.machine().lower() in ("x86_64", "amd64") else ()
+# Seconds after which a scratch folder can only be that of a killed process.
+_ABANDONED = 24 * 3600
 
 Library = tuple[ctypes.CDLL, dict[str, Any]]
 
@@ -52,6 +57,7 @@ def load_library(identity: str, generate: Callable[[], tuple[str, dict[str, Any]
     source, facts = generate()
     try:
         folder.mkdir(parents=True, exist_ok=True)
+        _sweep(folder)
         with tempfile.TemporaryDirectory(prefix="build-", dir=folder) as scratch:
             built = _compile(command, source, Path(scratch))
             checksum = _checksum(built.read_bytes())
@@ -81,6 +87,16 @@ def _read(folder: Path, key: str) -> Library | None:
         return None
 
 
+def _sweep(folder: Path) -> None:
+    """Remove what killed compiles left. The folder may hold a user's own files too."""
+    for scratch in folder.glob("build-*"):
+        with contextlib.suppress(OSError):
+            names = set(os.listdir(scratch))
+            ours = "form.c" in names and names <= {"form.c", "form.so", "record.json"}
+            if ours and time.time() - scratch.stat().st_mtime > _ABANDONED:
+                shutil.rmtree(scratch)
+
+
 def _compile(command: tuple[str, ...], source: str, folder: Path) -> Path:
     (folder / "form.c").write_text(source)
     run = subprocess.run(
@@ -103,7 +119,10 @@ def _toolchain(chosen: str, search_path: str) -> tuple[tuple[str, ...], str]:
     """The compile command, and a text that changes whenever its output might."""
     for name, *options in [shlex.split(chosen)] if chosen.strip() else [["cc"], ["gcc"], ["clang"]]:
         if compiler := shutil.which(name, path=search_path or None):
-            command = (os.path.abspath(compiler), *_FLAGS, *_NATIVE, *options)
+            # In CC="ccache gcc -O3", our flags belong after gcc, and the user's after ours.
+            words = list(itertools.takewhile(lambda word: not word.startswith("-"), options))
+            program = (os.path.abspath(compiler), *words)
+            command = (*program, *_FLAGS, *_NATIVE, *options[len(words) :])
             break
     else:
         raise MissingDependencyError(
@@ -117,7 +136,7 @@ def _toolchain(chosen: str, search_path: str) -> tuple[tuple[str, ...], str]:
             "(Fedora) or `xcode-select --install` (macOS); on Windows use WSL. "
             "The variable CC chooses among compilers."
         )
-    release = subprocess.run([command[0], "--version"], capture_output=True).stdout
+    release = subprocess.run([*program, "--version"], capture_output=True).stdout
     versions = [importlib.metadata.version(f"fenics-{name}") for name in ("ufl", "basix", "ffcx")]
     return command, repr((command, release, versions, _processor()))
 

@@ -109,3 +109,19 @@ def test_a_process_killed_while_compiling_leaves_the_cache_usable(cache, tmp_pat
     assert process.returncode == -signal.SIGKILL
     assert not [name for name in os.listdir(cache) if not name.startswith("build-")]
     assert length() == pytest.approx(2)
+
+
+def test_the_compiler_may_have_a_launcher(cache, monkeypatch):
+    monkeypatch.setenv("CC", "env cc -O1")
+    assert length() == pytest.approx(2)
+
+
+def test_only_old_leftovers_of_compiles_are_removed(cache):
+    folders = {"build-old": "form.c", "build-running": "form.c", "build-users": "notes.txt"}
+    for name, file in folders.items():
+        (cache / name).mkdir(parents=True)
+        (cache / name / file).touch()
+        if name != "build-running":
+            os.utime(cache / name, (0, 0))
+    length()
+    assert sorted(path.name for path in cache.glob("build-*")) == ["build-running", "build-users"]
