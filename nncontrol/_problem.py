@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import inspect
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import torch
@@ -66,6 +67,13 @@ class Problem:
         self._experiment_inputs = () if experiments is None else _stack(experiments)
         if data is not None:
             data._bind(getattr(layer, "times", None), self.experiments)
+        _check_order(layer, list(controls), len(self._experiment_inputs))
+        try:
+            inspect.signature(self.regularization).bind(*controls)
+        except TypeError:
+            raise InputError(
+                f"`regularization` is given every control's value: ({', '.join(controls)})."
+            ) from None
         self._adopt(controls)
 
     def observe(self, state: Tensor) -> Tensor:
@@ -132,9 +140,22 @@ class Problem:
             observed = batch.residual(self.data._predicted(observed, batch))
         return Objective.of(self.misfit(observed))
 
+    def _penalty(self, values: Sequence[Tensor]) -> Objective:
+        """The regularisation, and the misfit of those samples of the controls that have a sigma."""
+        penalty = Objective.of(self.regularization(*values))
+        for position, samples in self._anchors:
+            batch = samples._training
+            observed = samples._predicted(samples.observe(values[position]), batch)
+            penalty += squares(batch.residual(observed))
+        return penalty
+
     def _adopt(self, controls: Mapping[str, Control]) -> None:
-        for name, part in controls.items():
+        self._anchors: list[tuple[int, Measurements]] = []
+        for position, (name, part) in enumerate(controls.items()):
             part.name = name
+            if part._samples is not None and part._samples.sigma is not None:
+                part._samples._bind(None, None)
+                self._anchors.append((position, part._samples))
         self.control = (
             next(iter(controls.values())) if len(controls) == 1 else JointControl(controls)
         )
@@ -158,6 +179,19 @@ def _check_arguments(layer: Any, controls: Any, data: Any) -> None:
             f"`data` must be a DofData or Measurements, not {type(data).__name__}. "
             "For values at the DoFs, write `DofData(V, values)`."
         )
+
+
+def _check_order(layer: nn.Module, names: list[str], trailing: int) -> None:
+    """Where a layer's inputs have names, a control of that name must be in that place."""
+    inputs = [getattr(symbol, "name", None) for symbol in getattr(layer, "inputs", ())]
+    # A time stepper may take the initial state before its inputs.
+    offset = max(len(names) + trailing - len(inputs), 0)
+    for position, name in enumerate(names):
+        if name in inputs and inputs.index(name) + offset != position:
+            raise InputError(
+                f"The controls ({', '.join(names)}) are not in the order of the layer's inputs "
+                f"({', '.join(map(str, layer.inputs))})."  # type: ignore[arg-type]
+            )
 
 
 def _stack(experiments: Mapping[Any, Any]) -> tuple[Tensor, ...]:

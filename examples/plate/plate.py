@@ -31,7 +31,8 @@ class Plate(Problem):
     ) -> None:
         layer = heat_conduction(fem.Mesh.read(mesh))
         V = layer.space
-        control = FieldControl(V, start=1.0, log=True, samples=Measurements.read(V, probes))
+        samples = Measurements.read(V, probes, sigma=0.1)
+        control = FieldControl(V, start=1.0, log=True, samples=samples)
         data = Measurements.read(V, readings, holdout=holdout)
         super().__init__(layer, {"kappa": control}, data, experiments=HEATERS)
 

@@ -51,16 +51,12 @@ def check_arguments(
         name: _plain(value, name in parameters and "Path" in str(parameters[name].annotation))
         for name, value in arguments(settings, section).items()
     }
+    converted = _convert(cls, given, section, supplied) if given else {}
     for name, p in parameters.items():
         named = p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)
-        if (
-            named
-            and p.default is p.empty
-            and name not in {*supplied, *(k.split(".")[0] for k in given)}
-        ):
+        if named and p.default is p.empty and name not in {*supplied, *converted}:
             raise InputError(f"{cls.__name__} needs `{name}`. Set it with --{section}.{name}.")
-    stored = {f"{section}.{name}": value for name, value in given.items()}
-    return (_convert(cls, given, section, supplied) if given else {}), stored
+    return converted, {f"{section}.{name}": value for name, value in given.items()}
 
 
 def _convert(
@@ -78,7 +74,7 @@ def _convert(
         converted = parser.instantiate(parser.parse_object(given))
     except argparse.ArgumentError as error:
         text = " ".join(str(error).split()).replace('Parser key "', f'"{section}.')
-        raise InputError(f"Wrong value for {text}") from None
+        raise InputError(f"In `{section}`: {text}") from None
     return {name: converted[name] for name in names}
 
 

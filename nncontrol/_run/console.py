@@ -1,5 +1,6 @@
 """What a run shows in the terminal: one progress bar, then a short summary."""
 
+import math
 import sys
 from typing import Any
 
@@ -58,18 +59,23 @@ def describe(summary: dict[str, Any]) -> str:
         for key in ("loss", "misfit", "val_misfit", "control_mse")
         if summary.get(key) is not None
     }
+    if "readings" in summary and summary["strategy"] != "data" and "misfit" in rows:
+        rows["misfit"] += f" ({summary['readings']['fitted']} readings)"
+    if "best_step" in summary:
+        rows["val_misfit"] += f" (the best, at step {summary['best_step']}, which was kept)"
     errors = summary.get("error_bars", {}).get("standard_errors", {})
     for name, value in zip(
         summary.get("control_names", []), summary.get("control", []), strict=True
     ):
-        spread = (
-            ""
-            if name not in errors
-            else f" ± {errors[name]:.2g}"
-            if errors[name] is not None
-            else " ± ∞"
-        )
-        rows[name] = f"{value:.10g}{spread}"
+        rows[name] = _with_error(value, errors[name]) if name in errors else f"{value:.10g}"
     width = max(map(len, rows), default=0)
     lines += [f"  {name:<{width}}  {text}" for name, text in rows.items()]
     return "\n".join(lines + [f"warning: {text}" for text in summary["warnings"]])
+
+
+def _with_error(value: float, error: float | None) -> str:
+    """The value to about the second digit of its error. None is an unbounded one."""
+    if error is None:
+        return f"{value:.4g} ± ∞"
+    digits = math.log10(abs(value) / error) + 3 if value and error else 10
+    return f"{value:.{min(max(int(digits), 2), 10)}g} ± {error:.2g}"

@@ -59,6 +59,11 @@ class Control(LightningModule):
             raise InputError("This control has no PDE layer yet. Put it in a `Problem`.")
         return self.layer(*self.values().values(), *self._experiments)
 
+    @property
+    def _samples(self) -> Any:
+        """The measurements of this field itself, if there are any."""
+        return getattr(self, "_settings", {}).get("samples")
+
     def _parts(self) -> dict[str, "Control"]:
         return {self.name: self}
 

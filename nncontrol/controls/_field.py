@@ -23,8 +23,8 @@ class FieldControl(VectorControl):
         space: A `fem.FunctionSpace`, or the (n, dim) points of a finite difference grid.
         start, lower, upper, truth: Each a number, DoF values or a function of (n, dim) points.
         log: Optimise the logarithm.
-        samples: Measurements of the field itself. Once a network takes this control's place,
-            the data-driven and mixed strategies fit it to them.
+        samples: Measurements of the field itself. With a `sigma` they join the regularisation.
+            The data-driven and mixed strategies fit a network to them.
     """
 
     _support: Support

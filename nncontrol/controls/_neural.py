@@ -33,6 +33,7 @@ class NeuralControl(Control):
         lower, upper, truth: Each a number, DoF values or a function of (n, dim) points.
         log: The network gives the logarithm of the value.
         samples: Measurements of the field itself, for the data-driven and mixed strategies.
+            With a `sigma` they also join the regularisation.
     """
 
     _support: Support

@@ -16,6 +16,8 @@ from nncontrol.data._dofs import noise
 from nncontrol.data._stencil import Stencil, time_weights
 from nncontrol.data._table import Table, read_table
 
+_ONE_ROW_EACH = "the field has several. Give each component a row, or use `space.sub(i)` for one"
+
 
 class Measurements(Data):
     """n readings of a field in `space`. They keep their order, in every attribute and residual.
@@ -80,6 +82,12 @@ class Measurements(Data):
         """Reads a table. `sigma` serves if it has no such column; `options` go to `read_table`."""
         table = read_table(path, values=True, **options)
         assert table.values is not None
+        units = [table.units.get(role) for role in ("value", "sigma")]
+        if units[1] is not None and units[0] != units[1] and (units[0] or units[1] == "%"):
+            raise InputError(
+                f"{table.path} has its standard deviations in {units[1]}, which is not the unit of "
+                "its values. Convert them, or leave them out with columns={'sigma': None}."
+            )
         return cls(
             space,
             table_points(table, as_space(space).dof_coordinates.shape[1]),
@@ -174,7 +182,7 @@ class Measurements(Data):
     def _component_numbers(self, components: ArrayLike | None) -> NDArray[np.int64]:
         count = component_count(self.space)
         if components is None:
-            self._require(None, count if count > 1 else None, "component", "the field has several")
+            self._require(None, count if count > 1 else None, "component", _ONE_ROW_EACH)
             return np.zeros(len(self.points), dtype=np.int64)
         numbers = {str(i): i for i in range(count)} | {a: i for i, a in enumerate("xyz"[:count])}
         labels = np.char.lower(self._labels(components, "components"))

@@ -19,6 +19,7 @@ from nncontrol.data._table_columns import (
     Columns,
     header_roles,
     listed_roles,
+    unused,
 )
 from nncontrol.data._table_layout import Layout, find_layout
 from nncontrol.data._table_numbers import find_decimal, is_missing, is_number, to_number
@@ -51,6 +52,8 @@ class Table:
     """How many rows were left out because a cell was missing."""
     units: dict[str, str]
     """{role: unit}, as the header spells them. Nothing is converted."""
+    unused: tuple[str, ...] = ()
+    """The headings of the other columns of numbers."""
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -123,6 +126,7 @@ def read_table(
         lines=lines,
         skipped=len(body) - len(lines),
         units={role: unit for role, i in roles.items() if (unit := layout.unit(i))},
+        unused=tuple(unused(layout.header or [], layout.numeric(), roles)),
     )
 
 

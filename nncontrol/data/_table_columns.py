@@ -131,8 +131,17 @@ def header_roles(
     return roles
 
 
+def unused(header: list[str], numeric: Sequence[bool], roles: dict[str, int]) -> list[str]:
+    """The headings of the columns of numbers that have no role and are no identifiers."""
+    return [
+        name
+        for i, name in enumerate(header)
+        if numeric[i] and i not in roles.values() and not _IDENTIFIER.fullmatch(_key(name))
+    ]
+
+
 def _several(role: str, names: list[str], where: str) -> InputError:
-    remedy = f"columns={{{role!r}: {names[-1]!r}}}"
+    remedy = " or ".join(f"columns={{{role!r}: {name!r}}}" for name in names)
     if names.count(names[-1]) > 1:
         remedy = "a list of roles, such as columns=['x', 'y', None, 'value']"
     return InputError(f"{where}: each of {names} could be the {role} column. Choose with {remedy}.")

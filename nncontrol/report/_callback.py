@@ -38,7 +38,7 @@ class Report(Callback):
 
     Args:
         folder: Where `summary.json`, `history.csv`, `figures/` and `paraview/` go. By default,
-            the logger's folder.
+            the logger's folder, or `report` if there is no logger.
         error_bars: Whether to estimate them. By default, when the data are measurements or the
             optimiser is Gauss-Newton.
 
@@ -73,7 +73,7 @@ class Report(Callback):
         if late or phase is not self._phase or phase.progress.steps in _PICTURE_STEPS:
             started = time.perf_counter()
             with torch.no_grad():
-                for name, figure in _fields.control_figures(self._strategy._control, {}).items():
+                for name, figure in _fields.control_figures(self._strategy.problem, {}).items():
                     figure.set_dpi(_PICTURE_DPI)
                     self._show(name, _pixels(figure))
             self._drawn = time.monotonic()
@@ -83,7 +83,7 @@ class Report(Callback):
         if not trainer.is_global_zero:
             return
         strategy, logged = self._strategy, trainer.logger and trainer.logger.log_dir
-        folder = Path(self._folder or logged or trainer.default_root_dir)
+        folder = Path(self._folder or logged or Path(trainer.default_root_dir, "report"))
         # The summary comes first, so that it outlives any trouble with what follows.
         self.summary = summarise(strategy, Uncertainty())
         write_summary(folder, self.summary, strategy)
@@ -118,7 +118,7 @@ class Report(Callback):
         figures = {"loss": _lines.history_figure(history, [p.name for p in strategy._phases])}
         if strategy._listed:
             figures["parameters"] = _lines.parameter_figure(history, listed_truths(control))
-        figures |= _fields.control_figures(control, uncertainty.deviations)
+        figures |= _fields.control_figures(problem, uncertainty.deviations)
         if errors := uncertainty.summary.get("standard_errors"):
             values = dict(zip(self.summary["control_names"], self.summary["control"], strict=True))
             correlation = uncertainty.summary["correlation"]

@@ -33,13 +33,23 @@ def _estimate(problem: Problem) -> Uncertainty:
     control, batch = problem.control, None if problem.data is None else problem.data._training
     values, parts = control.values(), control._parts()
     state = problem.layer(*values.values(), *problem._experiment_inputs)
+    observed, data = problem.observe(state), problem.data
     bars = laplace(
         control._parameter_groups(with_metric=True),
-        problem._misfit(problem.observe(state), batch),
-        problem.regularization(*values.values()),  # type: ignore[arg-type]
+        problem._misfit(observed, batch),
+        problem._penalty(list(values.values())),
         noise_known=batch is not None and batch.sigma is not None,
     )
     found = Uncertainty({"noise": bars.noise, "rank": bars.rank})
+    if data is not None and batch is not None and batch.sigma is not None:
+        residual = batch.residual(data._predicted(observed, batch))
+        size = residual.square().mean().sqrt().item()
+        # A few readings can be fitted almost exactly, however noisy they are.
+        if size > 2 or (size < 0.25 and residual.numel() - bars.rank >= 10):
+            found.warnings.append(
+                f"The residuals are {size:.2g} times the readings' sigma, so the error bars do not "
+                "hold. Either the fit is unfinished, or the model or sigma is wrong."
+            )
     listed = {k: v for k, v in listed_parts(control).items() if values[k].requires_grad}
     if listed:
         labels = [label for labels in listed.values() for label in labels]
@@ -61,6 +71,6 @@ def _estimate(problem: Problem) -> Uncertainty:
             found.warnings.append(
                 f"The data do not determine {name} at {max(share, 0.01):.0%} of its entries."
             )
-        if (support := part._support) is not None:
+        if (support := part._support) is not None and deviation.isfinite().any():
             found.deviations[name] = support.extend(deviation) - support.rest
     return found

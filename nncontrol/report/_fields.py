@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -11,10 +11,11 @@ import numpy as np
 from torch import Tensor
 
 from nncontrol._problem import Problem
-from nncontrol._space import Space
-from nncontrol.controls import Control
+from nncontrol._space import Nodes, Space, component_count
+from nncontrol.controls._support import Support
 from nncontrol.data import DofData
 from nncontrol.report._draw import comparison_figure, field_figure
+from nncontrol.report._lines import line_figure
 from nncontrol.report._paraview import write_series, write_vtu
 
 if TYPE_CHECKING:
@@ -26,27 +27,46 @@ def file_name(name: str) -> str:
     return re.sub(r"[^\w.-]", "_", name).lstrip(".") or "_"
 
 
-def control_figures(control: Control, deviations: Mapping[str, Tensor]) -> dict[str, Figure]:
-    """Each unknown field beside its truth if that is known, and its standard deviation."""
+def control_figures(problem: Problem, deviations: Mapping[str, Tensor]) -> dict[str, Figure]:
+    """Each unknown field or series beside its truth if known, and its standard deviation."""
     figures = {}
-    for name, part in control._parts().items():
+    for name, part in problem.control._parts().items():
+        value = part.value().detach().cpu()
         if part._support is not None:
-            space, value = part._support.space, part.value().detach().cpu()
-            figures[name] = _figure(space, name, value, part.truth)
+            space, pick = _view(part._support)
+            figures[name] = _figure(space, name, pick(value), pick(part.truth))
             if name in deviations:
                 title = f"standard deviation of {name}"
-                figures[f"{name}_std"] = _figure(space, title, deviations[name], None)
+                figures[f"{name}_std"] = _figure(space, title, pick(deviations[name]), None)
+        elif value.ndim == 1 and len(value) > 2 and not getattr(part, "_names", None):
+            times = getattr(problem.layer, "times", ())
+            x, label = (times, "t") if len(times) == len(value) else (range(len(value)), "entry")
+            curves = {} if part.truth is None else {"true": (x, part.truth)}
+            figures[name] = line_figure(curves | {"recovered": (x, value)}, label, name)
     return figures
+
+
+def _view(support: Support) -> tuple[Space, Callable[[Any], Any]]:
+    """What to draw a control on: a line if it is a scalar on a side parallel to an axis."""
+    extent = np.ptp(support.points, axis=0)
+    along = extent > 1e-10 * extent.max()
+    if support.where is None or along.sum() != 1 or support.components.any():
+        return support.space, lambda field: field
+    line = Nodes(support.points[:, along])
+    return line, lambda field: None if field is None else support.restrict(field)
 
 
 def state_figure(problem: Problem, state: Tensor) -> Figure | None:
     """The state in the first experiment, at the last time, beside its data if they cover it."""
     if (space := _space_of(problem, state)) is None:
         return None
-    index = (0,) * bool(problem.experiments)
-    index += (-1,) * (state.ndim - 1 - len(index))
+    title, index = "state" if component_count(space) == 1 else "|state|", list[int]()
+    if problem.experiments:
+        title, index = f"{title} in {problem.experiments[0]}", [0]
+    if state.ndim > len(index) + 1:
+        title, index = f"{title} at the end", [*index, -1]
     target = _target(problem, state)
-    return _figure(space, "state", state[index], None if target is None else target[index])
+    return _figure(space, title, state[*index], None if target is None else target[*index])
 
 
 def write_paraview(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from itertools import cycle
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -24,7 +25,7 @@ _GREY = "#b0b0b0"
 def line_figure(curves: Mapping[str, tuple[Any, Any]], x_label: str, y_label: str) -> Figure:
     """Draws {label: (x, y)}. A curve labelled "true" goes in grey, behind the others."""
     figure, (ax,) = layout.panels(1, 0.62, size=3.4, right=0.25)
-    colours = iter(_COLOURS * len(curves))
+    colours = cycle(_COLOURS)
     for label, curve in curves.items():
         x, y = (as_tensor(values).cpu().numpy() for values in curve)
         if label == "true":
@@ -59,20 +60,23 @@ def history_figure(history: Mapping[str, Any], phases: Sequence[str]) -> Figure:
 
 
 def parameter_figure(history: Mapping[str, Any], truths: Mapping[str, float]) -> Figure:
-    """Each listed entry of the control, step by step, with a dashed line at its true value."""
-    figure, (ax,) = layout.panels(1, 0.62, size=3.4, right=1.1)
-    names = [name for name in history if name.startswith("control/")]
-    for number, name in enumerate(names):
-        colour, label = _COLOURS[number % len(_COLOURS)], name.removeprefix("control/")
-        style = "-" if number < len(_COLOURS) else "-."
-        ax.plot(history["step"], history[name], style, **_pen(colour), label=label)
-        if label in truths:
-            ax.axhline(truths[label], color=colour, linewidth=0.7, linestyle="--")
-    values = np.concatenate([history[name] for name in names])
-    if len(names) > 1 and np.nanmin(values) > 0 and np.nanmax(values) > 100 * np.nanmin(values):
-        _logarithmic(ax)
-    _finish(ax, "step", "control (dashed: true)" if truths else "control", legend=False)
-    ax.legend(frameon=False, fontsize=layout.FONT_SIZE, loc="upper left", bbox_to_anchor=(1, 1))
+    """Each listed entry of the control, step by step, with a dashed line at its true value.
+
+    The entries of an unnamed vector share a panel, and anything else has its own.
+    """
+    groups: dict[str, list[str]] = {}
+    for name in history:
+        if (label := name.removeprefix("control/")) != name:
+            groups.setdefault(label.partition("[")[0], []).append(label)
+    figure, axes = layout.panels(
+        len(groups), 0.62, size=3.4 if len(groups) == 1 else 2.4, right=0.25
+    )
+    for ax, (title, labels) in zip(axes, groups.items(), strict=True):
+        for label, colour in zip(labels, cycle(_COLOURS)):
+            ax.plot(history["step"], history[f"control/{label}"], **_pen(colour))
+            if label in truths:
+                ax.axhline(truths[label], color=colour, linewidth=0.7, linestyle="--")
+        _finish(ax, "step", title + " (dashed: true)" * (labels[0] in truths))
     return figure
 
 
@@ -80,7 +84,7 @@ def estimate_figure(
     values: Mapping[str, float], errors: Mapping[str, float | None], correlation: Any
 ) -> Figure:
     """Each entry's standard error beside its value, and their correlations."""
-    figure, (bars, matrix) = layout.panels(2, 1.0, size=2.6, right=0.5)
+    figure, (bars, matrix) = layout.panels(2, 1.0, size=max(2.6, 0.35 * len(errors)), right=0.5)
     names, rows = list(errors), np.arange(len(errors))
     for row, (name, error) in enumerate(errors.items()):
         share = 100 * error / abs(values[name]) if error is not None and values[name] else 0
@@ -109,7 +113,13 @@ def readings_figure(data: Measurements, predicted: Any) -> Figure:
         series += [f", component {c}" for c in data.components]
     if data.experiments is not None:
         series += [f", {name}" for name in data.experiments]
-    figure, (ax,) = layout.panels(1, 0.75, size=3.4, right=0.25)
+    figure, (ax, rest) = layout.panels(2, 0.75, size=3.2, right=0.25)
+    residual = (predicted - measured) / (1 if data.sigma is None else data.sigma.numpy())
+    uses = [(~data.held_out, BLUE, "fitted"), (data.held_out, RED, "held out")]
+    rest.axhline(0, color=_GREY, linewidth=1)
+    for used, colour, _ in uses:
+        rest.plot(np.flatnonzero(used), residual[used], "o", **_pen(colour), alpha=0.7)
+    _finish(rest, "row", "model − reading" if data.sigma is None else "(model − reading) / σ")
     if data.times is not None and len(names := dict.fromkeys(series)) <= len(_COLOURS):
         for name, colour in zip(names, _COLOURS, strict=False):
             rows = np.flatnonzero(series == name)
@@ -121,7 +131,8 @@ def readings_figure(data: Measurements, predicted: Any) -> Figure:
         _finish(ax, "time", "readings (dots) and model (lines)")
         return figure
     ax.axline((measured.mean(),) * 2, slope=1, color=_GREY, linewidth=1)
-    for used, colour, name in [(~data.held_out, BLUE, "fitted"), (data.held_out, RED, "held out")]:
+    ax.ticklabel_format(axis="x", scilimits=(-2, 4))
+    for used, colour, name in uses:
         if used.any():
             ax.plot(measured[used], predicted[used], "o", **_pen(colour), alpha=0.7, label=name)
     _finish(ax, "reading", "model against readings")

@@ -4,6 +4,7 @@ import csv
 import io
 import json
 import math
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -37,16 +38,13 @@ def summarise(strategy: Strategy, uncertainty: Uncertainty) -> dict[str, Any]:
         summary |= {"control": list(values.values()), "control_names": list(values)}
     if (error := mean_squared_error(problem.control)) is not None:
         summary["control_mse"] = error
-    warnings = list(uncertainty.warnings)
     if isinstance(data := problem.data, Measurements):
-        counts = {"fitted": ~data.held_out, "held_out": data.held_out}
-        summary["readings"] = {k: int(v.sum()) for k, v in counts.items()} | {
-            "skipped": data.skipped
-        }
-        if data.skipped:
-            warnings.append(f"Skipped {data.skipped} of the table's rows, for missing values.")
+        counts = {"fitted": int((~data.held_out).sum()), "held_out": int(data.held_out.sum())}
+        summary["readings"] = counts | {"skipped": data.skipped}
     if point is not None and point.val_misfit is not None:
         summary["val_misfit"] = point.val_misfit
+    if (step := strategy._phases[-1].progress.kept_step) is not None:
+        summary["best_step"] = step
     if uncertainty.summary:
         summary["error_bars"] = uncertainty.summary
     summary["phases"] = [
@@ -59,7 +57,23 @@ def summarise(strategy: Strategy, uncertainty: Uncertainty) -> dict[str, Any]:
         }
         for phase in strategy._phases
     ]
-    return _without_nan(summary | {"warnings": warnings})
+    return _without_nan(summary | {"warnings": [*_left_out(strategy), *uncertainty.warnings]})
+
+
+def _left_out(strategy: Strategy) -> Iterator[str]:
+    """Says which of the user's inputs played no part."""
+    parts, last = strategy.problem.control._parts(), strategy._phases[-1]
+    for data in (strategy.problem.data, *(part._samples for part in parts.values())):
+        if isinstance(data, Measurements) and (table := data._table) is not None:
+            if table.skipped:
+                yield f"Skipped {table.skipped} of {table.path.name}'s rows, for missing values."
+            if table.unused and data.sigma is None:
+                yield f"Not used in {table.path.name}: {', '.join(table.unused)}. See `columns`."
+    for name, part in parts.items():
+        if strategy.name == "data" and name not in last.data:
+            yield f"The data strategy left {name} at its start."
+        if strategy.name == "physics" and part._samples is not None and part._samples.sigma is None:
+            yield f"The samples of {name} were not used. Give them a `sigma`, or use `mixed`."
 
 
 def write_summary(folder: Path, summary: dict[str, Any], strategy: Strategy) -> None:

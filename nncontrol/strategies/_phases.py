@@ -30,6 +30,7 @@ class Progress:
     solves: int = 0
     stop_reason: str | None = None
     minimised: str | None = None
+    kept_step: int | None = None
 
 
 class Phase:
@@ -66,7 +67,7 @@ class PhysicsPhase(Phase):
             observed = self._observe(*values, *problem._experiment_inputs)
         return Terms(
             problem._misfit(observed, batch.get("state")),
-            Objective.of(problem.regularization(*values)),
+            problem._penalty(values),
         )
 
     def _observe(self, *inputs: Tensor) -> Tensor:
@@ -82,7 +83,7 @@ class RegressionPhase(Phase):
             key: part
             for key, part in parts.items()
             if isinstance(part, NeuralControl)
-            and (part._settings["samples"] is not None or part.truth is not None)
+            and (part._samples is not None or part.truth is not None)
         }
         if not self.networks:
             raise InputError(_why_no_regression(problem))
@@ -103,7 +104,7 @@ class RegressionPhase(Phase):
 
 
 def _samples(network: NeuralControl, coarse: bool) -> Data:
-    if (samples := network._settings["samples"]) is not None:
+    if (samples := network._samples) is not None:
         if network._map.log and (samples.values <= 0).any():
             raise InputError(f"{network.name} is on a log scale: its samples must be positive.")
         return samples
@@ -138,7 +139,7 @@ def _why_no_regression(problem: Problem) -> str:
             "Use the physics strategy."
         )
     names = " and ".join(fields)
-    if all(part.truth is None and part._settings["samples"] is None for part in fields.values()):
+    if all(part.truth is None and part._samples is None for part in fields.values()):
         return (
             f"{opening} {names} has neither `samples` nor a `truth`. "
             "Give it samples, or use the physics strategy."

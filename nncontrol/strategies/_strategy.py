@@ -92,7 +92,7 @@ class Strategy(Callback):
         self.history.amend("val_misfit", misfit)
         for logger in trainer.loggers:
             logger.log_metrics({"val_misfit": misfit}, self.steps)
-        if self._validation.exhausted(misfit, self._point):
+        if self._validation.exhausted(misfit, self._point, self.steps):
             progress.stop_reason, trainer.should_stop = (
                 progress.stop_reason or "early_stopping",
                 True,
@@ -101,6 +101,7 @@ class Strategy(Callback):
             descent = self._descents[self._index]
             self._point = descent.point = Point(**best["point"])
             descent.move_to(self._point.parameters)
+            progress.kept_step = best["step"]
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._validation.teardown(trainer)

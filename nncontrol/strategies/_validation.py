@@ -40,13 +40,13 @@ class Validation:
     def teardown(self, trainer: Trainer) -> None:
         trainer.limit_val_batches, trainer.val_check_interval = self._given
 
-    def exhausted(self, misfit: float, point: Point) -> bool:
+    def exhausted(self, misfit: float, point: Point, step: int) -> bool:
         """Takes note of a validation, and says whether patience has run out."""
         point.val_misfit = misfit
         if self._phase.patience is None:
             return False
         if self.best is None or misfit < self.best["point"]["val_misfit"]:
-            self.best = {"point": vars(point).copy(), "waited": 0}
+            self.best = {"point": vars(point).copy(), "step": step, "waited": 0}
         else:
             self.best["waited"] += 1
         return self.best["waited"] >= self._phase.patience

@@ -166,7 +166,7 @@ def test_schaefer_turek_benchmark(root):
     )
     drag, lift = (-500 * residual[velocity.sub(i).boundary_dofs("cylinder")].sum() for i in (0, 1))
     front, back = fem.PointSensors(problem.W.sub(1), [[0.15, 0.2], [0.25, 0.2]])(state)
-    print(drag, lift, front - back, problem.drag(state))
+    print(f"{drag:.7f} {lift:.7f} {front - back:.7f}")
     assert drag.item() == approx(5.57953523, rel=0.002)
     assert lift.item() == approx(0.0106189, rel=0.02)
     assert (front - back).item() == approx(0.11752017, rel=0.005)
@@ -176,5 +176,5 @@ def test_schaefer_turek_benchmark(root):
 def test_hron_turek_benchmark(root):
     problem = problems.FSI(root / "tests" / "meshes" / "hron_turek.msh")
     tip = problem.tip(problem.layer(5e5))[0]
-    print(tip)
+    print(tip.tolist())
     assert tip.tolist() == approx([2.270493e-5, 8.208773e-4], rel=0.01)

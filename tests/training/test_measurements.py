@@ -91,6 +91,7 @@ def test_a_table_is_read_with_its_missing_values_counted(square, tmp_path):
         ("x,y,t,value\n0,0,0,1\n0,0,1,1\n", None, None, "several times"),
         ("x,y,experiment,value\n0,0,C,1\n", None, {"A": 1}, "line 2: 'C' is none of the problem's"),
         ("x,y,component,value\n0,0,y,1\n", None, None, "line 2: 'y' is no component"),
+        ("x,y,u [m],sigma [mm]\n0,0,1,1\n", None, None, "deviations in mm"),
         ("x,value\n0,1\n", None, None, "1 coordinate columns, but the mesh has 2"),
     ],
 )

@@ -215,3 +215,28 @@ def test_combinations_that_make_no_sense_say_why(fit, square, layer_of):
         fit(PhysicsInformed(bounded, torch.optim.LBFGS))
     with pytest.raises(InputError, match="does not depend on the control"):
         fit(PhysicsInformed(Problem(layer_of(torch.detach), {"x": ScalarControl(1)})))
+
+
+def test_samples_with_a_sigma_fix_a_scale_that_the_state_leaves_open(fit, square, poisson):
+    samples = Measurements(square, [[0.4, 0.55]], [3.0], sigma=0.01)
+    state = poisson(square.interpolate(3.0), 6.0)
+    controls = {"kappa": NeuralControl(square, lower=0, samples=samples), "f": ScalarControl(1.0)}
+    fit(
+        PhysicsInformed(
+            Problem(poisson, controls, DofData(square, state, sigma=1e-3)), "gauss_newton"
+        )
+    )
+    assert controls["f"].value().item() == pytest.approx(6.0, rel=1e-3)
+
+
+def test_controls_in_the_wrong_order_are_refused(square, poisson):
+    class OneArgument(Problem):
+        def regularization(self, kappa):
+            return 0.0
+
+    controls = {"kappa": FieldControl(square, 1.0), "f": ScalarControl(1.0)}
+    with pytest.raises(InputError, match=r"every control's value: \(kappa, f\)"):
+        OneArgument(poisson, controls)
+    poisson.inputs[1].name = "f"
+    with pytest.raises(InputError, match="not in the order of the layer's inputs"):
+        Problem(poisson, dict(reversed(controls.items())))

@@ -1,0 +1,37 @@
+import numpy as np
+import torch
+
+from nncontrol import Problem
+from nncontrol.controls import BoundaryControl, FieldControl, ScalarControl, VectorControl
+from nncontrol.data import Measurements
+from nncontrol.report import Report
+from nncontrol.strategies import PhysicsInformed
+
+
+def test_what_was_left_out_or_does_not_fit_is_reported(fit, square, layer_of, tmp_path):
+    (tmp_path / "cores.csv").write_text("x,y,value,Fehler\n0,0,1,0.1\n1,1,,0.1\n")
+    field = FieldControl(square, samples=Measurements.read(square, tmp_path / "cores.csv"))
+    points = np.random.default_rng(0).random((20, 2))
+    data = Measurements(square, points, points[:, 0], sigma=0.01)
+    layer = layer_of(lambda a, f: a + 0 * f)
+    report = Report(tmp_path)
+    fit(PhysicsInformed(Problem(layer, {"a": ScalarControl(0.0), "f": field}, data)), report)
+    text = "\n".join(report.summary["warnings"])
+    assert "Skipped 1 of cores.csv's rows" in text and "Not used in cores.csv: Fehler" in text
+    assert "samples of f were not used" in text and "do not determine f" in text
+    assert f"residuals are {points[:, 0].std() / 0.01:.2g} times" in text
+    assert "f_std" not in report.figures
+
+
+def test_a_series_is_drawn_over_time_and_a_boundary_field_along_its_side(
+    fit, square, layer_of, tmp_path
+):
+    layer = layer_of(lambda s, g: torch.outer(s - 2, g - 1))
+    layer.times = [0.0, 0.5, 2.0]
+    controls = {"s": VectorControl([1.0, 3.0, 0.0]), "g": BoundaryControl(square, "right")}
+    report = Report(tmp_path)
+    fit(PhysicsInformed(Problem(layer, controls)), report)
+    (series,), (side,) = (report.figures[name].axes[0].lines for name in "sg")
+    assert series.get_xdata().tolist() == layer.times
+    assert series.get_ydata().tolist() == controls["s"].value().tolist()
+    assert set(side.get_ydata()) == set(controls["g"].parameter.tolist())
