@@ -7,7 +7,7 @@ import torch
 
 from nncontrol.fem import _newton
 from nncontrol.fem._equation import Equation, Solution
-from nncontrol.fem._jacobian import REMEMBERED, Jacobian, dot
+from nncontrol.fem._jacobian import REMEMBERED, Jacobian, dot, norm
 
 
 class WarmStart:
@@ -24,6 +24,8 @@ class WarmStart:
         equation = self._equation
         if self._loaded:
             self._restore(self._loaded)
+            if not self._belongs():
+                self._history, self._jacobians = [], []
         if self._history and equation.same_inputs(z, self._history[0]):
             return Solution(equation, self._history[0], self._jacobians)
         jacobians = []
@@ -43,6 +45,19 @@ class WarmStart:
         kept = REMEMBERED if jacobians[0].large else 2
         self._history, self._jacobians = [z, *self._history][:kept], jacobians
         return Solution(equation, z, jacobians)
+
+    def _belongs(self) -> bool:
+        """Whether the last solutions solve this problem. A checkpoint may be from another."""
+        equation, last = self._equation, self._history[0]
+        imposed = last.copy()
+        equation.impose(imposed)
+        imposed[:, equation.free_in_z] = last[:, equation.free_in_z]
+        for row, jacobian in zip(imposed, self._jacobians, strict=True):
+            correction = jacobian.factors.solve(equation.residual(row)[equation.free])
+            allowed = max(100 * equation.tolerance, 1e-7) * norm(row[equation.state])
+            if not norm(correction) <= allowed:
+                return False
+        return np.array_equal(imposed, last)
 
     def _combine(self, z: np.ndarray, past: list[np.ndarray], jacobian: Jacobian) -> np.ndarray:
         equation, trial = self._equation, z.copy()

@@ -225,3 +225,17 @@ def test_old_solves_are_freed_without_the_garbage_collector():
         assert sum(reference() is not None for reference in seen) <= 4
     finally:
         gc.enable()
+
+
+@pytest.mark.parametrize("change", [{"boundary": 1.0}, {"length": 2.0}])
+def test_a_loaded_solution_of_another_problem_is_not_returned(change):
+    def make(boundary=0.0, length=1.0):
+        V = fem.FunctionSpace(fem.Mesh.interval(0, length, 8), ("Lagrange", 1))
+        u, v, f = fem.Function(V), ufl.TestFunction(V), fem.Constant(V.mesh)
+        residual = (u.dx(0) * v.dx(0) + (u**3 - f) * v) * ufl.dx
+        return fem.PDELayer(residual, u, [f], [fem.DirichletBC(V, boundary, "left")])
+
+    old, new = make(), make(**change)
+    old(1.0)
+    new.load_state_dict(old.state_dict())
+    torch.testing.assert_close(new(1.0), make(**change)(1.0))
