@@ -93,6 +93,11 @@ def compare(name, most_steps):
             if not all(value <= 100 * row.tolerance for value in drift):
                 sys.exit(f"{peer} leaves our losses during the run, by {max(drift):.1e}.")
             peers[PEER_NAMES[peer.split(".")[0]]] = theirs
+        # A shared machine's speed drifts, so we are timed both before and after the peers.
+        again = call("ours.py", "replay", path)
+    pairs = zip(ours["seconds"], again["seconds"], strict=True)
+    ours["seconds"] = [mean(pair) for pair in pairs]
+    ours["solver_seconds"] = mean([ours["solver_seconds"], again["solver_seconds"]])
     return ours, peers
 
 
@@ -181,7 +186,7 @@ def program_row(name, most_steps):
     else:
         # Along the same iterates, the peer's steps are its own run of the paper's recipe.
         theirs, target = sum(compare("fsi", most_steps)[1]["FEniCS"]["seconds"]), 20
-        goal, note = "`fsi` to μ within 775", ", less its first step"
+        goal, note = "`fsi` to μ within 775", ", both less their first solve"
     ours = call("ours.py", "to_accuracy", name.removeprefix("accuracy_"))
     counts = " + ".join(map(str, ours["steps"]))
     what = f"{goal}: {counts} Gauss-Newton steps, against the paper's recipe on FEniCS{note}"

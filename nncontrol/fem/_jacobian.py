@@ -11,95 +11,23 @@ from itertools import pairwise
 
 import numpy as np
 
+from nncontrol.fem._acceleration import (
+    FACTORISATION,
+    Accelerator,
+    Span,
+    each_field_within,
+    norm,
+)
 from nncontrol.sparse._solver import Factors, PatternSolver
 
 # Below this many entries, factorising is too cheap to be worth avoiding.
 _LARGE = 100_000
-# Above it, a factorisation costs about this many substitutions.
-_FACTORISATION = 20
-# Below it, old factors must reduce the error by this factor with each substitution.
-_SLOWEST_RATE = 0.03
 # The relative size of a last correction, after which the error is like a direct solver's.
 _EXACT = 1e-11
 # A correction below this that no longer shrinks is the rounding error of the residual.
 _ROUNDING = 2e-10
 # How many past states, or adjoints, are combined into a first guess at the next.
 REMEMBERED = 8
-
-
-def dot(a: np.ndarray, b: np.ndarray) -> float:
-    # For long vectors BLAS wakes its threads, which then spin and slow the factorisation's.
-    return a.dot(b) if len(a) < 10_000 else np.einsum("i,i", a, b)
-
-
-def norm(a: np.ndarray) -> float:
-    return math.sqrt(dot(a, a))
-
-
-def each_field_within(tolerance: float, c: np.ndarray, x: np.ndarray, fields: list[slice]) -> bool:
-    return all(norm(c[part]) <= tolerance * norm(x[part]) for part in fields)
-
-
-class _Span:
-    """Vectors with their images under a linear map, combined so that the images are orthonormal."""
-
-    def __init__(self) -> None:
-        self._pairs: list[tuple[np.ndarray, np.ndarray]] = []
-
-    def add(self, vector: np.ndarray, image: np.ndarray) -> None:
-        whole = norm(image)
-        for known, unit in self._pairs:
-            overlap = dot(unit, image)
-            vector, image = vector - overlap * known, image - overlap * unit
-        if (new := norm(image)) > 1e-10 * whole:
-            self._pairs.append((vector / new, image / new))
-
-    def fit(self, image: np.ndarray) -> np.ndarray:
-        """The combination whose image comes closest to this one."""
-        vector = np.zeros(len(image))
-        for known, unit in self._pairs:
-            overlap = dot(unit, image)
-            vector, image = vector + overlap * known, image - overlap * unit
-        return vector
-
-
-class Accelerator:
-    """Anderson's method for x ← x − c(x), which for a linear c is GMRES.
-
-    The correction c is a residual solved with old factors, and so is close to the error of x.
-    """
-
-    def __init__(self, large: bool) -> None:
-        self._large = large
-        self._errors: list[float] = []
-        self._last: tuple[np.ndarray, np.ndarray] | None = None
-        self._changes = _Span()
-
-    def on_course(self, error: float, goal: float) -> bool:
-        """Whether, at the pace so far, going on is cheaper than factorising."""
-        errors = self._errors
-        errors.append(error)
-        if not math.isfinite(error):
-            return False
-        if error <= goal or len(errors) == 1:
-            return True
-        if not self._large:
-            return error <= _SLOWEST_RATE * errors[-2]
-        if len(errors) < 5:  # Acceleration needs a few steps to gather pace.
-            return error < 10 * errors[0]
-        rate = min(error / errors[-5], 1.0) ** 0.25
-        return len(errors) < 2 * _FACTORISATION and error * rate**_FACTORISATION < goal
-
-    def advance(self, x: np.ndarray, c: np.ndarray, weights: np.ndarray | float) -> np.ndarray:
-        """The next x. `weights` scale the norm, and must be the same at each call."""
-        target = x - c
-        if not self._large:
-            return target
-        c = c * weights
-        if self._last is not None:
-            self._changes.add(target - self._last[0], c - self._last[1])
-        self._last = target, c
-        return target - self._changes.fit(c)
 
 
 class Jacobian:
@@ -120,7 +48,7 @@ class Jacobian:
         self.exact = False
         self._row_sizes = np.add.reduceat(np.abs(values), solver.pattern.indptr[:-1])
         # Substitutions spent on iterating with this matrix, and its forerunners' last adjoints.
-        self._spent = 0
+        self.spent = 0
         self.adjoints: list[np.ndarray] = older.adjoints if older else []
         if older is None:
             self.factorize()
@@ -149,7 +77,7 @@ class Jacobian:
         """
         matrix, x = self._solver.pattern.matrix(self._values), states[0]
         weights = self._balance(self._terms(x) / self._row_sizes) / self._row_sizes
-        span = _Span()
+        span = Span()
         for newer, older in pairwise(states):
             span.add(newer - older, weights * (matrix @ (newer - older)))
         best, least = x, math.inf
@@ -182,7 +110,7 @@ class Jacobian:
         single = self.large and b.shape[1] == 1
         x = None
         # Whoever comes with many right-hand sides is better served by new factors.
-        if single and not self.exact and self._spent < _FACTORISATION:
+        if single and not self.exact and self.spent < FACTORISATION:
             with np.errstate(all="ignore"):
                 x = self._iterate(b[:, 0], transpose)
         if x is None:
@@ -196,14 +124,14 @@ class Jacobian:
         matrix = self._solver.pattern.matrix(self._values)
         # In the transposed system each unknown belongs to a row, and has the inverse of its units.
         matrix, weights = (matrix.T, self._row_sizes) if transpose else (matrix, 1.0)
-        span = _Span()
+        span = Span()
         for adjoint in self.adjoints if transpose else ():
             span.add(adjoint, matrix @ adjoint)
         x = span.fit(b)
         accelerator, previous = Accelerator(large=True), math.inf
         while True:
             c = self.factors.solve(matrix @ x - b, transpose, refine=False)
-            self._spent += 1
+            self.spent += 1
             size = norm((x - c) * weights)
             error = norm(c * weights) / size if size else math.inf if b.any() else 0.0
             if error <= _EXACT or previous / 2 < error <= _ROUNDING:

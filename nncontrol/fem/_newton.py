@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from nncontrol._errors import ConvergenceError, NonFiniteError, SingularMatrixError, SolveError
-from nncontrol.fem._jacobian import Accelerator, Jacobian, each_field_within, norm
+from nncontrol.fem._acceleration import Accelerator, each_field_within, norm
+from nncontrol.fem._jacobian import Jacobian
 
 if TYPE_CHECKING:
     from nncontrol.fem._equation import Equation
@@ -200,6 +201,8 @@ class _Newton:
                 if _length(here, self._weights(here)) > 2 * self.tolerance:
                     return self._coast(here)
                 found = self._finish(x, here)
+                # An adjoint takes about as many again, and more if these were slow.
+                found.spent = 3 * accelerator.steps // 2
                 return here, found if found.factors_fit() else None
             if error < least:
                 best, least = here, error

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Collection, Iterable
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import basix.ufl
 import ufl
@@ -121,9 +121,31 @@ def is_affine(form: ufl.Form, derivative: ufl.Form, symbol: Symbol) -> bool:
 
 
 def is_plainly_symmetric(form: ufl.Form) -> bool:
-    """Whether swapping the arguments of a bilinear form leaves the very same expression."""
+    """Whether swapping the arguments of a bilinear form at most reorders its sums and products."""
     test, trial = form.arguments()
-    return substitute(form, {test: trial, trial: test}).signature() == form.signature()
+    numbers: dict[Any, int] = {}
+
+    def factors(node: Expr) -> list[Expr]:
+        if not isinstance(node, classes.Product):
+            return [node]
+        return [factor for operand in node.ufl_operands for factor in factors(operand)]
+
+    @functools.cache
+    def number(node: Expr, swapped: bool) -> int:
+        """The same for expressions that differ only in that order."""
+        key: Any = {test: trial, trial: test}.get(node, node) if swapped else node
+        if not node._ufl_is_terminal_:
+            product = isinstance(node, classes.Product)
+            parts = [number(o, swapped) for o in (factors(node) if product else node.ufl_operands)]
+            key = (
+                type(node),
+                *(sorted(parts) if product or isinstance(node, classes.Sum) else parts),
+            )
+        return numbers.setdefault(key, len(numbers))
+
+    return all(
+        number(i.integrand(), True) == number(i.integrand(), False) for i in form.integrals()
+    )
 
 
 def split(form: ufl.Form, varying: Collection[Symbol]) -> tuple[ufl.Form, ufl.Form]:

@@ -6,8 +6,9 @@ import numpy as np
 import torch
 
 from nncontrol.fem import _newton
+from nncontrol.fem._acceleration import dot, norm
 from nncontrol.fem._equation import Equation, Solution
-from nncontrol.fem._jacobian import REMEMBERED, Jacobian, dot, norm
+from nncontrol.fem._jacobian import REMEMBERED, Jacobian
 
 
 class WarmStart:
