@@ -7,6 +7,8 @@ metres. The model is S ∂s/∂t = T (1/r) ∂/∂r (r ∂s/∂r), with the rate
 """
 
 import argparse
+import logging
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -61,6 +63,8 @@ def main() -> None:
     except NNControlError as error:
         parser.error(str(error))
 
+    logging.getLogger("pytorch_lightning").setLevel(logging.WARNING)
+    warnings.filterwarnings("ignore", message=".*LeafSpec.*")  # Lightning 2.6 on torch 2.13
     report = Report(given.output)
     Trainer(
         callbacks=[PhysicsInformed(problem, "gauss_newton"), report],

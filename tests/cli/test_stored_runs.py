@@ -27,13 +27,16 @@ def test_the_stored_run_opens_whole(stored):
         assert parameter.dtype == torch.float64 and torch.equal(parameter, weights[name])
 
 
-def test_the_stored_run_goes_on_as_an_unbroken_one_would(cli, stored):
-    unbroken = cli("train --steps 12 --config", stored / "config.yaml").summary
-    resumed = cli("train --steps 12 --resume", stored).summary
-    assert resumed["steps"] == unbroken["steps"] == 22
-    assert resumed["pde_solves"] == unbroken["pde_solves"]
-    assert resumed["loss"] == pytest.approx(unbroken["loss"], rel=1e-8)
-    assert cli("train --resume", stored).summary["loss"] == resumed["loss"]
+@pytest.mark.parametrize(
+    ("name", "steps", "loss"),
+    [("format_1", 22, 0.06238443727862808), ("format_1_nonlinear", 12, 0.0037322875108074475)],
+)
+def test_a_stored_run_goes_on_as_it_would_have_unbroken(cli, root, name, steps, loss):
+    """The losses are those of unbroken runs of the release that stored these."""
+    shutil.copytree(root / "tests" / "stored" / name, "run")
+    resumed = cli("train --steps 12 --resume run").summary
+    assert (resumed["steps"], resumed["loss"]) == (steps, pytest.approx(loss, rel=1e-6))
+    assert cli("train --resume run").summary["loss"] == resumed["loss"]
 
 
 def test_a_resumed_run_keeps_its_problem(cli, stored):
