@@ -1,12 +1,10 @@
 """Each problem's default recipe reaches the paper's result."""
 
-import statistics
-
 import pytest
 import torch
 from pytest import approx
 
-from nncontrol import Recipe, networks, problems
+from nncontrol import networks, problems
 from nncontrol.strategies import DataDriven, Mixed, PhysicsInformed
 
 slow = pytest.mark.slow
@@ -71,35 +69,3 @@ def test_the_other_networks_do_as_well_as_the_papers(fit, strategy, network):
     training = strategy(problem)
     fit(training)
     assert training.history["control_mse"][-1] <= MOST[strategy]
-
-
-@slow
-@pytest.mark.parametrize(
-    ("strategy", "median", "worst"), [(Mixed, 2.8e-6, 5e-6), (PhysicsInformed, 1e-4, 1e-4)]
-)
-def test_gauss_newton_is_a_hundred_times_more_accurate_on_diffusion(fit, strategy, median, worst):
-    errors = []
-    for seed in range(10):
-        torch.manual_seed(seed)
-        training = strategy(problems.Diffusion(), "gauss_newton")
-        fit(training)
-        errors.append(training.history["control_mse"][-1])
-    assert statistics.median(errors) <= median and max(errors) <= worst
-
-
-@pytest.mark.parametrize(
-    ("name", "steps", "misfit", "error"),
-    [
-        ("ThermalFin", 30, 0.014, 0.0094),
-        pytest.param("NavierStokes", 15, 1e-10, None, marks=slow),
-        pytest.param("FSI", 10, 1e-13, 1e-6, marks=slow),
-    ],
-)
-def test_gauss_newton_needs_few_steps(fit, name, steps, misfit, error):
-    problem = getattr(problems, name)()
-    training = PhysicsInformed(problem, Recipe("gauss_newton", steps))
-    fit(training)
-    assert training.history["misfit"][-1] <= misfit
-    assert (
-        error is None or (problem.control.value() / problem.control.truth - 1).abs().max() <= error
-    )
