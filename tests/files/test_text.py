@@ -32,7 +32,7 @@ def test_a_stray_byte_does_not_garble_utf8(write):
     [
         (b"1,2\n3,\0\0\0\0", "line 2: binary"),
         (TEXT.encode("utf-16")[:-1], "line 2: this is not valid utf-16"),
-        (gzip.compress(TEXT.encode())[:-9], "truncated or corrupt gzip"),
+        (gzip.compress(TEXT.encode(), mtime=0)[:-9], "truncated or corrupt gzip"),
         (b"version https://git-lfs.github.com/spec/v1\n", "git lfs pull"),
     ],
 )
