@@ -4,13 +4,13 @@ import ctypes
 from collections import defaultdict
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy.sparse
 import ufl
 
 from nncontrol._errors import UnsupportedError
+from nncontrol._native import address
 from nncontrol.fem import _symbolic
 from nncontrol.fem._compile import compile_form
 from nncontrol.fem._regions import Region
@@ -102,7 +102,7 @@ class Assembler:
         ]
 
     def add_vector(self, z: np.ndarray, out: np.ndarray) -> np.ndarray:
-        values, target = _address(z), _address(out)
+        values, target = address(z), address(out)
         for kernel in self.kernels:
             kernel.run(kernel.loop, values, _ASSEMBLE, None, target, 1)
         return out
@@ -114,7 +114,7 @@ class Assembler:
         x = np.ascontiguousarray(x)
         mode = _MULTIPLY_TRANSPOSED if transpose else _MULTIPLY
         for kernel in self.kernels:
-            kernel.run(kernel.loop, _address(z), mode, _address(x), _address(out), x.shape[1])
+            kernel.run(kernel.loop, address(z), mode, address(x), address(out), x.shape[1])
 
 
 class SquareMatrix:
@@ -144,7 +144,7 @@ class SquareMatrix:
 
     def values(self, z: np.ndarray) -> np.ndarray:
         out = np.zeros(len(self.indices) + 1)
-        values, target = _address(z), _address(out)
+        values, target = address(z), address(out)
         for kernel, _, slots in self._slots:
             kernel.run(kernel.loop, values, _ASSEMBLE, slots, target, 1)
         return out[:-1]
@@ -173,11 +173,3 @@ def _couplings(
     for columns in np.unique(mask, axis=0):
         if columns.any():
             yield incidence((mask == columns).all(axis=1)).T.tocsr() @ incidence(columns)
-
-
-def _address(array: Any) -> int:
-    """Like `array.ctypes.data`, which takes longer than a small mesh's assembly."""
-    try:
-        return ctypes.addressof(ctypes.c_char.from_buffer(array))
-    except (TypeError, ValueError):  # Read-only or empty.
-        return array.ctypes.data

@@ -3,6 +3,7 @@
 import ctypes
 import functools
 import hashlib
+import importlib.metadata
 import itertools
 import math
 import re
@@ -13,7 +14,7 @@ import numpy as np
 import ufl
 
 from nncontrol._errors import InputError, UnsupportedError
-from nncontrol.fem._cache import Library, load_library
+from nncontrol._native import Library, load_library
 
 # FFCx would round basis values within 1e-6 of 1 to 1. Its option files are ignored on purpose:
 # they are no part of the cache key.
@@ -46,7 +47,7 @@ def compile_form(form: ufl.Form) -> Library:
         for value in integral.metadata().values()
         if isinstance(value, np.ndarray)
     ]
-    identity = repr((form.signature(), rules, _own_version()))
+    identity = repr((form.signature(), rules, _versions()))
     library, facts = load_library(identity, lambda: _generate(form))
     pointer = ctypes.c_void_p
     library.run.argtypes = [pointer, pointer, ctypes.c_int, pointer, pointer, ctypes.c_int64]
@@ -152,6 +153,7 @@ def _run_ffcx(form: ufl.Form) -> tuple[str, list[int], list[tuple[int, int]]]:
 
 
 @functools.cache
-def _own_version() -> str:
+def _versions() -> list[str]:
     here = Path(__file__)
-    return hashlib.sha256(here.read_bytes() + here.with_name("_loop.c").read_bytes()).hexdigest()
+    own = hashlib.sha256(here.read_bytes() + here.with_name("_loop.c").read_bytes()).hexdigest()
+    return [own, *(importlib.metadata.version(f"fenics-{x}") for x in ("ufl", "basix", "ffcx"))]

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from nncontrol.sparse._backends._base import Numeric, singular
+from nncontrol.sparse._backends._base import Backend, Breakdown, Numeric, singular
 from nncontrol.sparse._pattern import EPS, Pattern
 
 # A scaled matrix whose inverse seems smaller than this is taken to be regular. The estimates are
@@ -28,20 +28,22 @@ class Checker:
     def _matrices(self) -> tuple[csr_matrix, csr_matrix]:
         return self.pattern.matrix(self.values), self.pattern.matrix(np.abs(self.values))
 
-    def examine(self, *, symmetric: bool, stable: bool) -> None:
+    def examine(self, kind: type[Backend], *, symmetric: bool) -> None:
         """Find out from a trial solve whether the matrix is singular or the factors inaccurate."""
         weight = np.sqrt(self.values.take(self.pattern.diagonal)) if symmetric else 1.0
         b = self.pattern.probe * weight
         x = self.numeric.solve(b, False)
         growth = np.abs(x * weight).max()
-        if stable and growth < SUSPICIOUS_GROWTH:
+        if kind.stable and growth < SUSPICIOUS_GROWTH:
             return
         if not growth < 1e290:
-            raise singular("its inverse overflows")
+            raise singular("its inverse overflows") if kind.pivoting else Breakdown
 
         matrix, magnitudes = self._matrices
         residual, size = b - matrix @ x, magnitudes @ np.abs(x) + b
-        if not stable and (np.abs(residual) > _ACCURATE * size).any():
+        if not kind.pivoting and (np.abs(residual) > _USELESS * size).any():
+            raise Breakdown
+        if not kind.stable and (np.abs(residual) > _ACCURATE * size).any():
             self.needs_refining = True
             x = self.refine(x, b, False)
             residual, size = b - matrix @ x, magnitudes @ np.abs(x) + b

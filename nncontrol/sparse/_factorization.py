@@ -37,8 +37,8 @@ def factorize(A: Tensor, *, values: Tensor | None = None, backend: str = "auto")
         values: Dense, float64, shaped and ordered like the values stored in `A`, which they
             replace. This is the way to forward mode and `vmap` with respect to the matrix, since
             torch's sparse tensors support neither.
-        backend: "auto", "cholmod", "umfpack", "klu", "superlu", "banded", "amg", "pardiso" or
-            "torch_sparse_solve".
+        backend: "auto", "frontal", "cholmod", "umfpack", "klu", "superlu", "banded", "amg",
+            "pardiso" or "torch_sparse_solve".
 
     Raises:
         SingularMatrixError: If A is singular to working precision.

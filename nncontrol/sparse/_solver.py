@@ -43,7 +43,7 @@ class PatternSolver:
         return _backends.for_definite(self.backend, self.pattern)
 
     @cached_property
-    def general_kind(self) -> type[Backend]:
+    def general_kinds(self) -> list[type[Backend]]:
         return _backends.for_general(self.backend, self.pattern)
 
     def analysis(self, kind: type[Backend]) -> Backend:
@@ -96,11 +96,8 @@ class Factors:
 
     def _factorize(self) -> None:
         """Use the next backend that does not break down."""
-        for kind in self._untried:
-            try:
-                return self._use(kind)
-            except Breakdown:
-                continue
+        if any(map(self._use, self._untried)):
+            return
 
         pattern = self.solver.pattern
         largest = np.maximum.reduceat(np.abs(self._values), pattern.indptr[:-1])
@@ -109,24 +106,23 @@ class Factors:
         # Powers of two scale without rounding.
         self._scale = np.ldexp(1.0, -np.frexp(largest)[1])
         self._values *= self._scale.repeat(pattern.counts)
-        try:
-            self._use(self.solver.general_kind)
-        except Breakdown:
-            raise singular("a pivot is zero") from None
+        if not any(map(self._use, self.solver.general_kinds)):
+            raise singular("a pivot is zero")
 
-    def _use(self, kind: type[Backend]) -> None:
-        solver = self.solver
-        backend = solver.analysis(kind)
-        start = perf_counter()
+    def _use(self, kind: type[Backend]) -> bool:
+        solver, start = self.solver, perf_counter()
         try:
-            numeric = backend.factorize(self._values)
+            numeric = solver.analysis(kind).factorize(self._values)
             checker = Checker(solver.pattern, self._values, numeric)
             if numeric.least_pivot < 1 / SUSPICIOUS_GROWTH:
-                checker.examine(symmetric=self._scale is None, stable=kind.stable)
+                checker.examine(kind, symmetric=self._scale is None)
+        except Breakdown:
+            return False
         finally:
             solver.seconds += perf_counter() - start
         self.backend, self._numeric = kind.name, numeric
         self._checker = checker if checker.needs_refining else None
+        return True
 
     def solve(self, b: np.ndarray, transpose: bool = False, *, refine: bool = True) -> np.ndarray:
         """Solve A x = b, or Aᵀ x = b, for `b` of shape (n,) or (n, k).

@@ -47,7 +47,7 @@ def make():
 
 @pytest.fixture(
     scope="session",
-    params=["auto", "banded", "cholmod", "umfpack", "klu", "superlu", "amg", "pardiso"],
+    params=["auto", "banded", "frontal", "cholmod", "umfpack", "klu", "superlu", "amg", "pardiso"],
 )
 def backend(request):
     if request.param == "pardiso" and not list(importlib.metadata.distributions(name="mkl")):

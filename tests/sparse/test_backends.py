@@ -42,7 +42,7 @@ def test_every_backend_agrees_with_a_dense_solve(make, backend, kind, n, columns
 
 
 def test_a_named_backend_is_the_one_used(make, backend):
-    expected = "cholmod" if backend == "auto" else backend
+    expected = "frontal" if backend == "auto" else backend
     assert make.factors(make.diffusion((30, 30)), backend).backend == expected
 
 
@@ -133,11 +133,12 @@ def test_copies_and_pickles_solve_alike(make, backend, sign):
         np.testing.assert_allclose(other.solve(b), factors.solve(b), rtol=1e-12)
 
 
-def test_cholmod_takes_back_entries_that_stop_vanishing(make):
+@pytest.mark.parametrize("name", ["cholmod", "frontal"])
+def test_cholesky_takes_back_entries_that_stop_vanishing(make, name):
     full = make.diffusion((20, 20))
     thin = full.copy()
     thin.data[abs(full.tocoo().row - full.indices) == 1] = 0
-    solver, x = PatternSolver(full.indptr, full.indices, backend="cholmod"), np.arange(400.0)
+    solver, x = PatternSolver(full.indptr, full.indices, backend=name), np.arange(400.0)
     for A in (thin, full, thin):
         np.testing.assert_allclose(solver.factorize(A.data).solve(A @ x), x, atol=1e-9)
 
@@ -148,8 +149,9 @@ def test_automatic_choice(make):
     plane = make.diffusion((70, 70))
     assert make.factors(line).backend == "banded"
     assert make.factors(steps).backend == "klu"
-    assert make.factors(plane).backend == "cholmod"
-    assert make.factors(plane + sp.triu(plane, 1) / 1e4).backend == "umfpack"
+    assert make.factors(plane).backend == "frontal"
+    assert make.factors(plane + sp.triu(plane, 1) / 1e4).backend == "frontal"
+    assert make.factors(plane[np.random.default_rng(0).permutation(4900)]).backend == "umfpack"
     assert make.factors(make.diffusion((32, 32, 32))).backend == "amg"
 
 
@@ -174,7 +176,7 @@ def test_multigrid_gives_way_where_it_is_slow(make):
     signs = sp.diags(np.random.default_rng(0).choice([-1.0, 1.0], 4900))
     hard, x = make.canonical(signs @ plate @ signs), np.ones(4900)
     factors = make.factors(hard, "amg")
-    assert factors.backend == "cholmod"
+    assert factors.backend == "frontal"
     np.testing.assert_allclose(factors.solve(hard @ x), x, rtol=1e-6)
 
 
@@ -187,7 +189,7 @@ def test_multigrid_gives_way_during_a_solve(make):
     factors = solver.factorize(hard.data)
     assert factors.backend == "amg"
     np.testing.assert_allclose(factors.solve(hard @ x), x, rtol=1e-9)
-    assert factors.backend == "cholmod"
+    assert factors.backend == "frontal"
 
 
 @pytest.mark.parametrize(
@@ -253,7 +255,7 @@ def test_fields_tested_with_each_other(make, backend):
     np.testing.assert_allclose(factors.solve(A.T @ x, True), x, atol=1e-11)
 
 
-@pytest.mark.parametrize("name", ["umfpack", "klu"])
+@pytest.mark.parametrize("name", ["umfpack", "klu", "frontal"])
 def test_small_pivots_cost_no_accuracy(make, name):
     """These libraries accept a diagonal pivot down to a thousandth of its column."""
     rng = np.random.default_rng(1)

@@ -9,11 +9,12 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from nncontrol._errors import InputError
-from nncontrol.sparse._backends import _suitesparse
+from nncontrol.sparse._backends import _frontal, _suitesparse
 from nncontrol.sparse._backends._amg import Amg
 from nncontrol.sparse._backends._banded import BandedCholesky, BandedLu
 from nncontrol.sparse._backends._base import Backend
 from nncontrol.sparse._backends._cholmod import Cholmod
+from nncontrol.sparse._backends._frontal import FrontalCholesky, FrontalLu
 from nncontrol.sparse._backends._klu import Klu
 from nncontrol.sparse._backends._pardiso import PardisoCholesky, PardisoLu
 from nncontrol.sparse._backends._superlu import Superlu
@@ -21,7 +22,9 @@ from nncontrol.sparse._backends._torch_sparse_solve import TorchSparseSolve
 from nncontrol.sparse._backends._umfpack import Umfpack
 from nncontrol.sparse._pattern import Pattern
 
-_DEFINITE = {kind.name: kind for kind in (Amg, BandedCholesky, Cholmod, PardisoCholesky)}
+_DEFINITE = {
+    kind.name: kind for kind in (Amg, BandedCholesky, Cholmod, FrontalCholesky, PardisoCholesky)
+}
 _GENERAL = {
     kind.name: kind for kind in (BandedLu, Klu, PardisoLu, Superlu, TorchSparseSolve, Umfpack)
 }
@@ -42,7 +45,7 @@ def for_definite(name: str, pattern: Pattern) -> list[type[Backend]]:
     if width <= 12:
         direct = [BandedCholesky]
     elif _suitesparse.available():
-        direct = [Cholmod]
+        direct = [FrontalCholesky if _frontal.available() else Cholmod]
     else:
         direct = [BandedCholesky] if width <= 100 and n <= 100_000 else []
     # The band is a cross-section of the mesh: its square is about n in 2D and far more in 3D.
@@ -50,17 +53,23 @@ def for_definite(name: str, pattern: Pattern) -> list[type[Backend]]:
     return [Amg, *direct] if large or name == "amg" else direct
 
 
-def for_general(name: str, pattern: Pattern) -> type[Backend]:
-    """What to use for any other matrix."""
+def for_general(name: str, pattern: Pattern) -> list[type[Backend]]:
+    """What to try in turn on any other matrix."""
+    if name == "frontal":
+        return [FrontalLu, Umfpack]
     if name in _GENERAL:
-        return _GENERAL[name]
+        return [_GENERAL[name]]
     width = pattern.band.width
-    if width <= 12 or (width <= 50 and pattern.n <= 5000):
-        return BandedLu
+    if width <= 12:
+        return [BandedLu]
+    fast: list[type[Backend]] = [FrontalLu] if pattern.n > 500 and _frontal.available() else []
+    if width <= 50 and pattern.n <= 5000:
+        return [*fast, BandedLu]
     if not _suitesparse.available():
-        return Superlu
+        return [Superlu]
     # KLU factorises only the diagonal blocks of a block-triangular matrix, such as all the steps
     # of an implicit scheme at once, and has the least overhead when those fill in little.
     blocks = connected_components(pattern.matrix(np.ones(pattern.nnz)), connection="strong")[1]
-    sparse_enough = np.bincount(blocks).max() <= 3000 and pattern.nnz <= 10 * pattern.n
-    return Klu if sparse_enough else Umfpack
+    largest = np.bincount(blocks).max()
+    sparse_enough = largest <= 3000 and pattern.nnz <= 10 * pattern.n
+    return [*(fast if largest > pattern.n / 4 else []), Klu if sparse_enough else Umfpack]

@@ -31,7 +31,7 @@ class Amg(Backend):
             import pyamg
         except ImportError as error:
             raise MissingDependencyError(
-                "The amg backend needs pyamg. Run `pip install pyamg`, or use backend='cholmod'."
+                "The amg backend needs pyamg. Run `pip install pyamg`, or use backend='frontal'."
             ) from error
         self.pyamg = pyamg
         # A factorisation costs about width³ and an iteration nnz; the factor is measured.

@@ -38,6 +38,8 @@ class Backend(ABC):
     name: ClassVar[str]
     #: False if the method trades stability for sparsity, so that solutions may need refining.
     stable: ClassVar[bool] = True
+    #: False if it cannot avoid a bad pivot, so that poor factors say nothing about the matrix.
+    pivoting: ClassVar[bool] = True
 
     def __init__(self, pattern: Pattern) -> None:
         self.pattern = pattern

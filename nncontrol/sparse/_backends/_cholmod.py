@@ -5,18 +5,24 @@ from collections.abc import Callable
 from ctypes import POINTER, Structure, byref, c_char, c_double, c_int, c_size_t, c_void_p
 from functools import cache, cached_property
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_matrix, tril
 
-from nncontrol.sparse._backends._base import Backend, Breakdown, Numeric
+from nncontrol.sparse._backends._base import Breakdown, Numeric
 from nncontrol.sparse._backends._suitesparse import failure, function
-from nncontrol.sparse._pattern import EPS, Pattern
+from nncontrol.sparse._backends._thinning import Thinning
+from nncontrol.sparse._pattern import Pattern
 
 _LONG, _REAL, _DOUBLE = 2, 1, 0
 _UPPER = 1
 # Up to this many operations per entry of the factor, calling BLAS costs more than it saves.
 _SUPERNODAL_SWITCH = 26
+# Supernodes merge up to the first width, and up to the others if the share of zeros stays below
+# these. Fewer calls of BLAS, or fewer fronts, outweigh the added zeros.
+_RELAX_FOR_BLAS = (12, 24, 48), (0.8, 0.2, 0.05)
+_RELAX_FOR_TILES = (8, 16, 48), (0.5, 0.1, 0.05)
 
 
 def _fields(*groups: tuple[Any, str]) -> list[tuple[str, Any]]:
@@ -73,7 +79,7 @@ def _api() -> SimpleNamespace:
     return SimpleNamespace(
         start=bind("start", c_int),
         finish=bind("finish", c_int),
-        analyze=bind("analyze", factor, pointer),
+        analyze=bind("analyze_p", factor, pointer, pointer, pointer, c_size_t),
         copy=bind("copy_factor", factor, pointer),
         factorize=bind("factorize", c_int, pointer, pointer),
         solve=bind("solve2", c_int, c_int, *[pointer] * 7),
@@ -94,53 +100,17 @@ def _release(common: _Common, factors: list, workspace: list) -> None:
     _api().finish(byref(common))
 
 
-class Cholmod(Backend):
-    """Leaves out the entries that vanish, for as long as they do.
+class _Symbolic:
+    """The ordering and the factor's pattern, for the lower triangle of a CSR pattern."""
 
-    The Laplacian does not couple the ends of a right triangle's hypotenuse, so on structured
-    meshes a third of the pattern is zero for every coefficient, and with it half of the work.
-    """
-
-    name = "cholmod"
-
-    def __init__(self, pattern: Pattern) -> None:
-        super().__init__(pattern)
-        _api()
-        self._thinned: _Analysis | None = None
-        self._omitted: np.ndarray | None = None
-
-    @cached_property
-    def _full(self) -> "_Analysis":
-        return _Analysis(self.pattern, np.flatnonzero(self.pattern.rows >= self.pattern.indices))
-
-    def _thin(self, values: np.ndarray) -> np.ndarray:
-        """Find the entries to omit. Returns their positions above those of their diagonals."""
-        pattern = self.pattern
-        lower = np.flatnonzero(pattern.rows >= pattern.indices)
-        ends = pattern.diagonal[pattern.rows[lower]], pattern.diagonal[pattern.indices[lower]]
-        positions = np.stack([lower, *ends])
-        vanishing = _negligible(values, positions)
-        if vanishing.mean() > 0.1:
-            self._thinned = _Analysis(pattern, lower[~vanishing])
-        return np.ascontiguousarray(positions[:, vanishing])
-
-    def factorize(self, values: np.ndarray) -> Numeric:
-        if self._omitted is None:
-            self._omitted = self._thin(values)
-        if self._thinned is not None and _negligible(values, self._omitted).all():
-            return self._thinned.factorize(values)
-        return self._full.factorize(values)
-
-
-def _negligible(values: np.ndarray, positions: np.ndarray) -> np.ndarray:
-    entry, first, second = values.take(positions)
-    return np.abs(entry) <= EPS * np.minimum(first, second)
-
-
-class _Analysis:
-    """The symbolic factor of the entries `kept` in the lower triangle, and a pool of copies."""
-
-    def __init__(self, pattern: Pattern, kept: np.ndarray) -> None:
+    def __init__(
+        self,
+        indptr: np.ndarray,
+        indices: np.ndarray,
+        switch: int,
+        relax: tuple[tuple, tuple],
+        order: np.ndarray | None = None,
+    ) -> None:
         self.api = _api()
         common = _Common()
         self.common = byref(common)
@@ -148,25 +118,25 @@ class _Analysis:
         if (common.supernodal_switch, common.nrelax[2], common.print) != (40, 48, 3):
             # This version lays its structures out differently, so LU has to do the work.
             raise Breakdown
-        common.print, common.quick_return, common.supernodal_switch = 0, 1, _SUPERNODAL_SWITCH
-        # Larger supernodes than by default: fewer calls of BLAS outweigh the added zeros.
-        common.nrelax[:], common.zrelax[:] = (12, 24, 48), (0.8, 0.2, 0.05)
+        common.print, common.quick_return, common.supernodal_switch = 0, 1, switch
+        common.nrelax[:], common.zrelax[:] = relax
 
         self.workspace = [c_void_p(), c_void_p()]
-        self.idle: list = []
         self._allocated: list = []
         weakref.finalize(self, _release, common, self._allocated, self.workspace).atexit = False
 
         # The rows of the lower triangle are the columns of the upper one.
-        n, self._kept = pattern.n, kept
-        indptr = np.searchsorted(kept, pattern.indptr).astype(np.int64)
-        indices = pattern.indices[kept].astype(np.int64)
-        self._arrays = indptr, indices
-        self._matrix = _Sparse(n, n, len(kept), indptr.ctypes.data, indices.ctypes.data)
+        n = len(indptr) - 1
+        self._arrays = indptr.astype(np.int64), indices.astype(np.int64)
+        self._matrix = _Sparse(n, n, len(indices), *(array.ctypes.data for array in self._arrays))
         self._matrix.stype, self._matrix.itype = _UPPER, _LONG
         self._matrix.sorted = self._matrix.packed = 1
-        self._symbolic = self._own(self.api.analyze(byref(self._matrix), self.common))
-        self._diagonal = indptr[1:][_view(self._symbolic.contents.perm, n, np.int64)] - 1
+        given = None
+        if order is not None:
+            common.nmethods, given = 1, order.ctypes.data  # The first method is to take it.
+        self.symbolic = self._own(
+            self.api.analyze(byref(self._matrix), given, None, 0, self.common)
+        )
 
     def _own(self, factor: Any) -> Any:
         if not factor:
@@ -174,9 +144,39 @@ class _Analysis:
         self._allocated.append(factor)
         return factor
 
+
+class Supernodes(NamedTuple):
+    """Runs of columns of a Cholesky factor that share their rows, children before parents."""
+
+    order: np.ndarray  # The unknowns in the order of elimination, which the rest counts in.
+    first: np.ndarray  # Each supernode's first column, and then n.
+    row_starts: np.ndarray
+    rows: np.ndarray
+
+
+def find_supernodes(graph: csr_matrix, order: np.ndarray | None = None) -> Supernodes:
+    """Those of the pattern of `graph` and its transpose. An `order` is kept, up to a postorder."""
+    lower = tril(graph + graph.T, format="csr")
+    lower.sort_indices()
+    owner = _Symbolic(lower.indptr, lower.indices, 0, _RELAX_FOR_TILES, order)
+    L = owner.symbolic.contents
+    arrays = (L.perm, L.n), (L.super, L.nsuper + 1), (L.pi, L.nsuper + 1), (L.s, L.ssize)
+    return Supernodes(*(_view(*array, np.int64).copy() for array in arrays))
+
+
+class _Analysis(_Symbolic):
+    """The symbolic factor of the entries `kept` in the lower triangle, and a pool of copies."""
+
+    def __init__(self, pattern: Pattern, kept: np.ndarray) -> None:
+        indptr = np.searchsorted(kept, pattern.indptr)
+        super().__init__(indptr, pattern.indices[kept], _SUPERNODAL_SWITCH, _RELAX_FOR_BLAS)
+        self._kept = kept
+        self._diagonal = indptr[1:][_view(self.symbolic.contents.perm, pattern.n, np.int64)] - 1
+        self.idle: list = []
+
     @cached_property
     def _supernodal_pivots(self) -> np.ndarray:
-        L = self._symbolic.contents
+        L = self.symbolic.contents
         first, row_start, value_start = (
             _view(address, L.nsuper + 1, np.int64) for address in (L.super, L.pi, L.px)
         )
@@ -185,7 +185,7 @@ class _Analysis:
 
     def factorize(self, values: np.ndarray) -> Numeric:
         if not self.idle:
-            self.idle.append(self._own(self.api.copy(self._symbolic, self.common)))
+            self.idle.append(self._own(self.api.copy(self.symbolic, self.common)))
         numeric = _CholmodFactors(self, self.idle.pop())
         values = values.take(self._kept)
         matrix = _Sparse.from_buffer_copy(self._matrix)
@@ -226,3 +226,8 @@ class _CholmodFactors(Numeric):
         if not owner.api.solve(0, self.factor, *arguments, owner.common):
             raise failure("CHOLMOD", 0, out_of_memory=True)
         return x
+
+
+class Cholmod(Thinning):
+    name = "cholmod"
+    analyse = _Analysis

@@ -8,9 +8,9 @@ from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csr_matrix
 
 from nncontrol.sparse._backends._base import Backend, Breakdown, Numeric
+from nncontrol.sparse._backends._diagonal import Diagonal
 from nncontrol.sparse._backends._suitesparse import failure, function
 from nncontrol.sparse._pattern import Pattern
 
@@ -18,8 +18,6 @@ from nncontrol.sparse._pattern import Pattern
 _STRATEGY, _REFINEMENT_STEPS, _SCALE = 5, 7, 16
 _UNSYMMETRIC, _SYMMETRIC = 1, 3
 _SINGULAR, _OUT_OF_MEMORY = 1, -1
-# UMFPACK passes over a diagonal entry that is smaller than this, in rows scaled to one.
-_PIVOT_TOLERANCE = 1e-3
 
 
 @cache
@@ -44,25 +42,6 @@ def _check(status: int) -> None:
         raise failure("UMFPACK", status, status == _OUT_OF_MEMORY)
 
 
-def _row_order(magnitudes: csr_matrix) -> np.ndarray:
-    """Exchange pairs of rows that lack a pivot and have one for each other.
-
-    Mixed forms often test the equation for one field with the other's functions, as in the solid
-    of a fluid-structure problem. Undoing that before ordering halves the fill.
-    """
-    order = np.arange(magnitudes.shape[0])
-    weak = np.flatnonzero(magnitudes.diagonal() < _PIVOT_TOLERANCE)
-    block = magnitudes[weak][:, weak]
-    pairs = block.multiply(block.T).tocoo()
-    by_size = np.argsort(pairs.data, kind="stable")
-    itself = np.arange(len(weak))
-    partner = itself.copy()
-    partner[pairs.row[by_size]] = pairs.col[by_size]
-    mutual = partner[partner] == itself
-    order[weak[mutual]] = weak[partner[mutual]]
-    return order
-
-
 class Umfpack(Backend):
     """Orders by the first values it sees. Later ones may cost more fill, but never accuracy."""
 
@@ -80,8 +59,8 @@ class Umfpack(Backend):
 
     def _analyse(self, values: np.ndarray) -> None:
         pattern, n = self.pattern, self.pattern.n
-        magnitudes = pattern.matrix(np.abs(values))
-        self.order = _row_order(magnitudes)
+        diagonal = Diagonal(pattern, values)
+        self.order = diagonal.order
         columns = pattern.matrix(np.arange(pattern.nnz))[self.order].tocsc()
         self._by_column = columns.data
         self._arrays = columns.indptr.astype(np.int64), columns.indices.astype(np.int64)
@@ -89,10 +68,7 @@ class Umfpack(Backend):
 
         # UMFPACK's own rule takes the zero diagonal of a pressure block for a reason to ignore
         # the symmetry of the pattern, which costs fill and digits.
-        stored = pattern.matrix(np.ones(pattern.nnz, dtype=bool))[self.order]
-        weak = np.mean(magnitudes[self.order].diagonal() < _PIVOT_TOLERANCE)
-        symmetric = weak <= 0.2 and stored.multiply(stored.T).nnz >= pattern.nnz / 2
-        self.settings[_STRATEGY] = _SYMMETRIC if symmetric else _UNSYMMETRIC
+        self.settings[_STRATEGY] = _SYMMETRIC if diagonal.usable else _UNSYMMETRIC
         _check(
             self.api.symbolic(
                 n, n, *self._structure, None, byref(self._symbolic), self.settings, None

@@ -9,7 +9,6 @@ import contextlib
 import ctypes
 import functools
 import hashlib
-import importlib.metadata
 import itertools
 import json
 import os
@@ -73,6 +72,14 @@ def load_library(identity: str, generate: Callable[[], tuple[str, dict[str, Any]
         ) from error
 
 
+def address(array: Any) -> int:
+    """Like `array.ctypes.data`, which takes longer than a small mesh's assembly."""
+    try:
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))
+    except (TypeError, ValueError):  # Read-only or empty.
+        return array.ctypes.data
+
+
 def _read(folder: Path, key: str) -> Library | None:
     try:
         checksum, facts, facts_checksum = json.loads((folder / f"{key}.json").read_text())
@@ -126,7 +133,7 @@ def _toolchain(chosen: str, search_path: str) -> tuple[tuple[str, ...], str]:
             break
     else:
         raise MissingDependencyError(
-            "Weak forms are compiled to C, but "
+            "Weak forms and the frontal solver are compiled from C, but "
             + (
                 f"the compiler CC={chosen} was not found. "
                 if chosen
@@ -137,8 +144,7 @@ def _toolchain(chosen: str, search_path: str) -> tuple[tuple[str, ...], str]:
             "The variable CC chooses among compilers."
         )
     release = subprocess.run([*program, "--version"], capture_output=True).stdout
-    versions = [importlib.metadata.version(f"fenics-{name}") for name in ("ufl", "basix", "ffcx")]
-    return command, repr((command, release, versions, _processor()))
+    return command, repr((command, release, _processor()))
 
 
 def _processor() -> list[str]:

@@ -1,0 +1,60 @@
+"""What it takes to find the pivots of an unsymmetric matrix on its diagonal."""
+
+import numpy as np
+from scipy.sparse import csr_matrix
+
+from nncontrol.sparse._pattern import Pattern
+
+# In rows scaled to one, a smaller diagonal entry is no pivot. UMFPACK has the same threshold.
+_PIVOT_TOLERANCE = 1e-3
+
+
+def _row_order(magnitudes: csr_matrix) -> np.ndarray:
+    """Exchange pairs of rows that lack a pivot and have one for each other.
+
+    Mixed forms often test the equation for one field with the other's functions, as in the solid
+    of a fluid-structure problem. Undoing that before ordering halves the fill.
+    """
+    order = np.arange(magnitudes.shape[0])
+    weak = np.flatnonzero(magnitudes.diagonal() < _PIVOT_TOLERANCE)
+    block = magnitudes[weak][:, weak]
+    pairs = block.multiply(block.T).tocoo()
+    by_size = np.argsort(pairs.data, kind="stable")
+    itself = np.arange(len(weak))
+    partner = itself.copy()
+    partner[pairs.row[by_size]] = pairs.col[by_size]
+    mutual = partner[partner] == itself
+    order[weak[mutual]] = weak[partner[mutual]]
+    return order
+
+
+class Diagonal:
+    """The diagonal once the rows are in `order`, which is its own inverse.
+
+    `usable` says whether most pivots are on it, and the pattern is about symmetric around it.
+    """
+
+    def __init__(self, pattern: Pattern, values: np.ndarray) -> None:
+        magnitudes = pattern.matrix(np.abs(values))
+        self.order = _row_order(magnitudes)
+        self._magnitudes = magnitudes[self.order]
+        self.weak = self._magnitudes.diagonal() < _PIVOT_TOLERANCE
+        stored = pattern.matrix(np.ones(pattern.nnz, dtype=bool))[self.order]
+        self.usable = self.weak.mean() <= 0.2 and stored.multiply(stored.T).nnz >= pattern.nnz / 2
+
+    def postpone(self, elimination: np.ndarray) -> np.ndarray:
+        """Move each weak unknown behind the neighbours that will give it a pivot.
+
+        A pressure's pivot is a sum over the velocities eliminated before it. It waits for three
+        quarters of that sum, which costs almost no fill.
+        """
+        weak, magnitudes = self.weak, self._magnitudes
+        terms = magnitudes[weak].multiply(magnitudes[:, weak].T).tocsr()[:, elimination]
+        terms = terms.multiply(~weak[elimination]).tocsr().sorted_indices()
+        sums = np.concatenate([[0], np.cumsum(terms.data)])
+        before, after = sums[terms.indptr[:-1]], sums[terms.indptr[1:]]
+        enough = np.searchsorted(sums, before + 0.75 * (after - before)) - 1
+        ready = np.where(after > before, np.append(terms.indices, -1)[enough], -1)
+        rank = np.argsort(elimination).astype(float)
+        rank[weak] = np.maximum(rank[weak], ready + 0.5)
+        return np.argsort(rank, kind="stable").astype(np.int64)

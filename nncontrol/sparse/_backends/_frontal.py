@@ -1,0 +1,131 @@
+"""Our own multifrontal factorisation, on CHOLMOD's ordering.
+
+On small and two-dimensional meshes the libraries spend most of their time on indexing and on calls
+of BLAS for tiny blocks. With the pivots fixed beforehand, that is all done once for a pattern.
+"""
+
+import ctypes
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+from scipy.sparse import csr_matrix
+
+from nncontrol._errors import NNControlError
+from nncontrol._native import address, load_library
+from nncontrol.sparse._backends import _suitesparse
+from nncontrol.sparse._backends._base import Backend, Breakdown, Numeric
+from nncontrol.sparse._backends._cholmod import find_supernodes
+from nncontrol.sparse._backends._diagonal import Diagonal
+from nncontrol.sparse._backends._fronts import Fronts
+from nncontrol.sparse._backends._thinning import Thinning
+from nncontrol.sparse._pattern import Pattern
+
+# How many right-hand sides go through the factors together.
+_COLUMNS = 16
+
+
+@cache
+def _library() -> ctypes.CDLL:
+    source = Path(__file__).with_suffix(".c").read_text()
+    library = load_library(source, lambda: (source, {}))[0]
+    pointer, size = ctypes.c_void_p, ctypes.c_int64
+    library.factorize.argtypes, library.factorize.restype = [pointer] * 4, ctypes.c_double
+    library.solve.argtypes = [pointer, pointer, ctypes.c_int, pointer, pointer, size, size, pointer]
+    library.solve.restype = None
+    return library
+
+
+@cache
+def available() -> bool:
+    """Whether there are SuiteSparse, a compiler, and a place for its output."""
+    try:
+        return _suitesparse.available() and bool(_library())
+    except NNControlError:
+        return False
+
+
+class _Analysis:
+    """The plan for the entries `kept`, which without `diagonal` are a symmetric matrix's."""
+
+    def __init__(
+        self, pattern: Pattern, kept: np.ndarray, diagonal: Diagonal | None = None
+    ) -> None:
+        self.library, n = _library(), pattern.n
+        order = None if diagonal is None else diagonal.order
+        rows, columns = pattern.rows[kept], pattern.indices[kept]
+        rows = rows if order is None else order[rows]
+        graph = csr_matrix((np.ones(len(kept), bool), (rows, columns)), (n, n))
+        supernodes = find_supernodes(graph)
+        if diagonal is not None and diagonal.weak.any():
+            supernodes = find_supernodes(graph, diagonal.postpone(supernodes.order))
+        self.plan = Fronts(supernodes).plan(rows, columns, kept, order)
+        self.address = ctypes.addressof(self.plan)
+        self.idle: list[np.ndarray] = []  # The memory of factors that are no longer used.
+
+    def factorize(self, values: np.ndarray) -> Numeric:
+        plan = self.plan
+        size = 16 * plan.sides * plan.factor + plan.places
+        numeric = _FrontalFactors(self, self.idle.pop() if self.idle else _aligned(size))
+        stack = _aligned(16 * plan.sides * plan.stack)
+        least = self.library.factorize(
+            self.address, address(values), numeric.address, address(stack)
+        )
+        if plan.sides == 1:
+            if not least > 0:
+                raise Breakdown
+            numeric.least_pivot = least
+        return numeric
+
+
+def _aligned(size: int) -> np.ndarray:
+    """Memory that starts with a cache line, so that no tile's column lies across two."""
+    memory = np.empty(size + 8)
+    return memory[-address(memory) // 8 % 8 :]
+
+
+class _FrontalFactors(Numeric):
+    def __init__(self, owner: _Analysis, memory: np.ndarray) -> None:
+        self.owner, self.memory, self.address = owner, memory, address(memory)
+
+    def __del__(self) -> None:
+        self.owner.idle[:] = [self.memory]
+
+    def solve(self, b: np.ndarray, transpose: bool) -> np.ndarray:
+        owner, b = self.owner, np.ascontiguousarray(b)
+        x, k = np.empty_like(b), b.size // len(b)
+        for done in range(0, k, _COLUMNS):
+            columns = min(k - done, _COLUMNS)
+            work = np.zeros(columns * owner.plan.places)
+            vectors = address(b) + 8 * done, address(x) + 8 * done, columns, k, address(work)
+            owner.library.solve(owner.address, self.address, int(transpose), *vectors)
+        return x
+
+
+class FrontalCholesky(Thinning):
+    name = "frontal"
+    analyse = _Analysis
+
+
+class FrontalLu(Backend):
+    """Chooses its pivots by the first values it sees."""
+
+    name = "frontal"
+    stable = False
+    pivoting = False
+
+    def __init__(self, pattern: Pattern) -> None:
+        super().__init__(pattern)
+        _library()
+        self._analysis: _Analysis | None = None
+        self._usable = True
+
+    def factorize(self, values: np.ndarray) -> Numeric:
+        if self._analysis is None and self._usable:
+            diagonal = Diagonal(self.pattern, values)
+            self._usable = diagonal.usable
+            if diagonal.usable:
+                self._analysis = _Analysis(self.pattern, np.arange(self.pattern.nnz), diagonal)
+        if self._analysis is None:
+            raise Breakdown
+        return self._analysis.factorize(values)

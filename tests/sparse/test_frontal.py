@@ -1,0 +1,102 @@
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+import ufl
+from hypothesis import given
+from hypothesis import strategies as st
+
+from nncontrol import fem
+from nncontrol.sparse._solver import PatternSolver
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+
+def assert_solves(factors, A, columns=3):
+    """Each equation holds to rounding, with no refinement to hide a wrong factor."""
+    b = np.random.default_rng(0).standard_normal((A.shape[0], 2 * columns))[:, ::2]
+    for matrix, transpose in ((A, False), (A.T, True)):
+        x = factors.solve(b, transpose, refine=False)
+        assert (abs(matrix @ x - b) < 1e-11 * (abs(matrix) @ abs(x) + abs(b))).all()
+
+
+@given(
+    sizes=st.lists(st.integers(1, 160), min_size=1, max_size=4),
+    density=st.sampled_from([0.01, 0.05, 1.0]),
+    border=st.sampled_from([0, 3, 150]),
+    symmetric=st.booleans(),
+    columns=st.sampled_from([1, 16, 37]),
+)
+def test_trees_and_forests_of_any_shape(make, sizes, density, border, symmetric, columns):
+    rng = np.random.default_rng(sum(sizes))
+    block = np.repeat(np.arange(len(sizes) + 1), [*sizes, border])
+    n, last = len(block), block == len(sizes)
+    mask = (rng.random((n, n)) < density) & ((block == block[:, None]) | last)
+    A = rng.standard_normal((n, n)) * (mask | mask.T)
+    A = A + A.T if symmetric else A
+    A += np.diag(1 + abs(A).sum(1))
+    factors = make.factors(A, "frontal")
+    assert factors.backend == "frontal"
+    assert_solves(factors, A, columns)
+
+
+@pytest.mark.parametrize("skew", [0, 0.1])
+def test_updates_of_several_bands(make, skew):
+    A = make.diffusion((22, 22, 22))
+    A = A - skew * sp.triu(A, 1)
+    factors = make.factors(A, "frontal")
+    assert factors.backend == "frontal"
+    assert_solves(factors, A)
+
+
+@pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
+def test_every_pressure_gets_a_pivot(cell):
+    mesh = fem.Mesh.rectangle((0, 0), (1, 1), (14, 14), cell=cell)
+    W = fem.FunctionSpace(mesh, [("Lagrange", 2, (2,)), ("Lagrange", 1)])
+    w, f = fem.Function(W), fem.Constant(mesh, name="f")
+    (v, p), (phi, psi) = ufl.split(w), ufl.TestFunctions(W)
+    stokes = ufl.inner(ufl.grad(v), ufl.grad(phi)) - p * ufl.div(phi) + ufl.div(v) * psi
+    walls = fem.DirichletBC(W.sub(0), 0.0, lambda x: (x[:, 1] == 0) | (x[:, 1] == 1))
+    layer = fem.PDELayer((stokes - f * phi[0]) * ufl.dx, w, inputs=[f], bcs=[walls])
+    y = W.dof_coordinates[:, 1]
+    np.testing.assert_allclose(layer(2.0), y * (1 - y) * (W.dof_components == 0), atol=1e-12)
+    assert [factors.backend for factors in layer._last._groups] == ["frontal"]
+
+
+@pytest.mark.parametrize("pivot", [0, 1e-13])
+def test_it_gives_way_while_its_pivots_are_bad(make, pivot):
+    good = make.diffusion((30, 30))
+    good.data *= np.random.default_rng(0).uniform(0.9, 1.1, good.nnz)
+    bad = good.copy()
+    bad.setdiag(np.where(np.arange(900) % 7, good.diagonal(), pivot))
+    solver = PatternSolver(good.indptr, good.indices, backend="frontal")
+    for A, used in ((good, "frontal"), (bad, "umfpack"), (good, "frontal")):
+        factors, x = solver.factorize(A.data), np.cos(np.arange(900))
+        assert factors.backend == used
+        np.testing.assert_allclose(factors.solve(A @ x), x, atol=1e-10)
+
+
+WITHOUT_COMPILER = """
+import torch
+from nncontrol import MissingDependencyError, sparse
+torch.manual_seed(0)
+M = torch.rand(600, 600, dtype=torch.float64)
+M = M * (M < 0.03) + torch.eye(600)
+b = torch.ones(600, dtype=torch.float64)
+for A, name in ((M, "umfpack"), (M + M.T, "cholmod")):
+    factors = sparse.factorize(A.to_sparse())
+    assert factors.backend == name and torch.allclose(A @ factors.solve(b), b)
+try:
+    sparse.solve(M.to_sparse(), b, backend="frontal")
+except MissingDependencyError as error:
+    print(error)
+"""
+
+
+def test_solves_need_no_compiler():
+    command, environment = [sys.executable, "-c", WITHOUT_COMPILER], os.environ | {"CC": "none"}
+    run = subprocess.run(command, capture_output=True, text=True, env=environment)
+    assert "build-essential" in run.stdout, run.stderr
