@@ -13,6 +13,8 @@
 #include <string.h>
 
 #define UNROLLED _Pragma("GCC unroll 4")
+/* For a function that needs its first argument as a constant, to keep its tiles in registers. */
+#define INLINED static inline __attribute__((always_inline))
 
 /* An update is made in bands of this many rows of tiles, whose part of the panel stays cached. */
 enum { BAND = 96 };
@@ -66,17 +68,21 @@ static void add_update(const Plan *plan, const Front *f, const Front *child, Til
 }
 
 /* Subtracts from `count` tiles the product of the panel's row i, `depth` tiles of it, with `by`. */
-static inline void subtract(int count, Tile *restrict target, const Tile *panel, int64_t height,
-                            int64_t i, int64_t depth, const double *by)
+INLINED void subtract(int count, Tile *restrict target, const Tile *panel, int64_t height,
+                      int64_t i, int64_t depth, const double *by)
 {
   Tile sum[3];
   UNROLLED for (int t = 0; t < count; ++t)
     UNROLLED for (int c = 0; c < 4; ++c) sum[t][c] = target[i + t][c];
   panel += i;
   for (int64_t p = 0; p < depth; panel += height - ++p)
-    _Pragma("GCC unroll 1") for (int k = 0; k < 4; ++k, by += 4)
+    UNROLLED for (int k = 0; k < 4; ++k, by += 4) {
+      /* Without volatile, GCC loads these again for each use. */
+      Four a[3];
+      UNROLLED for (int t = 0; t < count; ++t) a[t] = *(const volatile Four *)&panel[t][k];
       UNROLLED for (int c = 0; c < 4; ++c)
-        UNROLLED for (int t = 0; t < count; ++t) sum[t][c] -= panel[t][k] * by[c];
+        UNROLLED for (int t = 0; t < count; ++t) sum[t][c] -= a[t] * by[c];
+    }
   UNROLLED for (int t = 0; t < count; ++t)
     UNROLLED for (int c = 0; c < 4; ++c) target[i + t][c] = sum[t][c];
 }
@@ -100,7 +106,7 @@ static void catch_up(const Front *f, int64_t j, int64_t i, int64_t end, Tile *ta
 }
 
 /* Takes four pivots from the first of `count` tiles on each side, and divides all by them. */
-static inline void eliminate(int sides, Tile *const tiles[2], int64_t count, double *pivots)
+INLINED void eliminate(int sides, Tile *const tiles[2], int64_t count, double *pivots)
 {
   double inverse[4], multiplier[2][4][4];
   Tile top[2];
@@ -153,7 +159,6 @@ double factorize(const Plan *plan, const double *values, Tile *out, Tile *work)
       for (int s = 0; j && s < sides; ++s)
         catch_up(f, j, j, f->height, panel[s] + at, panel[s], panel[1 - s], pivots);
       Tile *const tiles[2] = {panel[0] + at + j, panel[1] + at + j};
-      /* A constant number of sides lets the compiler keep a tile in registers. */
       if (sides == 1)
         eliminate(1, tiles, f->height - j, pivots + 4 * j);
       else
