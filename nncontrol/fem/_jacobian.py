@@ -45,7 +45,7 @@ class Jacobian:
         older: "Jacobian | None",
     ) -> None:
         self._solver, self._fields, self._values, self._z = solver, fields, values, z
-        self.exact = False
+        self.exact = self._has_adjoint = False
         self._row_sizes = np.add.reduceat(np.abs(values), solver.pattern.indptr[:-1])
         # Substitutions spent on iterating with this matrix, and its forerunners' last adjoints.
         self.spent = 0
@@ -110,17 +110,20 @@ class Jacobian:
         single = self.large and b.shape[1] == 1
         x = None
         # Whoever comes with many right-hand sides is better served by new factors.
-        if single and not self.exact and self.spent < FACTORISATION:
+        patient = self.spent < FACTORISATION
+        # A second adjoint is often a multiple of the first, which one substitution confirms.
+        if single and not self.exact and (patient or (transpose and self._has_adjoint)):
             with np.errstate(all="ignore"):
-                x = self._iterate(b[:, 0], transpose)
+                x = self._iterate(b[:, 0], transpose, patient)
         if x is None:
             self.factorize()
             x = self.factors.solve(b, transpose)
         if single and transpose and 0 < np.abs(x).max() < math.inf:
             self.adjoints = [x.flatten(), *self.adjoints[: REMEMBERED - 1]]
+            self._has_adjoint = True
         return x.reshape(b.shape)
 
-    def _iterate(self, b: np.ndarray, transpose: bool) -> np.ndarray | None:
+    def _iterate(self, b: np.ndarray, transpose: bool, patient: bool) -> np.ndarray | None:
         matrix = self._solver.pattern.matrix(self._values)
         # In the transposed system each unknown belongs to a row, and has the inverse of its units.
         matrix, weights = (matrix.T, self._row_sizes) if transpose else (matrix, 1.0)
@@ -138,6 +141,6 @@ class Jacobian:
                 # One norm cannot vouch for a field that is dwarfed by another.
                 sound = each_field_within(1e-8, c * weights, (x - c) * weights, self._fields)
                 return accelerator.advance(x, c, weights) if sound else None
-            if not accelerator.on_course(error, _EXACT):
+            if not (patient and accelerator.on_course(error, _EXACT)):
                 return None
             x, previous = accelerator.advance(x, c, weights), error
