@@ -7,7 +7,6 @@ With y = f(x), every derivative up to the second is one of three products:
 The derivatives of push and pull are again among these three, so one autograd node serves all.
 """
 
-import inspect
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -16,6 +15,7 @@ from typing import Any, Literal
 import numpy as np
 import torch
 from torch import Tensor
+from torch._functorch.utils import unwrap_dead_wrappers
 
 from nncontrol._errors import UnsupportedError
 from nncontrol.fem._call import Call, Linearization, Shape
@@ -48,7 +48,8 @@ class _Task:
     def lead(self, vectors: Sequence[Tensor]) -> Shape:
         """The axes that vmap has put in front of w and v."""
         pairs = zip(vectors, self.slots, strict=True)
-        return np.broadcast_shapes(*(t.shape[: t.ndim - len(self.call.shape(i))] for t, i in pairs))
+        leads = [tuple(t.shape)[: t.ndim - len(self.call.shape(i))] for t, i in pairs]
+        return np.broadcast_shapes(*leads) if any(leads) else ()
 
 
 def _derive(
@@ -99,9 +100,12 @@ def _present(keys: Sequence[Any], tensors: Sequence[Tensor | None]) -> dict[Any,
 
 
 class _Node(torch.autograd.Function):
-    def __init_subclass__(cls) -> None:
-        # Torch asks for this at every call, and working it out takes as long as an assembly.
-        cls.forward.__signature__ = inspect.signature(cls.forward)  # type: ignore[attr-defined]
+    @classmethod
+    def apply(cls, *arguments: Any) -> Any:
+        if torch._C._are_functorch_transforms_active():
+            return super().apply(*arguments)
+        # Torch's own would first look for default arguments, which takes as long as an assembly.
+        return super(torch.autograd.Function, cls).apply(*unwrap_dead_wrappers(arguments))  # type: ignore[misc]
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple, output: Any) -> None:

@@ -145,7 +145,7 @@ class Equation:
 
     def same_inputs(self, z: np.ndarray, other: np.ndarray) -> bool:
         before, after = slice(self.state.start), slice(self.state.stop, None)
-        return all(np.array_equal(z[:, part], other[:, part]) for part in (before, after))
+        return all(z[:, part].tobytes() == other[:, part].tobytes() for part in (before, after))
 
     def impose(self, z: np.ndarray) -> None:
         """Set the states in a (batch, size) `z` to the Dirichlet values, and to zero elsewhere."""
@@ -158,7 +158,7 @@ class Equation:
         solution = Solution(self, z, [self.matrices.get(row, self._factorize) for row in z])
         b = np.empty((len(z), len(self.free), 1))
         for member, row in enumerate(z):
-            vector = self.residual if row[self.fixed_in_z].any() else self.load
+            vector = self.residual if np.count_nonzero(row[self.fixed_in_z]) else self.load
             b[member, :, 0] = vector(row)[self.free]
         if not np.isfinite(b).all():
             raise NonFiniteError(
@@ -170,7 +170,8 @@ class Equation:
             raise NonFiniteError(
                 "The solution overflows float64. Check the inputs for a coefficient near zero."
             )
-        z[:, self.free_in_z] = -x
+        for row, negative in zip(z, x, strict=True):
+            row[self.free_in_z] = -negative
         return solution
 
 

@@ -55,7 +55,7 @@ class PDELayer(FormModule):
     def _build(self) -> None:
         self._equation = Equation(self.residual, self.u, self.inputs, self.bcs, *self._options)
         check_used(self.inputs, self._equation.variables, self._equation.used)
-        self._last: Solution | None = None
+        self._last: list[Solution] = []  # At most one. Setting a module's attributes is slow.
         self._warm_start = WarmStart(self._equation, self._guess())
 
     @property
@@ -80,10 +80,10 @@ class PDELayer(FormModule):
             if not np.array_equal(self._guess(), self._warm_start.guess):
                 self._warm_start = WarmStart(equation, self._guess())
             return self._warm_start.solve(z)
-        if self._last is None or not equation.same_inputs(z, self._last.z):
-            self._last = None  # So that its factors can make room for the next.
-            self._last = equation.solve_linear(z)
-        return self._last
+        if not (self._last and equation.same_inputs(z, self._last[0].z)):
+            self._last.clear()  # So that its factors can make room for the next.
+            self._last.append(equation.solve_linear(z))
+        return self._last[0]
 
     def _guess(self) -> np.ndarray:
         return np.zeros(self.space.dim) if self.u.values is None else self.u.values.copy()

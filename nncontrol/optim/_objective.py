@@ -58,8 +58,7 @@ class Objective:
         if isinstance(value, Objective):
             return value
         if isinstance(value, Real):
-            constant = Term("scalar", torch.tensor(float(value), dtype=torch.float64))
-            return cls([constant] if value != 0 else [])
+            return cls.of(torch.tensor(float(value), dtype=torch.float64)) if value else cls()
         if not isinstance(value, Tensor):
             raise InputError(
                 f"An objective must be a scalar tensor, or be made with optim.norm or "

@@ -63,7 +63,7 @@ def test_every_pressure_gets_a_pivot(cell):
     layer = fem.PDELayer((stokes - f * phi[0]) * ufl.dx, w, inputs=[f], bcs=[walls])
     y = W.dof_coordinates[:, 1]
     np.testing.assert_allclose(layer(2.0), y * (1 - y) * (W.dof_components == 0), atol=1e-12)
-    assert [factors.backend for factors in layer._last._groups] == ["frontal"]
+    assert [factors.backend for factors in layer._last[0]._groups] == ["frontal"]
 
 
 @pytest.mark.parametrize("pivot", [0, 1e-13])
