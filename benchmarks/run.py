@@ -45,11 +45,12 @@ class Row(NamedTuple):
     stride: int = 1
     options: tuple[str, ...] = ()
     tolerance: float = 1e-8
+    rounds: int = 1
 
 
 DIFFUSION = ("fenics_problems.Diffusion", "tensormesh_diffusion.Diffusion")
 ROWS = {
-    "diffusion": Row("diffusion", DIFFUSION, 20, 1000, 5),
+    "diffusion": Row("diffusion", DIFFUSION, 20, 1000, 5, rounds=3),
     "diffusion_128": Row("diffusion", DIFFUSION, 7, 100, 5, ("cells=128",)),
     "diffusion_400": Row("diffusion", DIFFUSION, 6, 12, 4, ("cells=400",)),
     "thermal_fin": Row("thermal_fin", ("fenics_problems.ThermalFin",), 25, 100),
@@ -85,20 +86,24 @@ def compare(name, most_steps):
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "run.npz"
         call("ours.py", "record", path, row.problem, min(row.steps, most_steps), *row.options)
-        ours = call("ours.py", "replay", path)
-        for peer in row.peers:
+        # A shared machine's speed drifts, so we are timed before and after each run of a peer.
+        ours = [call("ours.py", "replay", path)]
+        losses = ours[0]["losses"]
+        for peer in row.peers * row.rounds:
             theirs = call_peer(peer, path, peer, row.stride, row.tolerance)
             pairs = zip(theirs["indices"], theirs["losses"], strict=True)
-            drift = [abs(ours["losses"][i] - loss) / max(ours["losses"]) for i, loss in pairs]
+            drift = [abs(losses[i] - loss) / max(losses) for i, loss in pairs]
             if not all(value <= 100 * row.tolerance for value in drift):
                 sys.exit(f"{peer} leaves our losses during the run, by {max(drift):.1e}.")
-            peers[PEER_NAMES[peer.split(".")[0]]] = theirs
-        # A shared machine's speed drifts, so we are timed both before and after the peers.
-        again = call("ours.py", "replay", path)
-    pairs = zip(ours["seconds"], again["seconds"], strict=True)
-    ours["seconds"] = [mean(pair) for pair in pairs]
-    ours["solver_seconds"] = mean([ours["solver_seconds"], again["solver_seconds"]])
-    return ours, peers
+            peers.setdefault(PEER_NAMES[peer.split(".")[0]], []).append(theirs)
+            ours.append(call("ours.py", "replay", path))
+    solver = {"solver_seconds": mean(run["solver_seconds"] for run in ours)}
+    return average(ours) | solver, {name: average(runs) for name, runs in peers.items()}
+
+
+def average(runs):
+    steps = zip(*(run["seconds"] for run in runs), strict=True)
+    return runs[0] | {"seconds": [mean(step) for step in steps]}
 
 
 def step_row(name, most_steps):
@@ -163,9 +168,12 @@ def program_row(name, most_steps):
         return ["`--help`", duration(seconds), "", "", verdict("1 s", seconds <= 1)]
     if name == "lightning":
         call("ours.py", "plain_loop", 1)
-        plain = call("ours.py", "plain_loop", steps)
-        summary = train("--strategy", "physics", "--steps", steps)[1]
-        step = summary["train_seconds"] / summary["steps"]
+        runs = [
+            (call("ours.py", "plain_loop", steps), train("--strategy=physics", "--steps", steps)[1])
+            for _ in range(3)
+        ]
+        plain = mean(seconds for seconds, _ in runs)
+        step = mean(summary["train_seconds"] / summary["steps"] for _, summary in runs)
         what = "A step with Lightning, its logs and its progress bar, against a plain loop"
         met = verdict("+1.5 ms", step - plain <= 1.5e-3)
         return [what, duration(step), duration(plain), f"{1e3 * (step - plain):+.2f} ms", met]

@@ -13,21 +13,24 @@ from pathlib import Path
 from common import call, duration, peak_megabytes, print_machine, print_table, use_threads, verdict
 
 SIZES = (10**3, 10**4, 10**5, 3 * 10**5, 10**6)
+CASES = {"2D": (2, "auto"), "2D by multigrid": (2, "amg"), "3D": (3, "auto")}
 
 
-def measure(dimension, unknowns):
+def measure(case, unknowns):
     import torch
     from ufl import TestFunction, dx, grad, inner
 
     from nncontrol import fem
 
+    (dimension, backend), unknowns = CASES[case], int(unknowns)
     start = time.perf_counter()
     cells = (round(unknowns ** (1 / dimension)) + 1,) * dimension
     make = fem.Mesh.rectangle if dimension == 2 else fem.Mesh.box
     V = fem.FunctionSpace(make((0,) * dimension, (1,) * dimension, cells), ("Lagrange", 1))
     u, v, kappa = fem.Function(V), TestFunction(V), fem.Function(V)
     residual = (kappa * inner(grad(u), grad(v)) - v) * dx
-    layer = fem.PDELayer(residual, u, inputs=[kappa], bcs=[fem.DirichletBC(V, 0.0, "boundary")])
+    bcs = [fem.DirichletBC(V, 0.0, "boundary")]
+    layer = fem.PDELayer(residual, u, inputs=[kappa], bcs=bcs, backend=backend)
     x, y = torch.tensor(V.dof_coordinates[:, :2]).T
 
     def step(i):
@@ -35,7 +38,7 @@ def measure(dimension, unknowns):
 
     step(0)
     first, before, count = time.perf_counter(), layer._solver_seconds, 0
-    while count < 2 or time.perf_counter() - first < 1:
+    while count < 2 or time.perf_counter() - first < 3:
         count += 1
         step(sin(count))
     seconds = time.perf_counter() - first
@@ -48,10 +51,10 @@ def measure(dimension, unknowns):
     }
 
 
-def rows(results, dimension, sizes):
-    call("scaling.py", "--one", dimension, 100)
+def rows(results, case, sizes):
+    call("scaling.py", "--one", case, 1000)
     for size in sizes:
-        results.append(result := call("scaling.py", "--one", dimension, size))
+        results.append(result := call("scaling.py", "--one", case, size))
         memory = f"{result['megabytes']:,.0f} MB"
         if size >= 10**6:
             memory += f" ({verdict('6 GB', result['megabytes'] < 6000)})"
@@ -65,14 +68,14 @@ def plot(results, path):
 
     figure = Figure(figsize=(9, 3.6), layout="constrained")
     cost, memory = figure.subplots(1, 2)
-    for colour, (dimension, measured) in zip(("C0", "C1"), results.items(), strict=True):
+    for colour, (case, measured) in zip(("C0", "C2", "C1"), results.items(), strict=True):
         n, step, set_up, megabytes = (
             [result[key] for result in measured]
             for key in ("unknowns", "step", "set_up", "megabytes")
         )
-        cost.loglog(n, step, "o-", color=colour, label=f"{dimension}D, solve and gradient")
-        cost.loglog(n, set_up, ".:", color=colour, label=f"{dimension}D, set-up")
-        memory.loglog(n, megabytes, "o-", color=colour, label=f"{dimension}D")
+        cost.loglog(n, step, "o-", color=colour, label=f"{case}, step")
+        cost.loglog(n, set_up, ".:", color=colour, label=f"{case}, set-up")
+        memory.loglog(n, megabytes, "o-", color=colour, label=case)
     lowest = min(r["step"] / r["unknowns"] for measured in results.values() for r in measured)
     cost.loglog(n, [lowest / 2 * size for size in n], "--", color="grey", label="linear growth")
     for axes, label in (cost, "seconds"), (memory, "peak memory of the process (MB)"):
@@ -87,7 +90,7 @@ def main():
     parser.add_argument("--largest", type=int, default=SIZES[-1], help="the most unknowns")
     parser.add_argument("--plot", type=Path, help="draw the results into this file")
     parser.add_argument("--threads", type=int, default=1)
-    parser.add_argument("--one", type=int, nargs=2, help=argparse.SUPPRESS)
+    parser.add_argument("--one", nargs=2, help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.one:
         print(json.dumps(measure(*options.one)))
@@ -96,9 +99,9 @@ def main():
     print_machine()
     sizes = [size for size in SIZES if size < options.largest] + [options.largest]
     header = ["unknowns", "set-up", "step", "per unknown", "share in the solver", "peak memory"]
-    results = {2: [], 3: []}
-    for dimension, measured in results.items():
-        print_table(f"{dimension}D", header, rows(measured, dimension, sizes))
+    results = {case: [] for case in CASES}
+    for case, measured in results.items():
+        print_table(case, header, rows(measured, case, sizes))
         if options.largest // 10 in sizes:
             low, high = measured[sizes.index(options.largest // 10)], measured[-1]
             power = log(high["step"] / low["step"], high["unknowns"] / low["unknowns"])

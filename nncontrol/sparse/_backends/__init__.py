@@ -2,7 +2,7 @@
 
 The thresholds are where the measured times of a factorisation and two solves cross, on finite
 element matrices in one to three dimensions. The exception is multigrid in 2D, which takes over
-where it comes close to CHOLMOD in time, because it needs less memory and its cost grows linearly.
+while still somewhat slower, because it needs less memory and its cost grows linearly.
 """
 
 import numpy as np
@@ -49,7 +49,7 @@ def for_definite(name: str, pattern: Pattern) -> list[type[Backend]]:
     else:
         direct = [BandedCholesky] if width <= 100 and n <= 100_000 else []
     # The band is a cross-section of the mesh: its square is about n in 2D and far more in 3D.
-    large = n >= 20_000 if width**2 >= 16 * n else n >= 600_000 and width >= 300
+    large = n >= 20_000 if width**2 >= 16 * n else n >= 2_000_000 and width >= 300
     return [Amg, *direct] if large or name == "amg" else direct
 
 
