@@ -66,7 +66,7 @@ def rows(results, case, sizes):
 def plot(results, path):
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(9, 3.6), layout="constrained")
+    figure = Figure(figsize=(10, 3.6), layout="constrained")
     cost, memory = figure.subplots(1, 2)
     for colour, (case, measured) in zip(("C0", "C2", "C1"), results.items(), strict=True):
         n, step, set_up, megabytes = (
@@ -75,13 +75,14 @@ def plot(results, path):
         )
         cost.loglog(n, step, "o-", color=colour, label=f"{case}, step")
         cost.loglog(n, set_up, ".:", color=colour, label=f"{case}, set-up")
-        memory.loglog(n, megabytes, "o-", color=colour, label=case)
+        memory.semilogx(n, megabytes, "o-", color=colour)
     lowest = min(r["step"] / r["unknowns"] for measured in results.values() for r in measured)
     cost.loglog(n, [lowest / 2 * size for size in n], "--", color="grey", label="linear growth")
     for axes, label in (cost, "seconds"), (memory, "peak memory of the process (MB)"):
         axes.set(xlabel="unknowns", ylabel=label)
         axes.grid(alpha=0.3)
-        axes.legend(fontsize="small")
+    memory.set_ylim(bottom=0)
+    figure.legend(loc="outside right upper", fontsize="small")
     figure.savefig(path, dpi=130)
 
 
