@@ -59,6 +59,26 @@ class Checker:
         if not error < 0.25 * (along @ (x / growth)):
             raise singular("to working precision, no digit of a solution would be correct")
 
+    def verify(self, x: np.ndarray, b: np.ndarray, transpose: bool) -> np.ndarray:
+        """Check a solution from fixed pivots, and refine it if need be.
+
+        A trial solve cannot vouch for those: one large field in it hides the errors of another.
+        """
+        matrix, magnitudes = (part.T if transpose else part for part in self._matrices)
+
+        def error(x: np.ndarray) -> float:
+            # The floor is for equations in which every term is zero but for rounding.
+            sizes = np.abs(x)
+            sizes += 1e-6 * sizes.max(axis=0)
+            return (np.abs(b - matrix @ x) / (magnitudes @ sizes + np.abs(b) + 1e-300)).max()
+
+        with np.errstate(all="ignore"):
+            if self.needs_refining or error(x) > _ACCURATE:
+                x = self.refine(x, b, transpose)
+                if error(x) > _USELESS:
+                    raise Breakdown
+        return x
+
     def refine(self, x: np.ndarray, b: np.ndarray, transpose: bool) -> np.ndarray:
         """Improve `x` until each equation holds to rounding, or until that stops helping."""
         matrix, magnitudes = (part.T if transpose else part for part in self._matrices)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property
+from threading import Lock
 from time import perf_counter
 
 import numpy as np
@@ -34,9 +35,13 @@ class PatternSolver:
         self.symmetric = symmetric
         self.seconds = 0.0
         self._analyses: dict[type[Backend], Backend] = {}
+        self.lock = Lock()  # Backends learn from the values that they factorise.
 
     def __getstate__(self) -> dict:
-        return {**vars(self), "_analyses": {}}
+        return {**vars(self), "_analyses": {}, "lock": None}
+
+    def __setstate__(self, state: dict) -> None:
+        vars(self).update(state, lock=Lock())
 
     @cached_property
     def definite_kinds(self) -> list[type[Backend]]:
@@ -96,9 +101,13 @@ class Factors:
 
     def _factorize(self) -> None:
         """Use the next backend that does not break down."""
-        if any(map(self._use, self._untried)):
-            return
+        while not any(map(self._use, self._untried)):
+            if self._scale is not None:
+                raise singular("a pivot is zero")
+            self._scale_rows()
+            self._untried = iter(self.solver.general_kinds)
 
+    def _scale_rows(self) -> None:
         pattern = self.solver.pattern
         largest = np.maximum.reduceat(np.abs(self._values), pattern.indptr[:-1])
         if largest.min() < 1e-300:
@@ -106,13 +115,12 @@ class Factors:
         # Powers of two scale without rounding.
         self._scale = np.ldexp(1.0, -np.frexp(largest)[1])
         self._values *= self._scale.repeat(pattern.counts)
-        if not any(map(self._use, self.solver.general_kinds)):
-            raise singular("a pivot is zero")
 
     def _use(self, kind: type[Backend]) -> bool:
         solver, start = self.solver, perf_counter()
         try:
-            numeric = solver.analysis(kind).factorize(self._values)
+            with solver.lock:
+                numeric = solver.analysis(kind).factorize(self._values)
             checker = Checker(solver.pattern, self._values, numeric)
             if numeric.least_pivot < 1 / SUSPICIOUS_GROWTH:
                 checker.examine(kind, symmetric=self._scale is None)
@@ -121,7 +129,9 @@ class Factors:
         finally:
             solver.seconds += perf_counter() - start
         self.backend, self._numeric = kind.name, numeric
-        self._checker = checker if checker.needs_refining else None
+        self._improve: Callable[..., np.ndarray] | None = None
+        if checker.needs_refining or not kind.pivoting:
+            self._improve = checker.refine if kind.pivoting else checker.verify
         return True
 
     def solve(self, b: np.ndarray, transpose: bool = False, *, refine: bool = True) -> np.ndarray:
@@ -138,17 +148,16 @@ class Factors:
             return b.copy()
         if scale is not None and b.ndim == 2:
             scale = scale[:, None]
-        if scale is not None and not transpose:
-            b = b * scale
+        scaled = b * scale if scale is not None and not transpose else b
         start = perf_counter()
         try:
-            x = self._numeric.solve(b, transpose)
+            x = self._numeric.solve(scaled, transpose)
+            if self._improve is not None and refine:
+                x = self._improve(x, scaled, transpose)
         except Breakdown:
-            # Only an iteration can fail this late.
+            # An iteration, or fixed pivots, can fail this late.
             self._factorize()
             return self.solve(b, transpose, refine=refine)
-        if self._checker is not None and refine:
-            x = self._checker.refine(x, b, transpose)
         self.solver.seconds += perf_counter() - start
         if scale is not None and transpose:
             x *= scale

@@ -79,6 +79,30 @@ def test_it_gives_way_while_its_pivots_are_bad(make, pivot):
         np.testing.assert_allclose(factors.solve(A @ x), x, atol=1e-10)
 
 
+@pytest.mark.parametrize("transpose", [False, True])
+@pytest.mark.parametrize(("pivot", "shift"), [(1e-8, 1e-6), (1e-12, 1e-9), (1e-15, 1e-11)])
+def test_a_large_field_does_not_hide_a_bad_pivot_in_another(make, pivot, shift, transpose):
+    free, n = make.diffusion((30, 27), fixed=False), 810
+    first = sp.block_diag([free + sp.identity(n), [[1, 1], [1, 1 + pivot]]]).toarray()
+    first[n + 1, 400:402], first[400:402, n + 1] = [0.7, 0.3], [0.6, 0.9]
+    coupling = sp.vstack([free, sp.csr_matrix((2, n))])
+    A = sp.bmat([[first, coupling], [0 * coupling.T, free + shift * sp.identity(n)]])
+    b = np.concatenate([np.cos(np.arange(n + 2)), np.zeros(n)])
+    factors = make.factors(A, "frontal")
+    assert factors.backend == "frontal"
+    expected = np.linalg.solve(first.T if transpose else first, b[: n + 2])
+    np.testing.assert_allclose(factors.solve(b, transpose)[: n + 2], expected, atol=1e-11)
+
+
+def test_it_gives_way_during_a_solve(make):
+    A = make.diffusion((30, 30))
+    A = 1e3 * (A - 0.1 * sp.triu(A, 1))
+    factors, x = make.factors(A, "frontal"), np.cos(np.arange(900))
+    factors._numeric.memory *= 3
+    np.testing.assert_allclose(factors.solve(A @ x), x, atol=1e-12)
+    assert factors.backend == "umfpack"
+
+
 WITHOUT_COMPILER = """
 import torch
 from nncontrol import MissingDependencyError, sparse

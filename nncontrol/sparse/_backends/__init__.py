@@ -45,7 +45,7 @@ def for_definite(name: str, pattern: Pattern) -> list[type[Backend]]:
     if width <= 12:
         direct = [BandedCholesky]
     elif _suitesparse.available():
-        direct = [FrontalCholesky if _frontal.available() else Cholmod]
+        direct = [FrontalCholesky if _frontal.preferred() else Cholmod]
     else:
         direct = [BandedCholesky] if width <= 100 and n <= 100_000 else []
     # The band is a cross-section of the mesh: its square is about n in 2D and far more in 3D.
@@ -62,7 +62,7 @@ def for_general(name: str, pattern: Pattern) -> list[type[Backend]]:
     width = pattern.band.width
     if width <= 12:
         return [BandedLu]
-    fast: list[type[Backend]] = [FrontalLu] if pattern.n > 500 and _frontal.available() else []
+    fast: list[type[Backend]] = [FrontalLu] if pattern.n > 500 and _frontal.preferred() else []
     if width <= 50 and pattern.n <= 5000:
         return [*fast, BandedLu]
     if not _suitesparse.available():

@@ -12,7 +12,18 @@
 #include <stdint.h>
 #include <string.h>
 
+/* Without registers for four doubles, this code is slower than the libraries. */
+#ifdef __AVX2__
+const int fast = 1;
+#else
+const int fast = 0;
+#endif
+
+#ifdef __clang__ /* It unrolls better when left alone. */
+#define UNROLLED
+#else
 #define UNROLLED _Pragma("GCC unroll 4")
+#endif
 /* For a function that needs its first argument as a constant, to keep its tiles in registers. */
 #define INLINED static inline __attribute__((always_inline))
 

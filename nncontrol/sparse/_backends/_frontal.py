@@ -37,10 +37,10 @@ def _library() -> ctypes.CDLL:
 
 
 @cache
-def available() -> bool:
-    """Whether there are SuiteSparse, a compiler, and a place for its output."""
+def preferred() -> bool:
+    """Whether there are SuiteSparse, a compiler, a place for its output, and AVX2."""
     try:
-        return _suitesparse.available() and bool(_library())
+        return _suitesparse.available() and bool(ctypes.c_int.in_dll(_library(), "fast"))
     except NNControlError:
         return False
 
