@@ -124,7 +124,7 @@ def _trainer(
         "devices": 1,
         "enable_model_summary": False,
         "num_sanity_val_steps": 0,
-        "log_every_n_steps": 10 if steps > 400 else 1,
+        "log_every_n_steps": 20 if steps > 400 else 1,
         "enable_autolog_hparams": False,
     }
     try:

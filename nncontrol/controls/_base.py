@@ -102,6 +102,14 @@ class Control(LightningModule):
     def predict_dataloader(self) -> Iterable[int]:
         return range(1)
 
+    def transfer_batch_to_device(
+        self, batch: Any, device: torch.device, dataloader_idx: int
+    ) -> Any:
+        # The data are on the CPU, and walking through them at every step takes time.
+        if device.type == "cpu":
+            return batch
+        return super().transfer_batch_to_device(batch, device, dataloader_idx)
+
     def training_step(self, batch: Any) -> Tensor:
         return self._strategy()._train(batch)
 
@@ -123,6 +131,13 @@ class Control(LightningModule):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if self._driver is not None:
             self._driver._check_checkpoint(checkpoint)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # Lightning sets this two dozen times a step, and a module's own way is slow.
+        if name == "_current_fx_name":
+            vars(self)[name] = value
+        else:
+            super().__setattr__(name, value)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_driver": None}
