@@ -112,6 +112,10 @@ class Derivative:
             # Autograd silently skips a backward pass that leaves torch; w·(Jv) = (wJ)·v shows it.
             (w, wJ), Jv = map(flatten, self._recorded), result[..., pushed]
             size = Jv.norm() * w.norm() / self.rows**0.5 + (directions.abs() @ wJ.abs()).norm()
+            if pushed != slice(None):
+                # At an optimum the gradient is only rounding, from terms as large as H·x.
+                x = [t if isinstance(t, Tensor) else w.new_zeros(shape_of(t)) for t in self._inputs]
+                size += 1e-4 * (result[..., :-1].abs() @ flatten(x).abs()).norm()
             if (Jv @ w - directions @ wJ).norm() > 1e-3 * size:
                 raise OnceDifferentiableError
             self._checked = bool(size > 0)

@@ -77,6 +77,16 @@ def test_all_optimisers_converge_to_it_at_first_order():
     assert solve(optim.GaussNewton, 32).error == pytest.approx(fine, rel=1e-4)
 
 
+def test_a_gradient_of_pure_rounding_is_not_taken_for_a_missing_second_derivative():
+    V = fem.FunctionSpace(fem.Mesh.rectangle((0, 0), (1, 1), (16, 16)), ("Lagrange", 1))
+    u, f, v = fem.Function(V), fem.Function(V), TestFunction(V)
+    layer = fem.PDELayer((inner(grad(u), grad(v)) + (u - f) * v) * dx, u, inputs=[f])
+    x = V.interpolate(lambda points: 1 + points[:, 0]).requires_grad_()
+    (slope,) = torch.autograd.grad(layer(x).square().sum(), x)
+    derivative = Derivative([layer(x).square().sum() - slope @ x], [x])
+    torch.testing.assert_close(derivative.curvature(x.detach()), slope)
+
+
 def test_a_graded_mesh_takes_no_longer():
     check_counts(optim.NewtonCG, [32], graded=True)
 
