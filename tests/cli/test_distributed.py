@@ -3,6 +3,7 @@
 import json
 import os
 import signal
+import socket
 import time
 
 import numpy as np
@@ -34,6 +35,19 @@ def test_two_processes_take_the_steps_of_one(cli, launch, tmp_path, optimizer):
     out, err = process.communicate(timeout=200)
     assert process.returncode == 0 and out.count("Run: ") == 1, err
     assert {line.split(":")[0] for line in err.splitlines() if line} == {"physics"}
+    assert losses(only_run(tmp_path)) == pytest.approx(losses(one.folder), rel=1e-7)
+
+
+@pytest.mark.slow
+def test_two_nodes_launched_as_the_docs_say(cli, launch, root, tmp_path):
+    words = f"--config {root}/configs/diffusion_sources.yaml --problem.cells 8 --steps 4"
+    one = cli("train", words, "--trainer.devices 1")
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        environment = LOOPBACK | {"MASTER_PORT": str(free.getsockname()[1])}
+    words += " --trainer.num_nodes 2 --trainer.devices 1 --output two"
+    for node in [launch(words, env=environment | {"NODE_RANK": rank}) for rank in "01"]:
+        _, err = node.communicate(timeout=200)
+        assert node.returncode == 0, err
     assert losses(only_run(tmp_path)) == pytest.approx(losses(one.folder), rel=1e-7)
 
 
