@@ -31,7 +31,9 @@ def test_diffusion_for_every_seed(train, strategy, worst):
 
 
 def test_thermal_fin(train):
-    assert train("--problem", "thermal_fin", "--steps", "30")["control_mse"] <= 1e-12
+    summary = train("--problem", "thermal_fin", "--steps", "30")
+    assert summary["misfit"] <= 0.014
+    assert summary["control_mse"] <= 1e-12
 
 
 def test_navier_stokes(train):
@@ -40,4 +42,5 @@ def test_navier_stokes(train):
 
 def test_fsi(train):
     summary = train("--problem", "fsi", "--steps", "10")
+    assert summary["misfit"] <= 1e-13
     assert summary["control"] == pytest.approx([5e5], rel=1e-6)
