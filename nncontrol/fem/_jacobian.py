@@ -107,9 +107,9 @@ class Jacobian:
 
     def solve(self, b: np.ndarray, transpose: bool = False) -> np.ndarray:
         """Solve to full accuracy, for `b` of shape (n, k)."""
+        # Whoever comes with many right-hand sides is better served by new factors.
         single = self.large and b.shape[1] == 1
         x = None
-        # Whoever comes with many right-hand sides is better served by new factors.
         patient = self.spent < FACTORISATION
         # A second adjoint is often a multiple of the first, which one substitution confirms.
         if single and not self.exact and (patient or (transpose and self._has_adjoint)):

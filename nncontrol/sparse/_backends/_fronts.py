@@ -106,10 +106,8 @@ class Fronts:
         slots = 2 * (16 * (_column(self.height[front], j // 4) + i // 4) + j % 4 * 4 + i % 4) + side
         by_front = np.argsort(front, kind="stable")
 
-        first, panels = (
-            _starts(4 * self.width),
-            _starts(_column(self.height, self.width) + self.width),
-        )
+        first = _starts(4 * self.width)
+        panels = _starts(_column(self.height, self.width) + self.width)
         entries = _starts(np.bincount(front, minlength=len(self.first)))
         update, stack, child, sibling = self._stack()
         fields = first, self.pivots, self.width, self.height, panels, update
@@ -120,9 +118,12 @@ class Fronts:
         place_at = first[self.front_at] + _counting(self.pivots)
         places = place_at[self.rank]
         lists = (
-            *(place_at[self.rows], self._row_in(self.parent.repeat(self.counts), self.rows)),
-            *(sources[by_front], slots[by_front]),
-            *(places if order is None else places[order], places),
+            place_at[self.rows],
+            self._row_in(self.parent.repeat(self.counts), self.rows),
+            sources[by_front],
+            slots[by_front],
+            places if order is None else places[order],
+            places,
         )
         arrays = [table, *(array.astype(np.int32) for array in lists)]
         plan = _Plan(self.n, first[-1], len(self.first), 1 + (order is not None), panels[-1], stack)
