@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from threading import Lock
 from time import perf_counter
 
 import numpy as np
 
 from nncontrol._core.errors import InputError, NonFiniteError
+from nncontrol._core.locks import Lock
 from nncontrol.sparse import _backends
 from nncontrol.sparse._accuracy import SUSPICIOUS_GROWTH, Checker
 from nncontrol.sparse._backends._base import Backend, Breakdown, singular

@@ -154,7 +154,7 @@ class _Product(_Node):
         point, lead = call.at(x), task.lead(tensors[len(x) :])
         k = math.prod(lead)
         tangents = {i: call.columns(t.expand(lead + call.shape(i)), i, lead) for i, t in v.items()}
-        with call.lock:
+        with call.revisited():
             if task.kind == "push":
                 return (call.tensor(point.push(tangents, k), None, lead, call.device),)
             if task.kind == "pull":

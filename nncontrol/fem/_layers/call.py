@@ -3,8 +3,8 @@
 import atexit
 import math
 import weakref
-from collections.abc import Callable, Iterable, Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Protocol
 
@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from nncontrol.fem._forms.laws.weights import Weights
 from nncontrol.fem._forms.variables import Directions
 
 Shape = tuple[int, ...]
@@ -41,6 +42,7 @@ class Call:
     output_shape: Shape
     device: torch.device
     lock: AbstractContextManager  # The layer's, to be held while the result is made or used.
+    modules: Sequence[Weights] = ()  # Its laws and policies.
     _result: Linearization | None = field(default=None, init=False)
     _members: dict[int, "Call"] = field(default_factory=dict, init=False)
 
@@ -51,8 +53,22 @@ class Call:
         with self.lock:
             if self._result is None:
                 arrays = [self.columns(x, i, ())[:, :, 0] for i, x in enumerate(inputs)]
-                self._result = self.evaluate(self.batch, arrays)
+                with ExitStack() as stack:
+                    for module in self.modules:
+                        stack.enter_context(module.running())
+                    self._result = self.evaluate(self.batch, arrays)
             return self._result
+
+    def revisited(self) -> AbstractContextManager:
+        """To be held while the result is used: the user's modules are as they were for it."""
+        return self._restored() if self.modules else self.lock
+
+    @contextmanager
+    def _restored(self) -> Iterator[None]:
+        with self.lock, ExitStack() as stack:
+            for module in self.modules:
+                stack.enter_context(module.as_called())
+            yield
 
     def member(self, b: int) -> "Call":
         """The call for slice b of a vmap over the inputs.

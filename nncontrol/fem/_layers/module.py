@@ -3,7 +3,6 @@
 import functools
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
-from threading import RLock
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -13,6 +12,7 @@ from torch import Tensor
 
 from nncontrol._core import ranks
 from nncontrol._core.errors import InputError, NonFiniteError, UnsupportedError
+from nncontrol._core.locks import Lock
 from nncontrol.fem._forms.form import Form
 from nncontrol.fem._forms.laws.sample import sample
 from nncontrol.fem._forms.laws.weights import Weights, weights_in
@@ -27,7 +27,7 @@ from nncontrol.fem._solve.equation import Equation
 Method = TypeVar("Method", bound=Callable)
 
 # Torch swaps a module's parameters while a layer runs it, and layers may have modules in common.
-_MODULES = RLock()
+_MODULES = Lock()
 
 
 def distributable(method: Method) -> Method:
@@ -66,7 +66,7 @@ class FormModule(torch.nn.Module):
     def _turn(self) -> AbstractContextManager:
         """Python's threads take turns with what a layer remembers, and with its torch modules."""
         own = vars(self)
-        return _MODULES if self._modules else own.get("_lock") or own.setdefault("_lock", RLock())
+        return _MODULES if self._modules else own.get("_lock") or own.setdefault("_lock", Lock())
 
     def _hold_laws(self, *where: Any) -> list[Weights]:
         """Makes the forms' modules this one's children. Their parameters follow the inputs."""
@@ -85,7 +85,7 @@ class FormModule(torch.nn.Module):
         call, *tensors = self._prepare(values)
         forms, members = (self._form, *self._further_forms), call.at(tensors).members()
         uses = (use for z in members for form in forms for use in form.operands(z, module))
-        with call.lock:  # The laws run again, and so may the steps.
+        with call.revisited():  # The laws run again, and so may the steps.
             return sample(uses, type(module).__name__)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -155,5 +155,6 @@ class FormModule(torch.nn.Module):
             (batch, *output_shape) if sizes else output_shape,
             devices[0] if devices else torch.device("cpu"),
             lock,
+            [symbol for symbol in symbols if isinstance(symbol, Weights)],
         )
         return call, *tensors

@@ -146,8 +146,7 @@ def test_a_changed_policy_is_never_stale(rand):
     assert torch.autograd.grad(stepper(u0).sum(), policy.gain)[0] == gradient
     policy.formula = lambda k, t, u: 0 * k
     assert not torch.equal(stepper(u0), before)
-    with pytest.raises(InputError, match="not repeatable"):
-        before.sum().backward()
+    assert torch.autograd.grad(before.sum(), policy.gain)[0] == gradient
 
 
 def test_copies_and_inference_mode(rand):

@@ -1,3 +1,5 @@
+import multiprocessing
+import os
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from threading import Event
@@ -119,3 +121,30 @@ def test_a_law_keeps_its_gradient_while_another_thread_asks_for_its_operands(mon
         law.overtaken.set()
     (result + 0 * gain).backward()
     assert gain.grad == pytest.approx(3.0)
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_a_child_that_is_forked_during_another_threads_call_can_train_the_layer():
+    inside = Event()
+
+    class Slow(torch.nn.Linear):
+        def forward(self, x):
+            if not inside.is_set():
+                inside.set()
+                Event().wait(0.3)  # Meanwhile, stand-ins have the places of its parameters.
+            return super().forward(x)
+
+    law = Slow(1, 1, dtype=torch.float64)
+    layer = make_layer("law", law)
+    kappa = layer.space.interpolate(1.0)
+
+    def child():
+        layer(2 * kappa).sum().backward()
+        assert isinstance(law.weight, torch.nn.Parameter) and law.weight.grad.any()
+
+    with ThreadPoolExecutor(1) as pool:
+        future = pool.submit(layer, kappa)
+        inside.wait()
+        (process := multiprocessing.get_context("fork").Process(target=child, daemon=True)).start()
+        process.join(120)
+        assert process.exitcode == 0 and future.result().isfinite().all()

@@ -1,7 +1,8 @@
 """A law's module as a function of its rows and of one flat vector of its parameters."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
 
@@ -11,6 +12,7 @@ from torch import Tensor, nn
 
 from nncontrol._core.errors import InputError, NonFiniteError
 from nncontrol.fem._forms import symbolic
+from nncontrol.fem._forms.laws.attributes import Attributes
 from nncontrol.fem._forms.laws.expression import Key
 from nncontrol.fem._forms.laws.slopes import check_slope, nudged
 
@@ -28,6 +30,7 @@ class Weights:
     """A module's parameters as a variable of a form, which a layer passes as a hidden input.
 
     So a derivative is taken at the parameters of its own call, and nothing is reused for others.
+    All else that the module computes with is recorded at first use, and a change outdates this.
     """
 
     kind = "law"
@@ -53,6 +56,10 @@ class Weights:
     def _buffers(self) -> dict[str, Tensor]:
         return {name: b.detach().cpu().clone() for name, b in self.module.named_buffers()}
 
+    @cached_property
+    def _attributes(self) -> Attributes:
+        return Attributes(self.module)
+
     def tensor(self) -> Tensor:
         """The present parameters, as a differentiable function of the module's."""
         parts = [parameter.reshape(-1) for parameter in self.module.parameters()]
@@ -68,10 +75,39 @@ class Weights:
         buffers = dict(self.module.named_buffers())
         if _layout(self.module) != self._layout or buffers.keys() != self._buffers.keys():
             return True
+        if not all(_same(buffers[name].cpu(), kept) for name, kept in self._buffers.items()):
+            return True
+        # Training switches the mode to and fro, which matters to few modules.
+        return any(name != "training" for _, name in self._attributes.changed()) or self._differs()
+
+    def _differs(self) -> bool:
+        """Whether it has changed in what cannot be recorded, such as a global that it reads."""
         with torch.no_grad():
-            pairs = [(buffers[name].cpu(), kept) for name, kept in self._buffers.items()]
-            pairs += [(self(x, theta), y) for theta, x, y in self._tried.values()]
-        return not all(_same(*pair) for pair in pairs)
+            return not all(_same(self(x, theta), y) for theta, x, y in self._tried.values())
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        """Around a forward pass, to tell the module's own writes from those of the user."""
+        before = self._attributes.changed()
+        try:
+            yield
+        finally:
+            self._attributes.ignore(
+                [key for key in self._attributes.changed() if key not in before]
+            )
+
+    @contextmanager
+    def as_called(self) -> Iterator[None]:
+        """Around a derivative, for which the module must be as it was in the forward pass."""
+        with self._attributes.restored():
+            if self._differs():
+                raise InputError(
+                    f"The {self.kind} {type(self.module).__name__} gives other values than in the "
+                    "call that is being differentiated. It reads something that has changed since, "
+                    "such as a global variable. Make that an attribute or a buffer of the module, "
+                    "or an operand."
+                )
+            yield
 
     def __call__(self, x: Tensor, theta: Tensor) -> Tensor:
         return self.run(theta, x.clone())

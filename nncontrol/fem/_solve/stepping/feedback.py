@@ -195,7 +195,8 @@ class Feedback:
             raise InputError(
                 f"The policy {self._policy.name} is not repeatable: it gives another action for "
                 f"the same state at t = {self._times[n - 1]:g}. It may be neither random nor have "
-                "a memory, and only its parameters may change before the backward pass."
+                "a memory, and a global variable that it reads may not change before the backward "
+                "pass."
             )
         return y
 
