@@ -21,6 +21,7 @@ from nncontrol.fem._solve.modes import rigid_modes
 from nncontrol.fem._spaces.dirichlet import DirichletBC
 from nncontrol.fem._spaces.function import Function
 from nncontrol.fem._spaces.quadrature import rule_of
+from nncontrol.fem._spaces.sides import check_sides
 from nncontrol.sparse import BorderedSolver, Factors, PatternSolver, check_name
 
 
@@ -114,6 +115,7 @@ class Equation:
         return _LoadedVector(form, self.form, varying, self._loads)
 
     def _constrain(self, bcs: Sequence[DirichletBC]) -> None:
+        check_sides([side for bc in bcs for side in bc._sides])
         dim = self.space.dim
         owner = np.full(dim, -1)
         for number, bc in enumerate(bcs):

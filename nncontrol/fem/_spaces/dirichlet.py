@@ -11,6 +11,7 @@ import ufl
 from nncontrol._core.errors import InputError, UnsupportedError
 from nncontrol.fem._mesh.tags import TOLERANCE_HINT, as_list
 from nncontrol.fem._spaces.function import Constant, Function
+from nncontrol.fem._spaces.sides import Side, fix_sides
 from nncontrol.fem._spaces.space import FunctionSpace, SubSpace, split_space
 
 
@@ -95,6 +96,11 @@ class DirichletBC:
             self._sampled = callable(value) or (own._mapped and bool(self._fixed.any()))
             if self._sampled and own.value_shape and not callable(value) and not np.ndim(value):
                 raise _no_scalar(own)
+
+        self._sides: list[Side] = []
+        if own._seams:
+            sides = fix_sides(own, where, value, local, vars(self).get("_fixed"))
+            self._sides = [side._replace(dof=int(self.dofs[side.dof])) for side in sides]
 
     @cached_property
     def _anchors(self) -> np.ndarray:

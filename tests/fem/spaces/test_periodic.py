@@ -244,3 +244,51 @@ def test_refusals():
     tags = {1: lambda x: x[:, 0] == 0, 2: lambda x: x[:, 0] == 1}
     with pytest.raises(InputError, match="not matching facets"):
         fem.FunctionSpace(fem.Mesh(corners, five, facet_tags=tags), ("P", 1), periodic=[(1, 2)])
+
+
+SQUARE = fem.Mesh.rectangle((0, 0), (1, 1), 4)
+
+
+def channel(*conditions):
+    """The harmonic function with these Dirichlet values, at three points across the seam."""
+    V = fem.FunctionSpace(SQUARE, ("Lagrange", 2), periodic=[("left", "right")])
+    u, v = fem.Function(V), ufl.TestFunction(V)
+    bcs = [fem.DirichletBC(V, *condition) for condition in conditions]
+    state = fem.PDELayer(inner(grad(u), grad(v)) * dx, u, bcs=bcs)()
+    return fem.PointSensors(V, [[1, 0], [1, 0.5], [1, 1]])(state).tolist()
+
+
+@pytest.mark.parametrize(
+    "conditions",
+    [
+        [(0.0, "left"), (1.0, "right")],
+        [(0.0, ["left", "right"]), (1e-12, "right")],
+        [(lambda x: x[:, 0], ["left", "right"])],
+        [(0.0, lambda x: x[:, 0] == 0), (1.0, lambda x: (x == [1, 0.5]).all(axis=1))],
+        [(fem.Constant(SQUARE, 1.0), "left"), (0.0, "right")],
+    ],
+)
+def test_different_dirichlet_values_on_joined_sides_are_refused(conditions):
+    with pytest.raises(InputError, match="one point of the periodic space"):
+        channel(*conditions)
+
+
+@pytest.mark.parametrize(
+    "conditions, expected",
+    [
+        ([(2.0, "left"), (2.0, "right")], 2),
+        ([(0.0, "left"), (2.0, ["left", "right"])], 2),
+        ([(lambda x: np.sin(TAU * x[:, 0]), ["left", "right"])], 0),
+        ([(lambda x: 3 * x[:, 0], "right")], 3),
+        ([(lambda x: 1.0 * (x[:, 0] < 0.5), "boundary"), (1.0, "left")], 1),
+    ],
+)
+def test_a_dirichlet_value_is_taken_on_the_side_that_is_named(conditions, expected):
+    assert channel(*conditions) == approx([expected] * 3, abs=1e-12)
+
+
+def test_a_tangential_value_on_the_second_side_keeps_its_sign():
+    mesh, _ = lattice("triangle", 3)
+    V = fem.FunctionSpace(mesh, ("N1curl", 2), periodic=PAIRS[:1])
+    first, second = (fem.DirichletBC(V, (1.0, 2.0), side) for side in PAIRS[0])
+    assert second.values() == approx(first.values())
