@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from nncontrol._core.errors import InputError, NonFiniteError, SolveError
+from nncontrol._core.trials import Trial
 from nncontrol.optim._model import Model
 from nncontrol.optim._objective import Objective, Term
 from nncontrol.optim._variables import Variables, flatten
@@ -33,6 +34,7 @@ class Point:
     gradient: Tensor | None = None
     model: Model | None = None
     nearby: Model | None = None  # that of the last point, if its Jacobian will do here
+    trial: Trial = field(default_factory=Trial)  # the warm starts that it left in layers
 
 
 class FullBatchOptimizer(torch.optim.Optimizer):
@@ -73,14 +75,14 @@ class FullBatchOptimizer(torch.optim.Optimizer):
                 f"{type(self).__name__} evaluates the objective at points of its own choice: "
                 "call step(closure) with a function that returns it."
             )
-        self._closure, self._evaluations = closure, 0
+        self._closure, self._evaluations, self._least = closure, 0, math.inf
         self._refresh_variables()
         memory = dict(self._memory)
         x = self._variables.read().clamp_(self._variables.lower, self._variables.upper)
         try:
-            with torch.no_grad():
+            with torch.no_grad(), Trial() as search:
                 point = self._start(x)
-                x, memory = point.x, dict(self._memory)
+                x, memory, self._least = point.x, dict(self._memory), point.value
                 if not self.stop_reason:
                     point = self._advance(point)
                 if not (self._evaluations or point.has_graph):
@@ -93,6 +95,9 @@ class FullBatchOptimizer(torch.optim.Optimizer):
             raise
         finally:
             del self._closure
+        search.reject()
+        point.trial.accept()
+        point.trial = Trial()
         self._variables.write(point.x)
         for p, grad in zip(self._variables.tensors, self._variables.split(gradient), strict=True):
             p.grad = grad
@@ -181,6 +186,15 @@ class FullBatchOptimizer(torch.optim.Optimizer):
         return point
 
     def _evaluate(self, x: Tensor) -> Point:
+        """Within a step, each solve starts from the solution at the lowest point so far."""
+        with Trial() as trial:
+            point = self._call_closure(x)
+        if not point.value < self._least:
+            trial.reject()
+        point.trial, self._least = trial, min(self._least, point.value)
+        return point
+
+    def _call_closure(self, x: Tensor) -> Point:
         variables = self._variables
         variables.write(x)
         for p in variables.tensors:

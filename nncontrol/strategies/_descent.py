@@ -8,13 +8,14 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from nncontrol._core.errors import InputError, NonFiniteError, SolveError
+from nncontrol._core.trials import Trial
 from nncontrol._problem.recipe import Recipe
 from nncontrol.controls import Control
 from nncontrol.optim import MET, Objective
@@ -51,17 +52,6 @@ class Point:
         return [name for name, found in self.constraints.items() if found["violation"] > tolerance]
 
 
-class _Bookmark(NamedTuple):
-    """The layers' solutions at a point, from which Newton's method can go on."""
-
-    point: Point | None
-    layers: list[Callable[[], None]]
-
-    def go_back(self) -> None:
-        for go_back in self.layers:
-            go_back()
-
-
 class _NonFiniteObjective(NonFiniteError):
     """The PDE was solved, but the objective is not finite: a shorter step would only hide that."""
 
@@ -74,11 +64,6 @@ class Descent:
         self.scheduler = make_scheduler(self.optimizer, recipe)
         self.parameters: list[Tensor] = [
             p for g in self.optimizer.param_groups for p in g["params"]
-        ]
-        self._layers: list[Any] = [
-            part
-            for part in (control.layer or control).modules()
-            if hasattr(part, "bookmark") and hasattr(part, "cold_start")
         ]
         self.first: Point | None = None
         self.point: Point | None = None
@@ -136,7 +121,7 @@ class Descent:
 
     def measure(self, evaluate: Callable[[], Terms]) -> Point:
         """The present parameters with their loss and gradient, which are finite."""
-        with torch.enable_grad():
+        with torch.enable_grad(), Trial():
             point, objective = self._evaluate(evaluate)
             _check_finite(point)
             gradient = torch.autograd.grad(objective.value, self.parameters, materialize_grads=True)
@@ -203,40 +188,24 @@ class Descent:
                 self.move_to([(new.detach() + old.to(new.device)) / 2 for new, old in pairs])
 
     def _search(self, take_step: Callable[..., Any], evaluate: Callable[[], Terms]) -> Point:
-        """A nonlinear PDE can have several solutions, and a long trial step may land on another.
-
-        So each solve starts from the best point's, and the next step from the accepted one's.
-        """
         tried = [] if self.point is None else [self.point]
-        start = best = last = self._bookmark(self.point)
-        least = self._merit(self.point) if self.point and self._layers else math.inf
 
         def closure() -> Objective:
-            nonlocal best, last, least
-            best.go_back()
             point, objective = self._evaluate(evaluate)
             if not tried:
                 _check_finite(point)
                 self.first = self.point = point
             tried.append(point)
-            last = self._bookmark(point)
-            if self._layers and float(objective) < least:
-                best, least = last, float(objective)
             return objective
 
         take_step(closure)
         for point in reversed(tried):
             pairs = zip(point.parameters, self.parameters, strict=True)
             if all(torch.equal(old.to(new.device), new) for old, new in pairs):
-                next((mark for mark in (last, start) if mark.point is point), best).go_back()
                 return _with_gradient(
                     point, [p.grad for p in self.parameters if p.grad is not None]
                 )
-        best.go_back()
         return self.measure(evaluate)
-
-    def _bookmark(self, point: Point | None) -> _Bookmark:
-        return _Bookmark(point, [layer.bookmark() for layer in self._layers])
 
     def _evaluate(self, evaluate: Callable[[], Terms]) -> tuple[Point, Objective]:
         return self._point(*evaluate())

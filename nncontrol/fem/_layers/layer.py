@@ -9,6 +9,7 @@ import numpy as np
 import ufl
 from torch import Tensor
 
+from nncontrol._core.trials import note_warm_start
 from nncontrol.fem._forms.symbolic import Symbol
 from nncontrol.fem._layers.autograd import Evaluate
 from nncontrol.fem._layers.inputs import as_list, check_inputs, check_used
@@ -87,6 +88,7 @@ class PDELayer(FormModule):
         z = equation.variables.gather(batch, values, known)
         equation.impose(z)
         if not equation.linear:
+            note_warm_start(self)
             if not np.array_equal(self._guess(), self._warm_start.guess):
                 self._warm_start = WarmStart(equation, self._guess())
             return self._warm_start.solve(z)
@@ -104,6 +106,7 @@ class PDELayer(FormModule):
 
         With `keep`, the calls after it go on from the solutions before it.
         """
+        note_warm_start(self)
         before, equation = self._warm_start, self._equation
         self.set_extra_state({})
         try:

@@ -17,6 +17,7 @@ from torch import Tensor, nn
 
 from nncontrol._core import ranks
 from nncontrol._core.errors import InputError
+from nncontrol._core.trials import note_warm_start
 from nncontrol._mpi.exchange import Exchange, spread, summed
 from nncontrol._mpi.shard import localize, shard
 from nncontrol._mpi.world import current
@@ -123,6 +124,7 @@ class _PDELayer(_Twin, PDELayer):
     def _evaluate(self, *arguments: Any, **options: Any) -> Any:
         # The layer keeps the warm start, so that its `cold_start` and its checkpoints reach it.
         layer: Any = self._layer()
+        note_warm_start(layer)
         start, equation = layer._warm_start, self._equation
         if not equation.linear and (
             start._equation is not equation
