@@ -44,7 +44,8 @@ def shared_loads(
     shared = {}
     for symbol, matrix in loads.items():
         share = weight if symbol in lagged else 1
-        shared[symbol] = -share * matrix
+        if share > 0:
+            shared[symbol] = -share * matrix
         if share < 1:
             shared[lagged[symbol]] = (share - 1) * matrix
     return shared

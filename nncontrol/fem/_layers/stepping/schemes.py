@@ -74,8 +74,7 @@ def theta_step(
     if theta < 1:
         old, history = _at_old_level(residual, lagged, check_history(options.get("history"), u))
         form += (1 - theta) * old
-    own = {"_scheme": Scheme(theta, history=history)} if options.get("sources") or history else {}
-    return form, {"previous": lagged, "step": step, **own}
+    return form, {"previous": lagged, "step": step, "_scheme": Scheme(theta, history=history)}
 
 
 def newmark_step(

@@ -1,5 +1,6 @@
 """A time-dependent PDE as a differentiable function of its initial state and inputs."""
 
+import dataclasses
 import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -11,6 +12,7 @@ import ufl
 from torch import Tensor, nn
 
 from nncontrol._core.errors import InputError, UnsupportedError
+from nncontrol._core.state import hide_levels
 from nncontrol.fem._forms.computed import sources as sources_of
 from nncontrol.fem._forms.symbolic import Expr, Symbol
 from nncontrol.fem._forms.variables import shape_of, values_of
@@ -74,7 +76,7 @@ class TimeStepper(FormModule):
         feedback: as it was given. Its modules are children of the stepper, in `policies`.
     """
 
-    _built = ("_equation", "_schedule", "_last", "_further_forms", "_calls")
+    _built = ("_equation", "_schedule", "_last", "_further_forms", "_calls", "_used")
 
     def __init__(
         self,
@@ -125,6 +127,7 @@ class TimeStepper(FormModule):
         self._initial = {self._lagged[u]: as_initial(initial, u, "initial", "initial state")}
         self._initial |= dict.fromkeys(_scheme.rates[:1], _scheme.initial_velocity)
         self._levels = check_levels(levels, len(self._all_times))
+        self._hidden = self._levels[:0]
         self.times = torch.from_numpy(self._all_times[self._levels])
         self.all_times = torch.tensor(self._all_times)
         self._checkpoint, self._options = checkpoint, (backend, max_iterations, tolerance)
@@ -202,6 +205,7 @@ class TimeStepper(FormModule):
         if 0 not in used and self._needs_previous:
             raise InputError("The form does not contain `previous`, so no step sees the last.")
         self._constant = sorted(used - {index[s] for s in (*moving, *others, self.u)})
+        self._used = {equation.variables.symbols[i] for i in used}
         used |= {index[s] for s, old in lagged.items() if index[old] in used}
         check_used([*self.inputs, *self.feedback], equation.variables, used)
 
@@ -210,7 +214,7 @@ class TimeStepper(FormModule):
         self._further_forms = [update.form for update in updates]
         self._schedule = Schedule(
             times,
-            self._levels,
+            np.concatenate([self._levels, self._hidden]),
             {index[symbol]: value_at for symbol, value_at in known.items()},
             [index[symbol] for symbol in self.series],
             {index[now]: index[before] for now, before in lagged.items()},
@@ -233,7 +237,7 @@ class TimeStepper(FormModule):
         key of `history` at the same levels, or what a policy gave in every step, (steps, *shape).
         """
         if also is None:
-            return Evaluate.apply(*self._prepare(values))
+            return hide_levels(Evaluate.apply(*self._prepare(values)), len(self._levels))
         also = as_list(also)
         if not set(also) <= {*self.feedback, *self._scheme.rates, *self.history}:
             raise InputError(
@@ -242,7 +246,32 @@ class TimeStepper(FormModule):
         shapes = [self._shape_of(symbol) for symbol in (self.u, *also)]
         sizes = [math.prod(shape) for shape in shapes]
         parts = Evaluate.apply(*self._prepare(values, also, (sum(sizes),))).split(sizes, -1)
-        return tuple(part.unflatten(-1, shape) for part, shape in zip(parts, shapes, strict=True))
+        return tuple(
+            part.unflatten(-1, shape).narrow(-len(shape), 0, int(self._levels.max()))
+            if symbol in self.feedback
+            else hide_levels(part.unflatten(-1, shape), len(self._levels))
+            for symbol, part, shape in zip((self.u, *also), parts, shapes, strict=True)
+        )
+
+    @property
+    def hidden_levels(self) -> np.ndarray:
+        """Further levels that a call computes but does not return, for a `Problem`'s readings."""
+        return self._hidden
+
+    @hidden_levels.setter
+    def hidden_levels(self, levels: np.ndarray) -> None:
+        with self._turn():
+            self._hidden, self._last = levels, None
+            wanted = np.concatenate([self._levels, levels])
+            self._schedule = dataclasses.replace(self._schedule, levels=wanted)
+
+    def reads(self, symbol: Symbol) -> np.ndarray:
+        """(n − 1, 2) whether each step reads this series at its old level, and at its new one."""
+        old, new = (s in self._used for s in (self._lagged.get(symbol), symbol))
+        reads = np.tile([old, new], (len(self._all_times) - 1, 1))
+        if self._scheme.weight < 1 and any(bc.source is symbol for bc in self.bcs):
+            reads[1:, 0] = True  # The old state holds its boundary values.
+        return reads
 
     def actions(self, states: Tensor, velocities: Tensor | None = None) -> dict[Symbol, Tensor]:
         """What each policy gives in each step along (..., n, space.dim) states of all levels.
@@ -262,7 +291,7 @@ class TimeStepper(FormModule):
             }
 
     def _shape_of(self, symbol: Symbol) -> tuple[int, ...]:
-        count = self._schedule.steps if symbol in self.feedback else len(self._levels)
+        count = self._schedule.steps if symbol in self.feedback else len(self._schedule.levels)
         return count, *shape_of(symbol)
 
     def _policies(self) -> list[Policy]:
