@@ -85,7 +85,6 @@ def summarise(
     ]
     warnings = [*strategy.warnings, *filter(None, [strategy.violation])]
     warnings += [*_left_out(strategy), *uncertainty.warnings]
-    warnings += {p.batches.warning for p in strategy.phases if p.batches and p.batches.warning}
     return without_nan(summary | {"warnings": warnings})
 
 

@@ -1,7 +1,6 @@
 """Mini-batches of experiments: how they are drawn and weighted, and the steps taken with them."""
 
 import math
-import warnings
 from collections.abc import Callable, Iterator
 from itertools import count
 from typing import Any
@@ -17,10 +16,6 @@ from nncontrol._problem.terms import select
 from nncontrol.optim import Objective
 
 _ADVICE = "Make it a sum or a mean over the experiments, or use `experiment_cost`."
-_BIAS = (
-    "The misfit couples the experiments, as a norm or a maximum over all of them does, so a batch "
-    f"estimates it and its gradient with a bias. {_ADVICE}"
-)
 
 
 class Experiments(Dataset[Any]):
@@ -65,7 +60,6 @@ class MiniBatches:
             dataset, None, sampler=self.passes, collate_fn=dict, generator=torch.Generator()
         )
         self._misfit, self._power = problem.misfit, math.nan
-        self.warning: str | None = None
         self._next: tuple[int, int] | None = None
 
     def draw(self, seed: int, number: int) -> dict[str, Any]:
@@ -79,15 +73,12 @@ class MiniBatches:
         """How the misfit grows with the number of experiments: 1 for a sum, and 0 for a mean."""
         if math.isnan(self._power):
             with torch.no_grad():
-                self._power, biased = _find_power(self._misfit, residual.detach())
-            if biased:
-                self.warning = _BIAS
-                warnings.warn(_BIAS, stacklevel=1)
+                self._power = _find_power(self._misfit, residual.detach())
         return 1.0 if math.isnan(self._power) else self._power
 
 
-def _find_power(misfit: Callable[[Tensor], Any], a: Tensor) -> tuple[float, bool]:
-    """The power, or NaN if copies of this residual cannot tell; and whether there is a bias."""
+def _find_power(misfit: Callable[[Tensor], Any], a: Tensor) -> float:
+    """The power, or NaN if copies of this residual cannot tell."""
     b = 0.75 * a
     try:
         one, aa, bb, ab, ba = (
@@ -99,7 +90,7 @@ def _find_power(misfit: Callable[[Tensor], Any], a: Tensor) -> tuple[float, bool
             f"With `batch_size`, the misfit must take any number of experiments, but: {error}"
         ) from error
     if not (one and math.isfinite(one + aa + bb + ab)):
-        return math.nan, False
+        return math.nan
     if not math.isclose(ab, ba, rel_tol=1e-8):
         raise InputError(
             f"The misfit depends on the order of the experiments, which batches change. {_ADVICE}"
@@ -110,4 +101,9 @@ def _find_power(misfit: Callable[[Tensor], Any], a: Tensor) -> tuple[float, bool
             f"A batch cannot estimate this misfit: with every experiment twice, it is "
             f"{aa / one:.6g} times as large. {_ADVICE}"
         )
-    return power, power == 0.5 or not math.isclose(ab, (aa + bb) / 2, rel_tol=1e-8)
+    if power == 0.5 or not math.isclose(ab, (aa + bb) / 2, rel_tol=1e-8):
+        raise InputError(
+            "The misfit couples the experiments, as a norm or a maximum over all of them does, so "
+            f"batches would lead to another minimum. {_ADVICE}"
+        )
+    return power

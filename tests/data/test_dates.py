@@ -213,10 +213,9 @@ def night(clocks, day="2024-10-27"):
     ],
 )
 def test_the_end_of_summer_time_with_no_zone(times, cells, zone, line, hours):
-    with pytest.warns(UserWarning, match=f"line {line}: .*summer time.*timezone=") as caught:
+    with pytest.raises(InputError, match=f"line {line}: .*summer time.*timezone="):
         times(cells)
-    assert [warning.filename for warning in caught] == [__file__]
-    with pytest.warns(UserWarning, match="summer time"):
+    with pytest.raises(InputError, match="summer time"):
         times("|".join(cells.split("|")[::-1]))
     assert times(cells, origin="first", timezone=zone) == hours
 

@@ -247,9 +247,12 @@ def test_summary_rows_are_no_readings(write, first, rows):
 def test_readings_that_only_look_like_summaries_are_kept(write):
     head = "experiment,x,y,value\n" + READINGS
     assert len(read_table(write(head + "max,1,2,3.1\nmax,3,1,9\n"))) == 5
-    for last in "mean,5,5,2.4", "Total,1,2,9", "B,6,7,7.1":
-        with pytest.warns(UserWarning, match="line 5.*kept as a reading"):
-            assert len(read_table(write(head + last))) == 4
+    for last in "mean,5,5,2.4", "Total,1,2,9":
+        assert len(read_table(write(head + last))) == 4
+        with pytest.raises(InputError, match=r"line 5.*named like a summary"):
+            read_table(write(head.replace("experiment", "note") + last))
+    with pytest.raises(InputError, match=r"line 5.*sum of those above"):
+        read_table(write(head + "B,6,7,7.1"))
 
 
 @pytest.mark.parametrize("name", ["COORDINATE_{}", "{} Location (mm)", "Coords:{}", "point_{}"])

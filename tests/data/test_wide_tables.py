@@ -112,8 +112,8 @@ def test_positions_and_deviations_from_a_second_table(write):
     assert (table.points.tolist(), table.sigma.tolist()) == ([[3, 4], [1, 2]], [0.1, 0.2])
     table = read_table(write("time,A_x,A_y,A_y_sd,A_x_sd\n0,1,2,3,4\n"), sensors=places)
     assert ("".join(table.components), table.sigma.tolist()) == ("xy", [4, 3])
-    with pytest.warns(UserWarning, match=r"\['C'\].*\['C1'\] have no position"):
-        assert read_table(write("time,A,B,C1\n0,1,2,3\n"), sensors=places).unused == ("C1",)
+    with pytest.raises(InputError, match=r"\['C'\].*\['C1'\] have no position"):
+        read_table(write("time,A,B,C1\n0,1,2,3\n"), sensors=places)
 
 
 @pytest.mark.parametrize(

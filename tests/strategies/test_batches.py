@@ -116,22 +116,14 @@ def test_the_mean_of_all_batches_is_the_whole_objective(data, misfit):
         assert torch.allclose(torch.stack(found).mean(0), numbers(phase.batch), rtol=1e-12)
 
 
-@pytest.mark.parametrize("misfit", [optim.norm, lambda r: r.abs().max()])
-def test_a_misfit_that_couples_the_experiments_is_warned_of(fit, misfit):
-    problem = Line()
-    problem.misfit = misfit
-    with pytest.warns(UserWarning, match="with a bias"):
-        fit(strategy := PhysicsInformed(problem, adam()))
-    residual = (model(problem.control.value(), X) - Y) / 2
-    assert strategy.point.misfit == approx(float(optim.Objective.of(misfit(residual))))
-
-
 @pytest.mark.parametrize(
     ("misfit", "words"),
     [
         (lambda r: (X[:, None] * r**2).sum(), "any number of experiments"),
         (lambda r: r[0].square().sum(), "order of the experiments"),
         (lambda r: r.square().sum() + r.square().mean(), "cannot estimate"),
+        (optim.norm, "couples the experiments"),
+        (lambda r: r.abs().max(), "couples the experiments"),
     ],
 )
 def test_a_misfit_that_no_batch_estimates_is_refused(fit, misfit, words):

@@ -1,6 +1,5 @@
 """Where the sensors are that a table only names."""
 
-import warnings
 from collections import Counter
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -53,10 +52,8 @@ class Sensors:
         absent = [name for name in self.rows if name not in found]
         text = f"{where}: no column is headed by the sensors {absent[:10]}."
         text += f" The columns {unused} have no position, and are not read." * bool(unused)
-        if absent and self._path is None:
+        if absent and (unused or self._path is None):
             raise InputError(f"{text} Spell `sensors` as the table does, or leave those out.")
-        if absent and unused:
-            warnings.warn(text, stacklevel=4)
 
     def add_to(self, found: dict[str, Any], where: Callable[[int], str]) -> None:
         """Gives each reading its sensor's columns. Its own deviation or component goes first."""

@@ -1,7 +1,6 @@
 """Rows of totals, means and the like, which spreadsheets put among the readings."""
 
 import re
-import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -9,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from nncontrol._core.errors import InputError
 from nncontrol.data._tables.columns import COORDINATES, LABELS
 from nncontrol.data._tables.numbers import to_number
 from nncontrol.data._tables.rows import Row
@@ -81,29 +81,26 @@ def without_summaries(
             dropped.update(rows if i != column and not re.search(r"\d", label) else ())
         elif all(is_borne_out(row, label) for row in rows):
             dropped.update(rows)
-        elif len(rows) == 1 and len(label.split()) <= 3:
+        elif len(rows) == 1 and len(label.split()) <= 3 and i != roles.get("experiment"):
             doubtful.append((rows[0], label))
     for row, label in doubtful:
         if row not in dropped and np.isfinite(values[row]) and plain.any():
-            warnings.warn(
-                f"{path}, line {body[row].line}: the row {label!r} is kept as a reading, since "
-                "its value does not follow from the others. If it is a summary, delete the line "
-                "or begin it with #.",
-                stacklevel=4,
+            raise InputError(
+                f"{path}, line {body[row].line}: the row {label!r} is named like a summary, but "
+                "its value does not follow from the others. If it is one, delete the line or "
+                "begin it with #. If it is a reading, rename it."
             )
-            break
     return [row for i, row in enumerate(body) if i not in dropped] or body
 
 
-def warn_of_bare_total(numbers: list[np.ndarray], lines: np.ndarray, path: Path) -> None:
+def check_bare_total(numbers: list[np.ndarray], lines: np.ndarray, path: Path) -> None:
     """With no label, a last row of sums may still be a reading."""
     table = np.column_stack(numbers) if numbers else np.empty((0, 0))
     sums = table[:-1].sum(axis=0)
     if len(table) > 3 and sums.any() and np.allclose(table[-1], sums, rtol=1e-9, atol=0):
-        warnings.warn(
-            f"{path}, line {lines[-1]}: this row is the sum of those above it, and is kept as a "
-            "reading. If it is a total, delete the line or begin it with #.",
-            stacklevel=4,
+        raise InputError(
+            f"{path}, line {lines[-1]}: this row is the sum of those above it. If it is a total, "
+            "delete the line or begin it with #. If it is a reading, move it further up."
         )
 
 

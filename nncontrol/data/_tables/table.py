@@ -22,7 +22,7 @@ from nncontrol.data._tables.numbers import find_decimal, is_missing, is_number, 
 from nncontrol.data._tables.roles import find_roles, find_units
 from nncontrol.data._tables.rows import Row, read_rows
 from nncontrol.data._tables.sensors import Sensors
-from nncontrol.data._tables.summaries import warn_of_bare_total, without_summaries
+from nncontrol.data._tables.summaries import check_bare_total, without_summaries
 from nncontrol.data._tables.times import Calendar, elapsed_times, take_dates
 from nncontrol.data._tables.wide import to_long
 
@@ -181,7 +181,7 @@ def _read(
     _check_readings(found, lines, marks is None, path)
     one = found["sensor"] == channels[0].name if channels else slice(None)
     if not dated:  # A row of sums has no date.
-        warn_of_bare_total([found[role][one] for role in cells], lines[one], path)
+        check_bare_total([found[role][one] for role in cells], lines[one], path)
 
     coordinates = [found[axis] for axis in COORDINATES if axis in found]
     table = Table(

@@ -1,7 +1,6 @@
 """Dates and clock times as loggers write them, as the time elapsed since an origin."""
 
 import re
-import warnings
 from collections import Counter
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -200,7 +199,7 @@ class Calendar:
         since = {key: [(t - zero).total_seconds() for t in pair] for key, pair in readings.items()}
         early, late = np.array([since[moment] for moment in moments]).T
         if not (self._zone or moments[0].zone):
-            _warn_of_summer_time(zero.replace(tzinfo=None), early, written, series, refuse)
+            _check_summer_time(zero.replace(tzinfo=None), early, written, series, refuse)
         twice = np.flatnonzero((early != late)[: -1 if first else None])
         for sensor, day in {(series[row], days[written[row]]) for row in twice}:
             rows = [row for row in twice if (series[row], days[written[row]]) == (sensor, day)]
@@ -305,10 +304,10 @@ def _as_stated(cell: str, caption: str) -> str:
     return f"{24 * d + h + m // 60}:{m % 60:02}:{parts.get('s', '00')}"
 
 
-def _warn_of_summer_time(
+def _check_summer_time(
     zero: datetime, seconds: np.ndarray, days: list[str], series: Any, refuse: Refuse
 ) -> None:
-    """Of a sensor's only step back in a day, if it is in an hour that comes twice somewhere."""
+    """Refuses a sensor's only step back in a day, if in an hour that comes twice somewhere."""
     order = np.argsort(series, kind="stable")
     pairs = np.column_stack([order[:-1], order[1:]])[np.diff(series[order]) == 0]
     steps = np.diff(seconds[pairs]).ravel()
@@ -326,13 +325,12 @@ def _warn_of_summer_time(
         for zone in zones:
             local = [t.replace(tzinfo=zone) for t in times]
             if all(t.replace(fold=1).timestamp() > t.timestamp() for t in local):
-                fault = (
-                    "repeats an hour, as a clock does at the end of summer time, but is read as it "
-                    "stands. Name the clock's zone, as in timezone='Europe/Berlin', or "
-                    "timezone='+01:00' if it was not put back."
+                raise refuse(
+                    row,
+                    "repeats an hour, as a clock does at the end of summer time. Name the clock's "
+                    "zone, as in timezone='Europe/Berlin', or timezone='+01:00' if it was not put "
+                    "back.",
                 )
-                warnings.warn(str(refuse(row, fault)), stacklevel=7)
-                return
 
 
 def _past_midnight(moments: list[Any], series: Any, refuse: Refuse) -> np.ndarray:

@@ -1,6 +1,5 @@
 """Chooses each integral's quadrature rule."""
 
-import warnings
 from numbers import Integral
 
 import numpy as np
@@ -69,10 +68,7 @@ def _settings(integral: ufl.Integral, limits: int) -> dict:
     """The user's metadata, checked, and without what has no effect."""
     given = integral.metadata()
     if unknown := sorted(given.keys() - {*_KEYS, symbolic.LIMITS, symbolic.MOVING}):
-        warnings.warn(
-            f"The measure's metadata {unknown} have no effect. The known keys are {_KEYS}.",
-            stacklevel=2,
-        )
+        raise InputError(f"The measure has the unknown metadata {unknown}. The keys are {_KEYS}.")
     ours = {symbolic.LIMITS: limits, **symbolic.motion(integral)}
     kept = {key: given[key] for key in _KEYS if key in given} | ours
     degree = kept.pop("quadrature_degree", -1)

@@ -2,7 +2,6 @@
 
 import functools
 import itertools
-import warnings
 
 import numpy as np
 import ufl
@@ -54,11 +53,10 @@ def check_geometry(form: ufl.Form) -> None:
 def _check_sides(mesh: Mesh) -> None:
     inner = np.flatnonzero(mesh.facet_cells[:, 1] >= 0)
     if len(wrong := mesh.facet_cells[inner[disagree(mesh, inner, mesh._orientations)]]):
-        warnings.warn(
+        raise InputError(
             f"Cells {wrong[0, 0]} and {wrong[0, 1]} are neighbours but face opposite ways, so "
             f"CellNormal flips between them, as at {len(wrong)} facet(s) in all. List the vertices "
-            "of all cells in the same sense.",
-            stacklevel=2,
+            "of all cells in the same sense."
         )
 
 

@@ -104,10 +104,10 @@ def across_seams(form: ufl.Form) -> ufl.Form:
             "either. Give their spaces the same `periodic`, or name the facets."
         )
     if not form.arguments() and any(i.integral_type() == "exterior_facet" for i in bare):
-        warnings.warn(
-            "The form holds a periodic function, so its ds leaves out the periodic sides. To be "
-            "plain about it, name the sides, as in `mesh.ds(['bottom', 'top'])`.",
-            stacklevel=4,
+        raise InputError(
+            "The form holds a periodic function but no test function, so its ds could mean the "
+            "whole boundary or leave out the periodic sides. Name the sides, as in "
+            "`mesh.ds(['bottom', 'top'])`."
         )
     (number,) = numbers
     return ufl.Form(

@@ -36,15 +36,15 @@ def test_a_closed_curve_encloses_its_area():
 
 
 @pytest.mark.filterwarnings("error")
-def test_normals_of_cells_that_disagree_come_with_a_warning():
+def test_normals_of_cells_that_disagree_are_refused():
     for cell in ("triangle", "quadrilateral"):
         grid = fem.Mesh.rectangle((0, 0), (1, 1), 3, cell)
         lifted = fem.Mesh(np.column_stack([grid.points, grid.points[:, 0]]), grid.cells)
         assert integral(ufl.CellNormal(lifted)[2] * dx) == pytest.approx(1)
     points = [(0, 0, 1), (1, 0, 1), (1, 1, 1), (0, 1, 1)]
     mesh = fem.Mesh(points, [(0, 1, 2), (0, 3, 2)], "triangle")
-    with pytest.warns(UserWarning, match="Cells 0 and 1 .* opposite"):
-        assert integral(ufl.CellNormal(mesh)[2] * dx) == pytest.approx(0)
+    with pytest.raises(InputError, match=r"Cells 0 and 1 .* opposite"):
+        integral(ufl.CellNormal(mesh)[2] * dx)
 
 
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral", "hexahedron"])

@@ -74,5 +74,5 @@ def test_bad_rules_are_named():
     ]:
         with pytest.raises(InputError, match=message):
             integral(x * dx(metadata=metadata))
-    with pytest.warns(UserWarning, match="quadrature_degre'"):
+    with pytest.raises(InputError, match="quadrature_degre'"):
         integral(x * dx(metadata={"quadrature_degre": 2}))

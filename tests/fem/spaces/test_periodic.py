@@ -119,8 +119,9 @@ def test_ds_and_dS_know_that_the_sides_are_joined(cell):
     D = fem.FunctionSpace(mesh, ("DG", 0), periodic=[(1, 2)])
     sizes = fem.Functional((jump(u) ** 2 + 1) * avg(ufl.TestFunction(D)) * dS, [u])(values)
     assert sizes.sum() == approx(fem.Functional(1 * mesh.dS() + 1 * mesh.ds(1))())
-    with pytest.warns(UserWarning, match="leaves out the periodic sides"):
-        rest = fem.Functional(u * ds, [u])(values)
+    with pytest.raises(InputError, match="Name the sides"):
+        fem.Functional(u * ds, [u])
+    rest = fem.Functional(u * ufl.TestFunction(V) * ds, [u])(values).sum()
     assert rest == approx((V.mass_matrix([3, 4, 5, 6]) @ values).sum() if mesh.tdim > 1 else 0)
 
 

@@ -127,18 +127,22 @@ def _surfaces(
 ) -> dict[tuple[str, str], np.ndarray]:
     """{(name, side): element labels}. Surfaces of nodes join the node sets."""
     found: dict[tuple[str, str], list[np.ndarray]] = defaultdict(list)
+    left_out: set[str] = set()
     for keyword, options, lines in sections:
         if keyword != "surface":
             continue
         name, rows = options["name"], [row for row in map(_items, lines) if row]
-        if options.get("combine", "union").lower() not in ("union", "") or "crop" in options:
+        parts = [item.lower() for row in rows for item in row] if "combine" in options else []
+        cut = options.get("combine", "union").lower() not in ("union", "") or "crop" in options
+        if cut or left_out & {*parts, *(part.rpartition(".")[2] for part in parts)}:
+            left_out.add(name.lower())
             warnings.warn(
                 f"The Abaqus surface {name!r} is cut from others, which is not supported, and is "
                 "left out. Define it by its elements.",
                 stacklevel=6,
             )
         elif "combine" in options:
-            for part in (item.lower() for row in rows for item in row):
+            for part in parts:
                 for (other, side), members in list(found.items()):
                     if other.lower() in (part, part.rpartition(".")[2]):
                         found[name, side].append(np.unique(np.concatenate(members)))

@@ -1,11 +1,11 @@
 """Abaqus's surfaces: sides of elements, which each family of elements names in its own way."""
 
-import warnings
 from collections import defaultdict
 from typing import NamedTuple
 
 import numpy as np
 
+from nncontrol._core.errors import InputError
 from nncontrol.fem._mesh.read.contents import Block
 from nncontrol.fem._mesh.topology import number_entities
 
@@ -50,10 +50,9 @@ def add_surfaces(
                 nodes = nodes[:, sides[side]] if side in sides else nodes[free[rows]]
                 facets.append(Block(type, nodes, {name: np.arange(len(nodes))}))
             else:
-                warnings.warn(
-                    f"The Abaqus surface {name!r} names the side {side!r}, which a {block.type} "
-                    "does not have. That part of it is left out.",
-                    stacklevel=6,
+                raise InputError(
+                    f"the surface {name!r} names the side {side!r}, which a {block.type} does not "
+                    "have. Correct it, or delete that surface."
                 )
         # An element set of the same name keeps its meaning.
         block.groups = {**{n: np.concatenate(rows) for n, rows in whole.items()}, **block.groups}

@@ -231,5 +231,10 @@ def test_abaqus_surfaces_of_every_family(write, measure, type, surface, kind, si
 
 
 def test_an_abaqus_surface_is_never_dropped_in_silence(write):
-    with pytest.warns(UserWarning, match="'S' names the side 'E5'"):
+    with pytest.raises(InputError, match="'S' names the side 'E5'"):
         Mesh.read(write(strip("S4", "\nall, E5")))
+    union = "1\n1, E1\n*Surface, name=C, crop\nS1\n*Surface, name=S, combine=UNION\nS1, C"
+    with pytest.warns(UserWarning, match="left out"):
+        mesh = Mesh.read(write(strip("S4", union)))
+    with pytest.raises(InputError, match="'S'"):
+        mesh.ds("S")

@@ -54,7 +54,9 @@ def test_unusable_meshes(write, text, message):
 def test_a_warning_when_gmsh_has_dropped_the_tags(write):
     text = gmsh((2, "1 2 3")).replace("1 2 2 1 1", "1 2 2 0 1")
     with pytest.warns(UserWarning, match="SaveAll"):
-        Mesh.read(write(text + '$PhysicalNames\n1\n2 1 "plate"\n$EndPhysicalNames\n'))
+        mesh = Mesh.read(write(text + '$PhysicalNames\n1\n2 1 "plate"\n$EndPhysicalNames\n'))
+    with pytest.raises(InputError, match="plate"):
+        mesh.dx("plate")
 
 
 def test_tags_and_meshes_mixed_up(meshes):
