@@ -1,28 +1,29 @@
-"""What `Problem.__init__` refuses, or warns of. `slips.py` looks at the finished problem."""
+"""What `Problem.__init__` refuses."""
 
 import difflib
+import inspect
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-import numpy as np
-from torch import nn
+from torch import Tensor, nn
 
 from nncontrol._core.errors import InputError, UnsupportedError
+from nncontrol._problem.levels import steppers_in, symbols_of
 from nncontrol.controls import (
     Control,
     InitialConditionControl,
     ModuleControl,
-    ShapeControl,
     check_same_times,
-    samples_of,
+    support_of,
     times_of,
 )
 from nncontrol.data import DofData, Measurements
 
 _RESERVED = {"state", "loss", "true", "points", "times"}
-_HOOKS = ("observe", "misfit", "regularization", "experiment_cost", "constraints", "figures")
-_SPELLINGS = {hook: hook for hook in (*_HOOKS, "recipes")} | {"regularizer": "regularization"}
+_OBJECTIVE = ("observe", "misfit", "regularization", "experiment_cost", "constraints")
+_SPELLINGS = {hook: hook for hook in (*_OBJECTIVE, "figures", "recipes")}
+_SPELLINGS["regularizer"] = "regularization"
 
 
 def check_spelling(cls: type, base: type) -> None:
@@ -30,11 +31,33 @@ def check_spelling(cls: type, base: type) -> None:
     for name in sorted(set(dir(cls)) - set(dir(base))):
         for close in difflib.get_close_matches(name, _SPELLINGS, n=1, cutoff=0.85):
             meant = _SPELLINGS[close]
-            if not name.startswith("_") and getattr(cls, meant) is getattr(base, meant):
-                warnings.warn(
-                    f"{cls.__name__} defines `{name}`, which training does not look for. If you "
-                    f"mean `{meant}`, rename it.",
-                    stacklevel=3,
+            if name.startswith("_") or getattr(cls, meant) is not getattr(base, meant):
+                continue
+            slip = f"{cls.__name__} defines `{name}`, which training does not look for."
+            if meant in _OBJECTIVE and callable(getattr(cls, name)):
+                raise InputError(f"{slip} Rename it `{meant}`, or `_{name}` if it is a helper.")
+            warnings.warn(f"{slip} If you mean `{meant}`, rename it.", stacklevel=3)
+
+
+def check_hooks(problem: Any, controls: Iterable[str], constrained: bool) -> None:
+    """Values go by position, so an argument with another value's name is out of place."""
+    hooks = {"regularization": [*controls]}
+    if constrained:
+        hooks["constraints"] = ["state", *controls]
+    for hook, given in hooks.items():
+        signature = inspect.signature(getattr(problem, hook))
+        rule = f"`{hook}` is given ({', '.join(given)}), in that order"
+        try:
+            bound = signature.bind(*given)
+        except TypeError:
+            raise InputError(
+                f"{rule}. Let it take those, or rename it if it serves another end."
+            ) from None
+        for name, value in bound.arguments.items():
+            if name in given and isinstance(value, str) and name != value:
+                raise InputError(
+                    f"{rule}, so its argument `{name}` gets the value of `{value}`. Reorder or "
+                    "rename its arguments."
                 )
 
 
@@ -59,13 +82,25 @@ def check_arguments(layer: Any, controls: Any, data: Any) -> None:
         )
 
 
-def check_inputs(layer: nn.Module, controls: Mapping[str, Control], trailing: int) -> None:
-    """`trailing` is how many of the layer's inputs the experiments give."""
-    _check_order(layer, list(_inputs(controls)), trailing)
-    _check_times(layer, _inputs(controls), trailing)
-    for name, part in controls.items():
-        if isinstance(part, ShapeControl) and part.mesh.gdim > 1:
-            _check_periodic_sides_stay(layer, name, part)
+def check_inputs(
+    layer: nn.Module, controls: Mapping[str, Control], experiments: Sequence[Tensor]
+) -> None:
+    """`experiments` are the inputs that follow the controls' values."""
+    _check_order(layer, list(_inputs(controls)), len(experiments))
+    timed = {name: t for name, part in controls.items() if (t := times_of(part)) is not None}
+    for stepper in steppers_in(layer):
+        for name, times in timed.items():
+            # A layer around the stepper may interpolate a control that has fewer times.
+            if stepper is layer or (stepper.series and len(stepper.all_times) == len(times)):
+                check_same_times(name, times, stepper.all_times)
+    if hasattr(layer, "all_times"):
+        _check_series(layer, controls, experiments)
+    elif timed and experiments and hasattr(layer, "operands"):
+        raise UnsupportedError(
+            f"The control {min(timed)!r} has `times`, which a {type(layer).__name__} takes for a "
+            "batch, so there can be no `experiments` beside it. Use a `fem.TimeStepper`, or a "
+            "module of your own that calls the layer for each experiment."
+        )
 
 
 def _check_order(layer: nn.Module, names: list[str], trailing: int) -> None:
@@ -81,71 +116,29 @@ def _check_order(layer: nn.Module, names: list[str], trailing: int) -> None:
             )
 
 
-def _check_times(layer: Any, controls: Mapping[str, Control], trailing: int) -> None:
+def _check_series(
+    stepper: Any, controls: Mapping[str, Control], experiments: Sequence[Tensor]
+) -> None:
     """A stepper would take a time axis for a batch, unless the input is one of its `series`."""
-    if not hasattr(layer, "all_times"):
-        timed = [name for name, part in controls.items() if times_of(part) is not None]
-        if timed and trailing and hasattr(layer, "operands"):
-            raise UnsupportedError(
-                f"The control {timed[0]!r} has `times`, which a {type(layer).__name__} takes for a "
-                "batch, so there can be no `experiments` beside it. Use a `fem.TimeStepper`, or a "
-                "module of your own that calls the layer for each experiment."
+    levels = len(stepper.all_times)
+    for name, symbol in symbols_of(stepper, controls, len(experiments)).items():
+        if any(symbol is one for one in stepper.series):
+            continue
+        if times_of(controls[name]) is not None:
+            raise InputError(
+                f"The control {name!r} has `times`, so the stepper must list its input in `series`."
             )
-        return
-    first = len(layer.inputs) - trailing - len(controls)
-    for position, (name, part) in enumerate(controls.items(), first):
-        if (times := times_of(part)) is not None:
-            check_same_times(name, times, layer.all_times)
-            if position < 0 or layer.inputs[position] not in layer.series:
-                raise InputError(
-                    f"The control {name!r} has `times`, so the stepper must list its input in "
-                    "`series`."
-                )
-
-
-def _check_periodic_sides_stay(layer: nn.Module, name: str, shape: ShapeControl) -> None:
-    from scipy.spatial import KDTree
-
-    points = shape.mesh.points
-    for space in (getattr(part, "space", None) for part in layer.modules()):
-        if space is None or getattr(space, "mesh", None) is not shape.mesh:
+        if experiments or support_of(controls[name]) or not hasattr(symbol, "ufl_shape"):
             continue
-        for period in space.periods:
-            gaps, partners = KDTree(points).query(points + period)
-            joined = gaps < 1e-8 * np.linalg.norm(period)
-            sides = np.vstack([points[joined], points[partners[joined]]])
-            if len(sides) and (moves := shape.moves(sides)).any():
-                raise UnsupportedError(
-                    f"The control `{name}` moves a periodic side, as at "
-                    f"{sides[moves][0].round(6).tolist()}, which would then no longer match the "
-                    "other. Give the ShapeControl the tags of the other boundaries only."
-                )
-
-
-def check_data_stay(layer: nn.Module, controls: Mapping[str, Control], data: Any) -> None:
-    """Refuses data that a moving mesh would carry away from where they were taken."""
-    shapes = [part for part in controls.values() if isinstance(part, ShapeControl)]
-    inputs = [
-        s for part in layer.modules() if hasattr(part, "inputs") for s in _listed(part.inputs)
-    ]
-    for given in (data, *map(samples_of, controls.values())):
-        mesh = getattr(getattr(given, "space", None), "mesh", None)
-        own = [shape for shape in shapes if shape.mesh is mesh]
-        if given is None or mesh is None or not (own or any(mesh is symbol for symbol in inputs)):
-            continue
-        points = given.points if isinstance(given, Measurements) else given.space.dof_coordinates
-        for carried in [points[shape.moves(points)] for shape in own] or [points]:
-            if len(carried):
-                raise UnsupportedError(
-                    f"The mesh can move at {len(carried)} point(s) of the {type(given).__name__}, "
-                    f"such as {carried[0].round(6).tolist()}, and the data would move with it. "
-                    "Hold the mesh there with a ShapeControl's `fixed`, read the state with "
-                    "`fem.PointSensors` in `observe`, or write the misfit as a `fem.Functional`."
-                )
-
-
-def _listed(inputs: Any) -> list[Any]:
-    return inputs if isinstance(inputs, list) else []
+        shape, axes = controls[name].value().shape, len(symbol.ufl_shape)
+        if len(shape) > (1 if hasattr(symbol, "space") else axes) and (
+            shape[0] in {levels, levels - 1} - {1}
+        ):
+            raise InputError(
+                f"The control {name!r} has {shape[0]} values for {levels} times, but the stepper "
+                "would take them for a batch, each constant in time. For a schedule, list the "
+                "input in `series` and give the control `times`. For a batch, name `experiments`."
+            )
 
 
 def _inputs(controls: Mapping[str, Control]) -> dict[str, Control]:

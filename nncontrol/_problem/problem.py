@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import inspect
-import warnings
 from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -12,9 +10,11 @@ from torch import Tensor, nn
 from nncontrol._core.errors import InputError
 from nncontrol._core.names import PROBLEMS, name_of
 from nncontrol._core.state import Modes, field_of
-from nncontrol._problem.checks import check_arguments, check_data_stay, check_inputs, check_spelling
+from nncontrol._problem.checks import check_arguments, check_hooks, check_inputs, check_spelling
 from nncontrol._problem.experiments import hold_out, stack
+from nncontrol._problem.levels import compute_around
 from nncontrol._problem.recipe import Recipe
+from nncontrol._problem.shapes import check_shapes, check_stay, moving_meshes
 from nncontrol.controls import (
     Control,
     ModuleControl,
@@ -28,7 +28,7 @@ from nncontrol.controls import (
     support_of,
     times_of,
 )
-from nncontrol.data import DofData, Measurements, warn_of_missing_levels
+from nncontrol.data import DofData, Measurements
 from nncontrol.networks import networks_in, swap
 from nncontrol.optim import Constraint, ErrorBars, Objective, squares
 
@@ -90,24 +90,12 @@ class Problem:
             with cold_start(layer, keep=False):
                 pass  # What it has solved so far has other rows than the fitted experiments.
         if data is not None:
-            data.bind(getattr(layer, "times", None), self.experiments)
-            warn_of_missing_levels(layer, getattr(data, "times", None))
-        check_data_stay(layer, controls, data)
-        check_inputs(layer, controls, len(self._experiment_inputs))
-        try:
-            inspect.signature(self.regularization).bind(*controls)
-        except TypeError:
-            raise InputError(
-                f"`regularization` is given every control's value: ({', '.join(controls)})."
-            ) from None
-        try:
-            if self._constrained:
-                inspect.signature(self.constraints).bind("state", *controls)
-        except TypeError:
-            raise InputError(
-                "`constraints` is given the state and every control's value: "
-                f"(state, {', '.join(controls)})."
-            ) from None
+            data.bind(compute_around(layer, getattr(data, "times", None)), self.experiments)
+        check_shapes(layer, controls)
+        self._moving = moving_meshes(layer, controls)
+        check_stay(self._moving, controls, data)
+        check_inputs(layer, controls, self._experiment_inputs)
+        check_hooks(self, controls, self._constrained)
         self._adopt(controls)
 
     def observe(self, state: Tensor) -> Tensor:
@@ -196,15 +184,7 @@ class Problem:
     def _constrained(self) -> bool:
         """A subclass may also keep something else, such as boundary conditions, by that name."""
         method = self.constraints
-        own = callable(method) and getattr(method, "__func__", None) is not Problem.constraints
-        if own and not inspect.signature(method).parameters:
-            warnings.warn(
-                f"{type(self).__name__}.constraints takes no state, so training ignores it. Rename "
-                "it, or define `constraints(self, state, *values)`.",
-                stacklevel=1,
-            )
-            return False
-        return own
+        return callable(method) and getattr(method, "__func__", None) is not Problem.constraints
 
     def _adopt(self, controls: Mapping[str, Control]) -> None:
         self._anchors: list[tuple[int, Measurements]] = []

@@ -4,7 +4,8 @@ These are functions, since a subclass of `Problem` may use any public name for i
 """
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import Any
 
@@ -13,10 +14,12 @@ import torch
 from torch import Tensor
 
 from nncontrol._core.errors import InputError
+from nncontrol._core.moving import EVER_MOVED, MOVING, SOLVED_ON, setting
 from nncontrol._core.space import Space
 from nncontrol._problem.experiments import stack
 from nncontrol._problem.problem import Problem
 from nncontrol._problem.recipe import Choice, Recipe
+from nncontrol._problem.shapes import check_stay
 from nncontrol.controls import (
     DensityControl,
     ModuleControl,
@@ -26,7 +29,6 @@ from nncontrol.controls import (
     layer_inputs,
     parts_of,
     prior_of,
-    shapes_of,
 )
 from nncontrol.data import Batch, Measurements
 from nncontrol.networks import networks_in
@@ -44,18 +46,43 @@ def is_constrained(problem: Problem) -> bool:
     return problem._constrained
 
 
-def state_space(problem: Problem) -> Space | None:
-    """The state's space, where it is known."""
-    space = getattr(problem.layer, "space", None) or getattr(problem.data, "space", None)
-    return on_present_shape(problem, space)
+def first_state_space(problem: Problem) -> Space | None:
+    """The state's space on the mesh as it was made, where it is known."""
+    return getattr(problem.layer, "space", None) or getattr(problem.data, "space", None)
 
 
 def on_present_shape(problem: Problem, space: Any) -> Any:
-    """The space, on the moved mesh if a control moves its own."""
-    for shape in shapes_of(problem.control).values():
-        if shape.mesh is getattr(space, "mesh", None):
-            return space.on(shape.moved_mesh())
-    return space
+    """The space on the mesh as a control or the layer moves it; None if that is in several ways."""
+    mesh = getattr(space, "mesh", None)
+    if (shape := problem._moving.get(mesh)) is not None:
+        return space.on(shape.moved_mesh())
+    if mesh is None or not (mesh in problem._moving or mesh in EVER_MOVED):
+        return space
+    solved: list[tuple[Any, Tensor]] = []
+    with torch.no_grad(), setting(SOLVED_ON, solved):
+        problem.control()
+    if not (own := [x.cpu().reshape(-1, *mesh.points.shape) for m, x in solved if m is mesh]):
+        return space
+    points = torch.cat(own)
+    return space.on(mesh.moved(points[0])) if (points == points[0]).all() else None
+
+
+def following_shapes(problem: Problem) -> AbstractContextManager:
+    """Refuses, within the objective, what stays on a moving mesh as it was made."""
+    return setting(MOVING, problem._moving)
+
+
+def solve_following(problem: Problem, layer: Callable[..., Tensor], *inputs: Tensor) -> Tensor:
+    """`layer(*inputs)`, likewise. A layer that moves a mesh itself may read it, to start from."""
+    solved: list[tuple[Any, Tensor]] = []
+    shapes = {mesh: shape for mesh, shape in problem._moving.items() if shape is not None}
+    with setting(MOVING, shapes), setting(SOLVED_ON, solved):
+        state = layer(*inputs)
+    # Not every layer that it calls need be its child.
+    if found := {mesh: None for mesh, _ in solved if mesh not in problem._moving}:
+        check_stay(found, parts_of(problem.control), problem.data)
+        problem._moving |= found
+    return state
 
 
 def experiment_inputs(problem: Problem) -> tuple[Tensor, ...]:

@@ -13,11 +13,12 @@ from nncontrol._core.names import claim
 from nncontrol._core.space import component_count
 from nncontrol._io.files import csv_text, write_atomically, write_npz
 from nncontrol._io.yaml import parse_yaml
-from nncontrol._problem.terms import state_space
+from nncontrol._problem.levels import time_labels
+from nncontrol._problem.terms import first_state_space
 from nncontrol._run.config import Settings
 from nncontrol._run.family import family_spaces, for_new_experiments, read_experiments
 from nncontrol._run.predict_law import law_columns
-from nncontrol._run.stored import Run, field_spaces, open_run
+from nncontrol._run.stored import Run, field_spaces, open_run, present_space
 from nncontrol._run.waiting import narrated, plain_warnings, warn
 from nncontrol.controls import (
     ModuleControl,
@@ -80,7 +81,8 @@ def predict(
         cases = read_experiments(run.problem, experiments, options)
         with plain_warnings():
             run = Run(for_new_experiments(run.problem, cases), {})
-    space = state_space(run.problem) or next(iter(field_spaces(run.problem).values()), None)
+    space = present_space(run.problem, first_state_space(run.problem))
+    space = space or next(iter(field_spaces(run.problem).values()), None)
     if space is None:
         raise InputError("The state has no known space. Give the problem's layer a `space`.")
     dimension, table = space.dof_coordinates.shape[1], None
@@ -173,7 +175,9 @@ def _columns(
         if (levels := times_of(part)) is not None and "time" in given:
             unknowns.append((name, results[name]))
         elif name in fields and levels is not None:
-            unknowns += [(f"{name} t={t:.10g}", results[name][n]) for n, t in enumerate(levels)]
+            unknowns += zip(
+                [f"{name} t={t}" for t in time_labels(levels)], results[name], strict=True
+            )
         elif name in fields:
             unknowns.append((name, results[name]))
         elif levels is not None:
@@ -193,11 +197,11 @@ def _columns(
 
 
 def _states(run: Run, results: dict[str, Any], given: dict[str, Any]) -> Iterable[tuple[Any, Any]]:
-    if "state" not in results or (space := state_space(run.problem)) is None:
+    if "state" not in results or (space := first_state_space(run.problem)) is None:
         return []
     axes = [run.problem.experiments] if run.problem.experiments else []
     if "time" not in given and (levels := getattr(run.problem.layer, "times", None)) is not None:
-        axes.append([f"t={t:.10g}" for t in levels])
+        axes.append([f"t={t}" for t in time_labels(levels)])
     # A layer may give several states without saying what they are.
     shape = results["state"].shape[: -2 if component_count(space) > 1 else -1]
     axes += [[f"[{i}]" for i in range(length)] for length in shape[len(axes) :]]

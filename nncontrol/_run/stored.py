@@ -12,13 +12,15 @@ from typing import Any
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from torch import Tensor
 
-from nncontrol._core.errors import InputError
+from nncontrol._core.errors import InputError, UnsupportedError
 from nncontrol._core.space import Space, as_points, as_tensor, component_count
-from nncontrol._core.state import field_of
+from nncontrol._core.state import each, field_of
 from nncontrol._io.format import check_format
+from nncontrol._problem.levels import acting_weights, computing_around, weights_within
 from nncontrol._problem.problem import Problem
-from nncontrol._problem.terms import on_present_shape, state_space
+from nncontrol._problem.terms import experiment_inputs, first_state_space, on_present_shape
 from nncontrol._run.build import build_problem
 from nncontrol._run.checkpoints import CHECKPOINT_FILE, read_checkpoint
 from nncontrol._run.config import Settings, gather
@@ -32,7 +34,7 @@ from nncontrol.controls import (
     support_of,
     times_of,
 )
-from nncontrol.data import time_weights, warn_of_missing_levels
+from nncontrol.data import Stencil
 from nncontrol.report import SUMMARY_FILE
 from nncontrol.strategies import restore_problem
 
@@ -60,104 +62,103 @@ class Run:
         A field is (n,), or (n, components); an unknown that is no field of these points keeps its
         shape. The state has leading axes for experiments and time levels, where there are any. With
         (n,) `times`, each point is taken at its own time instead, or all at one. So it is for a
-        control in time, and the state is then left out if the layer's `levels` miss a time.
+        control in time, which is given as it acted in the steps.
 
         `experiments`, in the form that `Problem` takes, stand in for the run's own. A
         `ModuleControl` with a `space` gives its field in each, on a leading axis.
         """
         if experiments is not None:
             return Run(for_new_experiments(self.problem, experiments), {}).predict(points, times)
-        results, fields = {}, field_spaces(self.problem)
-        timed = any(times_of(part) is not None for part in parts_of(self.control).values())
-        levels = getattr(self.problem.layer, "times", None)
+        if times is not None and not np.isfinite(times := as_tensor(times).numpy()).all():
+            raise InputError("The times to predict at must be finite.")
         with torch.no_grad():
-            for name, part in parts_of(self.control).items():
-                value = part.value().cpu().numpy()
-                if name in fields:
-                    value = self._field(part, fields[name], value, points, times)
-                elif times is not None and times_of(part) is not None:
-                    at = as_tensor(times).numpy()
-                    weights = _weights(times_of(part), at.ravel())
-                    value = np.tensordot(weights.reshape(*at.shape, -1), value, 1)
-                results[name] = value.copy()
-            for name, own in family_spaces(self.problem).items():
-                fields_of = family_fields(self.problem, name).cpu().numpy()
-                results[name] = _evaluate(own, fields_of, points)
-            if (space := state_space(self.problem)) is not None:
-                state = field_of(self.control()).cpu().numpy()
-                if state.shape[-1:] != (space.dim,):
-                    return results
-                state = _evaluate(space, state, points)
-                if times is None:
-                    results["state"] = state
-                elif not timed or _covers(levels, times):
-                    axis = int(self.problem.experiments is not None)
-                    results["state"] = _at_times(state, axis, levels, times)
-                    warn_of_missing_levels(self.problem.layer, times)
-        return results
+            state, fields = self._state(points, times), field_spaces(self.problem)
+            results = {
+                name: self._unknown(name, fields.get(name), points, times)
+                for name in parts_of(self.control)
+            }
+            for name, space in family_spaces(self.problem).items():
+                space = present_space(self.problem, space)
+                results[name] = _evaluate(space, family_fields(self.problem, name), points)
+        return results | state
 
-    def _field(
-        self, part: Control, space: Space, value: Any, points: Any, times: Any
-    ) -> NDArray[np.float64]:
+    def _state(self, points: Any, times: Any) -> dict[str, NDArray[np.float64]]:
+        problem = self.problem
+        if (space := first_state_space(problem)) is None:
+            return {}
+        with computing_around(problem.layer, None if times is None else times.ravel()) as levels:
+            if times is not None and levels is None:
+                if any(times_of(part) is not None for part in parts_of(self.control).values()):
+                    return {}
+                raise InputError("There are times to predict at, but the problem is steady.")
+            in_time = None if times is None else weights_within(levels, times.ravel())
+            state = field_of(self.control())
+        if state.shape[-1:] != (space.dim,):
+            return {}
+        if times is not None:
+            state = each(lambda s: s.movedim(int(problem.experiments is not None), -2), state)
+        return {"state": _evaluate(present_space(problem, space), state, points, in_time)}
+
+    def _unknown(self, name: str, space: Space | None, points: Any, times: Any) -> Any:
+        problem, parts = self.problem, parts_of(self.control)
+        value, levels, in_time = parts[name].value().cpu(), times_of(parts[name]), None
+        if levels is not None:
+            at = levels if times is None else times
+            trailing = len(experiment_inputs(problem))
+            in_time = acting_weights(problem.layer, parts, trailing, name, at.ravel())
+        if space is not None:
+            return self._field(parts[name], space, points, in_time, by_level=times is None)
+        if in_time is None:
+            return value.numpy().copy()
+        return (in_time @ value.reshape(len(value), -1).numpy()).reshape(at.shape + value.shape[1:])
+
+    def _field(self, part: Control, space: Space, points: Any, in_time: Any, by_level: bool) -> Any:
         """NaN at the points beyond a field that covers only a part of the state's domain."""
         points = as_points(points, space.dof_coordinates.shape[1])
-        inside = np.ones(len(points), dtype=bool)
+        value, inside = part.value(), np.ones(len(points), dtype=bool)
+        by_level = by_level and in_time is not None
+        if by_level:  # Each row of `in_time` picks one level.
+            value, picked, in_time = value[in_time.indices], in_time.indices, None
         try:
-            found = _evaluate(space, value, points)
+            found = _evaluate(space, value, points, in_time)
         except InputError as error:
-            if not hasattr(error, "rows") or state_space(self.problem) in (None, space):
+            if not hasattr(error, "rows") or first_state_space(self.problem) in (None, space):
                 raise
             inside[error.rows] = False
             points = np.where(inside[:, None], points, space.dof_coordinates[0])
-            found = _evaluate(space, value, points)
+            found = _evaluate(space, value, points, in_time)
         support, levels = support_of(part), times_of(part)
-        if levels is not None and times is not None:
-            found = _at_times(found, 0, levels, times)
-        by_level = levels is not None and times is None
         # On a moved mesh, a network's field has moved with the DoFs.
         whole = support is not None and support.dofs is None and support.space is space
         if isinstance(part, NeuralControl) and whole:
-            at = levels if by_level else [None if levels is None else times]
-            found = np.array([part.at(points, t).cpu().numpy() for t in at]).reshape(found.shape)
+            if in_time is None:
+                at = levels[picked] if by_level else [None]
+                own = np.array([part.at(points, t).cpu().numpy() for t in at])
+            else:  # Between the levels, nothing has trained it.
+                ends = _for_each(in_time, len(points)).tocoo()
+                own = np.zeros_like(found)
+                parts = part.at(points[ends.row], levels[ends.col]).cpu().numpy()
+                np.add.at(own, ends.row, (ends.data * parts.T).T)
+            found = own.reshape(found.shape)
         np.moveaxis(found, int(by_level), 0)[~inside] = np.nan
         return found
 
 
-def _at_times(values: Any, axis: int, levels: Any, times: Any) -> NDArray[np.float64]:
-    """Each point at its own time, for `values` with the levels along `axis` and then the points."""
-    if levels is None:
-        raise InputError("There are times to predict at, but the problem is steady.")
-    count, times = values.shape[axis + 1], as_tensor(times).numpy()
-    if times.shape not in ((), (count,)):
-        raise InputError(f"There are {count} points, but `times` has shape {times.shape}.")
-    weights = _weights(levels, np.broadcast_to(times, count))
-    by_level = np.moveaxis(values, (axis, axis + 1), (0, 1))
-    return np.moveaxis(np.einsum("nl,ln...->n...", weights, by_level), 0, axis)
-
-
-def _weights(levels: Any, times: NDArray[np.float64]) -> NDArray[np.float64]:
-    if not np.isfinite(times).all():
-        raise InputError("The times to predict at must be finite.")
-    weights, outside = time_weights(as_tensor(levels).numpy(), times)
-    if outside.any():
-        raise InputError(
-            f"The time {times[outside][0]:g} lies outside the simulated times, "
-            f"{levels[0]:g} to {levels[-1]:g}."
+def present_space(problem: Problem, space: Any) -> Any:
+    if (present := on_present_shape(problem, space)) is None and space is not None:
+        raise UnsupportedError(
+            "The layer solves on several shapes of the mesh, so a point has no one place in them. "
+            "Predict one of the `experiments` at a time, or read the state with fem.PointSensors."
         )
-    return weights.toarray()
-
-
-def _covers(levels: Any, times: Any) -> bool:
-    at = as_tensor(times).numpy().ravel()
-    return levels is not None and not time_weights(as_tensor(levels).numpy(), at)[1].any()
+    return present
 
 
 def field_spaces(problem: Problem) -> dict[str, Space]:
     """The spaces of the unknowns that have a value wherever the state has: not of a time series."""
     supports = {name: support_of(part) for name, part in parts_of(problem.control).items()}
     spaces = {name: s.space for name, s in supports.items() if s is not None and s.has_cells()}
-    spaces = {name: on_present_shape(problem, space) for name, space in spaces.items()}
-    if (state := state_space(problem)) is None:
+    spaces = {name: present_space(problem, space) for name, space in spaces.items()}
+    if (state := first_state_space(problem)) is None:
         return spaces
     dimension = state.dof_coordinates.shape[1]
     return {name: s for name, s in spaces.items() if s.dof_coordinates.shape[1] == dimension}
@@ -201,9 +202,21 @@ def _random_state_kept() -> Iterator[None]:
         np.random.set_state(numpy)
 
 
-def _evaluate(space: Space, values: NDArray[np.float64], points: Any) -> NDArray[np.float64]:
-    """(..., space.dim) to (..., n) or (..., n, components)."""
+def _evaluate(space: Space, values: Tensor, points: Any, in_time: Any = None) -> Any:
+    """(..., space.dim) to (..., n) or (..., n, components). `in_time` takes the levels away too."""
     matrix = space.evaluation_matrix(as_points(points, space.dof_coordinates.shape[1]))
-    flat = (matrix @ values.reshape(-1, values.shape[-1]).T).T
     count = component_count(space)
-    return flat.reshape(*values.shape[:-1], -1, *([count] if count > 1 else []))
+    if in_time is None:
+        flat = (matrix @ values.reshape(-1, values.shape[-1]).cpu().numpy().T).T
+        flat = flat.reshape(*values.shape[:-1], -1)
+    else:
+        in_time = _for_each(in_time, matrix.shape[0] // count)[np.arange(matrix.shape[0]) // count]
+        flat = Stencil(matrix, in_time)(values).cpu().numpy()
+    return flat.reshape(*flat.shape[:-1], -1, count) if count > 1 else flat
+
+
+def _for_each(in_time: Any, count: int) -> Any:
+    """A row for each of `count` points, from that or from one row for all."""
+    if in_time.shape[0] not in (1, count):
+        raise InputError(f"There are {count} points, but {in_time.shape[0]} `times`.")
+    return in_time[np.arange(count) % in_time.shape[0]]

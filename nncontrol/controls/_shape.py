@@ -13,6 +13,8 @@ from nncontrol.controls._base import Control
 
 # Steps shrink as they near the limit of quality, and never quite reach it.
 _AT_THE_LIMIT = 1.02
+# Likewise the boundary touches itself once it is this near, in its cells' depths, to crossing.
+_TOUCHING = 0.05
 
 
 class ShapeControl(Control):
@@ -54,16 +56,22 @@ class ShapeControl(Control):
         # Steps in that metric have the least energy already. Only their normal part is read.
         self.parameter = nn.Parameter(torch.zeros(len(self._body.movable), mesh.gdim).double())
         self._judged = self.parameter.detach().clone(), worst
+        self._crossing: tuple[np.ndarray, str] | None = None  # The last such trial, and why.
         self._extension = _Extension(self._body.normals, self._body.stiffness)
 
     def value(self) -> Tensor:
-        """Raises a `SolveError`, which shortens a step, if a cell is below `min_quality`."""
+        """Raises a `SolveError`, which shortens a step, for a worn cell or a crossing boundary."""
         points = self._points()
         if not (quality := self._quality(points)) >= self.min_quality:
             raise SolveError(
                 f"The shape takes the mesh's quality to {quality:.3g}, and `min_quality` is "
                 f"{self.min_quality:.3g}."
             )
+        try:
+            self._body.boundary.check(array := points.numpy(force=True))
+        except SolveError as error:
+            self._crossing = array, str(error)
+            raise
         return points
 
     def moved_mesh(self) -> Any:
@@ -88,6 +96,14 @@ class ShapeControl(Control):
             worst = self.mesh.quality(array).min() if np.isfinite(array).all() else np.nan
             self._judged = present.clone(), float(worst)
         return self._judged[1]
+
+    def _contact(self) -> str | None:
+        """Where the boundary crosses itself, if only a tiny step would take it there."""
+        if self._crossing is None:
+            return None
+        (crossed, where), boundary = self._crossing, self._body.boundary
+        gaps = np.abs(crossed - self._points().numpy(force=True))[boundary.nodes].max(axis=1)
+        return where if (gaps < _TOUCHING * boundary.depths).all() else None
 
     def _parameter_groups(self, with_metric: bool) -> list[dict[str, Any]]:
         metric = self._body.stiffness if with_metric else None
@@ -138,8 +154,13 @@ def mesh_quality(control: Control) -> float | None:
 
 
 def worn_out(control: Control) -> str | None:
-    """A sentence if a shape has reached its `min_quality`."""
+    """A sentence if a shape has reached its `min_quality`, or touches itself."""
     for name, shape in shapes_of(control).items():
+        if contact := shape._contact():
+            return (
+                f"`{name}` is no optimum. {contact} Mesh the shape anew with those parts joined, "
+                "or hold them apart with `fixed` or a constraint."
+            )
         if (quality := shape._quality()) <= _AT_THE_LIMIT * shape.min_quality:
             mesh = shape.moved_mesh()
             centre = mesh.points[mesh.cells[mesh.quality().argmin()]].mean(axis=0)

@@ -36,6 +36,7 @@ class Support:
         self.dofs = None if dofs is None else torch.tensor(np.asarray(dofs), dtype=torch.long)
         self.rest = torch.zeros(self.space.dim, dtype=torch.float64) if rest is None else rest
         self.where, self.times = where, as_times(times)
+        self.sampled: list[str] = []  # The lasting settings that were given as functions of points.
         chosen = slice(None) if dofs is None else np.asarray(dofs)
         self.points = np.array(self.space.dof_coordinates[chosen])
         self.components = np.array(self.space.dof_components[chosen], dtype=np.int64)
@@ -81,6 +82,7 @@ class Support:
         """The `entries` of a control's start, bounds and truth."""
         if log or given["lower"] is not None or given["upper"] is not None:
             self.need_values("A control with bounds or `log`")
+        self.sampled += [key for key in ("lower", "upper", "truth") if callable(given[key])]
         return {key: self.entries(values, key) for key, values in given.items()}
 
     def has_cells(self) -> bool:

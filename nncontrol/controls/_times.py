@@ -33,11 +33,11 @@ def check_same_times(name: str, own: NDArray[np.float64], levels: Any) -> None:
     levels = as_tensor(levels).numpy()
     count = min(len(own), len(levels))
     # Loose enough for times that were rounded to float32 on the way.
-    slack = min(1e-6 * np.abs(levels).max(), 1e-2 * np.diff(levels).min())
+    slack = min(1e-5 * np.ptp(levels), 1e-2 * np.diff(levels).min())
     apart = np.flatnonzero(np.abs(own[:count] - levels[:count]) > slack)
     if len(apart) or len(own) != len(levels):
         n = apart[0] if len(apart) else count
-        mine, theirs = (f"t = {t[n]:.9g}" if n < len(t) else "none" for t in (own, levels))
+        mine, theirs = (f"t = {t[n]:.15g}" if n < len(t) else "none" for t in (own, levels))
         raise InputError(
             f"The {len(own)} times of the control {name!r} are not the stepper's {len(levels)}: "
             f"at step {n} the control has {mine} and the stepper {theirs}. Give both the same "

@@ -10,8 +10,8 @@ from nncontrol.data._base import Batch as Batch
 from nncontrol.data._base import Data as Data
 from nncontrol.data._base import Once as Once
 from nncontrol.data._space import as_space as as_space
+from nncontrol.data._stencil import Stencil as Stencil
 from nncontrol.data._stencil import time_weights as time_weights
-from nncontrol.data._stencil import warn_of_missing_levels as warn_of_missing_levels
 from nncontrol.data._tables.columns import find_column as find_column
 from nncontrol.data._tables.readings import table_points as table_points
 from nncontrol.data._tables.table import read_numbers as read_numbers

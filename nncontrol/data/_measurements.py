@@ -32,7 +32,7 @@ class Measurements(Data):
         space: A `fem.FunctionSpace` or one of its sub-spaces, or an array of grid points.
         points: (n, dim).
         values: (n,).
-        times: (n,), for a time-dependent state. Between steps the state is interpolated linearly.
+        times: (n,), for a time-dependent state. It is linear between the two steps around each.
         experiments: (n,) names from the problem's `experiments`.
         components: (n,) for a vector field: x, y, z or numbers from 0.
         sigma: The standard deviation of the noise, a number or (n,). It divides the residual.
@@ -165,7 +165,7 @@ class Measurements(Data):
         if times is not None and self.times is not None:
             levels = as_tensor(times).numpy()
             in_time, outside = time_weights(levels, self.times)
-            span = f"lies outside the simulated times, {levels[0]:g} to {levels[-1]:g}"
+            span = f"lies outside the simulated times, {levels.min():.15g} to {levels.max():.15g}"
             self._refuse(outside, self.times, span)
             in_time = in_time[sites]
         self._stencil = Stencil(self._in_space[sites], in_time)

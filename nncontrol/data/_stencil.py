@@ -1,6 +1,5 @@
 """Readings as weighted sums of a state's DoFs, at one or two time levels each."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -9,37 +8,38 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from nncontrol._core.errors import InputError
-from nncontrol._core.space import as_tensor
+from nncontrol._core.state import with_hidden_levels
 
 
-def time_weights(levels: NDArray[np.float64], times: NDArray[np.float64]) -> tuple[Any, Any]:
-    """The (n, levels) matrix of linear interpolation, and which times lie outside the levels."""
+def time_weights(
+    levels: NDArray[np.float64], times: NDArray[np.float64], reads: Any = None
+) -> tuple[Any, Any]:
+    """The (n, levels) matrix of linear interpolation, and which times lie outside the levels.
+
+    Those may be in any order. With a stepper's `reads`, a step that reads one end holds its value.
+    """
     from scipy.sparse import csr_matrix
 
-    slack = 1e-9 * np.abs(levels).max()
-    outside = (times < levels[0] - slack) | (times > levels[-1] + slack)
-    position = np.interp(times, levels, np.arange(len(levels)))
-    before = np.floor(position).astype(int)
-    columns = np.column_stack([before, np.minimum(before + 1, len(levels) - 1)])
-    weights = np.column_stack([1 - (position - before), position - before])
-    starts = 2 * np.arange(len(times) + 1)
-    return csr_matrix(
-        (weights.ravel(), columns.ravel(), starts), (len(times), len(levels))
-    ), outside
+    ordered, columns = np.unique(levels, return_index=True)
+    steps = np.diff(ordered) if len(ordered) > 1 else np.zeros(1)
+    rounding = 4 * np.spacing(np.abs(ordered).max())
+    outside = ordered[0] - times > 1e-6 * steps[0] + rounding
+    outside |= times - ordered[-1] > 1e-6 * steps[-1] + rounding
 
+    position = np.interp(times, ordered, np.arange(len(ordered)))
+    nearest, step = position.round().astype(int), np.minimum(position.astype(int), len(steps) - 1)
+    on_level = np.abs(times - ordered[nearest]) <= 1e-12 * steps[step] + rounding
+    share = np.where(on_level, nearest, position) - step
+    if reads is not None:
+        old, new = reads.T
+        is_read = np.append(old, False) | np.append(False, new)
+        share = np.where((old & new)[step] | (on_level & is_read[nearest]), share, new[step])
 
-def warn_of_missing_levels(layer: Any, times: Any) -> None:
-    """Warns if the state at these times needs a level that a stepper does not return."""
-    if times is None or not hasattr(layer, "all_times"):
-        return
-    steps, times = layer.all_times.numpy(), as_tensor(times).numpy().ravel()
-    missing = time_weights(steps, times)[0] @ ~np.isin(steps, layer.times.numpy()) > 1e-6
-    if missing.any():
-        warnings.warn(
-            f"The state at t = {times[missing][0]:g} is interpolated across steps that the "
-            "stepper's `levels` leave out, so it may be far off. Add the levels around that time.",
-            stacklevel=3,
-        )
+    ends = columns[np.column_stack([step, np.minimum(step + 1, len(ordered) - 1)])]
+    weights, starts = np.column_stack([1 - share, share]), 2 * np.arange(len(times) + 1)
+    matrix = csr_matrix((weights.ravel(), ends.ravel(), starts), (len(times), len(levels)))
+    matrix.eliminate_zeros()
+    return matrix, outside
 
 
 class Stencil:
@@ -62,10 +62,18 @@ class Stencil:
 
     def __call__(self, state: Tensor) -> Tensor:
         """(..., [levels,] dim) to (..., n)."""
+        if len(self.shape) == 2 and state.ndim > 1 and state.shape[-2] < self.shape[0]:
+            state = with_hidden_levels(state)[..., : self.shape[0], :]
         if state.shape[-len(self.shape) :] != self.shape:
             raise InputError(
-                f"The state has shape {tuple(state.shape)}, but the measurements are of a field of "
-                f"shape {self.shape}. Are they given the state's space?"
+                f"The state has shape {tuple(state.shape)}, but is read as a field of shape "
+                f"{self.shape}. "
+                + (
+                    "A stepper's state brings the steps that its `levels` leave out, but not once "
+                    "it has been changed, or on MPI ranks. Add the levels around the wanted times."
+                    if state.shape[-1:] == self.shape[-1:]
+                    else "Are the measurements given the state's space?"
+                )
             )
         flat = state.flatten(-len(self.shape))
         return (flat[..., self.index] * self.weights.to(state.device)).sum(dim=-1)

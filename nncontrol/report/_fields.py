@@ -16,7 +16,7 @@ from nncontrol._core.names import claim
 from nncontrol._core.space import Nodes, Space, component_count
 from nncontrol._core.state import Modes, each
 from nncontrol._problem.problem import Problem
-from nncontrol._problem.terms import on_present_shape, state_space
+from nncontrol._problem.terms import first_state_space, on_present_shape
 from nncontrol.controls import (
     DensityControl,
     ModuleControl,
@@ -81,7 +81,8 @@ def control_figures(
             figures[key] = shape_figure(name, part)
         elif (support := support_of(part)) is not None and support.has_cells():
             space, pick = view_of(support)
-            space = on_present_shape(problem, space)
+            if (space := on_present_shape(problem, space)) is None:
+                continue
             figures[key] = figure_of(space, name, pick(value), pick(part.truth), support.times)
             if name in deviations and support.nodal:  # Those of integrals make no field.
                 title = f"standard deviation of {name}"
@@ -128,10 +129,13 @@ def state_figure(problem: Problem, state: Tensor | Modes) -> Figure | None:
         which, index = f" in experiment {problem.experiments[0]}", [0]
     target, times = _target(problem, state), getattr(problem.layer, "times", ())
     if state.ndim > len(index) + 1:
-        if is_on_a_line(space) and len(times) == state.shape[-2] > 1:
-            known = None if target is None else target[*index]
-            return as_text(figure_of(space, f"state{which}", state[*index], known, times))
-        which, index = f"{which} at the end", [*index, -1]
+        # A stepper returns its levels in the order in which they were asked for.
+        timed = len(times) == state.shape[-2]
+        times, order = np.unique(np.asarray(times), return_index=True) if timed else ((), [-1])
+        if is_on_a_line(space) and len(times) > 1:
+            known = None if target is None else target[*index][order]
+            return as_text(figure_of(space, f"state{which}", state[*index][order], known, times))
+        which, index = f"{which} at the end", [*index, order[-1]]
     mesh = space.to_meshio({"state": state[*index]})
     arrays = mesh.point_data | {key: blocks[0] for key, blocks in mesh.cell_data.items()}
     titles = {
@@ -169,9 +173,8 @@ def write_paraview(
             fields = _with_truth(name, part.value().detach(), part.truth)
             if name in deviations and support.nodal:
                 fields[f"{name}_std"] = deviations[name]
-            write_fields(
-                folder, files[name], on_present_shape(problem, support.space), fields, support.times
-            )
+            if (space := on_present_shape(problem, support.space)) is not None:
+                write_fields(folder, files[name], space, fields, support.times)
         elif isinstance(part, ShapeControl):
             mesh = part.moved_mesh().to_meshio()
             mesh.point_data["displacement"] = mesh.points - part.mesh.points
@@ -248,7 +251,7 @@ def _with_truth(name: str, value: Tensor, truth: Tensor | None) -> dict[str, Any
 
 
 def _space_of(problem: Problem, state: Any) -> Space | None:
-    space = state_space(problem)
+    space = on_present_shape(problem, first_state_space(problem))
     axes = np.ndim(state) - bool(problem.experiments) if isinstance(state, Tensor) else 0
     return space if space is not None and axes in (1, 2) and state.shape[-1] == space.dim else None
 

@@ -14,6 +14,7 @@ from torch import Tensor
 from nncontrol._core.names import claim
 from nncontrol._core.space import Space, component_count, is_nodal
 from nncontrol._io.files import write_npz
+from nncontrol._problem.levels import time_labels
 from nncontrol._problem.problem import Problem
 from nncontrol._problem.terms import layer_calls, on_present_shape
 from nncontrol.report import _layout as layout
@@ -111,13 +112,13 @@ def field_in_time(space: Space, times: Any, fields: Mapping[str, Tensor]) -> Fig
     # From within the interval, since its ends often say little.
     count = 6 // len(fields)
     wanted = times[0] + (np.arange(count) + 0.5) / count * (times[-1] - times[0])
-    panels = {}
+    panels, labels = {}, time_labels(times, 4)
     for title, field in fields.items():
         for n in np.abs(times[: len(field)] - wanted[:, None]).argmin(axis=1):
             mesh = space.to_meshio({"field": field[n].cpu()})
             for key in (*mesh.point_data, *mesh.cell_data):
                 if key.startswith("field"):  # A mixed space has one for each of its parts.
-                    panels[f"{title}{key[5:]}, t = {times[n]:.4g}"] = mesh, key
+                    panels[f"{title}{key[5:]}, t = {labels[n]}"] = mesh, key
     return field_figure(panels, shared=all(key == "field" for _, key in panels.values()))
 
 

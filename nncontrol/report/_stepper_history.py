@@ -28,6 +28,8 @@ def report_history(folder: Path, problem: Problem, size: int | None) -> dict[str
     files = file_names(names.values())
     for (stepper, symbol), values in found.items():
         name, space = names[stepper, symbol], on_present_shape(problem, symbol.space)
+        if space is None:
+            continue
         members = problem.experiments or ()
         if len(members) != len(values):
             members = [str(i) if len(values) > 1 else "" for i in range(len(values))]

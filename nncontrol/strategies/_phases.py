@@ -15,6 +15,7 @@ from nncontrol._problem.terms import (
     choose_recipe,
     cost_of,
     experiment_inputs,
+    following_shapes,
     has_misfit,
     held_out_experiments,
     is_constrained,
@@ -22,6 +23,7 @@ from nncontrol._problem.terms import (
     penalty_of,
     residual_of,
     select,
+    solve_following,
 )
 from nncontrol.controls import (
     call_with_weights,
@@ -144,8 +146,9 @@ class Phase:
         """
 
         def model(*inputs: Tensor) -> Tensor:
-            state = layer(*inputs)
-            return state if self.constrained else self.problem.observe(state)
+            state = solve_following(self.problem, layer, *inputs)
+            with following_shapes(self.problem):
+                return state if self.constrained else self.problem.observe(state)
 
         inputs = batch["experiments"] if self.solves_pde else experiment_inputs(self.problem)
         if self.batches is None and batch.get("held_out") != "experiments":
@@ -155,11 +158,12 @@ class Phase:
     def terms(self, batch: dict[str, Any], values: Sequence[Tensor], solution: Tensor) -> Terms:
         """The `loss`, and any constraints, from what `solve` returned."""
         problem = self.problem
-        if self.constrained:
-            given = (values, problem.observe(solution)) if self.solves_pde else ()
-            terms: Terms = (*self.loss(batch, *given), problem.constraints(solution, *values))
-        else:
-            terms = self.loss(batch, values, solution)
+        with following_shapes(problem):
+            if self.constrained:
+                given = (values, problem.observe(solution)) if self.solves_pde else ()
+                terms: Terms = (*self.loss(batch, *given), problem.constraints(solution, *values))
+            else:
+                terms = self.loss(batch, values, solution)
         if self.solves_pde and self.descent.point is None and torch.is_grad_enabled():
             check_effects(problem.control, terms)
         return terms

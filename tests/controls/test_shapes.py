@@ -144,21 +144,43 @@ def test_bad_shapes_are_refused():
         shape.value()
 
 
-def test_a_form_that_lacks_the_moving_mesh_is_named(recwarn):
-    mesh = fem.Mesh.rectangle((0, 0), (1, 1), 2)
-    problem = Enclose(mesh, 1.0)
-    problem.area = fem.Functional(1 * mesh.dx(), [mesh])
-    problem.elsewhere = fem.Functional(1 * fem.Mesh.rectangle((0, 0), (1, 1), 1).dx())
-    problem.sizes = [fem.Functional(1 * mesh.dx())]
-    PhysicsInformed(problem, "lbfgs")
-    (text,) = [str(w.message) for w in recwarn if "as it was made" in str(w.message)]
-    assert "`sizes`" in text
-
-    V = fem.FunctionSpace(mesh, ("Lagrange", 1))
+def test_a_layer_that_lacks_the_moving_mesh_is_refused():
+    V = fem.FunctionSpace(unit_grid("triangle", 2), ("Lagrange", 1))
     u = fem.Function(V)
     layer = fem.PDELayer((u - 1) * ufl.TestFunction(V) * dx, u)
     with pytest.raises(InputError, match="list the mesh in the layer's `inputs`"):
-        PhysicsInformed(Problem(layer, {"shape": problem.shape}), "lbfgs")
+        Problem(layer, {"shape": ShapeControl(V.mesh, "boundary")})
+
+
+def test_tag_zero_is_what_is_unmarked():
+    grid = unit_grid("triangle", 4)
+    facets = grid.facet_vertices(np.arange(len(grid.facet_cells)))
+    top = (grid.points[facets, 1] == 1).all(axis=1)
+    tags = {"facet_tags": {0: facets[~top], 1: facets[top]}, "cell_tags": {0: [3, 4]}}
+    mesh, sides = fem.Mesh(grid.points, grid.cells, **tags), ["left", "right", "bottom"]
+    for ours, plain in [
+        (ShapeControl(mesh, 1), ShapeControl(grid, "top")),
+        (ShapeControl(mesh, 0), ShapeControl(grid, sides)),
+        (ShapeControl(mesh, "boundary", fixed=0), ShapeControl(grid, "top")),
+    ]:
+        np.testing.assert_array_equal(ours.moves(grid.points), plain.moves(grid.points))
+
+
+@pytest.mark.parametrize(
+    ("cell", "optimizer"),
+    [("interval", "newton_cg"), ("triangle", "lbfgs"), ("tetrahedron", "lbfgs")],
+)
+def test_two_bodies_that_grow_stop_where_they_touch(fit, cell, optimizer):
+    grid = unit_grid(cell, 3)
+    gap = np.eye(grid.gdim)[0] * 1.1
+    points = np.vstack([grid.points - gap, grid.points]) + gap * 0.05 / 1.1
+    mesh = fem.Mesh(points, np.vstack([grid.cells, grid.cells + len(grid.points)]))
+    problem = Enclose(mesh, 3.0, lambda x: abs(x[:, 0]) < 0.06)
+    fit(strategy := PhysicsInformed(problem, optimizer))
+    assert strategy.stop_reason == "mesh_quality" and "through itself" in strategy.stop_message
+    left, right = problem.shape.value().detach()[:, 0].chunk(2)
+    facing = grid.points[:, 0] == 1, grid.points[:, 0] == 0
+    assert -1e-6 < (right[facing[1]] - left[facing[0]]).min() < 0.02
 
 
 def test_data_must_lie_where_the_mesh_stays():

@@ -170,20 +170,92 @@ def test_results_and_predictions_in_time(cli, write):
     assert "--time" in cli("predict", run.folder, "--time 0 --points", table, status=2).err
 
 
-@pytest.mark.filterwarnings("error:The state at")
-def test_a_time_between_levels_that_are_left_out_warns():
+class Decay(Problem):
+    """The readings of exp(−t) lie between the levels that the hooks see, and after them."""
+
+    def __init__(self, origin: float = 0.0, held_out: float = 0.0):
+        V, at = space(1), np.array([0.25, 0.5, 0.9] * 2)
+        u, k, start = fem.Function(V), fem.Constant(V.mesh), fem.Constant(V.mesh)
+        form, times = (k * u - start) * ufl.TestFunction(V) * dx, origin + np.linspace(0, 1, 101)
+        options = {"initial": 1.0, "inputs": [k, start], "levels": [80, 0]}
+        layer = fem.TimeStepper.theta(form, u, times, **options)
+        known = {"times": origin + at, "experiments": np.repeat(["a", "b"], 3)}
+        data = Measurements(V, [[0.3, 0.4]] * 6, np.exp(-at), **known)
+        cases = {"a": 0.0, "b": 0.0}
+        super().__init__(
+            layer, {"k": ScalarControl(0.5)}, data, experiments=cases, holdout=held_out
+        )
+
+    def observe(self, state):
+        assert state.shape[1:] == (2, 4) and (state[:, 1] == 1).all()
+        return super().observe(state)
+
+
+def test_a_run_reads_between_the_returned_levels(cli):
+    words = "train --optimizer gauss_newton --problem.origin 1.7e9 --problem.held_out 0.5 --problem"
+    run = cli(words, f"{__file__}:Decay")
+    assert run.summary["control"] == approx([1], rel=1e-4)
+    rows = list(csv.DictReader((run.folder / "residuals.csv").read_text().splitlines()))
+    stored, times = nncontrol.load(run.folder), [float(row["time"]) for row in rows]
+    states = stored.predict([[0.3, 0.4]] * 6, times)["state"]
+    assert [float(row["model"]) for row in rows] == approx(states[0], rel=1e-12)
+    assert "state a t=1700000000.8," in cli("predict", run.folder).out
+
+
+def test_a_changed_state_has_lost_the_levels_between():
+    problem = Decay()
+    for change in (torch.square, torch.square_):
+        with pytest.raises(InputError, match="Add the levels"):
+            problem.data.observe(change(problem.control()))
+
+
+def test_two_problems_can_read_one_stepper_at_different_times():
     V = space()
 
-    def problem(time):
-        data = Measurements(V, V.dof_coordinates[:1], [1.0], times=[time])
-        layer = heat(V, UNEVEN, levels=[0, 1, -1])
-        return Problem(layer, {"f": FieldControl(V, times=UNEVEN)}, data)
+    def problem(layer, time):
+        data = Measurements(V, [[1, 1]], [0], times=[time])
+        return Problem(layer, {"f": FieldControl(V, ramp, times=UNEVEN)}, data)
 
-    run = nncontrol.Run(problem(UNEVEN[1] / 2), {})
-    assert "state" in run.predict(V.dof_coordinates, UNEVEN[-1])
-    for slip in problem, lambda time: run.predict(V.dof_coordinates, time):
-        with pytest.warns(UserWarning, match=f"t = {UNEVEN[2]:g} is interpolated across steps"):
-            slip(UNEVEN[2])
+    layers = heat(V, UNEVEN, levels=[-1]), heat(V, UNEVEN)
+    problems = [[problem(layer, time) for time in (0.5, 0.1)] for layer in layers]
+    for few, every in zip(*problems, strict=True):
+        assert torch.equal(few.observe(few.control()), every.observe(every.control()))
+
+
+class Around(torch.nn.Module):
+    def __init__(self, stepper):
+        super().__init__()
+        self.stepper, self.space, self.times = stepper, stepper.space, stepper.times
+
+    def forward(self, *values):
+        return self.stepper(*values)
+
+
+def test_a_stepper_inside_a_layer_of_ones_own():
+    V = space()
+    layer = Around(heat(V, [0, 1, 2], theta=1, levels=[-1]))
+    part = FieldControl(V, np.outer([100, 1, 3], np.ones(V.dim)), times=[0, 1, 2])
+    found = nncontrol.Run(Problem(layer, {"f": part}), {}).predict([[0, 0]] * 2, [0.5, 1.25])
+    assert found["f"] == approx([1, 3]) and found["state"] == approx([0.5, 1.75])
+    with pytest.raises(InputError, match=r"at step 1 the control has t = 0\.5"):
+        Problem(layer, {"f": FieldControl(V, times=[0, 0.5, 2])})
+
+
+@pytest.mark.parametrize("count", [5, 6])
+def test_a_schedule_is_not_taken_for_a_batch(count):
+    V = space()
+    u, f = fem.Function(V), fem.Constant(V.mesh)
+    form = (u - f) * ufl.TestFunction(V) * dx
+    layer = fem.TimeStepper.theta(form, u, UNEVEN, initial=0.0, inputs=[f])
+    assert len(Problem(layer, {"f": VectorControl(np.ones(3))}).control()) == 3
+    with pytest.raises(InputError, match="take them for a batch"):
+        Problem(layer, {"f": VectorControl(np.ones(count))})
+
+
+def test_times_far_from_zero_are_compared_by_their_steps():
+    V, times = space(), 1.7e9 + UNEVEN
+    with pytest.raises(InputError, match=r"has t = 1700000000\.0002 and"):
+        Problem(heat(V, times), {"f": FieldControl(V, times=times + 2e-4)})
 
 
 def test_mistakes():
@@ -266,7 +338,9 @@ def test_every_kind_at_once_with_newtons_method_and_error_bars(cli):
     early, late = stored.predict(points, [0.1, 0.2]), stored.predict(points, 1.0)
     inputs = torch.from_numpy(2 * np.column_stack([points, [0.1, 0.2]]) - 1)
     assert early["f"] == approx(stored.control.parts[0].network(inputs).detach().numpy().ravel())
-    assert "state" not in early and late["state"][0] == approx(late["g"][0])
+    assert early["state"][0] == approx(early["g"][0] * 0.6) and late["state"][0] == approx(
+        late["g"][0]
+    )
     assert stored.predict(points)["f"][-1] == approx(late["f"])
     assert "give --time" in cli("predict", run.folder, "--output all.vtu").err
     cli("predict", run.folder, "--output all.npz")

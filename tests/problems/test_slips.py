@@ -2,7 +2,7 @@
 
 import pytest
 
-from nncontrol import Problem
+from nncontrol import InputError, Problem
 from nncontrol.controls import ScalarControl
 
 
@@ -25,11 +25,26 @@ def problem_with(layer_of):
         ("experiment_costs", "experiment_cost"),
     ],
 )
-def test_a_misspelt_method_warns(problem_with, typed, meant):
-    with pytest.warns(UserWarning, match=f"`{typed}`.*`{meant}`"):
+def test_a_misspelt_method_is_refused(problem_with, typed, meant):
+    with pytest.raises(InputError, match=f"`{typed}`.*`{meant}`"):
         problem_with(typed)
 
 
 @pytest.mark.filterwarnings("error")
 def test_helpers_with_similar_names_do_not(problem_with):
     problem_with("constraint", "constraints", "_misfit", "observe_at", "volume")
+
+
+@pytest.mark.parametrize(
+    ("hook", "method", "message"),
+    [
+        ("constraints", lambda self: {}, r"given \(state, a, b\), in that order\. Let"),
+        ("constraints", lambda self, a, state, b: {}, "`a` gets the value of `state`"),
+        ("regularization", lambda self, b, a: 0.0, "`b` gets the value of `a`"),
+        ("regularization", lambda self, b, *rest: 0.0, "`b` gets the value of `a`"),
+    ],
+)
+def test_arguments_that_would_get_another_value_are_refused(layer_of, hook, method, message):
+    parts = {"a": ScalarControl(0.0), "b": ScalarControl(0.0)}
+    with pytest.raises(InputError, match=message):
+        type("Mine", (Problem,), {hook: method})(layer_of(lambda a, b: a), parts)

@@ -165,6 +165,8 @@ class Combined(Problem):
         layer, V = make_layer(on, self.mesh, lambda x: fem.Law(law, x) if "laws" in on else 1)
         prior = priors.Gaussian(1.0, 0.2) if "priors" in on else None
         self.k = controls.ScalarControl(1.0, lower=0.1, prior=prior)
+        if "shapes" in on:  # The filter and the prior are those of the first shape.
+            V = V.on(self.mesh.moved(self.mesh.points))
         parts = {"k": self.k, "f": self._field(V)}
         if "shapes" in on:
             parts["shape"] = controls.ShapeControl(self.mesh, "top", fixed=lambda x: x[:, 1] < 0.3)

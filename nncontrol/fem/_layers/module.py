@@ -13,6 +13,7 @@ from torch import Tensor
 from nncontrol._core import ranks
 from nncontrol._core.errors import InputError, NonFiniteError, UnsupportedError
 from nncontrol._core.locks import Lock
+from nncontrol._core.moving import MOVING, setting
 from nncontrol.fem._forms.form import Form
 from nncontrol.fem._forms.laws.sample import sample
 from nncontrol.fem._forms.laws.weights import Weights, weights_in
@@ -20,7 +21,7 @@ from nncontrol.fem._forms.symbolic import Expr, Symbol
 from nncontrol.fem._forms.variables import describe
 from nncontrol.fem._layers.call import Call, Linearization, Shape
 from nncontrol.fem._layers.inputs import as_input, batch_size, check_count
-from nncontrol.fem._layers.moving import check_attached, check_points, check_seams
+from nncontrol.fem._layers.moving import check_attached, check_follows, check_points, check_seams
 from nncontrol.fem._mesh.mesh import Mesh
 from nncontrol.fem._solve.equation import Equation
 
@@ -97,7 +98,7 @@ class FormModule(torch.nn.Module):
         self._build()
 
     def _check_moving(self, mesh: Mesh, points: np.ndarray) -> None:
-        unknown, mesh._is_input = getattr(self, "u", None), True
+        unknown = getattr(self, "u", None)
         read = [symbol for form in (self._form, *self._further_forms) for symbol in form.sources]
         read += getattr(self, "_initial", {}).values()
         check_attached([symbol for symbol in read if symbol is not unknown], self.inputs)
@@ -131,6 +132,7 @@ class FormModule(torch.nn.Module):
             tensors.append(as_input(value, symbol))
             time_axis = (levels[symbol],) if levels and symbol in levels else ()
             batches.append(batch_size(tensors[-1], symbol, time_axis))
+        check_follows(self, symbols, tensors)
         sizes = set(batches) - {None}
         if len(sizes - {1}) > 1:
             raise InputError(f"The inputs have different batch sizes: {sorted(sizes - {1})}.")  # type: ignore[type-var]
@@ -144,7 +146,8 @@ class FormModule(torch.nn.Module):
                     )
                 if isinstance(symbol, Mesh):
                     self._check_moving(symbol, array)
-            return self._evaluate(batch, arrays, **options)
+            with setting(MOVING, None):  # Policies and `data` are not given the points.
+                return self._evaluate(batch, arrays, **options)
 
         devices = [tensor.device for tensor in tensors if not tensor.is_cpu]
         call = Call(

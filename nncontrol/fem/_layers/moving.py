@@ -2,10 +2,14 @@
 
 import itertools
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from nncontrol._core.errors import UnsupportedError
+from nncontrol._core.moving import EVER_MOVED, MOVING, SOLVED_ON, refuse_if_moving, shape_moving
 from nncontrol.fem._forms.symbolic import Symbol
 from nncontrol.fem._forms.variables import describe
 from nncontrol.fem._mesh.input import show
@@ -24,6 +28,31 @@ def check_series(series: list[Symbol]) -> list[Symbol]:
     if any(isinstance(symbol, Mesh) for symbol in series):
         raise UnsupportedError("The mesh cannot be in `series`: it is the same at every time.")
     return series
+
+
+def check_follows(layer: Any, symbols: Sequence[Symbol], tensors: Sequence[Tensor]) -> None:
+    """Refuse a call that stays behind its problem's moving mesh, and note where one solves."""
+    name, mesh = f"A {type(layer).__name__}", None
+    for symbol, points in zip(symbols, tensors, strict=True):
+        if isinstance(symbol, Mesh):
+            EVER_MOVED.add(mesh := symbol)
+            if hasattr(layer, "space") and (solved := SOLVED_ON.get()) is not None:
+                solved.append((mesh, points))
+            if lacks_shape(mesh, points, tensors):
+                refuse_if_moving(
+                    mesh, f"{name} on other points", "Give it the control's `value()`."
+                )
+    if mesh is None and MOVING.get():
+        remedy = "List the mesh in its `inputs`, and give it the points."
+        refuse_if_moving(layer._form.form.ufl_domain(), f"{name} without the mesh", remedy)
+
+
+def lacks_shape(mesh: Mesh, points: Any, fields: Iterable[Tensor]) -> bool:
+    """Whether fields that are being trained meet points that do not come from the mesh's shape."""
+    shape = shape_moving(mesh)
+    if shape is None or not shape.parameter.requires_grad or getattr(points, "requires_grad", 0):
+        return False
+    return torch.is_grad_enabled() and any(field.requires_grad for field in fields)
 
 
 def check_attached(symbols: Iterable[Symbol | None], inputs: Sequence[Symbol]) -> None:
@@ -53,6 +82,8 @@ def check_points(
                 )
     for points in batch:
         mesh._check_moved(points)
+        if mesh.gdim == mesh.tdim:
+            mesh._boundary.check(points)
 
 
 def check_seams(symbols: Iterable[Symbol], batch: np.ndarray) -> None:

@@ -6,6 +6,8 @@ import numpy as np
 import torch
 
 from nncontrol._core.errors import InputError, SolveError
+from nncontrol._core.moving import EVER_MOVED, refuse_if_moving, shape_moving
+from nncontrol.fem._layers.moving import lacks_shape
 from nncontrol.fem._mesh.locate import PointsOutsideError, locate, points_in
 from nncontrol.fem._spaces.piola import index, is_mapped, piola
 from nncontrol.fem._spaces.space import FunctionSpace, SubSpace, split_space
@@ -45,12 +47,21 @@ class PointSensors(torch.nn.Module):
                 f"PointSensors needs the {self._dim} DoF values{whole} along the last axis, "
                 f"but got shape {tuple(state.shape)}."
             )
+        mesh = self.space.mesh
         if mesh_points is not None:
+            if (
+                lacks_shape(mesh, mesh_points, [state])
+                and shape_moving(mesh).moves(self.points).any()
+            ):
+                refuse_if_moving(
+                    mesh, "A sensor with other points", "Give the control's `value()`."
+                )
             return self._read_moved(state, mesh_points)
-        if self.space.mesh._is_input:
+        if mesh in EVER_MOVED:
             raise InputError(
                 "A layer moves this mesh, so the sensors need the points that belong to the state: "
-                "call `sensors(state, points)`. With `mesh.points` they stay with their cells."
+                "call `sensors(state, points)`. For sensors that stay with their cells, use the "
+                "space on a copy of the mesh, `V.on(mesh.moved(mesh.points))`."
             )
         # Torch's own operations bring every mode of differentiation, and vmap, with them.
         rows, columns, weights = (torch.from_numpy(a).to(state.device) for a in self._entries)

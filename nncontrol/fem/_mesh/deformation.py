@@ -24,6 +24,7 @@ from nncontrol.fem._mesh.tags import as_list, select
 from nncontrol.fem._mesh.topology import entities
 
 if TYPE_CHECKING:
+    from nncontrol.fem._mesh.crossing import Boundary
     from nncontrol.fem._mesh.mesh import Mesh
 
 # The body is stiff within this share of the moving boundary's size, so that it bends further out.
@@ -48,6 +49,10 @@ class Deformation(NamedTuple):
     stiffness: scipy.sparse.csr_matrix
     size: float
 
+    @property
+    def boundary(self) -> "Boundary":
+        return self.mesh._boundary
+
     def carries(self, points: Any) -> np.ndarray:
         """(n,) whether the mesh moves at these points."""
         mesh = self.mesh
@@ -66,10 +71,13 @@ def deformation(mesh: "Mesh", tags: Any, fixed: Any) -> Deformation:
         )
     moving = np.zeros(len(mesh.facet_cells), bool)
     for tag in as_list(tags):
-        moving[_outline(mesh, tag) if _is_region(mesh, tag) else mesh.tagged_facets(tag)] = True
+        moving[_outline(mesh, tag) if _is_region(mesh, tag) else _facets(mesh, tag)] = True
     still = mesh.facet_cells[:, 1] < 0
-    for facets in [*mesh.facet_tags.values(), *(_outline(mesh, n) for n in mesh.cell_tags)]:
-        still[facets] = True
+    # Tag 0 is what is left unmarked, inside the mesh too.
+    for number in mesh.facet_tags.keys() - {0}:
+        still[mesh.facet_tags[number]] = True
+    for number in mesh.cell_tags.keys() - {0}:
+        still[_outline(mesh, number)] = True
 
     held = np.zeros(len(mesh.points), bool)
     held[facet_nodes(mesh, np.flatnonzero(still & ~moving))] = True
@@ -79,7 +87,7 @@ def deformation(mesh: "Mesh", tags: Any, fixed: Any) -> Deformation:
         elif _is_region(mesh, place):
             held[mesh.cells[mesh.tagged_cells(place)]] = True
         else:
-            held[facet_nodes(mesh, mesh.tagged_facets(place))] = True
+            held[facet_nodes(mesh, _facets(mesh, place))] = True
 
     outline = np.unique(facet_nodes(mesh, np.flatnonzero(moving)))
     if not len(front := outline[~held[outline]]):
@@ -98,6 +106,13 @@ def deformation(mesh: "Mesh", tags: Any, fixed: Any) -> Deformation:
 
 def _is_region(mesh: "Mesh", tag: Any) -> bool:
     return isinstance(tag, str) and tag in mesh.cell_names and tag not in mesh.facet_names
+
+
+def _facets(mesh: "Mesh", where: Any) -> np.ndarray:
+    """Tag 0 means the unmarked part of the boundary, as it does in `ds`."""
+    facets = mesh.tagged_facets(where)
+    outer = facets[mesh.facet_cells[facets, 1] < 0]
+    return outer if where == 0 and len(outer) else facets
 
 
 def _outline(mesh: "Mesh", tag: Any) -> np.ndarray:

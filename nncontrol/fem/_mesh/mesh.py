@@ -3,6 +3,7 @@
 import copy
 import itertools
 import os
+import sys
 from collections.abc import Mapping, Sequence
 from functools import cached_property, partial
 from pathlib import Path
@@ -13,6 +14,7 @@ import numpy as np
 import ufl
 
 from nncontrol._core.errors import InputError
+from nncontrol._core.moving import refuse_if_moving, shape_moving
 from nncontrol._io.reading import announce
 from nncontrol.fem._mesh import quality as judging
 from nncontrol.fem._mesh import tags as tagging
@@ -26,6 +28,7 @@ from nncontrol.fem._mesh.topology import Facets, connect_facets, entities, froze
 if TYPE_CHECKING:
     import meshio
 
+    from nncontrol.fem._mesh.crossing import Boundary
     from nncontrol.fem._mesh.deformation import Deformation
     from nncontrol.fem._mesh.seams import Seams
 
@@ -53,8 +56,7 @@ class Mesh(ufl.Mesh):
         cell_tags, facet_tags: {number: indices}. Groups may overlap.
     """
 
-    _is_input = False  # Whether a layer has been given points for it.
-    _sound = np.empty(0)  # The last such points that inverted no cell.
+    _sound = np.empty(0)  # The last moved points that inverted no cell.
 
     def __init__(
         self,
@@ -201,6 +203,11 @@ class Mesh(ufl.Mesh):
 
     @property
     def points(self) -> np.ndarray:
+        # A user's objective can mean the first shape or the present one. Our code means the first.
+        if shape_moving(self) is not None:
+            caller = sys._getframe(1).f_globals.get("__name__", "")
+            if not caller.startswith("nncontrol."):
+                refuse_if_moving(self, "`mesh.points`", "The present points are its `value()`.")
         return self._points
 
     @property
@@ -266,6 +273,12 @@ class Mesh(ufl.Mesh):
         if not np.array_equal(points, self._sound):
             judging.check_moved(self, points)
             self._sound = points.copy()
+
+    @cached_property
+    def _boundary(self) -> "Boundary":
+        from nncontrol.fem._mesh.crossing import Boundary
+
+        return Boundary(self)
 
     @cached_property
     def _facets(self) -> Facets:

@@ -17,6 +17,7 @@ from ufl.algorithms import expand_derivatives
 from ufl.corealg.traversal import unique_pre_traversal
 
 from nncontrol._core.errors import InputError, UnsupportedError
+from nncontrol._core.moving import refuse_if_moving
 from nncontrol.fem._mesh.input import show
 from nncontrol.fem._mesh.locate import locate, points_in
 from nncontrol.fem._mesh.mesh import Mesh
@@ -99,6 +100,7 @@ class _Field:
 
     def __init__(self, function: Function, points: np.ndarray) -> None:
         space, mesh, dofs = function.space, function.space.mesh, np.asarray(function.values)
+        refuse_if_moving(mesh, f"{function} at a point", "Call `sensors(state, points)`.")
         rows, cells, reference = locate(mesh, points)
         inverse = np.linalg.pinv(jacobians_at(mesh, cells, reference))
         parts = [_local(block, dofs, cells, reference) for block in space._blocks]

@@ -11,6 +11,7 @@ import torch
 import ufl
 
 from nncontrol._core.errors import InputError
+from nncontrol._core.moving import refuse_if_moving
 from nncontrol.fem._mesh.mesh import Mesh
 from nncontrol.fem._mesh.seams import seams_of
 from nncontrol.fem._mesh.topology import frozen
@@ -98,9 +99,14 @@ class FunctionSpace(ufl.FunctionSpace):
         sizes = [block.size for block in self._blocks]
         return frozen(np.hstack([np.repeat(*pair, 1) for pair in zip(parts, sizes, strict=True)]))
 
-    @cached_property
+    @property
     def dof_coordinates(self) -> np.ndarray:
         """(dim, gdim): the point of each DoF, or for an integral the middle of what it is over."""
+        refuse_if_moving(self.mesh, "`dof_coordinates`")
+        return self._dof_coordinates
+
+    @cached_property
+    def _dof_coordinates(self) -> np.ndarray:
         return np.vstack([np.repeat(b.nodes.points, b.size, axis=0) for b in self._blocks])
 
     @cached_property
@@ -135,12 +141,14 @@ class FunctionSpace(ufl.FunctionSpace):
         """(n * components, dim): takes DoF values to the values at (n, gdim) points, by point."""
         from nncontrol.fem._spaces.matrices import evaluation_matrix
 
+        refuse_if_moving(self.mesh, "A look-up of points", "Call `sensors(state, points)`.")
         return evaluation_matrix(self, points)
 
     def mass_matrix(self, where: Any = None) -> "scipy.sparse.csr_matrix":
         """(dim, dim): the L² inner product over the domain, or over the facets `where`."""
         from nncontrol.fem._spaces.matrices import mass_matrix
 
+        refuse_if_moving(self.mesh, "`mass_matrix`", "Use a Functional of the mesh.")
         return mass_matrix(self, where)
 
     def to_meshio(self, fields: Mapping[str, Any]) -> "meshio.Mesh":
@@ -158,6 +166,8 @@ class FunctionSpace(ufl.FunctionSpace):
 
     def _values_at(self, value: Any, dofs: np.ndarray | None, what: str) -> np.ndarray:
         """The interpolant at sorted `dofs`, or at all. A callable sees only their points."""
+        if callable(value):
+            refuse_if_moving(self.mesh, "An interpolant", "Use ufl.SpatialCoordinate in a form.")
         parts = []
         for block, chosen in self._nodes_of(dofs):
             nodes, first = block.nodes, block.first_component
