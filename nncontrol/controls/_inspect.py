@@ -5,6 +5,7 @@ These are functions, since a subclass of `Control` may use any public name for i
 
 from __future__ import annotations
 
+import math
 from collections import Counter
 from collections.abc import Container, Sequence
 from typing import TYPE_CHECKING, Any
@@ -15,6 +16,7 @@ from torch import Tensor
 from nncontrol._core.errors import InputError
 from nncontrol._core.names import claim
 from nncontrol.controls._base import Control
+from nncontrol.controls._density import DensityControl
 from nncontrol.controls._experiments import solve_apart
 from nncontrol.controls._module import ModuleControl
 from nncontrol.controls._support import Support
@@ -58,6 +60,16 @@ def parameter_priors(control: Control) -> list[tuple[Tensor, Prior]]:
     return [
         (p.parameter, p._prior.divided(p.parameter.exp()) if p._log else p._prior) for p in parts
     ]
+
+
+def range_of(part: Control) -> tuple[Tensor | float, Tensor | float]:
+    """The limits that a field's entries keep to, by its bounds or by a map of its parameters."""
+    given = getattr(part, "_settings", {})
+    if isinstance(part, DensityControl):
+        given = {"lower": 0.0, "upper": 1.0}
+    lower, upper = given.get("lower"), given.get("upper")
+    none = 0.0 if given.get("log") else -math.inf
+    return none if lower is None else lower, math.inf if upper is None else upper
 
 
 def samples_of(part: Control) -> Measurements | None:
