@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 from nncontrol._core.errors import MissingDependencyError, NNControlError
 
-# No -ffast-math: a NaN must come out of a kernel for Newton's method to see it.
+# No -ffast-math: a NaN must come out of a kernel, whatever options the user's CC adds.
 _FLAGS = (
     *("-std=c17", "-fPIC", "-shared", "-O2", "-fpeel-loops", "-fopenmp-simd", "-ffp-contract=fast"),
     *("-fno-math-errno", "-fno-trapping-math", "-fno-signed-zeros", "-freciprocal-math"),
@@ -90,7 +90,7 @@ def _works(compiler: str) -> bool:
 
 def _described(program: list[str], *options: str, ask: list[str] | None = None) -> Compiler:
     """`ask` is the command that prints the release, if `--version` is not."""
-    command = (*program, *_FLAGS, *_NATIVE, *options)
+    command = (*program, *_FLAGS, *_NATIVE, *options, "-fno-finite-math-only")
     release = subprocess.run(ask or [*program, "--version"], capture_output=True).stdout
     return Compiler(command, repr((command, release, _processor())))
 

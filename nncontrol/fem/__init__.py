@@ -3,6 +3,7 @@
 from nncontrol._core.taylor import taylor_test
 from nncontrol.fem import _requirements  # noqa: F401 (first, to explain a missing package)
 from nncontrol.fem._forms.laws.expression import Law
+from nncontrol.fem._forms.laws.spectral import spectral_sum
 from nncontrol.fem._layers.eigen import EigenLayer
 from nncontrol.fem._layers.functional import Functional
 from nncontrol.fem._layers.layer import PDELayer
@@ -32,5 +33,6 @@ __all__ = [
     "PDELayer",
     "PointSensors",
     "TimeStepper",
+    "spectral_sum",
     "taylor_test",
 ]

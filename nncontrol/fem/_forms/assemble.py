@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 import ufl
 
-from nncontrol._core.errors import UnsupportedError
+from nncontrol._core.errors import SolveError, UnsupportedError
 from nncontrol._core.native import address
 from nncontrol._core.threads import connect, threads_for
 from nncontrol.fem._forms import symbolic
@@ -23,7 +23,13 @@ from nncontrol.fem._forms.variables import Variables
 from nncontrol.fem._spaces.space import FunctionSpace
 
 _ASSEMBLE, _MULTIPLY, _MULTIPLY_TRANSPOSED = range(3)
+_NO_MEMORY, _NOISE = 1, 2
 _SPARE = 512  # Slots, as in loop.c.
+
+REPEATED_EIGENVALUES = (
+    "A root or an acos in a formula for eigenvalues or principal stretches fails where they are "
+    "repeated, as in a body at rest: write their function with fem.spectral_sum."
+)
 
 
 class _Map(ctypes.Structure):
@@ -82,13 +88,20 @@ class _Kernel:
         # The least that each use has taken. It sets the number of threads, which changes no digit.
         self._seconds: dict[tuple[int, int], float] = {}
 
-    def run(self, values: int, mode: int, given: int | None, out: np.ndarray, k: int) -> None:
+    def run(
+        self, values: int, mode: int, given: int | None, out: np.ndarray, k: int, exact: bool = True
+    ) -> None:
         if self._count == 1:
-            failed = self.library.run(self.loop, values, mode, given, address(out), k)
+            status = self.library.run(self.loop, values, mode, given, address(out), k)
         else:
-            failed = self._run_pieces(values, mode, given, out, k)
-        if failed:
+            status = self._run_pieces(values, mode, given, out, k)
+        if status & _NO_MEMORY:
             raise MemoryError("There is no memory for an element matrix.")
+        if status & _NOISE and exact:
+            raise SolveError(
+                "A derivative of the form is lost in rounding errors, where a root in it is nearly "
+                f"zero. {REPEATED_EIGENVALUES} Under any other root, add a small number."
+            )
 
     def _run_pieces(
         self, values: int, mode: int, given: int | None, out: np.ndarray, k: int
@@ -106,12 +119,12 @@ class _Kernel:
         seconds = self._seconds.get((mode, k), 1.0)
         threads, start = threads_for(seconds), perf_counter()
         arguments = self.loop, values, mode, given, address(target), k
-        failed = self.library.run_pieces(*arguments, pieces.address, apart, threads)
+        status = self.library.run_pieces(*arguments, pieces.address, apart, threads)
         self._seconds[mode, k] = min(seconds, threads * (perf_counter() - start))
         if apart:
             with np.errstate(all="ignore"):
                 out += target.sum(axis=0)
-        return failed
+        return status
 
     def _pointer(self, values: np.ndarray | list[int], dtype: type) -> int:
         self._alive.append(np.ascontiguousarray(values, dtype))
@@ -190,10 +203,11 @@ class Matrix:
             kernel.library.locate(kernel.loop, *arrays, pattern.nnz, slots.ctypes.data)
             self._slots.append((kernel, slots, slots.ctypes.data))
 
-    def values(self, z: np.ndarray) -> np.ndarray:
+    def values(self, z: np.ndarray, exact: bool = True) -> np.ndarray:
+        """Without `exact`, a derivative that rounding has spoilt is no error."""
         out = np.zeros(len(self.indices) + _SPARE)
         for kernel, _, slots in self._slots:
-            kernel.run(address(z), _ASSEMBLE, slots, out, 1)
+            kernel.run(address(z), _ASSEMBLE, slots, out, len(self.indices), exact)
         return out[:-_SPARE]
 
 

@@ -112,7 +112,7 @@ def _generate(form: ufl.Form) -> tuple[str, dict[str, Any]]:
 @functools.cache
 def _versions() -> list[str]:
     here = Path(__file__)
-    files = [here, here.with_name("kernel.py"), here.with_name("loop.c")]
+    files = [here, *map(here.with_name, ("kernel.py", "roots.py", "loop.c"))]
     own = hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
     return [
         own,

@@ -34,7 +34,7 @@ class SparseMatrix(Protocol):
     indptr: np.ndarray
     indices: np.ndarray
 
-    def values(self, z: np.ndarray) -> np.ndarray: ...
+    def values(self, z: np.ndarray, exact: bool = True) -> np.ndarray: ...
 
 
 class Vector:

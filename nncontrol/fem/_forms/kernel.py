@@ -17,6 +17,7 @@ from ufl.algorithms.check_arities import ArityMismatch
 
 from nncontrol._core.errors import InputError, UnsupportedError
 from nncontrol.fem._forms import symbolic
+from nncontrol.fem._forms.roots import Roots
 
 # FFCx would round basis values within 1e-6 of 1 to 1. Its option files are ignored on purpose:
 # they are no part of the cache key.
@@ -31,7 +32,10 @@ _OPTIONS = {
 }
 
 _UNARY = "fabs|sqrt|exp|log|erf|a?sinh?|a?cosh?|a?tanh?"
-_BINARY = "pow|atan2|fmin|fmax|apart|capped"
+_BINARY = "pow|atan2|apart|capped"
+# These are in loop.c. Unlike C's own operations, they pass on a NaN, and they take lanes.
+_OURS = {"max_value": "LARGER", "min_value": "SMALLER", "&&": "BOTH", "||": "EITHER"}
+_COMPARISONS = ("==", "!=", "<", ">", "<=", ">=")
 _SITES = 16  # As in loop.c.
 
 for _missing in (classes.BesselI, classes.BesselK):
@@ -59,7 +63,7 @@ def write_kernel(form: ufl.Form) -> Kernel:
         (cell,) = {cell for cell, _ in integral.expression.integrand}
         code = IntegralGenerator(integral, _backend(integral)).generate(cell)
         at_points = ["ij"[a.number()] for a in form.arguments() if _at_points(a)]
-        body = _without_integers(_Formatter(limits, [*at_points, "ip"])(code))
+        body = _without_integers(_Formatter(limits, [*at_points, "ip"], code)(code))
     except ArityMismatch as error:
         raise InputError(f"Every term must be linear in the test function: {error}") from error
     except (ValueError, RuntimeError, KeyError, AssertionError) as error:
@@ -122,15 +126,16 @@ def _is_delicate(form: ufl.Form) -> bool:
 
 
 class _Formatter(Formatter):
-    """Writes every digit of a number, SciPy's Bessel functions, and the places for limits.
+    """Writes every digit of a number, and the operations that loop.c defines.
 
     The loops with a counter in `at_points` get only the one turn that adds something.
     """
 
-    def __init__(self, limits: int, at_points: list[str]) -> None:
+    def __init__(self, limits: int, at_points: list[str], code: Any) -> None:
         super().__init__("float64")
         self._limits, self._at_points = limits, at_points
         self._sites: dict[str, int] = {}
+        self._roots = Roots(_assignments(code) if limits else [])
 
     def _format_number(self, x: Any) -> str:
         if not isinstance(x, float):
@@ -140,8 +145,20 @@ class _Formatter(Formatter):
     def __call__(self, node: Any) -> str:
         if isinstance(node, lnodes.ForRange) and (i := self(node.index)) in self._at_points:
             return f"for (int {i} = iq; {i} == iq; ++{i})\n{{\n{self(node.body)}}}\n"
+        if isinstance(node, lnodes.VariableDecl):
+            return f"double {node.symbol.name} = {self._value(node.symbol.name, node.value)};\n"
+        if isinstance(node, lnodes.Conditional):
+            return f"CHOOSE({self(node.condition)}, {self(node.true)}, {self(node.false)})"
+        if isinstance(node, lnodes.Not):
+            return f"(1 - {self(node.arg)})"
+        if isinstance(node, lnodes.And | lnodes.Or):
+            return f"{_OURS[node.op]}({self(node.lhs)}, {self(node.rhs)})"
+        if isinstance(node, lnodes.BinOp) and node.op in _COMPARISONS:
+            return f"COMPARE({self(node.lhs)}, {node.op}, {self(node.rhs)})"
         if isinstance(node, lnodes.MathFunction):
             name, (x, *rest) = node.function, node.args
+            if name in _OURS:
+                return f"{_OURS[name]}({self(x)}, {self(rest[0])})"
             if name.startswith("bessel"):
                 return f"{name}({self(x)}, {self(rest[0])}, 0)"
             if self._limits and name in ("exp", "cosh", "sinh"):
@@ -156,6 +173,16 @@ class _Formatter(Formatter):
             return f"({self(node.lhs)}) / {self._apart(node.rhs)}"
         return super().__call__(node)
 
+    def _value(self, name: str, value: Any) -> str:
+        if name in self._roots.squared_signs:
+            # With 0 as the slope at its tip, |x|² would have no curvature. Either side has it.
+            return f"CHOOSE({self(value.condition)}, near == AT_ZERO, {self(value.false)})"
+        if name not in self._roots.sites:
+            return self(value)
+        small, large = map(self, self._roots.sites[name])
+        share = 1 + list(self._roots.sites).index(name) * 0.618 % 1  # No two errors cancel.
+        return f"ROUNDED({self(value)}, {small}, {large}, {share})"
+
     def _apart(self, x: Any) -> str:
         return f"apart({self(x)}, {self._site(x)})"
 
@@ -163,26 +190,26 @@ class _Formatter(Formatter):
         return f"near[{self._sites.setdefault(self(x), len(self._sites) % _SITES)}]"
 
 
-def _without_integers(body: str) -> str:
-    """Make every value in a kernel a double, leaving only its loop counters as integers.
+def _assignments(node: Any) -> list[lnodes.VariableDecl]:
+    if isinstance(node, lnodes.VariableDecl):
+        return [node]
+    parts = [node.body] if isinstance(node, lnodes.ForRange) else getattr(node, "statements", [])
+    return [assignment for part in parts for assignment in _assignments(part)]
 
-    FFCx gives `conditional(c, 1, 3)` C's type int, in which 1 / 3 is 0 and products overflow.
-    It also writes whole numbers that are too large for any of C's integers.
-    """
-    body = re.sub(r"(?m)^(\s*)int (?=\w+ = )", r"\1double ", body)
+
+def _without_integers(body: str) -> str:
+    """FFCx writes whole numbers that are too large for any of C's integers."""
     return re.sub(r"(?<![\w.])\d{16,}(?![\w.])", r"\g<0>.0", body)
 
 
 def widen(body: str) -> str | None:
-    """Rewrite a kernel to work on several cells at once, or give None if it branches.
+    """Rewrite a kernel to work on several cells at once, or give None if it cannot.
 
     One cell's loops are too short to fill a processor's vector registers.
     """
     body = re.sub(r"//.*", "", body)
     calls = set(re.findall(r"(\w+)\(", body))
-    if re.search(r"\?|\bbool\b", body) or not all(
-        re.fullmatch(f"{_UNARY}|{_BINARY}", name) for name in calls
-    ):
+    if not all(name.isupper() or re.fullmatch(f"{_UNARY}|{_BINARY}", name) for name in calls):
         return None
     body = re.sub(r"(?m)^(\s*)double ", r"\1real ", body)
     body = re.sub(r"(?m)^(\s*(?:real )?\w+(?:\[[^=]*\])? = )([^{;]+);", r"\1SPREAD(\2);", body)

@@ -14,7 +14,7 @@
  *                      function, has values of its own on each entity of the loop, and no DoF map
  *   SIGNED, ROWS_SIGNED, COLUMNS_SIGNED   whether some of their basis functions change sign in
  *                      some cells, as those of RT do on quadrilaterals
- *   LIMITS             whether the kernel calls apart() and capped()
+ *   LIMITS             whether the kernel calls apart(), capped() and ROUNDED()
  */
 
 #include <math.h>
@@ -36,11 +36,39 @@ typedef double real __attribute__((vector_size(LANES * sizeof(double))));
 #define EACH2(f, x, y) ({ real a = SPREAD(x), b = SPREAD(y); \
     for (int l = 0; l < LANES; ++l) a[l] = f(a[l], b[l]); a; })
 
+/* A condition is 1, 0, or NaN if it compares a NaN. That NaN reaches whatever it chooses, unless
+ * the other half of an "and" or an "or" settles the matter. */
+#if LANES == 1
+#define WHERE(test, yes, no) ((test) ? (yes) : (no))
+#else
+typedef int64_t mask __attribute__((vector_size(sizeof(real))));
+#define WHERE(test, yes, no) ({ const mask m = (mask)(test); \
+    (real)((m & (mask)SPREAD(yes)) | (~m & (mask)SPREAD(no))); })
+#endif
+#define OF_TWO(x, y, result) ({ const real p = SPREAD(x), q = SPREAD(y); result; })
+#define LARGER(x, y) OF_TWO(x, y, WHERE((p > q) | (p != p), p, q))
+#define SMALLER(x, y) OF_TWO(x, y, WHERE((p < q) | (p != p), p, q))
+#define COMPARE(x, op, y) \
+    OF_TWO(x, y, WHERE((p != p) | (q != q), (double)NAN, WHERE(p op q, 1., 0.)))
+#define BOTH(x, y) OF_TWO(x, y, WHERE((p == 0) | (q == 0), 0., p * q))
+#define EITHER(x, y) OF_TWO(x, y, WHERE((p == 1) | (q == 1), 1., p + q))
+#define CHOOSE(c, x, y) OF_TWO(x, y, WHERE(SPREAD(c) == 1, p, WHERE(SPREAD(c) == 0, q, c)))
+
+/* The places that roots.py finds. Where `small` is dwarfed by `large`, this sets `reached`, and
+ * adds `error` times `large` to the value. */
+typedef struct { double error; real reached; } Rounding;
+#define ROUNDED(value, small, large, share) OF_TWO(small, large, ({ \
+    const real here = WHERE(p * p < 1e-6 * q * q, 1., 0.); \
+    rounding->reached += here; \
+    SPREAD(value) + WHERE(here == 1, share * rounding->error * q, 0.); }))
+
 /* compile.py points these to SciPy's. They take the order, the argument and a zero. */
 typedef double Bessel(double, double, int);
 Bessel *bessel_i, *bessel_j, *bessel_k, *bessel_y;
 
 /* With near = 0 these return x. Otherwise they keep it away from zero and from infinity. */
+enum { SITES = 16 };
+static const double AT_ZERO[SITES];
 static inline double apart(double x, double near) { return x == 0 ? near : x; }
 static inline double capped(double x, double near)
 {
@@ -49,7 +77,8 @@ static inline double capped(double x, double near)
 
 static inline void kernel(real *restrict A, const real *restrict w, const real *restrict c,
                           const real *restrict coordinate_dofs, const int *entity_local_index,
-                          const uint8_t *quadrature_permutation, const double *near)
+                          const uint8_t *quadrature_permutation, const double *near,
+                          Rounding *restrict rounding)
 {
 KERNEL
 }
@@ -156,36 +185,58 @@ static inline void scatter(const Loop *loop, int64_t e, const double *A, int mod
   }
 }
 
+/* Returns whether it reached a place where rounding matters. */
+__attribute__((noinline)) static bool compute(real *A, const real *w, const real *c, const real *x,
+    const Loop *loop, int64_t e, const double *near, double error)
+{
+  Rounding rounding = {error};
+  memset(A, 0, SIZE * sizeof(real));
+  kernel(A, w, c, x, loop->facets + SIDES * e, loop->permutations + SIDES * e, near, &rounding);
+  bool reached = false;
+  for (int lane = 0; lane < LANES; ++lane)
+    reached |= LANE(rounding.reached, lane) != 0;
+  return reached;
+}
+
+/* The lanes, as bits, in which some tens of rounding errors change the sixth digit of `plain`, to
+ * give `other`. If `plain` is a limit, `other` may be as far from it as `close` is. */
+static int noisy_lanes(const double *plain, const double *other, const double *close)
+{
+  int noisy = 0;
+  for (int lane = 0; lane < LANES; ++lane) {
+    double largest = 0;
+    for (int n = lane; n < LANES * SIZE; n += LANES)
+      largest = fmax(largest, isfinite(plain[n]) ? fabs(plain[n]) : 0);
+    for (int n = lane; n < LANES * SIZE; n += LANES) {
+      const double allowed = 1e-6 * largest + (plain[n] == 0 ? 2 * fabs(close[n]) : 0);
+      noisy |= (isfinite(other[n]) && !(fabs(other[n] - plain[n]) <= allowed)) << lane;
+    }
+  }
+  return noisy;
+}
+
 /* A derivative's formula can meet 0/0 or 0·∞ where the derivative is finite, as for a clipped
  * root or a sigmoid. Such entries are computed twice more, with roots and denominators that are
  * zero moved ever less far from it, each at a pace of its own. An entry that settles or dies away
- * gets that limit. Any other stays as it is. `A` has room for three element tensors. */
-enum { SITES = 16 };
-static const double AT_ZERO[SITES];
-
-__attribute__((noinline)) static void compute(real *A, const real *w, const real *c, const real *x,
-                                              const Loop *loop, int64_t e, const double *near)
+ * gets that limit. Any other stays as it is. `A` has room for three element tensors.
+ * Returns the lanes whose result is noise, for the reason that roots.py gives. */
+static int compute_with_limits(real *A, const real *w, const real *c, const real *x,
+                               const Loop *loop, int64_t e)
 {
-  memset(A, 0, SIZE * sizeof(real));
-  kernel(A, w, c, x, loop->facets + SIDES * e, loop->permutations + SIDES * e, near);
-}
-
-static void compute_with_limits(real *A, const real *w, const real *c, const real *x,
-                                const Loop *loop, int64_t e)
-{
-  compute(A, w, c, x, loop, e, AT_ZERO);
+  bool reached = compute(A, w, c, x, loop, e, AT_ZERO, 0);
   double *plain = (double *)A, *far = plain + LANES * SIZE, *close = far + LANES * SIZE;
   int64_t failed = 0;
   _Pragma("omp simd reduction(|: failed)") for (int n = 0; n < LANES * SIZE; ++n)
     failed |= !(fabs(plain[n]) < HUGE_VAL);
   if (!failed)
-    return;
+    return reached && compute(A + SIZE, w, c, x, loop, e, AT_ZERO, 0x1p-48)
+        ? noisy_lanes(plain, far, plain) : 0;
 
   double near[2][SITES];
   for (int i = 0; i < SITES; ++i)
     near[0][i] = 0x1p-150, near[1][i] = 0x1p-230 * (1 + i / 32.) * (1 + i / 32.);
-  compute(A + SIZE, w, c, x, loop, e, near[0]);
-  compute(A + 2 * SIZE, w, c, x, loop, e, near[1]);
+  compute(A + SIZE, w, c, x, loop, e, near[0], 0);
+  reached = compute(A + 2 * SIZE, w, c, x, loop, e, near[1], 0);
   for (int lane = 0; lane < LANES; ++lane) {
     double noise = 0;
     for (int n = lane; n < LANES * SIZE; n += LANES)
@@ -199,6 +250,19 @@ static void compute_with_limits(real *A, const real *w, const real *c, const rea
       else if (fabs(far[n] - close[n]) <= 1e-12 * fabs(close[n]) + noise)
         plain[n] = close[n];
   }
+  return reached && compute(A + SIZE, w, c, x, loop, e, near[1], 0x1p-48)
+      ? noisy_lanes(plain, far, close) : 0;
+}
+
+enum { NO_MEMORY = 1, NOISE = 2 };
+
+/* A matrix of k entries takes nothing from a cell whose DoFs are all fixed. */
+static bool is_used(int64_t e, int mode, const int32_t *slots, int64_t k)
+{
+  bool used = RANK == 1 || mode != ASSEMBLE;
+  for (int n = 0; n < ENTRIES && !used; ++n)
+    used = slots[ENTRIES * e + n] < k;
+  return used;
 }
 
 /* Does the work of run() for the entities from `first` to `end`: in `listed`, if there is that. */
@@ -216,8 +280,9 @@ __attribute__((noinline)) static int run_some(const Loop *shared, const int32_t 
   enum { ROOM = (LIMITS ? 3 : 1) * SIZE, LARGE = ROOM * sizeof(real) > 1 << 18 };
   char *heap = LARGE ? malloc((ROOM + 1) * sizeof(real)) : NULL;
   if (LARGE && !heap)
-    return 1;
+    return NO_MEMORY;
 
+  int status = 0;
   for (int64_t n = first; n < end; n += LANES) {
     /* Spare lanes at the end repeat the last entity, and their results are dropped. */
     const int used = end - n < LANES ? end - n : LANES;
@@ -229,19 +294,21 @@ __attribute__((noinline)) static int run_some(const Loop *shared, const int32_t 
     const int64_t e = entities[0];
     real stack[LARGE ? 1 : ROOM] = {0};
     real *A = LARGE ? (real *)(heap + -(uintptr_t)heap % sizeof(real)) : stack;
-    if (LIMITS)
-      compute_with_limits(A, w, c, x, &loop, e);
-    else if (LARGE)
-      compute(A, w, c, x, &loop, e, AT_ZERO);
+    if (LIMITS) {
+      const int noisy = compute_with_limits(A, w, c, x, &loop, e);
+      for (int lane = 0; noisy && lane < used; ++lane)
+        status |= noisy >> lane & 1 && is_used(entities[lane], mode, in, k) ? NOISE : 0;
+    } else if (LARGE)
+      compute(A, w, c, x, &loop, e, AT_ZERO, 0);
     else
-      kernel(A, w, c, x, loop.facets + SIDES * e, loop.permutations + SIDES * e, AT_ZERO);
+      kernel(A, w, c, x, loop.facets + SIDES * e, loop.permutations + SIDES * e, AT_ZERO, NULL);
     for (int lane = 0; (ROWS_SIGNED || COLUMNS_SIGNED) && lane < used; ++lane)
       apply_signs(&loop, entities[lane], (double *)A + lane);
     _Pragma("GCC unroll 1") for (int lane = 0; lane < used; ++lane)
       scatter(&loop, entities[lane], (const double *)A + lane, mode, in, out, k);
   }
   free(heap);
-  return 0;
+  return status;
 }
 
 /* Mirrored by Pieces in pieces.py. */
@@ -255,21 +322,20 @@ typedef struct {
   double *out;
   int64_t k, apart;
   int mode;
-  _Atomic int failed;
+  _Atomic int status;
 } Run;
 
 static void run_piece(void *data, int64_t piece)
 {
   Run *r = data;
   const int64_t *bounds = r->pieces->bounds[piece];
-  if (run_some(r->loop, r->pieces->listed, bounds[0], bounds[1], r->values, r->mode, r->in,
-               r->out + piece * r->apart, r->k))
-    r->failed = 1;
+  r->status |= run_some(r->loop, r->pieces->listed, bounds[0], bounds[1], r->values, r->mode,
+                        r->in, r->out + piece * r->apart, r->k);
 }
 
 /* Adds to `out`. A linear form adds its vector. A bilinear form adds, by `mode`, its matrix at
- * the positions `in` found by locate(), or its product with the k columns of `in`.
- * Returns 1 if it is out of memory. */
+ * the positions `in` found by locate(), of which k count, or its product with the k columns of `in`.
+ * Returns 0, or the flags NO_MEMORY and NOISE. */
 int run(const Loop *loop, const double *values, int mode, const void *in, double *out, int64_t k)
 {
   return run_some(loop, NULL, 0, loop->count, values, mode, in, out, k);
@@ -281,7 +347,7 @@ int run_pieces(const Loop *loop, const double *values, int mode, const void *in,
 {
   Run r = {loop, pieces, values, in, out, k, apart, mode};
   traverse(threads, run_piece, &r, pieces->graph, 0);
-  return r.failed;
+  return r.status;
 }
 
 /* Finds each element entry in a CSR pattern with sorted rows. `rows` and `columns` give a DoF's

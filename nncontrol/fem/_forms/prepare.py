@@ -7,6 +7,7 @@ from ufl.algorithms import extract_type
 
 from nncontrol._core.errors import InputError, UnsupportedError
 from nncontrol.fem._forms import symbolic
+from nncontrol.fem._forms.laws.spectral import extend_series
 from nncontrol.fem._forms.lower import lower
 from nncontrol.fem._forms.quadrature import pin_quadrature
 from nncontrol.fem._forms.quantities import check_geometry
@@ -68,6 +69,7 @@ def prepare(form: ufl.Form, inputs: Sequence[symbolic.Symbol] = ()) -> ufl.Form:
     form = symbolic.expand(across_seams(form))
     if form.empty():
         raise InputError("The form is zero, whatever the values in it.")
+    extend_series(form)
     if mesh in inputs:
         moving = {symbolic.MOVING: True}
         form = ufl.Form([i.reconstruct(metadata=i.metadata() | moving) for i in form.integrals()])

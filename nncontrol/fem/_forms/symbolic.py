@@ -70,13 +70,15 @@ def expand(form: ufl.Form) -> ufl.Form:
     """Carry out derivatives and tensor algebra, and drop the integrals that vanish."""
     if any(node.ufl_operands[0].ufl_operands for node in find(form, classes.Derivative)):
         form = with_limits(form, OF_ROOTS)
-    form = map_integrands(form, lambda integral: rewrite(integral.integrand(), _before_expansion))
+    maxima = {node.ufl_operands for node in find(form, classes.MaxValue)}
+    before = functools.partial(_before_expansion, maxima=maxima)
+    form = map_integrands(form, lambda integral: rewrite(integral.integrand(), before))
     try:
         form = preprocess_form(form, False)
     except (ValueError, NotImplementedError, ZeroDivisionError) as error:
         hint = " Forms are real." if re.search("complex|imag", str(error), re.I) else ""
         raise UnsupportedError(f"UFL cannot expand this form: {error}{hint}") from error
-    return map_integrands(form, lambda integral: rewrite(integral.integrand(), _without_label))
+    return map_integrands(form, lambda integral: rewrite(integral.integrand(), _after_expansion))
 
 
 def substitute(form: ufl.Form, replacements: dict[Expr, Expr]) -> ufl.Form:
@@ -246,7 +248,7 @@ def with_limits(form: ufl.Form, level: int) -> ufl.Form:
     return ufl.Form([i.reconstruct(metadata=raised(i.metadata())) for i in form.integrals()])
 
 
-def _before_expansion(node: Expr) -> Expr:
+def _before_expansion(node: Expr, maxima: set[tuple[Expr, Expr]]) -> Expr:
     """The same value, written so that UFL gets its derivative and its degree right."""
     if isinstance(node, classes.Power):
         base, exponent = node.ufl_operands
@@ -254,6 +256,13 @@ def _before_expansion(node: Expr) -> Expr:
             return base ** int(float(exponent))
         if isinstance(base, classes.Zero):
             return ufl.conditional(exponent > 0, 0, ufl.conditional(exponent < 0, np.inf, 1))
+    if isinstance(node, classes.MinValue):
+        a, b = node.ufl_operands
+        # At a tie, UFL would give the greater and the lesser the slope of the same one.
+        if (a, b) in maxima and (b, a) not in maxima:
+            return ufl.min_value(b, a)
+    if (x := _under_sign(node)) is not None:
+        return ufl.conditional(ufl.ne(x, 0), node.ufl_operands[2], 0)
     if isinstance(node, classes.Tanh):
         (x,) = node.ufl_operands
         if not (isinstance(x, classes.Conditional) and x.ufl_operands[1] == _SATURATED):
@@ -273,8 +282,18 @@ def _before_expansion(node: Expr) -> Expr:
     return node
 
 
-def _without_label(node: Expr) -> Expr:
+def _after_expansion(node: Expr) -> Expr:
+    if (x := _under_sign(node)) is not None:
+        # The user's signs were rewritten, so this is the slope of an abs. roots.py looks for it.
+        return ufl.conditional(ufl.eq(0, x), *node.ufl_operands[1:])
     return node.ufl_operands[0] if isinstance(node, classes.Variable) else node
+
+
+def _under_sign(node: Expr) -> Expr | None:
+    if isinstance(node, classes.Conditional) and isinstance(node.ufl_operands[0], classes.EQ):
+        x = node.ufl_operands[0].ufl_operands[0]
+        return x if node == ufl.sign(x) else None
+    return None
 
 
 def _constant_space(mesh: ufl.Mesh, shape: tuple[int, ...]) -> ufl.FunctionSpace:

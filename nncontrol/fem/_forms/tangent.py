@@ -54,8 +54,8 @@ class _Partial(Matrix):
         self._links = links = Links(form, variables, regions)
         super().__init__(Assembler(links.form, links.variables, regions), rows, columns)
 
-    def values(self, z: np.ndarray) -> np.ndarray:
-        return super().values(self._links.extend(z))
+    def values(self, z: np.ndarray, exact: bool = True) -> np.ndarray:
+        return super().values(self._links.extend(z), exact)
 
 
 class _Total:
@@ -67,18 +67,18 @@ class _Total:
         self.indptr, self.indices = pattern.indptr, pattern.indices
         self._keys = _keys(pattern)
 
-    def values(self, z: np.ndarray) -> np.ndarray:
-        total, out = self._product(z), np.zeros(len(self.indices))
+    def values(self, z: np.ndarray, exact: bool = True) -> np.ndarray:
+        total, out = self._product(z, exact), np.zeros(len(self.indices))
         out[np.searchsorted(self._keys, _keys(total))] = total.data  # SciPy drops zeros.
         return out
 
-    def _product(self, z: np.ndarray | None) -> scipy.sparse.csr_matrix:
+    def _product(self, z: np.ndarray | None, exact: bool = True) -> scipy.sparse.csr_matrix:
         """Without `z`, every entry of every part is taken as one, which gives the pattern."""
         totals: dict[Symbol, scipy.sparse.csr_matrix] = {}
         for result, parts in self._steps.items():
             terms = []
             for by, part in parts.items():
-                data = np.ones(len(part.indices)) if z is None else part.values(z)
+                data = np.ones(len(part.indices)) if z is None else part.values(z, exact)
                 matrix = scipy.sparse.csr_matrix((data, part.indices, part.indptr), part.shape)
                 if by is self._u or by in totals:
                     terms.append(matrix if by is self._u else matrix @ totals[by])

@@ -59,15 +59,17 @@ class SharedEquation(Equation):
         fixed = fixed[share.owned[fixed]]
         return Solver(share.halo, pattern, self.free, fixed, points, symmetric, backend)
 
-    def jacobian(self, z: np.ndarray, older: Jacobian | None = None) -> Jacobian:
-        return _SharedJacobian(self.solver, self.fields, self._values(z), z, older)
+    def jacobian(
+        self, z: np.ndarray, older: Jacobian | None = None, exact: bool = False
+    ) -> Jacobian:
+        return _SharedJacobian(self.solver, self.fields, self._values(z, exact), z, older)
 
     def _factorize(self, z: np.ndarray) -> Any:
         return self.solver.factorize(self._values(z))
 
-    def _values(self, z: np.ndarray) -> np.ndarray:
+    def _values(self, z: np.ndarray, exact: bool = True) -> np.ndarray:
         with current().together("assemble a matrix"):
-            return self._matrix.values(z)
+            return self._matrix.values(z, exact)
 
     def same_inputs(self, z: np.ndarray, other: np.ndarray) -> bool:
         return not ranks.largest(not super().same_inputs(z, other))

@@ -167,8 +167,11 @@ class Equation:
             return BorderedSolver(indptr, indices, dense, modes, **options)
         return PatternSolver(indptr, indices, modes=modes, **options)
 
-    def jacobian(self, z: np.ndarray, older: Jacobian | None = None) -> Jacobian:
-        return Jacobian(self.solver, self.fields, self._matrix.values(z), z, older)
+    def jacobian(
+        self, z: np.ndarray, older: Jacobian | None = None, exact: bool = False
+    ) -> Jacobian:
+        """One on the way to a solution need not be `exact`."""
+        return Jacobian(self.solver, self.fields, self._matrix.values(z, exact), z, older)
 
     def _factorize(self, z: np.ndarray) -> Factors:
         return self.solver.factorize(self._matrix.values(z), copy=False)

@@ -13,6 +13,7 @@ import numpy as np
 
 from nncontrol._core import ranks
 from nncontrol._core.errors import ConvergenceError, NonFiniteError, SingularMatrixError, SolveError
+from nncontrol.fem._forms.assemble import REPEATED_EIGENVALUES
 from nncontrol.fem._forms.laws.weights import LawNotFiniteError
 from nncontrol.fem._solve import kinks
 from nncontrol.fem._solve.acceleration import Accelerator, dot, each_field_within, norm
@@ -88,6 +89,8 @@ def _continue(
                 return jacobian
             x, slope = point[free], (point[free] - x) / (s - done)
             done, stride = s, 2 * stride
+    with suppress(NonFiniteError, SingularMatrixError):
+        equation.jacobian(start, exact=True)  # If rounding has spoilt this, that is the cause.
     if not isinstance(failure, ConvergenceError):
         raise failure
     raise ConvergenceError(
@@ -162,7 +165,7 @@ class _Newton:
                 raise NonFiniteError(
                     "The residual holds NaN or infinity where Newton's method starts. Check the "
                     "form for a log, root or division that fails for these inputs, or give the "
-                    "unknown an initial guess in `.values`."
+                    f"unknown an initial guess in `.values`. {REPEATED_EIGENVALUES}"
                 )
             try:
                 self.jacobian = equation.jacobian(self.z.copy(), self.jacobian)
@@ -173,7 +176,8 @@ class _Newton:
                 raise NonFiniteError(
                     "The residual's derivative by the unknown is NaN or infinite. The usual cause "
                     "is a root, or a power below 1, of something that is zero. Add a small number "
-                    "under the root, or give the unknown an initial guess in `.values`."
+                    "under the root, or give the unknown an initial guess in `.values`. "
+                    f"{REPEATED_EIGENVALUES}"
                 ) from None
             except SingularMatrixError as singular:
                 if iteration > 1:
@@ -208,7 +212,8 @@ class _Newton:
                 if found:
                     return found
             x = trial.x
-        last, first = (norm(self._residual(point)) for point in (x, start))
+        first, last = (norm(self._residual(point)) for point in (start, x))
+        equation.jacobian(self.z, self.jacobian, exact=True)  # Rounding may have spoilt it.
         raise ConvergenceError(
             f"Newton did not converge in {iteration} iteration{'s' * (iteration > 1)} "
             f"(residual {last:.1e}, from {first:.1e})."
@@ -260,7 +265,7 @@ class _Newton:
 
     def _finish(self, x: np.ndarray, last: _Iterate) -> Jacobian:
         self.z[self.equation.free_in_z], self._correction = x, last.correction
-        return self.equation.jacobian(self.z, self.jacobian)
+        return self.equation.jacobian(self.z, self.jacobian, exact=True)
 
     def _residual(self, x: np.ndarray) -> np.ndarray:
         equation = self.equation

@@ -8,7 +8,7 @@ import ufl
 from torch.autograd import gradcheck, gradgradcheck
 from ufl import cell_avg, dS, ds, dx, exp, facet_avg, grad, inner, max_value, sqrt
 
-from nncontrol import UnsupportedError, fem
+from nncontrol import NonFiniteError, UnsupportedError, fem
 
 
 def derivatives(formula, at):
@@ -52,6 +52,25 @@ def test_a_finite_derivative_is_found_where_its_formula_overflows(formula, at, e
 @pytest.mark.parametrize("formula", [sqrt, lambda c: c**0.9, lambda c: ufl.asin(1 - c)])
 def test_an_infinite_slope_is_not_made_finite(formula):
     assert not math.isfinite(derivatives(formula, 0)[1])
+
+
+@pytest.mark.parametrize("measure", [dx, ds])
+def test_a_nan_counts_unless_it_is_in_a_branch_that_is_not_taken(measure):
+    c = fem.Constant(mesh := fem.Mesh.interval(0, 1, 1))
+    nan, which = ufl.ln(c), fem.Constant(mesh)
+    kept = [f(*both) for f in (max_value, ufl.min_value) for both in ((nan, 5), (5, nan))]
+    tests = [nan > 0, ufl.ne(nan, 0), ufl.Not(nan < 0), ufl.And(c < 0, nan < 0)]
+    kept += [ufl.conditional(test, 1, 2) for test in (*tests, ufl.Or(nan < 0, c > 0))]
+    kept += [ufl.sign(nan), ufl.tanh(nan)]
+    guards = [c > 0, ufl.And(nan < 1, c > 0), ufl.Not(ufl.Or(c < 0, nan > 1))]
+    harmless = [ufl.conditional(guard, nan, 3) for guard in guards]
+    terms = [ufl.conditional(ufl.eq(which, i), x, 0) for i, x in enumerate(kept + harmless)]
+    function = fem.Functional(sum(terms) * measure(mesh), [c, which])
+    for i in range(len(kept)):
+        with pytest.raises(NonFiniteError):
+            function(-1.0, i)
+    for i in range(len(kept), len(terms)):
+        assert function(-1.0, i) == (3 if measure is dx else 6)
 
 
 def test_newton_starts_from_a_gradient_of_zero_under_a_root():
