@@ -210,6 +210,30 @@ def waves():
     )
 
 
+@case
+def driven_waves():
+    V = fem.FunctionSpace(plate(), P1)
+    u, v, rate, pull = fem.Function(V), ufl.TestFunction(V), fem.Function(V), fem.Constant(V.mesh)
+    bcs = [fem.DirichletBC(V, pull, "left"), fem.DirichletBC(V, 0.5, "right")]
+    options = {"velocity": rate, "inputs": [pull], "series": [pull], "bcs": bcs}
+    stepper = fem.TimeStepper.newmark(inner(grad(u), grad(v)) * dx, u, [0, 1, 2, 4], **options)
+    values = noise(V.dim), noise(V.dim), noise(4)
+    return derivatives(lambda *x: torch.stack(stepper(*x, also=[rate])), *values, second=False)
+
+
+@case
+def steps_with_an_algebraic_part_and_a_reading_between_levels():
+    W = fem.FunctionSpace(plate(), [P1, P1])
+    w, (v, q), f = fem.Function(W), ufl.TestFunctions(W), fem.Constant(W.mesh)
+    residual = (inner(grad(w[1]), grad(v)) - f * w[0] * v + (w[1] - w[0]) * q) * dx
+    options = {"mass": w[0] * v * dx, "initial": noise(W.dim), "inputs": [f], "levels": [0, 5]}
+    stepper = fem.TimeStepper.theta(residual, w, np.linspace(0, 0.1, 6), **options)
+    found = derivatives(stepper, noise(1)[0], second=False)
+    data = Measurements(W.sub(1), noise(3, 2), noise(3), times=[0.01, 0.05, 0.07])
+    problem = Problem(stepper, {"f": controls.ScalarControl(1.0)}, data)
+    return found | {"readings": problem.observe(problem.control())}
+
+
 # What a user may write in `observe` or `misfit`, for a state x of shape (2, 3, 49).
 ON_SHARES = [
     *("x.sum()", "x.mean()", "x.mean(-1)", "x.mean((0, 2), keepdim=True)", "x.sum(0)"),

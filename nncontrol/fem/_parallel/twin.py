@@ -7,6 +7,7 @@ entries of each input, and returns its result as a share of the whole.
 import copy
 import weakref
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from torch import Tensor, nn
 
 from nncontrol._core import ranks
 from nncontrol._core.errors import InputError
+from nncontrol._core.state import each
 from nncontrol._core.trials import note_warm_start
 from nncontrol._mpi.exchange import Exchange, spread, summed
 from nncontrol._mpi.shard import localize, shard
@@ -149,12 +151,14 @@ class _Functional(_Twin, Functional):
 
 class _TimeStepper(_Twin, TimeStepper):
     def take_forward(self, *values: Any, also: Sequence[Symbol] | None = None) -> Any:
-        if also is None:
-            return super().take_forward(*values)
+        layer: Any = self._layer()
+        if self.hidden_levels is not layer.hidden_levels:
+            self.hidden_levels = layer.hidden_levels
         with current().together("call a layer"):
-            also = [self._symbols.get(symbol, symbol) for symbol in as_list(also)]
-            results = self.forward(*self._local(values), also=also)
-            return tuple(shard(result, share_of(self.space)) for result in results)
+            own = None if also is None else [self._symbols.get(s, s) for s in as_list(also)]
+            results = self.forward(*self._local(values), also=own)
+            shared = partial(each, partial(shard, share=share_of(self.space)))
+            return shared(results) if also is None else tuple(map(shared, results))
 
     def _adapt(self, layer: Any) -> None:
         data = {self._symbols[s]: _on_part(s, given) for s, given in layer._data.items()}

@@ -47,18 +47,21 @@ def as_residual(form: ufl.Form | ufl.equation.Equation, u: Function) -> ufl.Form
 class _LoadedVector(Vector):
     def __init__(self, form: ufl.Form, owner: Form, varying: Sequence[Symbol], loads: dict) -> None:
         super().__init__(form, owner, varying)
-        self._matrix = scipy.sparse.hstack(list(loads.values()), "csc")
+        matrices, _, factors = zip(*loads.values(), strict=True)
+        self._matrix = scipy.sparse.hstack(matrices, "csc")
         self._positions = owner.variables.positions(owner.variables.symbols[i] for i in loads)
+        self._factors = np.repeat(factors, [matrix.shape[1] for matrix in matrices])
 
     def fixed(self, z: np.ndarray) -> np.ndarray:
-        return super().fixed(z) + self._matrix @ z[self._positions]
+        return super().fixed(z) + self._matrix @ (z[self._positions] * z[self._factors])
 
 
 class Equation:
     """R = 0 on the free DoFs of `u`; the others take their Dirichlet values.
 
     `inputs` are the first variables, in their order. `others` get a place in `z` even if the
-    residual does not read them. For each of `loads`, R gains that matrix times its values.
+    residual does not read them. For each of `loads`, R gains that matrix times its values,
+    times a factor from among the `others`.
     """
 
     def __init__(
@@ -71,7 +74,7 @@ class Equation:
         max_iterations: int,
         tolerance: float,
         others: Iterable[Symbol] = (),
-        loads: Mapping[Symbol, scipy.sparse.csr_matrix] | None = None,
+        loads: Mapping[Symbol, tuple[scipy.sparse.csr_matrix, Symbol]] | None = None,
     ) -> None:
         if not isinstance(max_iterations, int) or max_iterations < 1 or not 0 < tolerance < 1:
             raise InputError("`max_iterations` must be 1 or more, and `tolerance` within (0, 1).")
@@ -89,7 +92,10 @@ class Equation:
             raise InputError(f"The residual does not contain the unknown, the {describe(u)}.")
         lifted = [bc.source for bc in bcs if bc.source is not None]
         self.variables = Variables([*inputs, u, *others, *sources(form), *lifted, *(loads or ())])
-        self._loads = {self.variables.index[s]: matrix for s, matrix in (loads or {}).items()}
+        self._loads = {
+            self.variables.index[s]: (matrix, matrix.T, self.variables.place(factor).start)
+            for s, (matrix, factor) in (loads or {}).items()
+        }
         self.unknown = self.variables.index[u]
         self.state = self.variables.place(u)
         self._constrain(bcs)
@@ -244,7 +250,8 @@ class Solution:
             tangents = {**tangents, equation.unknown: du}
         change = equation.form.push(self.z, tangents, k)
         for i in tangents.keys() & equation._loads.keys():
-            change += np.stack([equation._loads[i] @ tangent for tangent in tangents[i]])
+            matrix, _, factor = equation._loads[i]
+            change += self.z[0, factor] * np.stack([matrix @ tangent for tangent in tangents[i]])
         du[:, equation.free] = -self.solve(change.take(equation.free, axis=1))
         return du
 
@@ -263,8 +270,8 @@ class Solution:
             multiplier = self.adjoint(weights)
         out = equation.form.pull(self.z, multiplier, wanted)
         for i in equation._loads.keys() & wanted:
-            transposed = equation._loads[i].T
-            out[i] += np.stack([transposed @ member for member in multiplier])
+            _, transposed, factor = equation._loads[i]
+            out[i] += self.z[0, factor] * np.stack([transposed @ member for member in multiplier])
         if lifted := [i for i in wanted if i in equation._lifts]:
             u = equation.unknown
             reaction = weights + equation.form.pull(self.z, multiplier, [u])[u]

@@ -63,8 +63,8 @@ def closed_loop(r, **options):
 
 @pytest.mark.parametrize("checkpoint", [False, True])
 def test_equals_a_loop_of_layers(rand, checkpoint):
-    r, u0 = rod(), rand(2, 5)
-    stepper, feedback, bcs = closed_loop(r, inputs=[r.q], series=[r.q], checkpoint=checkpoint)
+    r, u0, options = rod(), rand(2, 5), {"checkpoint": checkpoint, "theta": 0.5}
+    stepper, feedback, bcs = closed_loop(r, inputs=[r.q], series=[r.q], **options)
     old, dt = fem.Function(r.V), fem.Constant(r.mesh)
     form = (r.u - old) / dt * r.v * dx + 0.5 * r.nonlinear(r.u) + 0.5 * r.nonlinear(old)
     layer = fem.PDELayer(form, r.u, [old, dt, *feedback], bcs, tolerance=1e-13)
@@ -217,7 +217,7 @@ def test_a_trained_policy_meets_riccatis_cost_on_unseen_states():
     r, power = rod(n), np.array([[0.2], [0.7]])
     a, policy = fem.Constant(r.mesh, shape=2), Gains((2, n + 1))
     residual = (0.1 * r.u.dx(0) * r.v.dx(0) - r.u * r.v) * dx
-    options = {"feedback": {a: policy}, "sources": {a: power}}
+    options = {"feedback": {a: policy}, "sources": {a: power}, "theta": 0.5}
     stepper = fem.TimeStepper.theta(residual, r.u, dt * np.arange(steps + 1), **options)
 
     ends = np.diag([1.0] + [2] * (n - 1) + [1])

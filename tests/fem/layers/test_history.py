@@ -65,6 +65,31 @@ def test_a_bar_follows_the_exact_cycle(bar):
     assert p == approx(exact[1, :, None] + np.zeros(5), abs=1e-12)
 
 
+def test_the_first_level_bears_its_load_and_may_yield(bar, rand):
+    stepper = fem.TimeStepper(bar.residual, bar.u, range(8), **bar.options)
+    states, plastic, p = stepper(np.ones(5), 0.1 * CYCLE[2:], also=[bar.plastic, bar.p])
+    stress = fem.Functional(10 * (bar.u.dx(0) - bar.plastic) * dx, [bar.u, bar.plastic])
+    exact = uniaxial(0.1 * CYCLE, 10, 1, 2)[:, 2:]
+    assert stress(states, plastic) == approx(exact[0], abs=1e-12)
+    assert p[:, 0] == approx(exact[1], abs=1e-12) and exact[1, 0] > 0
+    pulls = 0.1 * rand(8) * torch.tensor(CYCLE[2:])
+    assert fem.taylor_test(lambda x: stepper(np.ones(5), x) ** 2, pulls) == approx(2, abs=0.05)
+    given = fem.TimeStepper(bar.residual, bar.u, range(8), initial=0.0, **bar.options)
+    assert not given(np.ones(5), 0.1 * CYCLE[2:])[0].any()
+
+
+def test_no_time_passes_before_the_first_level():
+    """A spring beside a dashpot, of the time 1, does not give way at once."""
+    mesh = fem.Mesh.interval(0, 1, 2)
+    V, dt, last = fem.FunctionSpace(mesh, ("Lagrange", 1)), fem.Constant(mesh), at_points(mesh)
+    u, v, count = fem.Function(V), ufl.TestFunction(V), at_points(mesh)
+    residual = (u.dx(0) + (u.dx(0) - last) / dt - 1) * v.dx(0) * dx
+    options = {"history": {last: u.dx(0), count: count + 1}, "bcs": fem.DirichletBC(V, 0.0, "left")}
+    states, counts = fem.TimeStepper(residual, u, range(3), step=dt, **options)(also=[count])
+    assert states[:, -1] == approx([0, 0.5, 0.75], abs=1e-14)
+    assert counts[:, 0].tolist() == [0, 1, 2]
+
+
 def test_it_equals_a_loop_in_torch(bar, rand):
     limits, pulls = rand(2, 5), (0.1 * rand(10) * torch.tensor(CYCLE)).detach().requires_grad_()
     stepper = fem.TimeStepper(bar.residual, bar.u, range(10), **bar.options)
@@ -73,8 +98,8 @@ def test_it_equals_a_loop_in_torch(bar, rand):
     layer = fem.PDELayer(bar.residual, bar.u, [bar.plastic, bar.p, bar.limit, bar.pull], bar.bcs)
     ends, x = torch.tensor(bar.mesh.cells.astype(int)), torch.tensor(bar.mesh.points[:, 0])
     plastic = p = torch.zeros_like(limits)
-    levels = [torch.zeros_like(ours[:, 0])]
-    for pull in pulls[1:]:
+    levels = []
+    for pull in pulls:
         u = layer(plastic, p, limits, pull)
         trial = 10 * (u[:, ends].diff()[..., 0] / x[ends].diff()[:, 0] - plastic)
         dp = (trial.abs() - limits - 2 * p).clamp(min=0) / 12
@@ -242,7 +267,8 @@ def test_gradients_of_a_plate_by_inputs_the_initial_history_and_the_mesh(scrambl
     start = 0.01 * rand(s.plastic.space.dim), 0.01 * rand(2, s.p.space.dim)
     inputs = rand(), loads, *start, torch.tensor(mesh.points)
     p = stepper(*inputs, also=[s.p])[1]
-    assert torch.equal(p[:, 0], start[1]) and 0 < (p.diff(dim=1) > 1e-6).double().mean() < 0.5
+    torch.testing.assert_close(p[:, 0], start[1], rtol=1e-14, atol=0)
+    assert 0 < (p.diff(dim=1) > 1e-6).double().mean() < 0.5
 
     def f(*x):
         return torch.cat(stepper(*x, also=[*s.history]), -1)
@@ -276,7 +302,7 @@ def test_second_derivatives_by_a_law_the_initial_history_and_the_mesh(bar, rand,
             functional_call(stepper, {"laws.0.numbers": numbers}, x, {"also": bar.p}), -1
         )
 
-    pulls = torch.tensor([0, 0.2, 0.4, -0.4, 0.3]) * rand(2, 5)
+    pulls = torch.tensor([0.1, 0.2, 0.4, -0.4, 0.3]) * rand(2, 5)
     check_derivatives(f, [rand(2), pulls, 0.1 * rand(5), torch.tensor(bar.mesh.points)])
 
 
@@ -305,7 +331,7 @@ def test_feedback_averages_and_a_law_that_only_an_update_holds(scrambled, rand):
         return torch.cat(functional_call(stepper, state, (), {"also": q}), -1)
 
     check_derivatives(f, [rand(2), rand()])
-    assert [len(column) for column in stepper.operands(law).values()] == [3 * 3 * 2] * 2
+    assert [len(column) for column in stepper.operands(law).values()] == [4 * 3 * 2] * 2
 
 
 def relaxing(mesh, rule=2):
@@ -359,8 +385,10 @@ def test_schemes_keep_their_order(scheme, options, rand):
     first, second = [[-6, 3, 3], [1, -1, 0], [0, 0, 0]], np.zeros((4, 4))
     second[0, 3], second[1, :2], second[3, :3] = 1, (1, -1), first[0]
     rates = np.array(first) if scheme == "theta" else second
-    exact = scipy.linalg.expm(np.sinh(1) * rates)[0, 1:3] @ [0.5, 1]
-    errors = [abs(stepper(n)(1.0, [0.5, 0.5])[-1, 1].item() - exact) for n in (40, 80)]
+    errors = []
+    for layer in stepper(160), stepper(320):
+        exact = scipy.linalg.expm(layer.times.numpy()[:, None, None] * rates)[:, 0, 1:3] @ [0.5, 1]
+        errors.append(np.abs(layer(1.0, [0.5, 0.5])[:, 1].numpy() - exact).max())
     assert np.log2(errors[0] / errors[1]) == approx(2, abs=0.15)
     short = partial(stepper(4), also=[r.viscous])
     assert torch.autograd.gradcheck(short, [rand(), rand(2)])

@@ -113,7 +113,7 @@ def test_a_linear_problem_factorises_once_for_each_step_size(rand, work):
     u0, c = rand(3, 5), rand()
     states = stepper(u0, c)
     states.sum().backward()
-    assert (work.factorize, work.solve) == (2, 2 * 21)
+    assert (work.factorize, work.solve) == (2, 2 * (21 + 2 * 3))  # Two steps are damped.
     torch.testing.assert_close(stepper(u0[1], c), states[1])
     assert work.factorize == 2
     assert fem.taylor_test(stepper, (u0, c)) == pytest.approx(2, abs=0.05)
@@ -191,22 +191,77 @@ def test_mistakes(rand):
         fem.DirichletBC(r.V, lambda x, t: t * x[:, 0], "left")
 
 
-@pytest.mark.parametrize("convert", [lambda x: x, lambda x: x.numpy()])
-def test_data_that_would_lose_a_gradient_warn(convert):
+@pytest.mark.parametrize(
+    "convert", [lambda x: x, lambda x: x.numpy(), float, lambda x: lambda points: x, np.sin]
+)
+def test_data_that_would_lose_a_gradient_are_refused(convert):
     r, size = rod(), torch.tensor(2.0, dtype=torch.float64, requires_grad=True)
-    data = {r.t: lambda t: convert(size + 0 * t)}
-    stepper = fem.TimeStepper.theta(r.heat, r.u, UNEVEN, initial=0, inputs=[r.c], data=data)
-    with pytest.warns(UserWarning, match="gradient is lost"):
-        assert stepper(1.0)[-1].tolist() == pytest.approx([0.8] * 5)
+    data = {r.q: lambda t: convert(size * t) if t > 0.32 else 0.0}
+    stepper = fem.TimeStepper.theta((r.u - r.q) * r.v * dx, r.u, UNEVEN, initial=0, data=data)
+    with pytest.raises(InputError, match="requires a gradient"):
+        stepper()
+    with torch.no_grad():
+        states = stepper()
+    size.requires_grad_(False)
+    assert states[-1].all() and states.equal(stepper())
 
 
-@pytest.mark.filterwarnings("error:The default `mass`")
-def test_a_multiplier_wants_a_mass_without_it():
-    W = fem.FunctionSpace(rod().mesh, [("Lagrange", 1), ("Real", 0)])
-    w = fem.Function(W)
-    (u, r), (v, s) = ufl.split(w), ufl.TestFunctions(W)
-    residual = (u.dx(0) * v.dx(0) - 3 * v + r * v + u * s) * dx
-    with pytest.warns(UserWarning, match="default `mass`"):
-        fem.TimeStepper.theta(residual, w, UNEVEN)
-    states = fem.TimeStepper.theta(residual, w, UNEVEN, theta=1, initial=0, mass=u * v * dx)()
-    assert states[-1].tolist() == pytest.approx([0, 0, 0, 0, 0, 3], abs=1e-12)
+def test_data_lose_no_derivative_in_other_modes():
+    r, one = rod(), torch.ones((), dtype=torch.float64)
+
+    def run(size, convert=lambda x: x):
+        data = {r.g: lambda t: convert(size) * t}
+        return fem.TimeStepper.theta((r.u - r.g) * r.v * dx, r.u, [0, 1], data=data)(size.expand(5))
+
+    def dual(function):
+        with torch.autograd.forward_ad.dual_level():
+            return function(torch.autograd.forward_ad.make_dual(one, one))
+
+    for mode in (dual, lambda f: torch.func.jacrev(f)(one), lambda f: torch.func.jacfwd(f)(one)):
+        with pytest.raises(InputError, match="requires a gradient"):
+            mode(run)
+        assert mode(lambda size: run(size, torch.Tensor.detach))[0].tolist() == [1] * 5
+
+
+@pytest.mark.parametrize("cells", [4, 2000])  # A long record goes to a file.
+def test_steps_taken_again_see_the_data_of_their_own_call(rand, cells):
+    r, c, random = rod(cells), rand(), np.random.default_rng(0)
+    data = {r.q: lambda t: random.random(r.V.dim), r.g: lambda t: random.random()}
+    options = {"inputs": [r.c], "data": data, "bcs": [fem.DirichletBC(r.V, r.g, "left")]}
+    residual, found = (r.c * r.u - r.q) * r.v * dx, []
+    for checkpoint in (False, True):
+        stepper = fem.TimeStepper.theta(residual, r.u, range(9), checkpoint=checkpoint, **options)
+        random = np.random.default_rng(0)
+        loss = sum(stepper(np.zeros(r.V.dim), c).square().sum() for _ in range(2))
+        (slope,) = torch.autograd.grad(loss, c, create_graph=True)
+        found.append([slope, *torch.autograd.grad(slope, c)])
+    torch.testing.assert_close(*found, rtol=1e-12, atol=0)
+
+
+def test_the_record_of_data_takes_little_memory(rand, monkeypatch):
+    monkeypatch.setattr("nncontrol.fem._layers.stepping.memory._SOURCE_BUDGET", 0)
+    r, c, steps = rod(1000), rand(), 400
+    options = {"initial": 0, "inputs": [r.c], "data": {r.q: np.sin}, "checkpoint": True}
+    residual, times = (r.c * r.u - r.q) * r.v * dx, np.arange(steps + 1)
+    stepper = fem.TimeStepper.theta(residual, r.u, times, levels=[-1], **options)
+    stepper(c).sum().backward()  # Compiles.
+    tracemalloc.start()
+    try:
+        stepper(c).sum().backward()
+        assert tracemalloc.get_traced_memory()[1] < 0.75 * steps * 8 * r.V.dim
+    finally:
+        tracemalloc.stop()
+
+
+def test_a_constant_named_like_the_clock_must_follow_it():
+    r = rod()
+    t, dt = fem.Constant(r.mesh, 0.0, name="t"), fem.Constant(r.mesh, 0.1, name="dt")
+    ramp, step = (r.u.dx(0) * r.v.dx(0) - t * r.v) * dx, ((r.u - r.q) / dt - 1) * r.v * dx
+    with pytest.raises(InputError, match="pass it as `time=`"):
+        fem.TimeStepper.theta(ramp, r.u, UNEVEN)
+    with pytest.raises(InputError, match="pass it as `step=`"):
+        fem.TimeStepper(step, r.u, UNEVEN, previous=r.q)
+    ramped = fem.TimeStepper.theta(ramp, r.u, UNEVEN, time=t, initial=0)()
+    assert ramped[:, 0].numpy() == pytest.approx(np.square(UNEVEN) / 2, rel=1e-12)
+    even = fem.TimeStepper(step, r.u, [0, 0.1, 0.2], previous=r.q, initial=0)()
+    assert even[:, 0].tolist() == pytest.approx([0, 0.1, 0.2])

@@ -1,32 +1,28 @@
-"""What a stepper knows of each level before it takes a step: the clock, and its `data`."""
+"""A stepper's `data`: callables of the time, and what they gave in one call."""
 
 import copy
-import warnings
+import functools
+import tempfile
+import weakref
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
+from torch._C._functorch import is_gradtrackingtensor
+from torch.autograd import forward_ad
+from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_leaves
 
 from nncontrol._core.errors import InputError
 from nncontrol.fem._forms.symbolic import Symbol
 from nncontrol.fem._forms.variables import describe, shape_of
 from nncontrol.fem._layers.moving import check_attached
-from nncontrol.fem._layers.stepping.schemes import Scheme
-from nncontrol.fem._solve.stepping.schedule import step_lengths
 
-
-def clock(
-    times: np.ndarray, time: Symbol | None, step: Symbol | None, scheme: Scheme
-) -> tuple[dict[Symbol, Callable[[int], Any]], np.ndarray, int]:
-    """The values of the clock's symbols by level, and the `factors` and `kinds` of a `Schedule`."""
-    steps = step_lengths(times)
-    factors = scheme.table(steps) if scheme.rates else steps
-    flat = factors.reshape(len(steps), -1)
-    tables = [(time, times), (step, steps), (scheme.factors, flat)]
-    known: dict = {symbol: table.__getitem__ for symbol, table in tables if symbol is not None}
-    return known, factors[:, :-1] if scheme.rates else factors, len(np.unique(flat[1:], axis=0))
+_IN_MEMORY = 2**16  # Bytes of a record, beyond which it goes to a temporary file.
+_TO_NUMBERS = {Tensor.item, Tensor.tolist, Tensor.numpy, Tensor.__array__, Tensor.__float__}
+_TO_NUMBERS |= {torch.tensor}
 
 
 class Data(dict[Symbol, Callable[[float], Any]]):
@@ -36,33 +32,82 @@ class Data(dict[Symbol, Callable[[float], Any]]):
         super().__init__(given)
         self._times, self._inputs = times, inputs
 
-    def by_level(self) -> dict[Symbol, Callable[[int], Any]]:
-        return {symbol: partial(self._at, symbol, copy.copy(symbol)) for symbol in self}
+    def by_level(self, symbol: Symbol, recorded: bool, gradients: bool) -> Callable[[int], Any]:
+        """For one call, which asks the callable once for each level.
 
-    def _at(self, symbol: Symbol, twin: Symbol, level: int) -> np.ndarray:
-        twin.values = self[symbol](float(self._times[level]))
+        Args:
+            recorded: whether steps will be taken again, when the callable may say something else.
+            gradients: whether they were on in the call, so that one could be lost here.
+        """
+        at: Callable = functools.partial(self._at, symbol, copy.copy(symbol), gradients)
+        return functools.lru_cache(3)(_Record(at) if recorded else at)
+
+    def _at(self, symbol: Symbol, twin: Symbol, gradients: bool, level: int) -> np.ndarray:
+        with torch.set_grad_enabled(gradients), _Untrained(symbol) as untrained:
+            with forward_ad._set_fwd_grad_enabled(True):
+                values = self[symbol](float(self._times[level]))
+            twin.values = untrained.checked(values)
         if twin.values is None:
             raise InputError(f"The callable in `data` for the {describe(symbol)} returned None.")
         check_attached([twin], self._inputs)
-        if level == 1:
-            self._check_gradient(symbol, twin)
         return twin.values.ravel()
-
-    def _check_gradient(self, symbol: Symbol, twin: Symbol) -> None:
-        """A solve runs with gradients off, so only with them on do such values fail."""
-        try:
-            with torch.enable_grad():
-                twin.values = self[symbol](float(self._times[1]))
-        except (InputError, RuntimeError):
-            warnings.warn(
-                f"The callable in `data` for the {describe(symbol)} uses a tensor that requires a "
-                "gradient, and that gradient is lost. To keep it, list the symbol in `inputs` and "
-                "`series`, and pass its values at all times. Otherwise use `.detach()`.",
-                stacklevel=1,
-            )
 
     def __reduce__(self) -> tuple:
         times, tables = self._times.tolist(), {}
-        for symbol, at in self.by_level().items():
-            tables[symbol] = {t: at(n).reshape(shape_of(symbol)) for n, t in enumerate(times)}.get
+        for symbol in self:
+            at, shape = self.by_level(symbol, False, False), shape_of(symbol)
+            tables[symbol] = {t: at(n).reshape(shape) for n, t in enumerate(times)}.get
         return Data, (tables, self._times, self._inputs)
+
+
+class _Untrained(TorchFunctionMode):
+    """Refuses to make plain numbers of a tensor that carries a derivative."""
+
+    def __init__(self, symbol: Symbol) -> None:
+        super().__init__()
+        self._symbol = symbol
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        for leaf in tree_leaves((args, kwargs)):
+            # In a solve, any operation forgets the derivative that `torch.func` is taking.
+            wrapped = isinstance(leaf, Tensor) and is_gradtrackingtensor(leaf)
+            if func in _TO_NUMBERS or (wrapped and func is not Tensor.detach):
+                self.checked(leaf)
+        return func(*args, **kwargs or {})
+
+    def checked(self, value: Any) -> Any:
+        if isinstance(value, Tensor) and _has_derivative(value):
+            raise InputError(
+                f"The callable in `data` for the {describe(self._symbol)} uses a tensor that "
+                "requires a gradient, which would be lost. To keep it, list the symbol in `inputs` "
+                "and `series`, and pass its values at all times. Otherwise use `.detach()`."
+            )
+        return value
+
+
+def _has_derivative(tensor: Tensor) -> bool:
+    if tensor.requires_grad and torch.is_grad_enabled():
+        return True
+    if forward_ad._current_level < 0:
+        return False
+    # Within a solve, `torch.func` does not show which of its tensors have a tangent.
+    with torch._C.DisableTorchFunction(), forward_ad._set_fwd_grad_enabled(True):
+        return is_gradtrackingtensor(tensor) or forward_ad.unpack_dual(tensor).tangent is not None
+
+
+class _Record:
+    """Gives for each level what `at` first gave. A long record is on disk, to bound the memory."""
+
+    def __init__(self, at: Callable[[int], np.ndarray]) -> None:
+        self._at, self._places = at, dict[int, tuple[int, int]]()
+        self._file = tempfile.SpooledTemporaryFile(_IN_MEMORY)  # noqa: SIM115
+        weakref.finalize(self, self._file.close)
+
+    def __call__(self, level: int) -> np.ndarray:
+        if level not in self._places:
+            values = self._at(level)
+            self._places[level] = self._file.seek(0, 2), self._file.write(values.tobytes())
+            return values
+        start, size = self._places[level]
+        self._file.seek(start)
+        return np.frombuffer(self._file.read(size))

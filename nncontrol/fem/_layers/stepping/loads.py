@@ -1,16 +1,18 @@
 """A stepper's point `sources`, as matrices from their amplitudes to the residual."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
+import numpy as np
 import scipy.sparse
 
 from nncontrol._core.errors import InputError
 from nncontrol.fem._forms.symbolic import Symbol
 from nncontrol.fem._forms.variables import describe
 from nncontrol.fem._layers.sensors import PointSensors
-from nncontrol.fem._spaces.function import Constant
+from nncontrol.fem._layers.stepping.schemes import Scheme
+from nncontrol.fem._spaces.function import Constant, Function
 from nncontrol.fem._spaces.space import FunctionSpace, split_space
 
 
@@ -37,15 +39,12 @@ def point_loads(sources: Any, space: FunctionSpace) -> dict[Symbol, scipy.sparse
     return loads
 
 
-def shared_loads(
-    loads: Mapping[Symbol, Any], lagged: Mapping[Symbol, Symbol], weight: float
-) -> dict[Symbol, scipy.sparse.csr_matrix]:
-    """What the amplitudes add to the residual. The new level has the share `weight` of a series."""
-    shared = {}
-    for symbol, matrix in loads.items():
-        share = weight if symbol in lagged else 1
-        if share > 0:
-            shared[symbol] = -share * matrix
-        if share < 1:
-            shared[lagged[symbol]] = (share - 1) * matrix
-    return shared
+def load_shares(
+    amplitudes: Iterable[Symbol], lagged: Mapping[Symbol, Symbol], scheme: Scheme, u: Function
+) -> dict[Symbol, tuple[Symbol, Constant]]:
+    """For each symbol that holds amplitudes: whose they are, and their factor in the residual."""
+    (new, old), shares = scheme.weights, {}
+    for s in amplitudes:
+        weights = {s: new, lagged[s]: old} if s in lagged else {s: new + old}
+        shares |= {r: (s, scheme.coefficient(u, -w)) for r, w in weights.items() if np.any(w)}
+    return shares

@@ -18,23 +18,26 @@ def plan_memory(
     """Size what is kept, and say whether the trajectory is long enough to be checkpointed.
 
     Args:
-        changing: the symbols that may have other values in each step, but for the step's length.
+        changing: the symbols that may have other values in each stage, but for the coefficients.
         own: those that may have other values in each member of the batch.
     """
     # A generous guess at the fill of a factorisation, with the copies kept beside it.
     factor_bytes = 100 * equation.solver.pattern.nnz
-    reads = set(equation.slope.reads)
+    reads, solves = set(equation.slope.reads), schedule.stages.ends[schedule.steps]
     step_bytes = 8 * equation.variables.size + 1000
     vectors = [equation.residual]
     if not equation.linear or not reads.isdisjoint(changing):
         step_bytes += factor_bytes
     if equation.linear:
         vectors.append(equation.load)
-        matrices = schedule.kinds * (1 if reads.isdisjoint(own) else batch)
+        read = {equation.variables.index[symbol] for symbol in reads - {*changing}}
+        tables = [table[1:] for i, table in schedule.tables.items() if i in read]
+        kinds = len(set(zip(*tables, strict=True))) or 1
+        matrices = kinds * (1 if reads.isdisjoint(own) else batch)
         equation.matrices.capacity = min(matrices, max(2, batch, _MEMORY_BUDGET // factor_bytes))
         if matrices > equation.matrices.capacity:
             step_bytes += factor_bytes
     for vector in vectors:
         size = 8 * (equation.space.dim + len(vector.memo.positions)) + 300
-        vector.memo.capacity = max(1, min(schedule.steps, _SOURCE_BUDGET // size))
-    return bool(ranks.largest(batch * schedule.steps * step_bytes) > _MEMORY_BUDGET)
+        vector.memo.capacity = max(1, min(solves, _SOURCE_BUDGET // size))
+    return bool(ranks.largest(batch * solves * step_bytes) > _MEMORY_BUDGET)

@@ -3,6 +3,7 @@
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 from torch import nn
 
 from nncontrol._core.errors import InputError
@@ -48,6 +49,23 @@ def check_roles(
                 "velocity, `previous`, `time`, `step`, `inputs`, `data`, `feedback` and `history`, "
                 "though `inputs` may give the history's initial values. The initial state needs no "
                 "place there: it is the first argument of a call."
+            )
+
+
+def check_clock(
+    fixed: Collection[Symbol], time: Constant | None, step: Constant | None, lengths: np.ndarray
+) -> None:
+    """Refuses a Constant that keeps its value, although its name says that it follows the clock."""
+    for symbol in fixed:
+        if not isinstance(symbol, Constant) or symbol.ufl_shape or symbol.values is None:
+            continue
+        is_time = time is None and symbol.name in ("t", "time")
+        is_step = step is None and symbol.name in ("dt", "step")
+        if is_time or (is_step and not np.allclose(lengths, symbol.values, 1e-3, 0)):
+            role, meaning = ("time", "the time") if is_time else ("step", "the length of a step")
+            raise InputError(
+                f"The {describe(symbol)} would stay at {symbol.values:g}, whatever the `times`. If "
+                f"it stands for {meaning}, pass it as `{role}=`. If not, give it another name."
             )
 
 

@@ -21,15 +21,18 @@ from nncontrol.fem._layers.inputs import as_list, check_count, check_inputs, che
 from nncontrol.fem._layers.module import FormModule, distributable
 from nncontrol.fem._layers.moving import check_series
 from nncontrol.fem._layers.stepping.history import check_history, update_forms
-from nncontrol.fem._layers.stepping.known import Data, clock
-from nncontrol.fem._layers.stepping.loads import point_loads, shared_loads
+from nncontrol.fem._layers.stepping.known import Data
+from nncontrol.fem._layers.stepping.loads import load_shares, point_loads
 from nncontrol.fem._layers.stepping.memory import plan_memory
-from nncontrol.fem._layers.stepping.roles import check_feedback, check_roles
-from nncontrol.fem._layers.stepping.schemes import Scheme, as_initial, newmark_step, theta_step
+from nncontrol.fem._layers.stepping.newmark import newmark_step
+from nncontrol.fem._layers.stepping.roles import check_clock, check_feedback, check_roles
+from nncontrol.fem._layers.stepping.schemes import Scheme, as_initial, own_scheme, quasi_static
+from nncontrol.fem._layers.stepping.theta import theta_step
 from nncontrol.fem._solve.equation import as_residual
 from nncontrol.fem._solve.stepping.feedback import Feedback, Policy
 from nncontrol.fem._solve.stepping.history import Update
 from nncontrol.fem._solve.stepping.schedule import Schedule, check_levels, check_times
+from nncontrol.fem._solve.stepping.start import Start
 from nncontrol.fem._solve.stepping.trajectory import Trajectory
 from nncontrol.fem._spaces.dirichlet import DirichletBC
 from nncontrol.fem._spaces.function import Constant, Function
@@ -46,7 +49,8 @@ class TimeStepper(FormModule):
         times: (n,) increasing times. The first is that of the initial state.
         previous: the Function that holds the state at the old level. To read other things at
             the old level too, a mapping such as `{u: u_old, time: t_old, q: q_old}`.
-            With a `history` it can be left out, and then `initial` is zero by default.
+            With a `history` it can be left out. Then the first level is solved for too, in a step
+            that takes no time, unless `initial` is given.
         history: Functions on Quadrature spaces, each with the UFL expression for its value after
             a step. In those and in the form, they stand for the values before it. They start from
             their `.values` or from zero, unless they are among the `inputs`.
@@ -57,13 +61,14 @@ class TimeStepper(FormModule):
         series: those of `inputs` that take one value for each of `times`.
         data: known Functions and Constants that change with time, in the form or in `bcs`.
             Each maps to a callable of the time alone that returns what its `.values` accepts.
+            A call asks it once for each level. It may use no tensor that requires a gradient.
         feedback: Functions and Constants that a module gives, as `policy(t, state)` at the start of
             each step. It sees one member of a batch, with `t` of shape () and `state` of shape
             (space.dim,), and returns the input's shape. Such inputs are left out of a call.
         sources: point sources, on the right-hand side. Each Constant holds the amplitudes, (n,) or
             (n, components), at its (n, gdim) points, or at those of `PointSensors` on a sub-space.
-        bcs: Dirichlet conditions, which hold from the second level on.
-        levels: indices into `times` of the levels to return, by default all.
+        bcs: Dirichlet conditions, which hold at every level that is solved for.
+        levels: indices into `times` of the levels to return, in that order. By default all.
         checkpoint: whether to keep only about √n states, and solve again for the gradient.
             By default, when the steps would take more than 256 MB.
         backend, max_iterations, tolerance: as for `PDELayer`.
@@ -100,7 +105,7 @@ class TimeStepper(FormModule):
         backend: str = "auto",
         max_iterations: int = 25,
         tolerance: float = 1e-10,
-        _scheme: Scheme = Scheme(),  # noqa: B008
+        _scheme: Scheme | None = None,
     ) -> None:
         super().__init__()
         self.form, self.u, self.bcs, self.space = as_residual(form, u), u, as_list(bcs), u.space
@@ -112,26 +117,32 @@ class TimeStepper(FormModule):
         if self._loads and u.space.mesh in self.inputs:
             raise UnsupportedError("Point `sources` cannot go with the mesh among the `inputs`.")
         self.history, self._needs_previous = check_history(history, u), previous is not None
+        self._all_times = times = check_times(times)
+        self._data = Data(data or {}, times, self.inputs)
         if previous is None:
             if not self.history:
                 raise InputError("A TimeStepper needs `previous`, a `history`, or both.")
             previous = Function(u.space, name="initial state")
-            initial = 0.0 if initial is None else initial
+            if initial is None:
+                loads = [*self.series, *self._data]
+                initial, _scheme = 0.0, quasi_static(times, self.history, u, loads)
         self._lagged = dict(previous) if isinstance(previous, Mapping) else {u: previous}
-        self._time, self._step, self._scheme = time, step, _scheme
-        self._all_times = check_times(times)
-        self._data = Data(data or {}, self._all_times, self.inputs)
-        roles = self.inputs, self.series, self._data, [*self.feedback, *_scheme.rates], self.history
+        self._time, self._step = time, step
+        self._scheme = scheme = _scheme or own_scheme(times, self.history)
+        roles = self.inputs, self.series, self._data, [*self.feedback, *scheme.rates], self.history
         check_roles(u, self._lagged, time, step, *roles)
+        self._shares = load_shares(self._loads, self._lagged, scheme, u)
         # What a trajectory starts from, with its values where they are known.
         self._initial = {self._lagged[u]: as_initial(initial, u, "initial", "initial state")}
-        self._initial |= dict.fromkeys(_scheme.rates[:1], _scheme.initial_velocity)
+        self._initial |= dict.fromkeys(scheme.velocities[:1], scheme.initial_velocity)
         self._levels = check_levels(levels, len(self._all_times))
         self._hidden = self._levels[:0]
         self.times = torch.from_numpy(self._all_times[self._levels])
         self.all_times = torch.tensor(self._all_times)
         self._checkpoint, self._options = checkpoint, (backend, max_iterations, tolerance)
         self._build()
+        fixed = [self._equation.variables.symbols[i] for i in self._constant]
+        check_clock(fixed, time, step, np.diff(times))
 
     @classmethod
     def theta(
@@ -140,21 +151,22 @@ class TimeStepper(FormModule):
         u: Function,
         times: Any,
         *,
-        theta: float = 0.5,
+        theta: float | None = None,
         mass: ufl.Form | None = None,
         **options: Any,
     ) -> "TimeStepper":
-        """The θ-scheme for d/dt mass(u) + residual(u, t) = 0.
+        """A scheme for d/dt mass(u) + residual(u, t) = 0.
 
         Args:
             residual: the stationary part, as for a `PDELayer`.
-            theta: 1 is backward Euler, 0.5 Crank-Nicolson and 0 forward Euler.
-            mass: by default `inner(u, v) * dx`.
+            theta: by default Crank-Nicolson with a damped start, which is of second order. A number
+                is the plain θ-scheme: 1 is backward Euler, 0.5 Crank-Nicolson and 0 forward Euler.
+                If some equation has no time derivative, BDF2 takes the place of Crank-Nicolson.
+            mass: by default `inner(u, v) * dx`. It is needed beside a pressure or a multiplier.
             options: those of `TimeStepper`, but for `previous`.
         """
-        form, own = theta_step(residual, u, theta, mass, options)
-        options.pop("step", None)
-        return cls(form, u, times, **own, **options)
+        form, lagged, scheme = theta_step(residual, u, check_times(times), theta, mass, options)
+        return cls(form, u, times, previous=lagged, _scheme=scheme, **options)
 
     @classmethod
     def newmark(
@@ -165,38 +177,61 @@ class TimeStepper(FormModule):
         *,
         velocity: Function | None = None,
         initial_velocity: Any = None,
-        spectral_radius: float = 1.0,
+        spectral_radius: float | None = None,
         mass: ufl.Form | None = None,
         **options: Any,
     ) -> "TimeStepper":
         """A second-order scheme for mass(∂²u/∂t²) + residual(u, ∂u/∂t, t) = 0.
+
+        The initial state takes the Dirichlet values, and is at rest where those do not change.
 
         Args:
             velocity: the Function that stands for ∂u/∂t in the residual, as in a damping term.
             initial_velocity: like `initial`. If it is not given, a call takes it after the state.
             spectral_radius: what a step leaves of a mode that is far too fast for it. 1 is
                 Newmark's average acceleration, which conserves a linear system's energy. Less is
-                generalised-α.
+                generalised-α. By default 1, but 0 if some equation has no time derivative.
             mass: linear in `u`, and by default `inner(u, v) * dx`.
             options: those of `TimeStepper`, but for `previous`. A policy whose `forward`
                 has an argument `velocity` is given that too.
         """
-        form, own = newmark_step(
-            residual, u, velocity, initial_velocity, spectral_radius, mass, options
+        form, lagged, scheme = newmark_step(
+            residual, u, check_times(times), velocity, spectral_radius, mass, options
         )
-        return cls(form, u, times, **own, **options)
+        start = as_initial(initial_velocity, u, "initial_velocity", "initial velocity")
+        scheme.initial_velocity = start
+        return cls(form, u, times, previous=lagged, _scheme=scheme, **options)
+
+    def _readers(self, symbol: Symbol) -> dict[Symbol, np.ndarray]:
+        """A symbol that changes with time and its twins, each with its positions by stage."""
+        stages, readers = self._scheme.stages, {}
+        if symbol in self._scheme.older:
+            readers[self._scheme.older[symbol]] = stages.older
+        if symbol in self._lagged:
+            readers[self._lagged[symbol]] = stages.before
+        return readers | {symbol: stages.positions}
+
+    def _tables(self) -> dict[Symbol, np.ndarray]:
+        """The values of the clock and of the scheme's coefficients, by stage."""
+        times, tables = self._all_times, dict(self._scheme.tables)
+        if self._time is not None:
+            for reader, positions in self._readers(self._time).items():
+                tables[reader] = np.interp(positions, np.arange(len(times)), times)
+        if self._step is not None:
+            for reader, positions in self._readers(self._step).items():
+                tables[reader] = self._scheme.stages.elapsed(positions)
+        return tables
 
     def _build(self) -> None:
-        lagged, times, scheme = self._lagged, self._all_times, self._scheme
-        known, factors, kinds = clock(times, self._time, self._step, scheme)
-        known, history = self._data.by_level() | known, scheme.history or self.history
-        forms = update_forms(history, self.inputs)
-        laws = self._hold_laws(self.form, *history.values())
-        moving = [*self._initial, *self.inputs, *self.feedback, *laws]
-        moving += [*scheme.rates[1:], *(lagged[s] for s in self.series if s in lagged), *history]
-        others = [*known, *lagged.values()]
+        lagged, scheme, tables = self._lagged, self._scheme, self._tables()
+        readers = {symbol: self._readers(symbol) for symbol in (*self.series, *self._data)}
+        forms = update_forms(scheme.history, self.inputs)
+        laws = self._hold_laws(self.form, *scheme.history.values())
+        moving = [*self._initial, *self.inputs, *self.feedback, *laws, *scheme.rates]
+        moving += [*(reader for s in self.series for reader in readers[s]), *scheme.history]
+        others = [*tables, *(reader for s in self._data for reader in readers[s])]
         read = [symbol for form, _ in forms for symbol in sources_of(form)]
-        loads = shared_loads(self._loads, lagged, scheme.weight)
+        loads = {s: (self._loads[owner], share) for s, (owner, share) in self._shares.items()}
         equation = self._equation_type(
             self.form, self.u, moving, self.bcs, *self._options, [*others, *read], loads
         )
@@ -212,16 +247,21 @@ class TimeStepper(FormModule):
         updates = [Update(form, symbols, equation.variables) for form, symbols in forms]
         self._equation, self._form = equation, equation.form
         self._further_forms = [update.form for update in updates]
+        velocities, acted = [index[v] for v in scheme.velocities], {index[s] for s in self.feedback}
+        driven = acted | {index[symbol] for symbol in lagged}
+        by_number = {
+            index[s]: [(index[r], at.tolist()) for r, at in own.items() if index[r] in used]
+            for s, own in readers.items()
+        }
         self._schedule = Schedule(
-            times,
+            self._all_times,
             np.concatenate([self._levels, self._hidden]),
-            {index[symbol]: value_at for symbol, value_at in known.items()},
-            [index[symbol] for symbol in self.series],
-            {index[now]: index[before] for now, before in lagged.items()},
+            scheme.stages,
+            {index[symbol]: table for symbol, table in tables.items()},
+            by_number,
             [index[rate] for rate in scheme.rates],
-            factors,
-            kinds,
             updates,
+            Start(equation, velocities, driven, acted) if velocities else None,
         )
         self._last: tuple[list[np.ndarray], Trajectory] | None = None
         self._calls = itertools.count(1)
@@ -239,7 +279,7 @@ class TimeStepper(FormModule):
         if also is None:
             return hide_levels(Evaluate.apply(*self._prepare(values)), len(self._levels))
         also = as_list(also)
-        if not set(also) <= {*self.feedback, *self._scheme.rates, *self.history}:
+        if not set(also) <= {*self.feedback, *self._scheme.velocities[:1], *self.history}:
             raise InputError(
                 "`also` can list the keys of `feedback` and `history`, and `newmark`'s `velocity`."
             )
@@ -267,10 +307,12 @@ class TimeStepper(FormModule):
 
     def reads(self, symbol: Symbol) -> np.ndarray:
         """(n − 1, 2) whether each step reads this series at its old level, and at its new one."""
-        old, new = (s in self._used for s in (self._lagged.get(symbol), symbol))
-        reads = np.tile([old, new], (len(self._all_times) - 1, 1))
-        if self._scheme.weight < 1 and any(bc.source is symbol for bc in self.bcs):
-            reads[1:, 0] = True  # The old state holds its boundary values.
+        scheme, steps = self._scheme, len(self._all_times) - 1
+        old = self._lagged.get(symbol) in self._used or (scheme.stages.positions % 1).any()
+        reads = np.tile([old, symbol in self._used], (steps, 1))
+        if any(bc.source is symbol for bc in self.bcs):  # The old state holds its boundary values.
+            reads[1:, 0] |= np.any(scheme.weights[1])
+            reads[:, 0] |= bool(scheme.velocities)
         return reads
 
     def actions(self, states: Tensor, velocities: Tensor | None = None) -> dict[Symbol, Tensor]:
@@ -295,7 +337,7 @@ class TimeStepper(FormModule):
         return count, *shape_of(symbol)
 
     def _policies(self) -> list[Policy]:
-        return [Policy(m, s, bool(self._scheme.rates)) for s, m in self.feedback.items()]
+        return [Policy(m, s, bool(self._scheme.velocities)) for s, m in self.feedback.items()]
 
     def _prepare(
         self, values: Sequence[Any], also: Sequence[Symbol] = (), shape: tuple = ()
@@ -314,15 +356,20 @@ class TimeStepper(FormModule):
             dict.fromkeys(self.series, len(self._all_times)),
             policies=policies,
             also=also,
+            gradients=torch.is_grad_enabled(),
         )
 
     def _evaluate(
-        self, batch: int, values: list[Any], policies: Sequence[Policy] = (), also: Sequence = ()
+        self,
+        batch: int,
+        values: list[Any],
+        policies: Sequence[Policy] = (),
+        also: Sequence = (),
+        gradients: bool = False,
     ) -> Trajectory:
         equation, schedule, index = self._equation, self._schedule, self._equation.variables.index
-        series = {
-            i: values[i].reshape(batch, len(schedule.times), -1).copy() for i in schedule.series
-        }
+        shape = batch, len(schedule.times), -1
+        series = {index[s]: values[index[s]].reshape(shape).copy() for s in self.series}
         first = [series[i][:, 0] if i in series else value for i, value in enumerate(values)]
         feedback, carried = [], [0, *schedule.rates]
         examine = next(self._calls).bit_count() == 1  # Ever more seldom, since it takes time.
@@ -343,6 +390,7 @@ class TimeStepper(FormModule):
         changing |= {*self.feedback, *self._scheme.rates, *self.history}
         long = plan_memory(equation, schedule, batch, changing, own)
         checkpoint = long if self._checkpoint is None else self._checkpoint
-        trajectory = Trajectory(equation, schedule, z, series, feedback, outputs, checkpoint)
+        data = {index[s]: self._data.by_level(s, checkpoint, gradients) for s in self._data}
+        trajectory = Trajectory(equation, schedule, z, series, data, feedback, outputs, checkpoint)
         self._last = (question, trajectory) if reusable else None
         return trajectory

@@ -1,12 +1,12 @@
 """A chain of solves through time.
 
 Variable 0 of the equation is the previous state, and the schedule's `rates` and `history` are
-carried from step to step with it. Among the inputs of the whole chain, their numbers stand for the
+carried from stage to stage. Among the inputs of the whole chain, their numbers stand for the
 initial values, that of an action for its policy's parameters, and the others keep their meaning.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -21,9 +21,9 @@ from nncontrol.fem._solve.stepping.schedule import MEMORY, Schedule
 
 
 class March:
-    """The steps of one call.
+    """The stages of one call.
 
-    With `checkpoint`, only the states that begin each of about √steps stretches are kept, and a
+    With `checkpoint`, only the states that begin each of about √stages stretches are kept, and a
     sweep solves each stretch again when it gets there.
     """
 
@@ -33,6 +33,7 @@ class March:
         schedule: Schedule,
         z: np.ndarray,
         series: dict[int, np.ndarray],
+        data: dict[int, Callable[[int], np.ndarray]],
         feedback: Sequence[Feedback],
         outputs: Sequence[int],
         checkpoint: bool,
@@ -45,62 +46,79 @@ class March:
         self._equation, self._schedule, self._z, self._series = equation, schedule, z, series
         self._feedback = {one.number: one for one in feedback}
         self._carried = [0, *schedule.rates, *schedule.history]
-        steps, slices = schedule.steps, equation.variables.slices
-        length = math.isqrt(steps) + 1 if checkpoint else steps + 1
-        self._stretches = [
-            range(n, min(n + length, steps + 1)) for n in range(1, steps + 1, length)
-        ]
-        self._starts: list[tuple[list[np.ndarray], Directions]] = []
-        self._kept: list[Solution] | None = None if checkpoint else []
-        # For each level, the variables that are returned, and where in the value they begin.
-        self._places: dict[int, list[tuple[int, int]]] = {}
+        self._by_level = data | {i: v.swapaxes(0, 1).__getitem__ for i, v in series.items()}
+        # For each stage, the variables that are returned, where in the value, and their weights.
+        self._places: dict[int, list[tuple[int, slice, float]]] = {}
         self._size = 0
         for i in outputs:
-            for n in range(1, steps + 1) if i in self._feedback else schedule.levels.tolist():
-                self._places.setdefault(n, []).append((i, self._size))
-                self._size += equation.variables.sizes[i]
+            steps = range(1, schedule.steps + 1)
+            for n in steps if i in self._feedback else schedule.levels.tolist():
+                place = slice(self._size, self._size + equation.variables.sizes[i])
+                for s, source, weight in schedule.sources(i, n):
+                    self._places.setdefault(s, []).append((source, place, weight))
+                self._size = place.stop
+        stop = max(self._places) + 1
+        length = math.isqrt(stop) + 1 if checkpoint else stop
+        self._stretches = [range(s, min(s + length, stop)) for s in range(1, stop, length)]
+        self._starts: list[tuple[list[np.ndarray], Directions]] = []
+        self._kept: list[Solution] | None = None if checkpoint else []
 
-        now = {i: z[:, slices[i]] for i in self._carried}
-        recent, self.value = [now[0]], np.empty((len(z), self._size))
+        now = {i: z[:, equation.variables.slices[i]] for i in self._carried}
+        if schedule.start:
+            now |= schedule.start.value(self._variables(0, now))
+        recent, self.value = [now[0]], np.zeros((len(z), self._size))
         self._record(self.value, 0, now)
         for stretch in self._stretches:
-            others = {i: now[i] for i in self._carried[1:]}
+            others = {i: values for i, values in now.items() if i != 0}
             self._starts.append(([u.copy() for u in recent], others))
-            for n, solution in zip(stretch, self._march(stretch, recent, now), strict=True):
-                self._record(self.value, n, now)
+            for s, solution in zip(stretch, self._march(stretch, recent, now), strict=True):
+                self._record(self.value, s, now)
                 if self._kept is not None:
                     self._kept.append(solution)
 
-    def _record(self, out: np.ndarray, n: int, values: Directions) -> None:
-        for i, start in self._places.get(n, ()):
-            out[:, start : start + values[i].shape[1]] = values[i]
+    def _record(self, out: np.ndarray, s: int, values: Directions) -> None:
+        for i, place, weight in self._places.get(s, ()):
+            out[:, place] += values[i] if weight == 1 else weight * values[i]
+
+    def _acting(self, s: int) -> tuple[int, dict[int, Feedback]]:
+        """The step of a stage, and the policies if they act in it. Later ones hold the actions."""
+        stages = self._schedule.stages
+        return stages.steps.item(s), self._feedback if stages.first[s] else {}
+
+    def _read(self, i: int, s: int, at: Callable[[int], np.ndarray]) -> Directions:
+        """What the variables of stage s make of i, which has the values `at` the levels."""
+        found: Directions = {}
+        for reader, level, weight in self._schedule.reads(i, s):
+            part = at(level) if weight == 1 else weight * at(level)
+            found[reader] = found[reader] + part if reader in found else part
+        return found
+
+    def _variables(self, s: int, now: Directions) -> np.ndarray:
+        z, slices = self._z.copy(), self._equation.variables.slices
+        for i, table in self._schedule.tables.items():
+            z[:, slices[i]] = table[s]
+        for values in (now, *(self._read(i, s, at) for i, at in self._by_level.items())):
+            for i, part in values.items():
+                z[:, slices[i]] = part
+        return z
 
     def _march(
         self, stretch: range, recent: list[np.ndarray], now: Directions
     ) -> Iterator[Solution]:
-        """Take these steps. The `recent` states, and the values `now`, are updated in place."""
+        """Take these stages. The `recent` states, and the values `now`, are updated in place."""
         equation, schedule = self._equation, self._schedule
-        slices = equation.variables.slices
         jacobians: list[Any] = [None] * len(self._z)
-        for n in stretch:
-            z = self._z.copy()
-            for i in self._carried:
-                z[:, slices[i]] = now[i]
-            for i, value_at in schedule.known.items():
-                for reader, level in schedule.readers(i, n):
-                    z[:, slices[reader]] = value_at(level)
-            for i, values in self._series.items():
-                for reader, level in schedule.readers(i, n):
-                    z[:, slices[reader]] = values[:, level]
+        for s in stretch:
+            z, (n, acting) = self._variables(s, now), self._acting(s)
             try:
-                for i, feedback in self._feedback.items():
-                    z[:, slices[i]] = now[i] = feedback.value(n, now)
+                for i, feedback in acting.items():
+                    z[:, equation.variables.slices[i]] = now[i] = feedback.value(n, now)
                 equation.impose(z)
                 if equation.linear:
                     solution = equation.solve_linear(z)
                 else:
                     jacobians = [
-                        self._solve(n, z[b], [state[b] for state in recent], jacobians[b])
+                        self._solve(s, z[b], [state[b] for state in recent], jacobians[b])
                         for b in range(len(z))
                     ]
                     solution = Solution(equation, z, jacobians)
@@ -108,19 +126,20 @@ class March:
                     now.update(update.value(z))
             except (SolveError, InputError) as error:
                 growth = _growth(recent) if isinstance(error, SolveError) else ""
-                error.args = (f"In step {n}, to t = {schedule.times[n]:g}: {growth}{error}",)
+                where = f"In step {n}, to" if n else "With no `initial`, solving the first level at"
+                error.args = (f"{where} t = {schedule.times[n]:.15g}: {growth}{error}",)
                 raise
             recent[:] = *recent[1 - MEMORY :], solution.value
-            now.update(schedule.advance(n, now, recent[-1]))
+            now.update(schedule.advance(s, now, recent[-1]))
             yield solution
 
     def _solve(
-        self, n: int, z: np.ndarray, recent: list[np.ndarray], older: Jacobian | None
+        self, s: int, z: np.ndarray, recent: list[np.ndarray], older: Jacobian | None
     ) -> Jacobian:
         equation = self._equation
         start = z.copy()
         start[equation.state] = recent[-1]
-        guess = np.dot(self._schedule.predictors[n], recent)[equation.free]
+        guess = np.dot(self._schedule.predictors[s], recent)[equation.free]
         jacobian = newton.solve(equation, z, start, older, guess)
         if not jacobian.large:
             # The adjoint will want these factors anyway, and they shorten the next step.

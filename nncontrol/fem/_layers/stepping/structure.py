@@ -1,0 +1,69 @@
+"""Which parts of the unknown have a time derivative, and which equations hold which parts."""
+
+import functools
+import math
+
+import numpy as np
+import ufl
+from ufl import classes
+
+from nncontrol._core.errors import InputError
+from nncontrol.fem._forms import symbolic
+from nncontrol.fem._forms.symbolic import Expr
+from nncontrol.fem._spaces.function import Function
+
+_NONE = -1
+
+
+def couplings(form: ufl.Form, u: Function) -> np.ndarray:
+    """(components, components) whether the equation of one may hold the other."""
+    count = u.ufl_shape[0] if u.ufl_shape else 1
+
+    @functools.cache
+    def pairs(node: Expr) -> set[tuple[int, int]]:
+        """The components of the test function and of `u` that meet in the terms of a node."""
+        leaf, indices = node.ufl_operands if isinstance(node, classes.Indexed) else (node, ())
+        while isinstance(leaf, classes.Grad | classes.Restricted):
+            (leaf,) = leaf.ufl_operands
+        if isinstance(leaf, ufl.Argument) or leaf is u:
+            single = u.ufl_shape and len(indices) and isinstance(indices[0], classes.FixedIndex)
+            chosen = [int(indices[0])] if single else range(count)
+            return {(_NONE, i) if leaf is u else (i, _NONE) for i in chosen}
+        found = set().union(*map(pairs, node.ufl_operands))
+        tests = {i for i, _ in found} - {_NONE} or {_NONE}
+        return {(row, j) for i, j in found for row in (tests if i == _NONE else [i])}
+
+    table = np.zeros((count + 1, count + 1), bool)
+    for integral in symbolic.expand(form).integrals():
+        for pair in pairs(integral.integrand()):
+            table[pair] = True
+    return table[:_NONE, :_NONE]
+
+
+def algebraic_components(mass: ufl.Form, u: Function) -> np.ndarray:
+    """(components,) whether the equation of each has no time derivative."""
+    return ~couplings(mass, u).any(axis=1)
+
+
+def default_mass(residual: ufl.Form, u: Function) -> ufl.Form:
+    """A time derivative for every part, unless some part may be meant to have none.
+
+    The residual cannot tell which: Stokes flow and the mixed heat equation are both saddle points,
+    but the first has no derivative of its scalar, and the second has none of its vector.
+    """
+    if u.ufl_element().is_mixed:
+        parts = list(zip(ufl.split(u), u.ufl_element().sub_elements, strict=True))
+        kinds = [
+            (part.ufl_shape, element.sobolev_space, element.is_real) for part, element in parts
+        ]
+        owners = np.repeat(np.eye(len(parts)), [math.prod(kind[0]) for kind in kinds], axis=0)
+        holds = owners.T @ couplings(residual, u) @ owners > 0
+        for i, j in np.argwhere(holds):
+            if kinds[i] != kinds[j] or (holds[i, i] and not holds[j, j]):
+                raise InputError(
+                    f"Parts {min(i, j)} and {max(i, j)} of the mixed space are coupled as if one "
+                    "were a pressure, a flux or a multiplier, which has no time derivative. Give "
+                    "`mass`, with the parts that have one, such as `inner(u, v) * dx` of the "
+                    "velocity alone for Stokes flow."
+                )
+    return ufl.inner(u, ufl.TestFunction(u.space)) * ufl.dx
