@@ -17,6 +17,12 @@ def steppers_in(layer: nn.Module) -> list[Any]:
     return [module for module in layer.modules() if hasattr(module, "all_times")]
 
 
+def spans(layer: nn.Module, times: np.ndarray) -> bool:
+    """Whether the levels that the layer returns reach to all these times."""
+    shown = getattr(layer, "times", None)
+    return shown is not None and not time_weights(as_tensor(shown).numpy(), times.ravel())[1].any()
+
+
 def compute_around(layer: nn.Module, times: Any) -> Any:
     """Has the layer compute the steps around these times, whichever levels it returns.
 
@@ -33,7 +39,7 @@ def compute_around(layer: nn.Module, times: Any) -> Any:
     if outside.any():
         return steps  # For the caller's refusal.
     # A time that misses a returned level only by its last digits needs no other.
-    least = 0 if time_weights(shown, times)[1].any() else 1e-6
+    least = 1e-6 if spans(layer, times) else 0
     needed = np.unique(weights.indices[weights.data > least])
     if not len(missing := needed[~np.isin(steps[needed], shown)]):
         return shown

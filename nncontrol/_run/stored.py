@@ -16,9 +16,9 @@ from torch import Tensor
 
 from nncontrol._core.errors import InputError, UnsupportedError
 from nncontrol._core.space import Space, as_points, as_tensor, component_count
-from nncontrol._core.state import each, field_of
+from nncontrol._core.state import each, field_of, with_hidden_levels
 from nncontrol._io.format import check_format
-from nncontrol._problem.levels import acting_weights, computing_around, weights_within
+from nncontrol._problem.levels import acting_weights, computing_around, spans, weights_within
 from nncontrol._problem.problem import Problem
 from nncontrol._problem.terms import experiment_inputs, first_state_space, on_present_shape
 from nncontrol._run.build import build_problem
@@ -87,16 +87,19 @@ class Run:
         if (space := first_state_space(problem)) is None:
             return {}
         with computing_around(problem.layer, None if times is None else times.ravel()) as levels:
-            if times is not None and levels is None:
-                if any(times_of(part) is not None for part in parts_of(self.control).values()):
-                    return {}
-                raise InputError("There are times to predict at, but the problem is steady.")
-            in_time = None if times is None else weights_within(levels, times.ravel())
             state = field_of(self.control())
         if state.shape[-1:] != (space.dim,):
             return {}
-        if times is not None:
-            state = each(lambda s: s.movedim(int(problem.experiments is not None), -2), state)
+        if times is None:
+            return {"state": _evaluate(present_space(problem, space), state, points)}
+        timed = any(times_of(part) is not None for part in parts_of(self.control).values())
+        if levels is None and not timed:
+            raise InputError("There are times to predict at, but the problem is steady.")
+        # A control in time has values also where a layer of one's own gives no state.
+        if timed and with_hidden_levels(state) is state and not spans(problem.layer, times):
+            return {}
+        state = each(lambda s: s.movedim(int(problem.experiments is not None), -2), state)
+        in_time = weights_within(levels, times.ravel())
         return {"state": _evaluate(present_space(problem, space), state, points, in_time)}
 
     def _unknown(self, name: str, space: Space | None, points: Any, times: Any) -> Any:
@@ -117,8 +120,9 @@ class Run:
         points = as_points(points, space.dof_coordinates.shape[1])
         value, inside = part.value(), np.ones(len(points), dtype=bool)
         by_level = by_level and in_time is not None
-        if by_level:  # Each row of `in_time` picks one level.
-            value, picked, in_time = value[in_time.indices], in_time.indices, None
+        if by_level:
+            blend, in_time = in_time, None
+            value = torch.from_numpy(blend @ value.cpu().numpy())
         try:
             found = _evaluate(space, value, points, in_time)
         except InputError as error:
@@ -132,8 +136,9 @@ class Run:
         whole = support is not None and support.dofs is None and support.space is space
         if isinstance(part, NeuralControl) and whole:
             if in_time is None:
-                at = levels[picked] if by_level else [None]
-                own = np.array([part.at(points, t).cpu().numpy() for t in at])
+                at = levels if by_level else [None]
+                own = np.array([part.at(points, t).cpu().numpy().ravel() for t in at])
+                own = blend @ own if by_level else own
             else:  # Between the levels, nothing has trained it.
                 ends = _for_each(in_time, len(points)).tocoo()
                 own = np.zeros_like(found)

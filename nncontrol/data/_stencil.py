@@ -16,7 +16,8 @@ def time_weights(
 ) -> tuple[Any, Any]:
     """The (n, levels) matrix of linear interpolation, and which times lie outside the levels.
 
-    Those may be in any order. With a stepper's `reads`, a step that reads one end holds its value.
+    Those may be in any order. With a stepper's `reads`, the line in each step has the mean that
+    the step applies. So one that reads only one end holds that value.
     """
     from scipy.sparse import csr_matrix
 
@@ -27,13 +28,15 @@ def time_weights(
     outside |= times - ordered[-1] > 1e-6 * steps[-1] + rounding
 
     position = np.interp(times, ordered, np.arange(len(ordered)))
-    nearest, step = position.round().astype(int), np.minimum(position.astype(int), len(steps) - 1)
-    on_level = np.abs(times - ordered[nearest]) <= 1e-12 * steps[step] + rounding
-    share = np.where(on_level, nearest, position) - step
+    step = np.minimum(position.astype(int), len(steps) - 1)
+    share = position - step
     if reads is not None:
-        old, new = reads.T
-        is_read = np.append(old, False) | np.append(False, new)
-        share = np.where((old & new)[step] | (on_level & is_read[nearest]), share, new[step])
+        new, nearest = reads[:, 1] / reads.sum(axis=1), position.round().astype(int)
+        share = new[step] + (1 - np.abs(2 * new[step] - 1)) * (share - 0.5)
+        # Where that jumps, a level has its own value, unless no step has much use for it.
+        own = np.append(new <= 0.5, False) | np.append(False, new >= 0.5)
+        on_level = np.abs(times - ordered[nearest]) <= 1e-9 * steps[step] + rounding
+        share = np.where(on_level & own[nearest], nearest - step, share)
 
     ends = columns[np.column_stack([step, np.minimum(step + 1, len(ordered) - 1)])]
     weights, starts = np.column_stack([1 - share, share]), 2 * np.arange(len(times) + 1)

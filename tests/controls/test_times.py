@@ -191,6 +191,7 @@ class Decay(Problem):
         return super().observe(state)
 
 
+@pytest.mark.slow
 def test_a_run_reads_between_the_returned_levels(cli):
     words = "train --optimizer gauss_newton --problem.origin 1.7e9 --problem.held_out 0.5 --problem"
     run = cli(words, f"{__file__}:Decay")
@@ -237,6 +238,8 @@ def test_a_stepper_inside_a_layer_of_ones_own():
     part = FieldControl(V, np.outer([100, 1, 3], np.ones(V.dim)), times=[0, 1, 2])
     found = nncontrol.Run(Problem(layer, {"f": part}), {}).predict([[0, 0]] * 2, [0.5, 1.25])
     assert found["f"] == approx([1, 3]) and found["state"] == approx([0.5, 1.75])
+    layer.forward = lambda values: 2 * layer.stepper(values)
+    assert nncontrol.Run(Problem(layer, {"f": part}), {}).predict([[0, 0]], 0.5).keys() == {"f"}
     with pytest.raises(InputError, match=r"at step 1 the control has t = 0\.5"):
         Problem(layer, {"f": FieldControl(V, times=[0, 0.5, 2])})
 

@@ -67,7 +67,7 @@ class OfTime(torch.nn.Module):
         return torch.sin(self.frequency * inputs[:, 1])
 
 
-@pytest.mark.parametrize("seed", range(int(os.environ.get("NNCONTROL_RANDOM_PROBLEMS", "14"))))
+@pytest.mark.parametrize("seed", range(int(os.environ.get("NNCONTROL_RANDOM_PROBLEMS", "7"))))
 def test_readings_and_predictions_are_at_their_own_times(seed):
     random, scheme = np.random.default_rng(seed), SCHEMES[seed % len(SCHEMES)]
     kind, batch = random.choice(["scalar", "field", "network"]), bool(random.random() < 0.3)

@@ -50,9 +50,9 @@ def check_follows(layer: Any, symbols: Sequence[Symbol], tensors: Sequence[Tenso
 def lacks_shape(mesh: Mesh, points: Any, fields: Iterable[Tensor]) -> bool:
     """Whether fields that are being trained meet points that do not come from the mesh's shape."""
     shape = shape_moving(mesh)
-    if shape is None or not shape.parameter.requires_grad or getattr(points, "requires_grad", 0):
+    if shape is None or not (shape.parameter.requires_grad and torch.is_grad_enabled()):
         return False
-    return torch.is_grad_enabled() and any(field.requires_grad for field in fields)
+    return not getattr(points, "requires_grad", False) and any(x.requires_grad for x in fields)
 
 
 def check_attached(symbols: Iterable[Symbol | None], inputs: Sequence[Symbol]) -> None:
