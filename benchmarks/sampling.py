@@ -46,7 +46,7 @@ def row(name, problem, count):
     draws = sample(problem, count, chains=1, progress=False)
     seconds, (sizes,) = time.process_time() - began, draws.ess.values()
     # The tuned step would hide a fall in acceptance, so some more draws take the same on any mesh.
-    draws._sampler = replace(draws._sampler, step=0.3, draws=(), statistics=())
+    draws._sampler = replace(draws._sampler, steps=np.full(1, 0.3), draws=(), statistics=())
     fixed = sample(problem, 50, chains=1, resume=draws, progress=False)
     middle, least = np.median(sizes), float(sizes.min())
     return [

@@ -23,6 +23,7 @@ from nncontrol._run.stored import open_run
 from nncontrol._run.waiting import narrated, warn
 from nncontrol._sampling.chains import Changed, State
 from nncontrol._sampling.sample import run_chains
+from nncontrol._sampling.verdict import Refused
 
 CHAINS_FILE = "chains.ckpt"
 SAVE_SECONDS = 10.0
@@ -60,6 +61,9 @@ def sample(
             draws = run_chains(problem, wanted, chains, seed, state, True, keep)
         except Changed as error:
             raise InputError(f"{error} {afresh}") from None
+        except Refused as error:
+            error.draws.write(folder)
+            raise
         draws.write(folder)
         print(draws)
         for text in draws.warnings:

@@ -12,8 +12,10 @@ import numpy as np
 import torch
 
 from nncontrol._core.errors import InputError
+from nncontrol._sampling.constraints import no_room
 from nncontrol._sampling.curvature import Mode
 from nncontrol._sampling.density import FAILURES, Array, Density
+from nncontrol._sampling.mixture import Mixture
 from nncontrol._sampling.modes import find_modes
 from nncontrol._sampling.reference import Reference
 from nncontrol._sampling.trajectory import Point, Transition, point_at
@@ -26,6 +28,8 @@ _LONGEST_STEP = 1.0
 _ACCEPTANCE, _ACCEPTANCE_OF_FIELDS = 0.9, 0.8
 _OVERDISPERSION = 2.5
 _NEGLIGIBLE = 0.05  # a variance of the force
+_LEAST_SEEN = 12
+_COSTLY = 100  # solves
 
 
 @dataclass(frozen=True)
@@ -39,16 +43,19 @@ class State:
     names: list[str]
     bounds: Array  # (2, size)
     memory: list[Any]  # the layers' warm starts
-    reference: tuple[Array, Array, Array]  # its scales, basis and core
-    modes: Array  # (modes, size)
-    shares: Array  # (modes,)
-    origins: Array  # (modes, size)
-    homes: Array  # (chains,), the mode that each began in
+    # The next are for each mode.
+    references: tuple[tuple[Array, Array, Array], ...]  # its scales, basis and core
+    origins: Array
+    centres: Array
+    shares: Array  # by Laplace's estimate
+    steps: Array
+    flux: Array  # (modes, modes), the expected number of passages so far
+    homes: Array  # (chains,), the mode that each is in
     points: tuple[Point, ...]
-    step: float = _LONGEST_STEP
+    constraints: tuple[Array, Array] | None  # a point, and the excesses there
     sweeps: int = 0
     window: int = 0
-    seen: tuple[Array, ...] = ()  # in this window: z and the force, (2, chains, size)
+    seen: tuple[tuple[Array, Array], ...] = ()  # in this window: homes, and (2, chains, size)
     draws: tuple[Array, ...] = ()  # each (chains, size)
     statistics: tuple[Array, ...] = ()  # each (chains, STATISTICS)
 
@@ -62,7 +69,8 @@ class State:
 
     @classmethod
     def restored(cls, stored: dict[str, Any]) -> State:
-        state = cls(**{k: v if k == "memory" else _converted(v) for k, v in stored.items()})
+        entries = {k: v if k == "memory" else _converted(v) for k, v in stored.items()}
+        state = cls(**(_migrated(**entries) if "reference" in entries else entries))
         return replace(state, points=tuple(Point(*point) for point in state.points))
 
 
@@ -70,91 +78,155 @@ class Chains:
     """Advances a `state`."""
 
     def __init__(self, density: Density, state: State) -> None:
-        self.state, self.reference = state, Reference(density, *state.reference)
+        self.density, self.state = density, state
+        self._mixture = self._mix(state)
 
     @classmethod
     def begin(cls, density: Density, count: int, seed: int, tick: Callable[[], object]) -> Chains:
         modes, shares = find_modes(density, tick)
-        reference = modes[0].reference
         # Where a mode is pressed against a bound, its Gaussian's centre lies beyond.
-        origins = np.array([m.x - reference.colour(reference.pull(m.gradient)) for m in modes])
+        origins = np.array([m.x - m.reference.colour(m.reference.pull(m.gradient)) for m in modes])
         homes = np.searchsorted(shares.cumsum(), (np.arange(count) + 0.5) / count)
         points = tuple(
-            _dispersed(reference, origins[home], modes[home], np.random.default_rng([seed, chain]))
+            _dispersed(modes[home], origins[home], np.random.default_rng([seed, chain]))
             for chain, home in enumerate(homes)
         )
-        places = np.array([mode.x for mode in modes])
-        rest = _arrays(reference), places, shares, origins, homes, points
-        return cls(density, State(seed, density.names(), _bounds(density), density.memory, *rest))
+        state = State(
+            seed=seed,
+            names=density.names(),
+            bounds=_bounds(density),
+            memory=density.memory,
+            references=tuple(_arrays(mode.reference) for mode in modes),
+            origins=origins,
+            centres=np.array([mode.x for mode in modes]),
+            shares=shares,
+            steps=np.full(len(modes), _LONGEST_STEP),
+            flux=np.zeros((len(modes), len(modes))),
+            homes=homes,
+            points=points,
+            constraints=(x := points[0].x, density.linearised(x)[0])
+            if density.constrained
+            else None,
+        )
+        return cls(density, state)
 
     @classmethod
     def resume(cls, density: Density, state: State) -> Chains:
-        same = state.names == density.names() and np.array_equal(state.bounds, _bounds(density))
+        state = State.restored(state.stored())  # An older release may have pickled it.
         density.memory = state.memory
-        if not same or not all(
-            math.isclose(density.probe(point.x), point.energy, rel_tol=1e-9, abs_tol=1e-5)
-            for point in state.points
-        ):
+        if not _belongs(state, density):
             raise Changed(
                 "The problem has changed since the draws were made, so they cannot go on."
             )
         return cls(density, state)
 
-    def sweep(self) -> None:
-        """One transition of each chain."""
-        state, moves = self.state, []
-        for chain, (home, point) in enumerate(zip(state.homes, state.points, strict=True)):
+    def sweep(self) -> list[Transition]:
+        """One transition of each chain, and its jumps to other modes."""
+        state, mixture, flux = self.state, self._mixture, self.state.flux.copy()
+        moves, homes, points, rows = [], state.homes.copy(), list(state.points), []
+        for chain, (home, start) in enumerate(zip(state.homes, state.points, strict=True)):
             random = np.random.default_rng([state.seed, chain, state.sweeps + 1])
-            moves.append(Transition(self.reference, state.origins[home], point, state.step, random))
-        points = tuple(move.point for move in moves)
-        state = replace(state, points=points, sweeps=state.sweeps + 1)
+            reference, origin, mixture.solves = mixture.references[home], state.origins[home], 0
+            moves.append(move := Transition(reference, origin, start, state.steps[home], random))
+            if not state.warm and (move.diverged or move.solves > _COSTLY) and move.met_a_jump():
+                raise InputError(
+                    "The objective jumps, and the sampler follows its gradient. Smooth what "
+                    "switches in the layer, `observe` or the misfit, as `torch.tanh(x / width)` "
+                    "does `torch.sign(x)`; state a limit as a bound or in `constraints`; or "
+                    "tighten a loose solver's `tolerance`."
+                )
+            homes[chain], points[chain] = mixture.move(home, start, move.point, flux, random)
+            solves = move.solves + mixture.solves
+            rows.append((points[chain].energy, move.acceptance, solves, move.failed, move.diverged))
+        new = replace(state, homes=homes, points=tuple(points), flux=flux, sweeps=state.sweeps + 1)
         if state.warm:
-            rows = [(m.point.energy, m.acceptance, m.solves, m.failed, m.diverged) for m in moves]
             self.state = replace(
-                state,
+                new,
                 draws=(*state.draws, np.array([point.x for point in points])),
                 statistics=(*state.statistics, np.array(rows, dtype=float)),
             )
-            return
-        wanted = _ACCEPTANCE if len(self.reference.density.plain) else _ACCEPTANCE_OF_FIELDS
-        excess = sum(move.acceptance for move in moves) / len(moves) - wanted
-        step = state.step * math.exp(excess * 6 / (len(state.seen) + 4))
-        seen = np.array([[point.z for point in points], [point.force for point in points]])
-        state = replace(state, step=min(step, _LONGEST_STEP), seen=(*state.seen, seen))
-        if len(state.seen) == WINDOWS[state.window]:
-            state = self._refit(state)
-        self.state = state
+        else:
+            self.state = self._tune(new, state.homes, np.array([m.acceptance for m in moves]))
+        return moves
 
-    def _refit(self, state: State) -> State:
-        """Ends a window. A posterior that the reference fits already needs no further one."""
-        seen = np.stack(state.seen[len(state.seen) // 4 :], axis=2)  # (2, chains, sweeps, size)
-        state = replace(state, window=state.window + 1, seen=())
-        if state.warm:
+    def _tune(self, state: State, homes: Array, acceptances: Array) -> State:
+        """After a sweep of the warm-up, whose transitions were made in `homes`."""
+        wanted = _ACCEPTANCE if len(self.density.plain) else _ACCEPTANCE_OF_FIELDS
+        excess = np.bincount(homes, acceptances - wanted, len(state.steps))
+        excess /= np.bincount(homes, minlength=len(state.steps)).clip(1)
+        steps = np.minimum(state.steps * np.exp(excess * 6 / (len(state.seen) + 4)), _LONGEST_STEP)
+        seen = np.array([[p.z for p in state.points], [p.force for p in state.points]])
+        state = replace(state, steps=steps, seen=(*state.seen, (state.homes, seen)))
+        if len(state.seen) < WINDOWS[state.window]:
             return state
-        means = {home: seen[:, state.homes == home].mean((1, 2)) for home in set(state.homes)}
-        centred = seen - np.stack([means[home] for home in state.homes], axis=1)[:, :, None]
-        directions, factors = _stretches(*centred.reshape(2, -1, seen.shape[-1]))
-        if state.step > 0.9 * _LONGEST_STEP and (abs(np.log(factors)) < 0.15).all():
+        settled = state.seen[len(state.seen) // 4 :]
+        homes, seen = (np.hstack(parts) for parts in zip(*settled, strict=True))
+        state = replace(state, window=state.window + 1, seen=())
+        for home in range(len(state.steps)):
+            if not state.warm and (homes == home).sum() >= _LEAST_SEEN:
+                state = self._refit(state, home, *seen[:, homes == home])
+        self._mixture = self._mix(state)
+        return state
+
+    def _refit(self, state: State, home: int, z: Array, force: Array) -> State:
+        """Fits a mode's Gaussian to (n, size) draws. If it is alone and fits, the warm-up ends."""
+        mean, pull = z.mean(0), force.mean(0)
+        directions, factors = _stretches(z - mean, force - pull, len(self.density.curved) > 0)
+        alone = len(state.steps) == 1
+        if alone and state.steps[0] > 0.9 * _LONGEST_STEP and (abs(np.log(factors)) < 0.15).all():
             return replace(state, window=len(WINDOWS))
 
         def stretch(v: Array, power: int) -> Array:
             return v + (directions @ v * (factors**power - 1)) @ directions
 
-        old, new = self.reference, self.reference.stretched(directions, factors)
+        old, references = self._mixture.references[home], list(state.references)
+        references[home] = _arrays(old.stretched(directions, factors))
         # The new Gaussian has the posterior's mean gradient, which is not zero beside a bound.
-        centres = {home: z - stretch(z + force, 2) for home, (z, force) in means.items()}
-        origins, points = state.origins.copy(), []
-        for home, centre in centres.items():
-            origins[home] += old.colour(centre)
-        for home, point in zip(state.homes, state.points, strict=True):
-            z = stretch(point.z - centres[home], -1)
-            points.append(point._replace(z=z, force=stretch(point.z + point.force, 1) - z))
-        self.reference = new
-        return replace(state, reference=_arrays(new), origins=origins, points=tuple(points))
+        shift = mean - stretch(mean + pull, 2)
+        origins, centres, points = state.origins.copy(), state.centres.copy(), list(state.points)
+        # The mean has a sampling error in every direction, which jumps would pay for.
+        centres[home] += old.colour(
+            directions @ (mean - old.whiten(centres[home] - origins[home])) @ directions
+        )
+        origins[home] += old.colour(shift)
+        for chain in np.flatnonzero(state.homes == home):
+            point = points[chain]
+            z = stretch(point.z - shift, -1)
+            points[chain] = point._replace(z=z, force=stretch(point.z + point.force, 1) - z)
+        changes = {"origins": origins, "centres": centres}
+        return replace(state, references=tuple(references), points=tuple(points), **changes)
+
+    def _mix(self, state: State) -> Mixture:
+        references = [Reference(self.density, *arrays) for arrays in state.references]
+        return Mixture(references, state.origins, state.centres)
 
 
 class Changed(InputError):
     """The draws to go on from are another posterior's."""
+
+
+def _migrated(reference: Any, modes: Array, step: float, **entries: Any) -> dict[str, Any]:
+    """From the state of chains that shared one Gaussian, and stayed in their first modes."""
+    count = len(modes)
+    entries["seen"] = tuple((entries["homes"], seen) for seen in entries["seen"])
+    if count > 1:  # Their draws do not weigh the modes, so they count as a warm-up.
+        entries |= {"window": 0, "seen": (), "draws": (), "statistics": ()}
+    added = {"references": (reference,) * count, "centres": modes, "steps": np.full(count, step)}
+    return entries | added | {"flux": np.zeros((count, count)), "constraints": None}
+
+
+def _belongs(state: State, density: Density) -> bool:
+    if state.names != density.names() or not np.array_equal(state.bounds, _bounds(density)):
+        return False
+    if not all(
+        math.isclose(density.probe(point.x), point.energy, rel_tol=1e-9, abs_tol=1e-5)
+        for point in state.points
+    ):
+        return False
+    if state.constraints is None:
+        return not density.constrained
+    then, now = state.constraints[1], density.linearised(state.constraints[0])[0]
+    return then.shape == now.shape and np.allclose(np.sort(then), np.sort(now), 1e-6, 0)
 
 
 def _converted(value: Any) -> Any:
@@ -174,33 +246,40 @@ def _arrays(reference: Reference) -> tuple[Array, Array, Array]:
     return reference.scales, reference.basis, reference.core
 
 
-def _dispersed(
-    reference: Reference, origin: Array, mode: Mode, random: np.random.Generator
-) -> Point:
+def _dispersed(mode: Mode, origin: Array, random: np.random.Generator) -> Point:
     """A start from wider than the Gaussian, in the directions that the data inform."""
+    reference = mode.reference
     p, z = random.standard_normal(len(origin)), reference.pull(mode.gradient)
     wide = p @ reference.basis.T @ reference.basis
     wide[reference.density.plain] = p[reference.density.plain]
     p += (_OVERDISPERSION - 1) * wide
     for halvings in range(30):
+        inner, time = z + 0.7**halvings * mode.inward, math.pi / 2 ** (halvings + 1)
         with suppress(*FAILURES):
-            if (moved := reference.flow(origin, z, p, math.pi / 2 ** (halvings + 1))) is not None:
+            if (moved := reference.flow(origin, inner, p, time)) is not None:
                 point = point_at(reference, origin, moved[0])
                 # From far up a wall, a chain might fall into a hollow that has no weight.
-                if point.energy - mode.energy < 25 + p @ p:
+                if point.energy - mode.energy < 25 + p @ p and reference.density.within_walls(
+                    point.x
+                ):
                     return point
+    if len(mode.slack):
+        raise no_room()
     return Point(z, mode.x, mode.energy, 0 * z)
 
 
-def _stretches(z: Array, force: Array) -> tuple[Array, Array]:
+def _stretches(z: Array, force: Array, everywhere: bool) -> tuple[Array, Array]:
     """Directions and factors that fit the reference to (n, size) centred draws and their forces.
 
-    It changes only where the force varies. There its covariance becomes the geometric mean of the
-    draws' covariance and the inverse of the gradients', which for a Gaussian has no sampling error.
+    It changes only where the force varies, or `everywhere` if the draws are enough for that. There
+    its covariance becomes the geometric mean of the draws' covariance and the inverse of the
+    gradients', which for a Gaussian has no sampling error.
     """
     count = len(z)
     _, singular, span = np.linalg.svd(force, full_matrices=False)
     span = span[singular**2 > _NEGLIGIBLE * count][: max(count // 6, 1)]
+    if everywhere and z.shape[1] <= count // 6:
+        span = np.eye(z.shape[1])
     spread, slopes = (
         (rows.T @ rows + np.eye(len(span))) / count for rows in (z @ span.T, (z + force) @ span.T)
     )

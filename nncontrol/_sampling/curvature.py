@@ -9,6 +9,7 @@ import math
 import numpy as np
 
 from nncontrol._core.errors import InputError
+from nncontrol._sampling.constraints import deepest, multipliers, no_room
 from nncontrol._sampling.density import FAILURES, Array, Density
 from nncontrol._sampling.reference import Reference
 
@@ -17,27 +18,43 @@ _DENSE, _BLOCK, _MOST_RANK, _MOST_NUMBERS = 48, 16, 1024, 2**25
 _NEGLIGIBLE = 0.3  # the sum of (λ − 1)² over the directions left out
 _WEAK = 0.1
 _FAR, _FAR_LOG = 1e6, 25.0
+_MOST_WALLS = 32
 
 
 class Mode:
-    """A local minimum of U at `x`, with its `energy`, `gradient` and Gaussian `reference`."""
+    """A local minimum of U at `x`, with its `energy`, `gradient` and Gaussian `reference`.
+
+    Attributes:
+        isolated: False on the floor of a level valley.
+        inward: A move in z, away from the constraints that are near.
+        slack: An excess of each constraint that is as good as none.
+    """
 
     def __init__(self, density: Density, x: Array) -> None:
         self._density, self.x = density, x
-        self.energy, self.gradient = density(x)
+        self._multipliers = np.zeros(len(density.curved))
+        self.energy, self.gradient = density(x, self._multipliers)
+        excess, near, slopes = density.linearised(x)
+        self._near, self._slopes = near, slopes
+        self.isolated, self.inward, self.slack = True, 0 * x, excess.clip(0)
         size, plain = density.size, density.plain
-        scales, self._slack = np.ones(size), np.zeros(size)
+        scales, self._widths = np.ones(size), np.zeros(size)
         for i in plain.tolist():
             guess = 1.0 if density.log[i] else max(abs(x[i]), abs(density.start[i])) or 1.0
-            scales[i] = guess * self._reach(axis := guess * np.eye(1, size, i)[0], 1e60)
+            scales[i] = guess * self._extent(axis := guess * np.eye(1, size, i)[0], 1e60)
             self._check_tails(axis * scales[i] / guess)
         self.reference = Reference(density, scales, np.zeros((0, size)), np.zeros((0, 0)))
-        self._slack = self.reference.widths()
+        self._widths = self.reference.widths()
         # Bounds confine a value as curvature would: to their gap, or to 1 / slope if it presses.
-        self._confinement = np.zeros(size)
         pressed = (x == density.lower) | (x == density.upper)
-        gaps = density.upper - density.lower
-        self._confinement[plain] = ((pressed * self.gradient) ** 2 + (2 / gaps) ** 2)[plain]
+        prices, widths = np.zeros(len(excess)), self._widths * ~pressed
+        if len(near):
+            prices[near] = multipliers(excess[near], slopes * widths, self.gradient * widths)
+        self._multipliers = prices[len(density.walls.shift) :]
+        self._reactions = (prices[near, None] * slopes)[prices[near] > 0]
+        pressure = pressed * (self.gradient + self._reactions.sum(0))
+        self._confinement = np.zeros(size)
+        self._confinement[plain] = (pressure**2 + (2 / (density.upper - density.lower)) ** 2)[plain]
         # Differences resolve only so wide a range of curvatures at once.
         for _ in range(4):
             if self._correct() < math.log(2):
@@ -45,6 +62,43 @@ class Mode:
         if size <= _DENSE and not density.fields:
             for direction in self.reference.colour(np.eye(size)):
                 self._check_tails(direction)
+        for _ in range(5 if len(near) else 0):
+            if not self._narrow(excess[near]):
+                break
+        if not math.isfinite(self.reference.log_volume()) and len(near):
+            raise no_room()
+        self.slack = self._margins(0.01)
+
+    def _margins(self, deviations: float) -> Array:
+        """The excesses that lie so far beyond the constraints."""
+        margins = self.slack.copy()
+        margins[self._near] += deviations * np.linalg.norm(
+            self.reference.pull(self._slopes), axis=1
+        )
+        return margins
+
+    def _narrow(self, excess: Array) -> bool:
+        """Fits the reference into the room that the constraints leave. False if it did fit."""
+        density, before, points = self._density, self.reference, []
+        unit = (density.plain[:, None] == np.arange(density.size)) * 1.0
+        gaps = (side[density.plain] for side in (self.x - density.lower, density.upper - self.x))
+        rows, gaps = np.vstack([self._slopes, -unit, unit]), np.hstack([-excess, *gaps])
+        with np.errstate(divide="ignore", invalid="ignore"):
+            distances = gaps / np.linalg.norm(self.reference.pull(rows), axis=1)
+        near = [i for i in np.argsort(distances) if abs(distances[i]) < 1][:_MOST_WALLS]
+        for wall in range(len(near)):
+            lengths = np.linalg.norm(normals := self.reference.pull(rows[near]), axis=1)
+            normals, distances = normals / lengths[:, None], gaps[near] / lengths
+            points.append(deepest(normals, distances, wall))
+            if (width := distances[wall] - normals[wall] @ points[-1]) < 0.5:
+                factor = np.array([max(width / 2, 1e-4)])
+                self.reference = self.reference.stretched(normals[wall][None], factor)
+        if points:
+            self.inward = np.mean(points, axis=0) / 4
+        for axis in np.eye(density.size) if len(density.curved) and density.size <= _DENSE else ():
+            if (reach := self._reach(self.reference.colour(axis), 1e7, self._margins(1))) < 0.5:
+                self.reference = self.reference.stretched(axis[None], np.array([reach]))
+        return self.reference is not before
 
     def _correct(self) -> float:
         """Fits the reference to the Hessian. Returns the largest logarithm of a stretch."""
@@ -55,10 +109,10 @@ class Mode:
         noise = float(np.linalg.norm(matrix - matrix.T, 2))
         values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
         values, directions = np.maximum(values, max(noise, 1e-300)), vectors.T @ basis
-        factors = values**-0.5
+        factors, self.isolated = values**-0.5, values.min() > _WEAK
         for i in np.flatnonzero(values < _WEAK):
             direction = self.reference.colour(directions[i])
-            factors[i] = min(factors[i], self._reach(direction, 1e7))
+            factors[i] = min(factors[i], self._extent(direction, 1e7))
         kept = abs(factors - 1) > (0.01 if len(basis) < self._density.size else 0)
         self.reference = self.reference.stretched(directions[kept], factors[kept])
         return float(abs(np.log(factors)).max())
@@ -85,7 +139,8 @@ class Mode:
     def _products(self, directions: Array) -> Array:
         """The Hessian in z times each row. Both ends of a difference lie within the bounds."""
         density, moves = self._density, self.reference.colour(directions)
-        products, known = moves * self._confinement, np.ones(len(moves), bool)
+        products = moves * self._confinement + moves @ self._reactions.T @ self._reactions
+        known = np.ones(len(moves), bool)
         for row, move in enumerate(moves):
             room = (density.upper - density.lower) / np.maximum(2 * abs(move), 1e-150)
             step = min(_DIFFERENCE, room.min())
@@ -95,24 +150,37 @@ class Mode:
                 end.clip(density.lower, density.upper) for end in (middle + half, middle - half)
             )
             try:
-                ahead, behind = (density(end)[1] for end in ends)
+                ahead, behind = (density(end, self._multipliers)[1] for end in ends)
                 products[row] += (ahead - behind) / (2 * step)
             except FAILURES:
                 known[row] = False
         return np.where(known[:, None], self.reference.pull(products), directions)
 
-    def _rise(self, move: Array) -> float:
+    def _rise(self, move: Array, slack: Array | float) -> float:
         """Of U. A move may slide along a bound that it crosses by less than a deviation."""
         inside = (self.x + move).clip(self._density.lower, self._density.upper)
-        if (abs(self.x + move - inside) > self._slack).any():
+        if (abs(self.x + move - inside) > self._widths).any():
             return math.inf
-        return self._density.probe(inside) - self.energy
+        return self._density.probe(inside, slack) - self.energy
 
-    def _reach(self, direction: Array, most: float) -> float:
+    def _extent(self, direction: Array, most: float) -> float:
+        """The `_reach` without the constraints if it ends, since in a corner they leave none."""
+        try:
+            return self._reach(direction, most, math.inf)
+        except InputError:
+            if not len(self.slack):
+                raise
+        return max(self._reach(direction, most, self.slack), 1)
+
+    def _reach(self, direction: Array, most: float, slack: Array | float) -> float:
         """The multiple of `direction` at which U has risen by ½ on both sides."""
+
+        def level(move: Array) -> bool:  # The end alone might lie in another mode.
+            return all(self._rise(share * move, slack) < 0.5 for share in (1, 0.37))
+
         low, high, length = 0.0, math.inf, 1.0
         while high > 1.3 * low and length > 1e-60:
-            if any(self._rise(move := side * length * direction) < 0.5 for side in (1, -1)):
+            if any(level(move := side * length * direction) for side in (1, -1)):
                 low, loose = length, self._unbounded(move)
                 logs = abs(move[loose & self._density.log]).max(initial=0)
                 if logs > _FAR_LOG or (length > most and loose.any()):
@@ -127,13 +195,13 @@ class Mode:
         logs = abs(direction[self._density.log]).max(initial=0)
         length = min(_FAR, _FAR_LOG / logs) if logs else _FAR
         for move in (length * direction, -length * direction):
-            if self._unbounded(move).any() and self._rise(move) < math.log(length):
+            if self._unbounded(move).any() and self._rise(move, self.slack) < math.log(length):
                 raise self._improper(move)
 
     def _unbounded(self, move: Array) -> Array:
         """The entries that lead the move, if no bound lies ahead of any of them."""
         density = self._density
-        sizes = abs(move) / np.where(self._slack > 0, self._slack, 1)
+        sizes = abs(move) / np.where(self._widths > 0, self._widths, 1)
         leading = sizes > 0.01 * sizes.max()
         ahead = np.where(move > 0, density.upper, density.lower)
         return leading & np.isinf(ahead[leading]).all()

@@ -17,9 +17,7 @@ from nncontrol._sampling.diagnostics import diagnose
 from nncontrol.controls import listed_parts, parts_of, support_of, times_of
 from nncontrol.report import HISTORY_FILE, SUMMARY_FILE, Sampled, draw_posterior
 
-_RHAT, _RHAT_OF_MANY, _SIZE = 1.01, 1.05, 400
-_MANY = 20  # Of more entries than this, some exceed `_RHAT` by chance.
-_RETURNS = 5
+_SIZE = 400
 
 
 class Draws(Mapping[str, Tensor]):
@@ -31,19 +29,22 @@ class Draws(Mapping[str, Tensor]):
             the distribution and for its 5 % and 95 % quantiles.
         acceptance: The mean probability of accepting a step, if it were not shortened.
         solves, failed: How many solves followed the warm-up, and how many of those failed.
-        complete: False if the sampling was interrupted.
-        warnings: Each reason to distrust the draws.
+        complete: False if the sampling was interrupted, or its draws were refused.
+        warnings: What makes the draws weak or costly, or why they are not complete.
     """
 
-    def __init__(self, chains: Chains, wanted: int, doubts: list[str]) -> None:
-        state, density = chains.state, chains.reference.density
+    def __init__(self, chains: Chains, wanted: int, stride: int) -> None:
+        """Of every `stride` sweeps, the last gives a draw."""
+        state, density = chains.state, chains.density
         self._sampler, count = state, len(state.points)
-        points, table = (
-            np.reshape(rows[:wanted], (-1, count, width)).swapaxes(0, 1)
-            for rows, width in ((state.draws, density.size), (state.statistics, len(STATISTICS)))
-        )
+        end = min(wanted, len(state.draws) // stride) * stride
+        rows = state.draws[stride - 1 : end : stride]
+        points = np.reshape(rows, (-1, count, density.size)).swapaxes(0, 1)
+        table = np.reshape(state.statistics[:end], (-1, stride, count, len(STATISTICS))).T
         self._values = density.values(points)
-        self._statistics = dict(zip(STATISTICS, np.moveaxis(table, 2, 0), strict=True))
+        self._statistics = dict(zip(STATISTICS, table.sum(2), strict=True))
+        self._statistics["energy"] = table[STATISTICS.index("energy"), :, -1]
+        self._statistics["acceptance"] /= stride
         self._listed = listed_parts(density.problem.control, among=density.names())
         self._listed = {k: v for k, v in self._listed.items() if len(v) == self._entries(k)}
         parts = parts_of(density.problem.control)
@@ -53,9 +54,7 @@ class Draws(Mapping[str, Tensor]):
         self.solves, self.failed = (int(self._statistics[k].sum()) for k in ("solves", "failed"))
         self.acceptance = float(self._statistics["acceptance"].mean()) if table.size else np.nan
         self.complete = points.shape[1] == wanted
-        self.warnings = [*doubts, *self._doubts(density.names())]
-        if len(state.modes) > 1 and not _mixed(points, state.modes, chains.reference.widths()):
-            self.warnings.append(self._of_modes(density.values(state.modes[None])))
+        self.warnings = list(self._weaknesses())
 
     def __getitem__(self, name: str) -> Tensor:
         return self._values[name]
@@ -186,59 +185,15 @@ class Draws(Mapping[str, Tensor]):
             for key, pick in picks.items()
         }
 
-    def _doubts(self, names: list[str]) -> Iterator[str]:
-        high, low = [], []
-        for name in names:
-            rhat = self.rhat[name][~self.rhat[name].isnan()]
-            if not len(rhat):
-                low.append(f"{name} (none)")
-                continue
-            chance = 0.1 if len(rhat) > _MANY else 0
-            if rhat.max() > _RHAT_OF_MANY or (rhat > _RHAT).double().mean() > chance:
-                high.append(f"{name} ({rhat.max():.3f})")
-            sizes = torch.stack([self.ess[name], self.ess_tail[name]])
-            if (size := sizes.nan_to_num(np.inf).min()) < _SIZE:
-                low.append(f"{name} ({size:.0f})")
-        if high:
-            yield (
-                f"The chains disagree: R-hat is above {_RHAT} for {', '.join(high)}. Take more "
-                "draws. If it stays, the posterior has several modes or is improper."
-            )
-        if low:
+    def _weaknesses(self) -> Iterator[str]:
+        sizes = {n: np.fmin(*list(self._worst(n).values())[1:]) for n in self._sampler.names}
+        if low := [f"{name} ({size:.0f})" for name, size in sizes.items() if not size >= _SIZE]:
             yield (
                 f"The effective sample size is below {_SIZE} for {', '.join(low)}, so intervals "
                 "are rough. Take more draws."
-            )
+            ).replace("(nan)", "(none)")
         if self.failed:
             yield (
-                f"{self.failed:,} of {self.solves:,} solves failed, and those proposals were "
-                "rejected. The draws leave out the values for which no state was found."
+                f"{self.failed:,} of {self.solves:,} solves failed, which costs time. Bounds can "
+                "keep the sampler from values that have no state."
             )
-        if (diverged := self._statistics["diverged"]).sum() > 0.001 * diverged.size:
-            yield (
-                f"{diverged.sum():.0f} trajectories diverged even with the shortest steps, so the "
-                "draws may miss a narrow part of the posterior. Look for a jump in the objective, "
-                "a wrong gradient or a loose solver, or try `log=True` for a positive control."
-            )
-
-    def _of_modes(self, values: dict[str, Tensor]) -> str:
-        places = []
-        for i, share in enumerate(self._sampler.shares):
-            entries = [
-                f"{label} = {value:.4g}"
-                for name, labels in self._listed.items()
-                for label, value in zip(labels, values[name][0, i].ravel().tolist(), strict=True)
-            ]
-            places.append(f"{share:.0%}" + f" near {', '.join(entries[:4])}" * bool(entries))
-        return (
-            f"The posterior has at least {len(places)} modes, which hold roughly "
-            f"{'; '.join(places)}. The chains seldom pass between them, so the draws do not weigh "
-            "them rightly. Choose one with bounds or a prior, or add data that tell them apart."
-        )
-
-
-def _mixed(points: np.ndarray, modes: np.ndarray, widths: np.ndarray) -> bool:
-    """Whether each chain has come to each mode several times."""
-    nearest = np.argmin([(((points - mode) / widths) ** 2).sum(2) for mode in modes], axis=0)
-    arrivals = [(np.diff((nearest == i) * 1) > 0).sum(1).min() for i in range(len(modes))]
-    return min(arrivals) >= _RETURNS

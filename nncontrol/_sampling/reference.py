@@ -8,7 +8,7 @@ which we follow exactly. That is why the step need not shrink as the mesh is ref
 from __future__ import annotations
 
 import math
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 import torch
@@ -28,9 +28,9 @@ class Reference:
     def __init__(self, density: Density, scales: Array, basis: Array, core: Array) -> None:
         self.density, self.scales, self.basis, self.core = density, scales, basis, core
         low, high = (np.flatnonzero(np.isfinite(b)) for b in (density.lower, density.upper))
-        # At each wall, side × (x[wall] − edge) ≥ 0.
-        self._walls, self._sides = np.r_[low, high], np.repeat([1, -1], [len(low), len(high)])
-        self._edges = np.r_[density.lower[low], density.upper[high]]
+        # The walls are the bounds, and then the linear constraints. At each, _across(x) ≥ edge.
+        self._bounded, self._sides = np.r_[low, high], np.repeat([1, -1], [len(low), len(high)])
+        self._edges = np.r_[density.lower[low], -density.upper[high], density.walls.shift]
         self._normal = lru_cache(_CACHED_NUMBERS // (3 * density.size) + 1)(self._find_normal)
 
     def colour(self, z: Array) -> Array:
@@ -41,6 +41,11 @@ class Reference:
         """Lᵀ g: a gradient in x, as one in z."""
         y = self._base(gradient, "colour_t")
         return y + y @ self.basis.T @ self.core @ self.basis
+
+    def whiten(self, offset: Array) -> Array:
+        """L⁻¹ v."""
+        y = self._base(offset / self.scales**2, "whiten")
+        return y + y @ self.basis.T @ self._inverse_core.T @ self.basis
 
     def stretched(self, directions: Array, factors: Array) -> Reference:
         """Wider by (m,) `factors` along the orthonormal (m, size) `directions` of z."""
@@ -60,10 +65,10 @@ class Reference:
         return float(np.log(self.scales).sum() + np.linalg.slogdet(identity + self.core)[1])
 
     def flow(self, origin: Array, z: Array, p: Array, time: float) -> tuple[Array, Array] | None:
-        """Rotates position and momentum by `time`, and bounces off bounds. None if too often."""
-        if len(self._walls):
-            offset = self._sides * (origin[self._walls] - self._edges)
-            a, b = self._sides * self.colour(np.stack([z, p]))[:, self._walls]
+        """Rotates position and momentum by `time`, and bounces off walls. None if too often."""
+        if len(self._edges):
+            offset = self._across(origin) - self._edges
+            a, b = self._across(self.colour(np.stack([z, p])))
             for _ in range(_MOST_BOUNCES):
                 # The distance from each wall is offset + a cos t + b sin t.
                 radius = np.hypot(a, b)
@@ -75,18 +80,29 @@ class Reference:
                 if hit >= time:
                     break
                 (z, p), (a, b), time = _rotate(z, p, hit), _rotate(a, b, hit), time - hit
-                normal, seen = self._normal(self._walls[wall])
+                normal, seen = self._normal(wall)
                 push = 2 * (normal @ p)
                 p, b = p - push * normal, b - push * seen
             else:
                 return None
         return _rotate(z, p, time)
 
-    def _find_normal(self, entry: int) -> tuple[Array, Array]:
-        """The unit normal in z of that entry's walls, and its effect on each distance."""
-        normal = self.pull(np.eye(1, self.density.size, entry)[0])
+    @cached_property
+    def _inverse_core(self) -> Array:
+        return -np.linalg.solve(np.eye(len(self.core)) + self.core, self.core)
+
+    def _across(self, rows: Array) -> Array:
+        inward = self._sides * rows[..., self._bounded], -rows @ self.density.walls.matrix.T
+        return np.concatenate(inward, axis=-1)
+
+    def _find_normal(self, wall: int) -> tuple[Array, Array]:
+        """Its unit normal in z, and the effect of that on each distance."""
+        if (row := wall - len(self._bounded)) < 0:
+            normal = self.pull(np.eye(1, self.density.size, self._bounded[wall])[0])
+        else:
+            normal = self.pull(self.density.walls.matrix[row])
         normal /= np.linalg.norm(normal)
-        return normal, self._sides * self.colour(normal)[self._walls]
+        return normal, self._across(self.colour(normal))
 
     def _base(self, rows: Array, method: str) -> Array:
         result = rows * self.scales

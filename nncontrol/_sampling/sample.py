@@ -3,10 +3,10 @@
 import sys
 import warnings
 from collections.abc import Callable
-from contextlib import suppress
 from numbers import Integral
 from typing import Any
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
@@ -15,6 +15,10 @@ from nncontrol._problem.problem import Problem
 from nncontrol._sampling.chains import STATISTICS, WINDOWS, Chains, State
 from nncontrol._sampling.density import Density
 from nncontrol._sampling.draws import Draws
+from nncontrol._sampling.verdict import Refused, check_divergences, disagreement
+
+# Chains that disagree run so many times as long, and keep only one draw in so many.
+_STRIDES = (1, 2, 4, 8)
 
 
 def sample(
@@ -39,16 +43,21 @@ def sample(
         resume: An earlier result with the same chains and seed, to go on from. That gives the same
             draws as one call would have.
         progress: Whether to show a progress bar.
+
+    Raises:
+        InputError: Also if the chains cannot be made to give right draws. The error then has what
+            they gave as `draws`, which `resume` takes.
     """
     if resume is not None and not isinstance(resume, Draws):
         raise InputError(f"`resume` takes what `sample` returned, not a {type(resume).__name__}.")
     state = None if resume is None else resume._sampler
     result = run_chains(problem, draws, chains, seed, state, progress, lambda *_: None)
     if not result.complete:
+        count = next(iter(result.values())).shape[1]
         result.warnings.insert(
             0,
-            f"Interrupted after {len(result._sampler.draws):,} of {draws:,} draws. To go on, call "
-            "`sample` as before, with this result as `resume`.",
+            f"Interrupted after {count:,} of {draws:,} draws. To go on, call `sample` as before, "
+            "with this result as `resume`.",
         )
     for text in result.warnings:
         warnings.warn(text, stacklevel=2)
@@ -76,32 +85,47 @@ def run_chains(
     density = Density(problem)
     # Idle BLAS threads spin, and take the cores from torch and from the factorisation.
     with density.borrowed(), threadpool_limits(1, "blas"):
-        doubts = density.check_misfit()
         if state is None:
+            density.check_misfit()
             with _bar("finding the optimum", progress, leave=False, unit="step") as bar:
                 chains = Chains.begin(density, count, int(seed), bar.update)
         else:
             chains = Chains.resume(density, state)
+        stride = 1
         try:
-            with suppress(KeyboardInterrupt):
-                _advance(chains, draws, progress, keep)
-                return Draws(chains, draws, doubts)
+            for stride in _STRIDES:
+                _advance(chains, draws * stride, progress, keep)
+                result = Draws(chains, draws, stride)
+                if (reason := disagreement(result, density, stride)) is None:
+                    return result
+            raise InputError(reason)
+        except KeyboardInterrupt:
+            return Draws(chains, draws, stride)
+        except InputError as error:
+            raise Refused(str(error), Draws(chains, draws, stride)) from error.__cause__
         finally:
             keep(chains.state, True)
-        return Draws(chains, draws, doubts)
 
 
 def _advance(
     chains: Chains, draws: int, progress: bool, keep: Callable[[State, bool], None]
 ) -> None:
-    column = STATISTICS.index("failed")
-    failed = sum(rows[:, column].sum() for rows in chains.state.statistics)
-    with _bar("warm-up", progress, initial=chains.state.sweeps, unit="draw") as bar:
-        while len(chains.state.draws) < draws:
-            chains.sweep()
+    columns, state = [STATISTICS.index(key) for key in ("failed", "diverged")], chains.state
+    failed, diverged = sum(
+        (rows[:, columns].sum(0) for rows in state.statistics[:draws]), np.zeros(2)
+    )
+    check_divergences(state, diverged, draws, error := None)
+    with _bar("warm-up", progress, initial=state.sweeps, unit="draw") as bar:
+        while len(state.draws) < draws:
+            moves, before = chains.sweep(), state
             keep(state := chains.state, False)
+            diverged += sum(move.diverged for move in moves)
+            error = next((move.error for move in moves if move.diverged and move.error), error)
+            check_divergences(before, diverged, draws, error)
+            if state.window != before.window:
+                diverged, error = 0, None
             if state.draws:
-                failed += state.statistics[-1][:, column].sum()
+                failed += sum(move.failed for move in moves)
                 bar.desc, bar.postfix = "sampling", f"{failed:.0f} failed solves"
             bar.total = draws + (state.sweeps - len(state.draws) if state.warm else sum(WINDOWS))
             bar.update()

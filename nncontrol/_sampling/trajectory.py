@@ -9,17 +9,19 @@ the chain reversible (Bou-Rabee et al. 2025).
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
-from nncontrol._sampling.density import FAILURES, Array
+from nncontrol._sampling.density import FAILURES, UNDECIDED, Array, Violated
 from nncontrol._sampling.reference import Reference
 
-_MOST_DOUBLINGS = 9
+_MOST_STEPS = 256  # cut or not. A trajectory with so many is doubled no further.
 _MOST_HALVINGS = 7
 _TOLERANCE = 1.0  # of the total energy within a step
 _DIVERGENT = 50.0
+_LEAST_JUMP, _BISECTIONS = 0.02, 24
 # A rotation by this angle forgets its start, and has then turned by half of it from its chord.
 # Any earlier turn is only a quick swing across the path.
 _TURN = 2.3
@@ -39,10 +41,12 @@ class _Tree(NamedTuple):
     last: tuple[Point, Array]
     chosen: Point
     log_weight: float
+    steps: int = 0  # between its ends
+    lead: int = 0  # that led to `first`
 
     def reversed(self) -> _Tree:
         (a, p), (b, q) = self.first, self.last
-        return _Tree((b, -q), (a, -p), self.chosen, self.log_weight)
+        return self._replace(first=(b, -q), last=(a, -p))
 
 
 def point_at(reference: Reference, origin: Array, z: Array) -> Point:
@@ -58,7 +62,8 @@ class Transition:
     Attributes:
         acceptance: How well uncut steps kept the energy, from 0 to 1. The step is tuned by it.
         solves, failed: How many there were.
-        diverged: Whether even the shortest steps lost the energy.
+        diverged: Whether even the shortest steps lost the energy, or met a failed solve.
+        error: That of the last solve which failed though there may be a state.
     """
 
     def __init__(
@@ -75,12 +80,14 @@ class Transition:
         rotates = bool(reference.density.fields) or 3 * self._step > _TURN
         self._cosine = math.cos(_TURN / 2) if rotates else 0.0
         self.solves, self.failed, self.diverged = 0, 0, False
+        self.error: Exception | None = None
         self._rates: list[float] = []
+        self._roughest = 0.0, start, start
         p = random.standard_normal(len(start.z))
         self._level = _total(start, p)
         tree, self.point = _Tree((start, p), (start, p), start, 0.0), start
         with np.errstate(over="ignore", invalid="ignore"):
-            for depth in range(_MOST_DOUBLINGS):
+            for depth in range(_MOST_STEPS.bit_length()):
                 tree = tree.reversed() if random.random() < 0.5 else tree
                 if (new := self._grow(*tree.last, depth)) is None:
                     break
@@ -90,6 +97,18 @@ class Transition:
                     break
                 tree = joined
         self.acceptance = sum(self._rates) / len(self._rates)
+
+    def met_a_jump(self) -> bool:
+        """Whether U is discontinuous in the step that lost energy fastest, by bisection."""
+        _, a, b = self._roughest
+        with suppress(*FAILURES), np.errstate(over="ignore", invalid="ignore"):
+            for _ in range(_BISECTIONS):
+                if _unexplained(a, b) < _LEAST_JUMP:
+                    return False
+                middle = point_at(self._reference, self._origin, (a.z + b.z) / 2)
+                a, b = max((a, middle), (middle, b), key=lambda ends: _unexplained(*ends))
+            return min(a.energy, b.energy) < self._level + _DIVERGENT
+        return False
 
     def _grow(self, point: Point, p: Array, depth: int) -> _Tree | None:
         """The next 2^depth steps; None if one is rejected or they turn back on themselves."""
@@ -102,7 +121,7 @@ class Transition:
             self._rates[-1] = 0.0 if halvings else math.exp(-abs(change))
             if halvings and self._search(end[0], -end[1], halvings - 1)[1] < halvings:
                 return None
-            return _Tree(end, end, end[0], -change)
+            return _Tree(end, end, end[0], -change, lead=2**halvings)
         if (near := self._grow(point, p, depth - 1)) is None:
             return None
         if (far := self._grow(*near.last, depth - 1)) is None:
@@ -111,7 +130,9 @@ class Transition:
         return self._join(near, far, (far if self._random.random() < share else near).chosen, depth)
 
     def _join(self, near: _Tree, far: _Tree, chosen: Point, depth: int) -> _Tree | None:
-        """None once either end no longer heads away from the other."""
+        """None once either end no longer heads away from the other, or the work is too much."""
+        if (steps := near.steps + far.lead + far.steps) >= _MOST_STEPS:
+            return None
         (first, p), (last, q) = near.first, far.last
         if (2**depth - 1) * self._step > _TURN:
             chord = last.z - first.z
@@ -119,12 +140,12 @@ class Transition:
             if any(chord @ v <= least * math.sqrt(v @ v) for v in (p, q)):
                 return None
         weight = float(np.logaddexp(near.log_weight, far.log_weight))
-        return _Tree(near.first, far.last, chosen, weight)
+        return _Tree(near.first, far.last, chosen, weight, steps, near.lead)
 
     def _search(self, point: Point, p: Array, most: int) -> tuple[tuple[Point, Array] | None, int]:
         """The step's end, by the fewest halvings that keep the energy, and their number.
 
-        A second failed solve ends the search with no end. So does `most`, with `most` + 1.
+        A second point of zero density ends the search with no end. So does `most`, with `most` + 1.
         """
         failures = 0
         for halvings in range(most + 1):
@@ -132,8 +153,10 @@ class Transition:
             try:
                 if (end := self._integrate(point, p, 2**halvings, tolerance)) is not None:
                     return end, halvings
-            except FAILURES:
-                self.failed += 1
+            except UNDECIDED as error:
+                self.failed, self.error = self.failed + 1, error
+            except FAILURES as error:
+                self.failed += not isinstance(error, Violated)
                 if (failures := failures + 1) == 2:
                     return None, halvings
         self.diverged |= most == _MOST_HALVINGS
@@ -145,19 +168,38 @@ class Transition:
         time = self._step / count
         # With the tangent in place of time / 2, a flat U is followed exactly too.
         kick, low = math.tan(time / 2), _total(point, p)
-        high = low
+        high = total = low
         for _ in range(count):
-            moved = self._reference.flow(self._origin, point.z, p - kick * point.force, time)
-            if moved is None:
+            if (moved := self._drift(point.z, p - kick * point.force, time)) is None:
                 return None
-            self.solves += 1
-            point = point_at(self._reference, self._origin, moved[0])
-            p = moved[1] - kick * point.force
-            total = _total(point, p)
+            last, point, p = point, moved[0], moved[1] - kick * moved[0].force
+            before, total = total, _total(point, p)
+            if (rate := abs(total - before) * count) > self._roughest[0]:
+                self._roughest = rate, last, point
             low, high = min(total, low), max(total, high)
             if not high - low <= tolerance:
                 return None
         return point, p
+
+    def _drift(
+        self, z: Array, p: Array, time: float, bounce: bool = True
+    ) -> tuple[Point, Array] | None:
+        """The flow. Where it ends beyond a curved constraint, it is reflected and flows again."""
+        if (moved := self._reference.flow(self._origin, z, p, time)) is None:
+            return None
+        self.solves, (z, p) = self.solves + 1, moved
+        try:
+            return point_at(self._reference, self._origin, z), p
+        except Violated as error:
+            normal = self._reference.pull(error.slope)
+            if not (bounce and 0 < normal @ normal < math.inf):
+                raise
+        return self._drift(z, p - 2 * (normal @ p) / (normal @ normal) * normal, time, False)
+
+
+def _unexplained(a: Point, b: Point) -> float:
+    """The change of U between two points that their gradients do not account for."""
+    return abs(b.energy - a.energy - float((a.z + a.force + b.z + b.force) @ (b.z - a.z)) / 2)
 
 
 def _total(point: Point, p: Array) -> float:

@@ -8,6 +8,8 @@ from nncontrol.strategies._strategy import Strategy
 # For the other packages of nncontrol. They are not public.
 from nncontrol.strategies._checkpoint import reassess as reassess
 from nncontrol.strategies._checkpoint import restore_problem as restore_problem
+from nncontrol.strategies._constrained import ConstrainedDescent as ConstrainedDescent
+from nncontrol.strategies._descent import Descent as Descent
 from nncontrol.strategies._distributed import largest as largest
 from nncontrol.strategies._history import HELD_OUT as HELD_OUT
 from nncontrol.strategies._history import SCALARS as SCALARS

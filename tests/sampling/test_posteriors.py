@@ -13,7 +13,7 @@ from nncontrol._sampling.density import Density
 from nncontrol.controls import FieldControl, ScalarControl, VectorControl
 from nncontrol.data import Measurements
 
-pytestmark = pytest.mark.filterwarnings("ignore:The (effective sample|chains disagree)")
+pytestmark = pytest.mark.filterwarnings("ignore:The effective sample")
 slow = pytest.mark.slow
 
 
@@ -71,7 +71,7 @@ def test_the_heavy_tails_of_a_robust_misfit():
 
 
 @slow
-def test_a_failed_solve_is_a_rejected_proposal():
+def test_the_density_is_zero_where_the_layer_says_that_there_is_no_state():
     def layer(x):
         if x > 0.5:
             raise SolveError("No state.")
@@ -82,11 +82,14 @@ def test_a_failed_solve_is_a_rejected_proposal():
     assert 0 < found.failed < found.solves and found["x"].max() <= 0.5
 
 
-def test_a_second_mode_is_found_and_named():
-    problem = fit(lambda x: x[None] ** 2, {"x": ScalarControl(1.0)}, [4], 0.1)
-    with pytest.warns(UserWarning, match="2 modes.*50% near x = -?2; 50% near x = -?2"):
-        found = sample(problem, 20, 2, progress=False)
-    assert found.rhat["x"] > 1.5
+@slow
+def test_a_kink_that_holds_the_mode():
+    class Sparse(Problem):
+        def regularization(self, x):
+            return 2 * x.abs()
+
+    cdfs = marginals(lambda x: (x - 0.3) ** 2 + 2 * abs(x), np.linspace(-6, 6, 2001))
+    check(fit(lambda x: x[None], _scalars("x"), [0.3], cls=Sparse), cdfs, 200, 60)
 
 
 def test_priors_and_regularisation_count_and_held_out_experiments_do_not():

@@ -3,6 +3,7 @@
 import copy
 import json
 import pickle
+from dataclasses import replace
 
 import meshio
 import numpy as np
@@ -12,11 +13,12 @@ from posteriors import fit
 from pytest import approx
 from ufl import TestFunction, dx
 
-from nncontrol import InputError, Problem, fem, optim, priors, sample
+from nncontrol import ConvergenceError, InputError, Problem, fem, optim, priors, sample
+from nncontrol._sampling.density import Density
 from nncontrol.controls import FieldControl, NeuralControl, ScalarControl, VectorControl
 from nncontrol.data import Measurements
 
-pytestmark = pytest.mark.filterwarnings("ignore:The (effective sample|chains disagree)")
+pytestmark = pytest.mark.filterwarnings("ignore:The effective sample")
 V = fem.FunctionSpace(fem.Mesh.interval(0, 1, 30), ("Lagrange", 1))
 
 
@@ -101,11 +103,6 @@ def two(function, **options):
     return fit(lambda a, b: function(a, b)[None], controls, [1.0], 0.1)
 
 
-class Constrained(Problem):
-    def constraints(self, state, x):
-        return {"cap": optim.at_most(x, 1.0)}
-
-
 class Length(Problem):
     def misfit(self, residual):
         return residual.norm()
@@ -120,7 +117,7 @@ class Length(Problem):
         (lambda: fit(lambda x: x, {"x": VectorControl([1.0, 1])}, [0, 0], cls=Length), "is a norm"),
         (lambda: one(lambda m: m[:1], FieldControl(V)), "x has no prior.*Matern"),
         (lambda: one(lambda m: m[:1], NeuralControl(V)), "NeuralControl, which cannot be sampled"),
-        (lambda: one(cls=Constrained), "`constraints` cannot be sampled"),
+        (lambda: with_misfit(lambda r: r.square().sum() / 4), "as if sigma were 2 times"),
         (lambda: one(control=ScalarControl(1.0, lower=1, upper=1)), "nothing to sample"),
         (lambda: one(lambda x: x.detach()[None]), "do not depend on the controls"),
         (lambda: one().control, "takes a Problem"),
@@ -142,9 +139,67 @@ def test_bad_arguments_are_named(options):
         sample(one(), **options)
 
 
-def test_a_weight_on_the_misfit_is_pointed_out():
-    with pytest.warns(UserWarning, match="as if sigma were 2 times as large"):
-        sample(with_misfit(lambda residual: residual.square().sum() / 4), 1, 1, progress=False)
+@pytest.mark.parametrize(
+    "switch", [torch.sign, pytest.param(lambda m: (m > 0) + 0.1 * m, marks=pytest.mark.slow)]
+)
+def test_a_likelihood_that_jumps_is_refused_early(switch):
+    calls = []
+
+    def layer(m):
+        calls.append(None)
+        return switch(m).cumsum(0)[::10] / 30
+
+    control = FieldControl(V, prior=priors.Matern(V, 1.0, 0.3))
+    with pytest.raises(InputError, match=r"objective jumps.*tanh"):
+        sample(fit(layer, {"m": control}, [0, 0.1, 0.3, 0.2], 0.02), 20, progress=False)
+    assert len(calls) < 3000
+
+
+@pytest.mark.filterwarnings("ignore:.*solves failed")
+def test_a_solver_that_fails_at_plausible_values_is_refused_and_no_draw_is_lost():
+    def layer(x):
+        if x > 1 + limit * 0.1:
+            raise ConvergenceError("Newton gave up.")
+        return x[None]
+
+    limit = np.inf
+    first = sample(one(layer), 20, 1, progress=False)
+    limit = max(float(first["x"][0, -1] - 1) / 0.1, 1) + 0.01
+    with pytest.raises(InputError, match=r"ended at a failed solve.*Newton gave up") as error:
+        sample(one(layer), 300, 1, resume=first, progress=False)
+    kept = pickle.loads(pickle.dumps(error.value)).draws
+    assert not kept.complete and 20 < kept["x"].shape[1] < 300 and "failed" in kept.warnings[0]
+    limit = np.inf
+    assert sample(one(layer), 600, 1, resume=kept, progress=False)["x"][:, :20].equal(first["x"])
+
+
+@pytest.mark.parametrize(("step", "agree"), [(0.2, True), (1e-4, False)])
+def test_chains_that_disagree_run_on_and_are_refused_if_that_does_not_help(
+    step, agree, monkeypatch
+):
+    begun = sample(one(), 1, 2, progress=False)
+    begun._sampler = replace(begun._sampler, steps=np.array([step]))
+    monkeypatch.setattr("nncontrol._sampling.trajectory._MOST_STEPS", 1)  # a random walk
+    if agree:
+        draws = sample(one(), 100, 2, resume=begun, progress=False)
+        assert draws["x"].shape == (2, 100) and draws.solves > 200 and draws.rhat["x"] < 1.15
+    else:
+        with pytest.raises(InputError, match="disagree after 400 sweeps") as error:
+            sample(one(), 50, 2, resume=begun, progress=False)
+        assert error.value.draws["x"].shape == (2, 50)
+
+
+def test_the_density_does_not_depend_on_the_points_before():
+    """u³ − u = f has three solutions for a small f, and the branch must not change."""
+    u, v, f = fem.Function(V), TestFunction(V), fem.Constant(V.mesh)
+    u.values = np.ones(V.dim)
+    layer = fem.PDELayer((u.dx(0) * v.dx(0) + (u**3 - u - f) * v) * dx, u, [f])
+    data = Measurements(V, [0.5], [1.0], sigma=0.1)
+    density = Density(Problem(layer, {"f": ScalarControl(0.1)}, data))
+    with density.borrowed():
+        before = density(density.start)[0]
+        assert density.probe(np.array([-20.0])) > 500
+        assert density(density.start)[0] == before < 1
 
 
 def test_the_table_says_where_the_numbers_of_a_field_are():

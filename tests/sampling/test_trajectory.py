@@ -5,19 +5,26 @@ import pytest
 from posteriors import marginals
 from scipy import stats
 
+from nncontrol._sampling.constraints import Affine
+from nncontrol._sampling.density import Violated
 from nncontrol._sampling.reference import Reference
 from nncontrol._sampling.trajectory import Transition, point_at
 
 
 class Quartic(SimpleNamespace):
+    size, fields, walls, lower = 1, (), Affine.empty(1), np.array([-np.inf])
+
     def __call__(self, x):
+        if x[0] > self.limit:
+            raise Violated(np.ones(1))
         return float(x[0] ** 4 + x[0]), 4 * x**3 + 1
 
 
 @pytest.mark.slow
-def test_a_transition_keeps_the_density_though_its_steps_are_cut_and_bounce():
+@pytest.mark.parametrize(("bound", "limit"), [(0.8, np.inf), (np.inf, 0.8)])
+def test_a_transition_keeps_the_density_though_its_steps_are_cut_and_bounce(bound, limit):
     """Exact draws must stay exact, so the test's size does not depend on how well chains mix."""
-    density = Quartic(size=1, lower=np.array([-np.inf]), upper=np.array([0.8]), fields=[])
+    density = Quartic(upper=np.array([bound]), limit=limit)
     reference = Reference(density, np.array([1.5]), np.zeros((0, 1)), np.zeros((0, 0)))
     grid, random, origin = np.linspace(-3, 0.8, 4001), np.random.default_rng(0), np.array([0.3])
     (cdf,) = marginals(lambda x: 2 * (x**4 + x), grid)
