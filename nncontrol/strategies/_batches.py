@@ -28,7 +28,10 @@ class Experiments(Dataset[Any]):
         return len(self._whole["experiments"][0])
 
     def __getitem__(self, rows: Tensor) -> dict[str, Any]:
-        return select(self._problem, self._whole, rows) | {"weight": len(self) / len(rows)}
+        batch, data = select(self._problem, self._whole, rows), self._whole.get("state")
+        weight = len(self) / len(rows)
+        share = 1 / weight if data is None else batch["state"].values.numel() / data.values.numel()
+        return batch | {"weight": weight, "share": share}
 
 
 class Passes(Sampler[Tensor]):
@@ -69,16 +72,34 @@ class MiniBatches:
         self._next = seed, number + 1
         return next(self._iterator)
 
-    def misfit_power(self, residual: Tensor) -> float:
-        """How the misfit grows with the number of experiments: 1 for a sum, and 0 for a mean."""
+    def misfit(self, residual: Tensor, batch: dict[str, Any], penalty: Any) -> Objective | Tensor:
+        """An estimate of the whole misfit, whose gradient is unbiased.
+
+        The batch's `weight` is for its experiments, and its `share` is that of the readings.
+        """
+        if not batch["share"]:
+            return residual.sum()  # A mean of no readings would be NaN.
         if math.isnan(self._power):
             with torch.no_grad():
                 self._power = _find_power(self._misfit, residual.detach())
-        return 1.0 if math.isnan(self._power) else self._power
+        misfit = Objective.of(self._misfit(residual))
+        if self._power != 0.5:
+            return misfit * (batch["weight"] * (batch["share"] if self._power == 0 else 1))
+        if Objective.of(penalty).value.requires_grad:
+            raise InputError(
+                "The misfit is one norm over all the experiments, which batches cannot weigh "
+                f"against a penalty. {_ADVICE}"
+            )
+        # A norm alone has the minimiser of its square, and that is a sum.
+        square = batch["weight"] * misfit.value**2
+        return square.detach().sqrt() + (square - square.detach()) / 2
 
 
 def _find_power(misfit: Callable[[Tensor], Any], a: Tensor) -> float:
-    """The power, or NaN if copies of this residual cannot tell."""
+    """How the misfit grows with the experiments: 1 for a sum, ½ for a norm and 0 for a mean.
+
+    It is NaN if copies of this residual cannot tell.
+    """
     b = 0.75 * a
     try:
         one, aa, bb, ab, ba = (
@@ -101,9 +122,10 @@ def _find_power(misfit: Callable[[Tensor], Any], a: Tensor) -> float:
             f"A batch cannot estimate this misfit: with every experiment twice, it is "
             f"{aa / one:.6g} times as large. {_ADVICE}"
         )
-    if power == 0.5 or not math.isclose(ab, (aa + bb) / 2, rel_tol=1e-8):
+    order = 2 if power == 0.5 else 1
+    if not math.isclose(ab**order, (aa**order + bb**order) / 2, rel_tol=1e-8):
         raise InputError(
-            "The misfit couples the experiments, as a norm or a maximum over all of them does, so "
+            "The misfit couples the experiments, as a maximum over all of them does, so "
             f"batches would lead to another minimum. {_ADVICE}"
         )
     return power

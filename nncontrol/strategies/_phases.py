@@ -131,9 +131,7 @@ class Phase:
             penalty += cost * (weight or 1)
         if weight is None or self.batches is None:
             return misfit_of(problem, observed, data), penalty
-        residual = residual_of(problem, observed, data)
-        factor = weight ** self.batches.misfit_power(residual)
-        return Objective.of(problem.misfit(residual)) * factor, penalty
+        return self.batches.misfit(residual_of(problem, observed, data), batch, penalty), penalty
 
     def draw(self, step: int) -> dict[str, Any]:
         """The batch on which the point after this many steps is measured."""

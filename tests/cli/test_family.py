@@ -74,10 +74,11 @@ def test_batch_sizes_in_flags_and_phases(train, write):
     assert summary["pde_solves"] == 4 * 5 + 3 * 20 + 2 * 5  # The last are the held-out cases.
 
 
-def test_the_summary_warns_of_a_biased_misfit(cli):
+def test_batches_of_a_norm_are_summed_up_as_the_norm(cli):
     words = "--problem.cells 4 --problem.sources 3 --optimizer adam --batch_size 2 --steps 2"
-    (warning,) = cli("train --problem diffusion_sources", words).summary["warnings"]
-    assert "with a bias" in warning
+    run = nncontrol.load(cli("train --problem diffusion_sources", words).folder)
+    residual = run.control() - run.problem.data.values
+    assert run.summary["misfit"] == pytest.approx(residual.norm().item())
 
 
 @pytest.mark.slow

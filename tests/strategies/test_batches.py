@@ -95,6 +95,7 @@ def readings():
         (None, None),
         (readings, None),
         (None, lambda r: r.square().mean()),
+        (readings, lambda r: r.square().mean()),
         (None, lambda r: optim.norm(r, dim=1) + r.abs().sum()),
     ],
 )
@@ -116,13 +117,30 @@ def test_the_mean_of_all_batches_is_the_whole_objective(data, misfit):
         assert torch.allclose(torch.stack(found).mean(0), numbers(phase.batch), rtol=1e-12)
 
 
+def test_batches_lead_to_the_minimum_of_a_lone_norm(fit, layer_of):
+    def problem(cls):
+        layer, data = layer_of(lambda a, e: (a + 0 * e)[:, None]), DofData([0], [[1], [1], [7]])
+        cases = dict(enumerate([0.0] * 3))
+        return cls(layer, {"a": ScalarControl(0.0)}, data, experiments=cases, misfit=optim.norm)
+
+    class Penalised(Problem):
+        def regularization(self, a):
+            return a**2
+
+    plain, recipe = problem(Problem), Recipe("sgd", 150, {"lr": 0.02}, batch_size=1)
+    fit(strategy := PhysicsInformed(plain, recipe))
+    assert plain.control.value().item() == approx(3, abs=0.3)  # The median is 1.
+    assert strategy.point.misfit == approx(24**0.5, rel=0.01)
+    with pytest.raises(InputError, match="against a penalty"):
+        fit(PhysicsInformed(problem(Penalised), recipe))
+
+
 @pytest.mark.parametrize(
     ("misfit", "words"),
     [
         (lambda r: (X[:, None] * r**2).sum(), "any number of experiments"),
         (lambda r: r[0].square().sum(), "order of the experiments"),
         (lambda r: r.square().sum() + r.square().mean(), "cannot estimate"),
-        (optim.norm, "couples the experiments"),
         (lambda r: r.abs().max(), "couples the experiments"),
     ],
 )
