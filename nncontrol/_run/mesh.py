@@ -8,7 +8,7 @@ from nncontrol.fem import Mesh, describe_mesh
 
 
 def show_mesh(path: Path, tags: Sequence[Path], array: Sequence[str], picture: Path | None) -> None:
-    mesh = Mesh.read(path, tags=tags or None, array=array)
+    mesh = Mesh.read(path, tags=tags or None, array=array, cracks=True)
     print(describe_mesh(mesh))
     if picture is not None:
         from nncontrol.report import mesh_figure

@@ -45,10 +45,11 @@ def symmetries(cell):
     )
 
 
-def random_mesh(cell, curved, lifted, shape, numbering):
+def random_mesh(cell, curved, lifted, shape, numbering, oriented=False):
     """A mesh, and its cells' vertices as given. `shape` and `numbering` are seeds.
 
     A `lifted` mesh is a curve or a surface. The cells 0 and 2 have the tag 1, and the rest 2.
+    The cells of an `oriented` curve or surface all face one way.
     """
     dim = len(VTK[cell][0][0])
     grid = unit_grid(cell, [4, (2, 2), (2, 1, 1 + (cell == "hexahedron"))][dim - 1]).to_meshio()
@@ -56,6 +57,10 @@ def random_mesh(cell, curved, lifted, shape, numbering):
     form, rng = np.random.default_rng(shape), np.random.default_rng(numbering)
     points = points + form.uniform(-0.06, 0.06, points.shape)
     cells = given = np.take_along_axis(cells, rng.choice(symmetries(cell), len(cells)), 1)
+    if oriented and lifted:
+        edges = points[cells[:, [1, -1][:dim]]] - points[cells[:, :1]]
+        turned = np.linalg.det(edges) * rng.choice([-1, 1]) < 0
+        cells[turned] = cells[turned, ::-1]
     if curved:
         between = [[k] for k in range(cells.shape[1])] + [[*map(int, s)] for s in VTK[cell][1]]
         numbers = {frozenset([k]): k for k in range(len(points))}

@@ -11,7 +11,7 @@ from nncontrol.fem._forms.laws.spectral import extend_series
 from nncontrol.fem._forms.lower import lower
 from nncontrol.fem._forms.quadrature import pin_quadrature
 from nncontrol.fem._forms.quantities import check_geometry
-from nncontrol.fem._forms.regions import across_seams, warn_of_double_counting
+from nncontrol.fem._forms.regions import across_seams, check_double_counting
 from nncontrol.fem._forms.variables import describe
 from nncontrol.fem._mesh.mesh import Mesh
 from nncontrol.fem._spaces.function import Constant, Function
@@ -65,7 +65,7 @@ def prepare(form: ufl.Form, inputs: Sequence[symbolic.Symbol] = ()) -> ufl.Form:
     if any(integral.subdomain_data() is not None for integral in form.integrals()):
         raise UnsupportedError("subdomain_data is not supported. Give the tags to the Mesh.")
     check_geometry(form)
-    warn_of_double_counting(form)
+    check_double_counting(form)
     form = symbolic.expand(across_seams(form))
     if form.empty():
         raise InputError("The form is zero, whatever the values in it.")

@@ -1,6 +1,5 @@
 """The cells or facets that an integral runs over, as the assembly loop wants them."""
 
-import warnings
 from collections import defaultdict
 from functools import singledispatch
 from typing import NamedTuple
@@ -11,7 +10,7 @@ import ufl
 from nncontrol._core.errors import InputError, UnsupportedError
 from nncontrol.fem._mesh.input import SIMPLICES
 from nncontrol.fem._mesh.mesh import Mesh
-from nncontrol.fem._mesh.tags import overlap
+from nncontrol.fem._mesh.tags import LoneTag, overlap
 from nncontrol.fem._mesh.topology import entities
 
 _REFUSED = {"vertex": "dP", "ridge": "dr", "custom": "dc"}
@@ -115,21 +114,22 @@ def across_seams(form: ufl.Form) -> ufl.Form:
     )
 
 
-def warn_of_double_counting(form: ufl.Form) -> None:
+def check_double_counting(form: ufl.Form) -> None:
     """UFL turns `f * ufl.dx((1, 2))` into `f * dx(1) + f * dx(2)`, which is no union."""
     tags_of_term = defaultdict(list)
     for integral in form.integrals():
         mesh, kind, tag = integral.ufl_domain(), integral.integral_type(), integral.subdomain_id()
-        if tag in (mesh.cell_tags if kind == "cell" else mesh.facet_tags):
+        known = mesh.cell_tags if kind == "cell" else mesh.facet_tags
+        if tag in known and not isinstance(tag, LoneTag):
             tags_of_term[mesh, kind, integral.integrand()].append(int(tag))
     for (mesh, kind, _), tags in tags_of_term.items():
         tags = sorted(set(tags))
         if overlap([(mesh.cell_tags if kind == "cell" else mesh.facet_tags)[tag] for tag in tags]):
             name = {"cell": "dx", "exterior_facet": "ds"}.get(kind, "dS")
-            warnings.warn(
-                f"The tags {tags} overlap, and the same term is integrated over each, so the "
-                f"overlap counts more than once. For their union, use `mesh.{name}({tags})`.",
-                stacklevel=4,
+            raise InputError(
+                f"The tags {tags} overlap, and the same term is integrated over each. For their "
+                f"union, use `mesh.{name}({tags})`. To count the overlap again for each, add up "
+                f"integrals over `mesh.{name}({tags[0]})` and `mesh.{name}({tags[1]})`."
             )
 
 

@@ -1,11 +1,11 @@
 """Places where cells touch or overlap without being joined."""
 
-import warnings
 from itertools import combinations
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from nncontrol._core.errors import InputError
 from nncontrol.fem._mesh.geometry import centre, chunks, shape_functions
 from nncontrol.fem._mesh.input import show
 
@@ -17,23 +17,26 @@ if TYPE_CHECKING:
 _GAP = 1e-3
 
 
-def warn_of_cracks(mesh: "Mesh") -> None:
-    """Only a warning, because a slit may be meant."""
+def check_joined(mesh: "Mesh") -> None:
+    if fault := find_crack(mesh):
+        raise InputError(f"The mesh has {fault} If that is meant, pass `cracks=True`.")
+
+
+def find_crack(mesh: "Mesh") -> str | None:
+    """Where the first crack or overlap is, and how to mend it."""
     if (place := _touching_facets(mesh)) is not None:
-        warnings.warn(
-            f"The mesh has a crack near {show(place)}: cells touch there without sharing their "
-            "points, so both sides count as boundary and nothing flows across. Unless that is "
-            "meant, merge duplicate points and remove hanging nodes (in Gmsh, use Coherence or "
-            "BooleanFragments).",
-            stacklevel=3,
+        return (
+            f"a crack near {show(place)}: cells touch there without sharing their points, so "
+            "nothing flows across. Merge duplicate points and remove hanging nodes (in Gmsh, use "
+            "Coherence or BooleanFragments)."
         )
-    elif count_pieces(mesh) > 1 and (place := _covered_twice(mesh)) is not None:
-        warnings.warn(
-            f"The mesh has pieces that overlap near {show(place)} without being joined, so that "
-            "region counts twice. Remove duplicate cells, or mesh the pieces together (in Gmsh, "
-            "use BooleanFragments).",
-            stacklevel=3,
+    if count_pieces(mesh) > 1 and (place := _covered_twice(mesh)) is not None:
+        return (
+            f"pieces that overlap near {show(place)} without being joined, so that region counts "
+            "twice. Remove duplicate cells, or mesh the pieces together (in Gmsh, use "
+            "BooleanFragments)."
         )
+    return None
 
 
 def count_pieces(mesh: "Mesh") -> int:

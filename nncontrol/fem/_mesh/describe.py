@@ -3,7 +3,7 @@
 import basix
 import numpy as np
 
-from nncontrol.fem._mesh.cracks import count_pieces
+from nncontrol.fem._mesh.cracks import count_pieces, find_crack
 from nncontrol.fem._mesh.geometry import chunks, determinant, facet_rule, frame, jacobians
 from nncontrol.fem._mesh.mesh import Mesh
 from nncontrol.fem._mesh.topology import entities
@@ -34,6 +34,8 @@ def describe_mesh(mesh: Mesh) -> str:
     ]
     if (pieces := count_pieces(mesh)) > 1:
         summary.append(["pieces", f"{pieces:,} that share no facet: were their points merged?"])
+    if fault := find_crack(mesh):
+        summary.append(["fault", fault])
 
     cells = [["cell tag", "name", "cells", _MEASURES[mesh.tdim]]]
     rest = np.setdiff1d(np.arange(len(sizes)), np.concatenate([[], *mesh.cell_tags.values()]))

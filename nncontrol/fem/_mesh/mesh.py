@@ -19,7 +19,7 @@ from nncontrol._io.reading import announce
 from nncontrol.fem._mesh import quality as judging
 from nncontrol.fem._mesh import tags as tagging
 from nncontrol.fem._mesh.cells import Origin, remembering
-from nncontrol.fem._mesh.cracks import warn_of_cracks
+from nncontrol.fem._mesh.cracks import check_joined
 from nncontrol.fem._mesh.geometry import check_cells, is_affine
 from nncontrol.fem._mesh.grid import grid
 from nncontrol.fem._mesh.input import DIMENSIONS, as_points, prepare
@@ -47,6 +47,7 @@ class Mesh(ufl.Mesh):
         facet_tags: a dict from a number or name to (facets, vertices per facet) point indices,
             or to a predicate of points that holds at all of a facet's vertices.
         cell_names, facet_names: names for numbered tags, as {name: number}.
+        cracks: whether cells may touch or overlap without being joined, as along a slit.
 
     Attributes:
         points: (n, gdim), in the order given. `used_points` is their mask among those given.
@@ -68,12 +69,14 @@ class Mesh(ufl.Mesh):
         facet_tags: Mapping[Any, Any] | None = None,
         cell_names: Mapping[str, int] | None = None,
         facet_names: Mapping[str, int] | None = None,
+        cracks: bool = False,
     ) -> None:
         self._set_geometry(*prepare(points, cells, cell))
         check_cells(self)
         self._set_tags(cell_tags, facet_tags, cell_names, facet_names)
         self._resolve_facet_tags()
-        warn_of_cracks(self)
+        if not cracks:
+            check_joined(self)
 
     @classmethod
     def interval(cls, a: float, b: float, n: int, **tags: Any) -> "Mesh":
@@ -107,8 +110,8 @@ class Mesh(ufl.Mesh):
     def read(cls, path: str | os.PathLike, **options: Any) -> "Mesh":
         """Read a Gmsh, XDMF, DOLFIN XML, VTU, VTK, Abaqus or Medit file, with its tags.
 
-        The options are `tags` (further files of tags), `array` (the cell data that hold them), and
-        `cell_names` and `facet_names` ({name: number} for numbered tags).
+        The options are `tags` (further files of tags), `array` (the cell data that hold them),
+        `cell_names` and `facet_names` ({name: number} for numbered tags), and `cracks`.
         """
         from nncontrol.fem._mesh.read import read_mesh
 
@@ -350,7 +353,7 @@ class Mesh(ufl.Mesh):
         numbers = tuple(sorted({tagging.tag_number(one, *known) for one in tagging.as_list(tag)}))
         if not numbers:
             raise InputError(f"`{name}` got an empty list of tags.")
-        ids = numbers if len(numbers) > 1 else numbers[0]
+        ids: Any = numbers if len(numbers) > 1 else tagging.LoneTag(numbers[0])
         if tagging.overlap([known[0][number] for number in numbers]):
             # UFL makes one integral for each number, so the union needs a number of its own.
             taken = {*self.cell_tags, *self.facet_tags, *self._unions.values()}

@@ -80,6 +80,10 @@ def union(parts: list[np.ndarray]) -> np.ndarray:
     return np.flatnonzero(member).astype(np.int32)
 
 
+class LoneTag(int):
+    """A tag that was given a measure of its own, unlike one of those in `ufl.dx((1, 2))`."""
+
+
 def overlap(parts: list[np.ndarray]) -> bool:
     """Whether any index is in two of `parts`."""
     return len(parts) > 1 and len(union(parts)) < sum(map(len, parts))

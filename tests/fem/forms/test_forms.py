@@ -24,10 +24,11 @@ def tagged():
 
 def test_tagged_overlapping_and_untagged_integrals_add_up(tagged):
     c = fem.Constant(tagged, 1.0)
-    assert fem.Functional(c * dx(1) + c * dx(2) + c * dx)() == pytest.approx(3 + 2 + 4)
+    form = c * tagged.dx(1) + c * tagged.dx(2) + c * dx
+    assert fem.Functional(form)() == pytest.approx(3 + 2 + 4)
     assert fem.Functional(c * ds + c * tagged.ds("top") + c * dS(7))() == pytest.approx(10 + 4 + 1)
-    with pytest.warns(UserWarning, match="overlap"):
-        assert fem.Functional(c * dx((1, 2)))() == pytest.approx(5)
+    with pytest.raises(ValueError, match="overlap"):
+        fem.Functional(c * dx((1, 2)))
 
 
 def test_the_plus_side_has_the_higher_cell_tag(tagged):

@@ -69,7 +69,6 @@ def test_what_has_no_value_is_refused_with_a_remedy():
         integral(ufl.FacetArea(mesh) * dx)
 
 
-@pytest.mark.filterwarnings("ignore:.*face opposite ways")
 def test_the_curvature_of_curved_cells_is_the_same_in_any_numbering():
     totals = []
     for numbering in range(3):

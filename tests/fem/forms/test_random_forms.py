@@ -17,7 +17,7 @@ from nncontrol import fem
 from nncontrol.fem._forms.symbolic import expand
 
 COUNT = int(os.environ.get("NNCONTROL_RANDOM_FORMS") or 10)
-pytestmark = pytest.mark.filterwarnings("ignore:.*(face opposite ways|zero from jump)")
+pytestmark = pytest.mark.filterwarnings("ignore:.*zero from jump")
 VALUES = {"s": [("u",), ("u",), ("c",)], "v": [("w",)], "m": [("outer", ("w",), ("b",))]}
 # For each cell, scalar and vector elements of the other families.
 FAMILIES = {
@@ -40,7 +40,8 @@ class Case:
         others = seed >= 10**6
         cell = list(FAMILIES)[seed % 4] if others else list(VTK)[seed % 5]
         curved, lifted = rng.random() < 0.4, cell in list(VTK)[:3] and rng.random() < 0.3
-        mesh, given = random_mesh(cell, curved, lifted, seed, seed)
+        self.oriented = lifted and seed // 20 % 2 == 0  # Only then is there a CellNormal.
+        mesh, given = random_mesh(cell, curved, lifted, seed, seed, self.oriented)
         self.domain = Domain(mesh, given)
         self.some = self.domain.facets[:: 2 if mesh.tdim > 1 else 1]
         corners = self.domain.topology[-2]
@@ -123,7 +124,7 @@ class Case:
             sizes += ["FacetArea"] + ["MinFacetEdgeLength", "MaxFacetEdgeLength"] * edges
             leaves["v"] += [("FacetNormal",)] * 2
         leaves["s"] += [(self.pick(sizes),), (self.pick(sizes),)]
-        leaves["v"] += [("SpatialCoordinate",)] + [("CellNormal",)] * 3 * (mesh.gdim > mesh.tdim)
+        leaves["v"] += [("SpatialCoordinate",)] + [("CellNormal",)] * 3 * self.oriented
         for kind in "sv":
             inside = grow(rng, kind, 1, trees.POLYNOMIAL, VALUES)
             leaves[kind].append((self.pick(self.averages(measure)), inside))

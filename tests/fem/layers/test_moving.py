@@ -74,7 +74,6 @@ def slow(*values):
     return pytest.param(*values, marks=pytest.mark.slow)
 
 
-@pytest.mark.filterwarnings("ignore:.*face opposite ways")
 @pytest.mark.parametrize(
     ("cell", "curved", "lifted", "measure"),
     [
@@ -100,11 +99,10 @@ def test_every_geometric_quantity(cell, curved, lifted, measure):
         total = total("-") if measure == "dS" else total
         return fem.Functional(total * getattr(mesh, measure)(degree=2), inputs)
 
-    check(random_mesh(cell, curved, lifted, 3, 4)[0], build)
+    check(random_mesh(cell, curved, lifted, 3, 4, oriented=True)[0], build)
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:.*face opposite ways")
 @pytest.mark.parametrize(("cell", "lifted"), [("triangle", False), ("interval", True)])
 def test_curvature_and_second_derivatives_on_curved_cells(cell, lifted):
     def build(mesh, inputs):
@@ -113,7 +111,7 @@ def test_curvature_and_second_derivatives_on_curved_cells(cell, lifted):
         n = ufl.CellNormal(mesh) if lifted else ufl.FacetNormal(mesh)
         return fem.Functional((ufl.div(n) + ufl.div(grad(u)))("-") * dS(degree=2), inputs)
 
-    check(random_mesh(cell, True, lifted, 3, 4)[0], build, step=1e-6)
+    check(random_mesh(cell, True, lifted, 3, 4, oriented=True)[0], build, step=1e-6)
 
 
 def test_parallelograms_get_the_quadrature_of_any_quadrilateral():

@@ -9,7 +9,7 @@ import torch
 import ufl
 
 from nncontrol import InputError, UnsupportedError, fem
-from nncontrol.fem._forms.regions import find_region, warn_of_double_counting
+from nncontrol.fem._forms.regions import find_region
 from nncontrol.fem._mesh.topology import number_entities
 
 SQUARE = [[0, 0], [1, 0], [1, 1], [0, 1]]
@@ -224,5 +224,5 @@ def test_a_list_of_tags_is_their_union():
     assert mesh.ds(["left", "boundary"]).subdomain_id() == "everywhere"
     union = mesh.dx(["b", "a"]).subdomain_id()
     assert len(find_region(pickle.loads(pickle.dumps(mesh)), "cell", union).cells) == 24
-    with pytest.warns(UserWarning, match=r"overlap.*mesh.dx\(\[1, 2\]\)"):
-        warn_of_double_counting(1 * ufl.dx((1, 2), domain=mesh))
+    with pytest.raises(InputError, match=r"overlap.*mesh.dx\(\[1, 2\]\)"):
+        fem.Functional(1 * ufl.dx((1, 2), domain=mesh))

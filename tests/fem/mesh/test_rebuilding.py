@@ -1,7 +1,6 @@
 """Meshes made from meshes: the order of nodes, orientation, cracks."""
 
 import pickle
-import warnings
 
 import numpy as np
 import pytest
@@ -82,16 +81,16 @@ def joined(one, other, shift, scale=1.0, merge=False):
 
 
 @pytest.mark.parametrize("unit", [1e-6, 1e3])
-def test_cracks_are_reported(cell, grid, unit):
+def test_cracks_are_refused(cell, grid, unit):
     coarse = grid(cell, 2)
     right = np.eye(coarse.tdim)[0]
     cracked = [joined(coarse, coarse, right), joined(coarse, coarse, (1 + 1e-7) * right)]
     if cell != "interval":  # Hanging nodes, and sides that do not match.
         cracked += [joined(coarse, grid(cell, n), right, merge=True) for n in (4, 3)]
     for points, cells in cracked:
-        with pytest.warns(UserWarning, match="crack near"):
+        with pytest.raises(ValueError, match="crack near"):
             fem.Mesh(unit * points, cells, cell)
-    with pytest.warns(UserWarning, match="overlap near"):
+    with pytest.raises(ValueError, match="overlap near"):
         points, cells = joined(coarse, coarse, 0.31, scale=0.3)
         fem.Mesh(unit * points, cells, cell)
     for points, cells in (
@@ -105,7 +104,7 @@ def test_one_unmerged_point_is_a_crack(grid):
     mesh = grid("triangle", 4)
     cells = np.array(mesh.cells)
     cells[cells[:, 0] == 12, 0] = 25
-    with pytest.warns(UserWarning, match="crack near"):
+    with pytest.raises(ValueError, match="crack near"):
         fem.Mesh(np.vstack([mesh.points, mesh.points[12]]), cells)
 
 
@@ -113,7 +112,5 @@ def test_thin_sheared_and_graded_meshes_have_no_cracks(cell, grid):
     mesh = grid(cell, 4)
     thin = np.diag([1e-7, 1, 1e-3][: mesh.tdim])
     shear = np.eye(mesh.tdim) + 30 * np.eye(mesh.tdim, k=1)
-    with warnings.catch_warnings(record=True, action="always") as seen:
-        for points in mesh.points @ thin, mesh.points @ shear, mesh.points**6, mesh.points + 1e7:
-            fem.Mesh(points, mesh.cells)
-    assert not seen
+    for points in mesh.points @ thin, mesh.points @ shear, mesh.points**6, mesh.points + 1e7:
+        assert len(fem.Mesh(points, mesh.cells).cells) == len(mesh.cells)

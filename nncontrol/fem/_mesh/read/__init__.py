@@ -43,6 +43,7 @@ def read_mesh(
     array: str | Sequence[str] = (),
     cell_names: Mapping[str, int] | None = None,
     facet_names: Mapping[str, int] | None = None,
+    cracks: bool = False,
 ) -> Mesh:
     """Read a mesh with its tags.
 
@@ -51,6 +52,7 @@ def read_mesh(
             By default, those that lie beside a DOLFIN XML or XDMF mesh under the usual names.
         array: Which arrays of cell data hold the tags, in an XDMF or VTK file with several.
         cell_names, facet_names: Names for numbered tags, as {name: number}.
+        cracks: Whether cells may touch or overlap without being joined.
     """
     path = Path(path)
     array = [array] if isinstance(array, str) else list(array)
@@ -78,7 +80,7 @@ def read_mesh(
     with _blaming(path, *files):
         if absent := [name for name in array if name not in contents.arrays]:
             raise InputError(f"there is no array {absent[0]!r}, only {contents.arrays}.")
-        return assemble(contents, cell_names or {}, facet_names or {})
+        return assemble(contents, cell_names or {}, facet_names or {}, cracks)
 
 
 def _read(path: Path, array: Collection[str], mesh: Contents | None) -> list[Contents]:

@@ -1,6 +1,5 @@
 """From the blocks of elements in one or several files to a Mesh."""
 
-import warnings
 from collections import Counter, defaultdict
 from collections.abc import Mapping
 from typing import Any
@@ -33,7 +32,7 @@ def add_tags(mesh: Contents, tags: Contents) -> None:
 
 
 def assemble(
-    contents: Contents, cell_names: Mapping[str, int], facet_names: Mapping[str, int]
+    contents: Contents, cell_names: Mapping[str, int], facet_names: Mapping[str, int], cracks: bool
 ) -> Mesh:
     blocks = [block for block in contents.blocks if len(block.nodes)]
     dim = max((block.dim for block in blocks), default=0)
@@ -67,11 +66,11 @@ def assemble(
             facet_tags=facet_tags,
             cell_names=_names(contents.names.get(dim, {}), cell_names, cell_tags, "cell"),
             facet_names=_names(contents.names.get(dim - 1, {}), facet_names, facet_tags, "facet"),
+            cracks=cracks,
         )
 
     if contents.point_sets:
-        with warnings.catch_warnings(action="ignore"):  # The second build gives them.
-            facet_tags = _boundary_within(build({}), contents.point_sets) | facet_tags
+        facet_tags = _boundary_within(build({}), contents.point_sets) | facet_tags
     return build(facet_tags)
 
 

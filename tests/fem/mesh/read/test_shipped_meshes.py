@@ -62,7 +62,10 @@ def test_description(meshes):
     assert lines[-2:] == ["3 joint 2 1 interior", "none 9 5 boundary"]
 
 
-def test_description_points_out_cells_that_do_not_touch():
-    with pytest.warns(UserWarning, match="crack"):
-        mesh = Mesh([[0, 0], [1, 0], [0, 1], [1, 0], [0, 1], [1, 1]], [[0, 1, 2], [3, 4, 5]])
-    assert "2 that share no facet" in describe_mesh(mesh)
+def test_description_points_out_cells_that_do_not_touch(tmp_path):
+    points, file = [[0, 0], [1, 0], [0, 1], [1, 0], [0, 1], [1, 1]], tmp_path / "slit.msh"
+    Mesh(points, [[0, 1, 2], [3, 4, 5]], cracks=True).write(file)
+    with pytest.raises(ValueError, match=r"slit\.msh.*crack near.*cracks=True"):
+        Mesh.read(file)
+    text = describe_mesh(Mesh.read(file, cracks=True))
+    assert "2 that share no facet" in text and "crack near (0.5, 0.5)" in text
