@@ -12,7 +12,7 @@ import numpy as np
 from torch import Tensor
 from ufl import TestFunction, dx, exp, grad, inner
 
-from nncontrol import Problem, Recipe, fem, optim, priors, report
+from nncontrol import InputError, Problem, Recipe, fem, optim, priors, report
 from nncontrol.controls import FieldControl
 from nncontrol.data import Measurements
 
@@ -50,7 +50,10 @@ class Subsurface(Problem):
         super().__init__(layer, {"m": FieldControl(prior.space, prior=prior, truth=truth)}, data)
 
     def figures(self, state: Tensor) -> dict[str, Any]:
-        bars, m = optim.laplace(self), self.control.value()
+        try:
+            bars, m = optim.laplace(self), self.control.value()
+        except InputError:  # The fit is unfinished, say. The run's summary gives the reason.
+            return {}
         fields = {"True m": self.control.truth, "Most probable m": m.detach()}
         fields |= {"A draw from the posterior": bars.sample(m, seed=0)[0]}
         scale = {"limits": (np.min([*fields.values()]), np.max([*fields.values()]))}

@@ -131,7 +131,12 @@ def deviation_of_k(problem):
     slope = gradient(problem, distances.square().sum() + problem.penalty(), create_graph=True)
     options = {"retain_graph": True, "materialize_grads": True}
     hessian += torch.stack([gradient(problem, entry, **options) for entry in slope]) / 2
-    return torch.linalg.pinv(hessian, hermitian=True)[0, 0].sqrt().item()
+    covariance = torch.linalg.pinv(hessian, hermitian=True)
+    if "constraints" in problem.on:
+        normal = gradient(problem, problem.read(problem.control()).square().sum(), **options)
+        moved = covariance @ normal
+        covariance -= moved.outer(moved) / (normal @ moved)
+    return covariance[0, 0].sqrt().item()
 
 
 @having("laplace")
@@ -139,7 +144,6 @@ def deviation_of_k(problem):
 def test_error_bars_are_those_of_the_dense_jacobian(case):
     expected, bars = deviation_of_k(problem := Combined(case)), optim.laplace(problem)
     assert bars.std(problem.k.value()).item() == pytest.approx(expected, rel=1e-4)
-    assert ("ignore the constraints" in str(bars.warnings)) == ("constraints" in case)
 
 
 @having("sampling")

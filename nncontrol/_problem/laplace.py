@@ -1,9 +1,11 @@
 """The Laplace approximation of a problem's posterior, around its controls' present values."""
 
+from functools import partial
+
 import torch
-from torch import Tensor
 
 from nncontrol._core.errors import InputError, UnsupportedError
+from nncontrol._core.state import each
 from nncontrol._problem.problem import Problem
 from nncontrol._problem.terms import (
     cost_of,
@@ -12,19 +14,28 @@ from nncontrol._problem.terms import (
     is_constrained,
     misfit_of,
     misfit_of_samples,
-    residual_of,
 )
-from nncontrol.controls import parameter_groups, parameter_priors, shapes_of
-from nncontrol.optim import ErrorBars, Objective, error_bars, robust_weights
-
-_MEDIAN = 0.6745  # of the size of a standard normal number
+from nncontrol.controls import (
+    entries_of,
+    is_logarithmic,
+    parameter_groups,
+    parameter_priors,
+    parts_of,
+    prior_of,
+    range_of,
+    shapes_of,
+    support_of,
+)
+from nncontrol.optim import ErrorBars, Fit, Objective, error_bars
 
 
 @torch.enable_grad()
-def laplace_of(problem: Problem) -> ErrorBars:
-    """What `optim.laplace(problem)` returns. Its `warnings` are left to the caller."""
-    control, fitted = problem.control, fitted_batch(problem)
-    inputs, batch = fitted["experiments"], fitted["state"]
+def laplace_of(problem: Problem, at_peak: bool = False) -> ErrorBars:
+    """What `optim.laplace(problem)` returns. Its `warnings` are left to the caller.
+
+    With `at_peak`, the controls' values are to stand in the middle of their error bars.
+    """
+    control, batch = problem.control, fitted_batch(problem)["state"]
     if shapes_of(control):
         raise UnsupportedError("A problem with a shape has no Laplace approximation.")
     stated, has_sigma = parameter_priors(control), batch is not None and batch.sigma is not None
@@ -33,34 +44,41 @@ def laplace_of(problem: Problem) -> ErrorBars:
             "A prior is weighed against the noise of the readings, and these have none stated. "
             "Give the data a `sigma`."
         )
-    values, observed = list(control.values().values()), problem.observe(control())
+    groups, ranges = [], []
+    for part in parts_of(control).values():
+        # As in `sample`, a logarithm only serves the optimiser. But a field with no prior has
+        # nothing else to be Gaussian in.
+        log = is_logarithmic(part) and (support_of(part) is None or prior_of(part) is not None)
+        groups += [group | {"log": log} for group in parameter_groups(part, with_metric=True)]
+        if (support := support_of(part)) is not None:
+            zeros = 0 * entries_of(part, value := part.value().detach()).cpu()
+            lower, upper = (zeros + torch.as_tensor(x).cpu().ravel() for x in range_of(part))
+            ranges.append((value.cpu(), support.extend(lower), support.extend(upper)))
+    evaluate = partial(_fit, problem, bool(stated))
+    return error_bars(
+        groups, evaluate(), has_sigma or bool(stated), stated, evaluate, ranges, at_peak
+    )
+
+
+def _fit(problem: Problem, has_priors: bool) -> Fit:
+    fitted, parts = fitted_batch(problem), parts_of(problem.control).values()
+    values, state = list(problem.control.values().values()), problem.control()
+    observed = problem.observe(state)
     if (held := held_out_experiments(problem)) is not None:
-        observed = observed[~held]
-    if cost_of(problem, observed, inputs) is not None:
+        state, observed = each(lambda part: part[~held], state), observed[~held]
+    if cost_of(problem, observed, fitted["experiments"]) is not None:
         raise UnsupportedError("An `experiment_cost` does not give the residuals that are needed.")
-    misfit, penalty = misfit_of(problem, observed, batch), problem.regularization(*values)
-    if stated:  # As readings, the controls' samples leave the priors their own square roots.
-        misfit += misfit_of_samples(problem, values)
+    misfit, samples = (
+        misfit_of(problem, observed, fitted["state"]),
+        misfit_of_samples(problem, values),
+    )
+    regularization, penalty = Objective.of(problem.regularization(*values)), Objective()
+    if has_priors:  # As readings, the controls' samples leave the priors their own square roots.
+        misfit += samples
     else:
-        penalty = Objective.of(penalty) + misfit_of_samples(problem, values)
-    groups = parameter_groups(control, with_metric=True)
-    bars = error_bars(groups, misfit, Objective.of(penalty), has_sigma or bool(stated), stated)
-    if is_constrained(problem):
-        bars.warnings.append("The error bars ignore the constraints.")
-    if has_sigma:
-        size = _typical_size(problem, residual := residual_of(problem, observed, batch))
-        # A few readings can be fitted almost exactly, however noisy they are.
-        if size > 2 or (size < 0.25 and residual.numel() - bars.rank >= 10):
-            bars.warnings.append(
-                f"The residuals are {size:.2g} times the readings' sigma, so the error bars do not "
-                "hold. Either the fit is unfinished, or the model or sigma is wrong."
-            )
-    return bars
-
-
-def _typical_size(problem: Problem, residual: Tensor) -> float:
-    """The root mean square; or for a robust misfit, its estimate from the median."""
-    residual = residual.detach().requires_grad_()
-    if robust_weights(Objective.of(problem.misfit(residual)), residual) is None:
-        return residual.square().mean().sqrt().item()
-    return residual.abs().median().item() / _MEDIAN
+        regularization += samples
+    for part, value in zip(parts, values, strict=True):
+        if (prior := prior_of(part)) is not None:
+            penalty += prior.penalty(entries_of(part, value))
+    constraints = problem.constraints(state, *values) if is_constrained(problem) else {}
+    return Fit(misfit, regularization, penalty, list(constraints.values()))

@@ -26,6 +26,7 @@ from nncontrol.controls._inspect import parameter_groups as parameter_groups
 from nncontrol.controls._inspect import parameter_priors as parameter_priors
 from nncontrol.controls._inspect import parts_of as parts_of
 from nncontrol.controls._inspect import prior_of as prior_of
+from nncontrol.controls._inspect import range_of as range_of
 from nncontrol.controls._inspect import samples_of as samples_of
 from nncontrol.controls._inspect import samples_of_law as samples_of_law
 from nncontrol.controls._inspect import state_apart as state_apart

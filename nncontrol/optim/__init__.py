@@ -14,6 +14,7 @@ from nncontrol.optim._lagrangian import CLOSE as CLOSE
 from nncontrol.optim._lagrangian import Lagrangian as Lagrangian
 from nncontrol.optim._laplace import error_bars as error_bars
 from nncontrol.optim._objective import robust_weights as robust_weights
+from nncontrol.optim._posterior import Fit as Fit
 from nncontrol.optim._stopping import SelfStoppingOptimizer as SelfStoppingOptimizer
 
 __all__ = [

@@ -22,51 +22,55 @@ _MOST_ENTRIES = 2**25
 
 
 class Whitening:
-    """The change to coordinates z in which the prior is standard normal.
+    """Coordinates z for the values that have a prior, in which it is standard normal.
 
     Its precision is the sparse ``precision``, plus that of each stated prior on its span of the
     values. A stated prior that nothing else touches keeps its own square root.
 
     Attributes:
+        size: That of z.
+        flat: True for the ``free`` values that have no prior.
         variances: The prior's variance of each value; NaN where it is not known.
+        shift: What was added to the precision's diagonal to make it definite.
+        indefinite: Whether that is more than rounding.
     """
 
-    def __init__(
-        self, precision: Any, stated: Sequence[tuple[slice, Any]], units: Tensor, vague: float
-    ) -> None:
-        """`precision` is of the values over their `units`. A unit of zero fixes its value."""
+    def __init__(self, precision: Any, stated: Sequence[tuple[slice, Any]], free: Tensor) -> None:
         import scipy.sparse
 
-        self._units, self._blocks = units, list[tuple[Any, Any]]()
-        self.variances = torch.full_like(units, torch.nan)
-        rest, touched = np.ones(len(units), bool), abs(precision) @ np.ones(len(units)) > 0
-        plain = rest.copy()
+        places, mask = torch.arange(len(free)), scipy.sparse.diags(free.double().numpy()).tocsr()
+        precision, self._blocks = mask @ precision @ mask, list[tuple[Tensor, Any]]()
+        self.shift, self.indefinite = torch.zeros(len(free), dtype=torch.float64), False
+        self.variances = torch.full_like(self.shift, torch.nan)
+        rest = torch.from_numpy(abs(precision) @ np.ones(len(free)) > 0)
+        plain = free.clone()
         for span, prior in stated:
             plain[span] = False
-            if units[span].all() and not touched[span].any():
-                self._blocks.append((span, prior.divided(units[span].view_as(prior.mean))))
-                self.variances[span], rest[span] = prior.sigma.reshape(-1) ** 2, False
+            if free[span].all() and not rest[span].any():
+                self._blocks.append((places[span], prior))
+                self.variances[span] = prior.sigma.reshape(-1) ** 2
             else:
-                root = prior.whitening_matrix() @ scipy.sparse.diags(units.numpy()).tocsr()[span]
-                precision = precision + root.T @ root
+                root = prior.whitening_matrix() @ mask[span]
+                precision, rest[span] = precision + root.T @ root, free[span]
         if rest.any():
-            precision = precision.tocsr()[rest][:, rest] + vague * scipy.sparse.identity(rest.sum())
-            factors = _Cholesky(precision, definite=not (plain & touched).any() and touched.any())
-            self._blocks.append((torch.from_numpy(rest), factors))
+            matrix = precision.tocsr()[rest.numpy()][:, rest.numpy()]
+            factors = _Cholesky(matrix, definite=not (plain & rest).any())
+            self._blocks.append((places[rest], factors))
+            self.shift[rest], self.indefinite = factors.shift, factors.indefinite
+        self.flat, self.size = plain & ~rest, sum(len(index) for index, _ in self._blocks)
 
     def gradients(self, rows: Tensor) -> Tensor:
         """Derivatives in x, ``(k, n)``, as derivatives in z."""
-        rows = rows * self._units
-        for span, block in self._blocks:
-            rows[:, span] = block.colour_t(rows[:, span])
-        return rows
+        parts = [block.colour_t(rows[:, index]) for index, block in self._blocks]
+        return parts[0] if len(parts) == 1 else torch.cat([rows[:, :0], *parts], 1)
 
     def directions(self, rows: Tensor) -> Tensor:
-        """Directions in z, ``(k, n)``, as directions in x."""
-        rows = rows.clone()
-        for span, block in self._blocks:
-            rows[:, span] = block.colour(rows[:, span])
-        return rows.mul_(self._units)
+        """Directions in z, ``(k, size)``, as directions in x."""
+        result = rows.new_zeros(len(rows), len(self.flat))
+        parts = rows.split([len(index) for index, _ in self._blocks], 1)
+        for (index, block), part in zip(self._blocks, parts, strict=False):
+            result[:, index] = block.colour(part)
+        return result
 
 
 class _Cholesky:
@@ -77,12 +81,15 @@ class _Cholesky:
         from scipy.sparse.linalg import splu
 
         # A seminorm's matrix is singular and a nonlinear regulariser's may be indefinite.
-        diagonal = scipy.sparse.diags(np.asarray(abs(precision).sum(axis=1)).ravel())
-        for shift in np.logspace(-17 if definite else -14, 0.5, 30):
-            factors = factorize_definite(precision + shift * diagonal)
+        scales = np.sqrt(abs(precision.diagonal()))
+        scales[scales == 0] = 1
+        sums = scales * (abs(precision) @ (1 / scales))  # of the rows, in each value's own unit
+        for shift in np.logspace(-17 if definite else -15, 0.5, 30):
+            factors = factorize_definite(precision + scipy.sparse.diags(shift * sums))
             pivots = factors.U.diagonal()
             if pivots.min() > 0:
                 break
+        self.shift, self.indefinite = torch.from_numpy(shift * sums), bool(shift > 1e-11)
         self._order, self._roots = factors.perm_c, np.sqrt(pivots)[:, None]
         self._lower = splu(factors.L, permc_spec="NATURAL", diag_pivot_thresh=0)
 
@@ -96,7 +103,10 @@ class _Cholesky:
 
 
 def prior_matrix(prior: Objective, variables: Variables) -> Any:
-    """The Gauss-Newton Hessian of ``prior``. A norm counts as the square with the same slope."""
+    """The Gauss-Newton Hessian of ``prior``.
+
+    One norm of many entries counts as the square with the same slope, which keeps it sparse.
+    """
     import scipy.sparse
 
     size = variables.size
@@ -126,16 +136,23 @@ def prior_matrix(prior: Objective, variables: Variables) -> Any:
 def _curvature(prior: Objective, variables: Variables) -> Operator:
     terms, scalar = residual_terms(prior), scalar_part(prior)
     residuals = Residuals(terms)
-    lengths = residuals.lengths(residuals.values)
-    if residuals.has_norms:  # a norm at its kink pins its values
-        lengths = lengths.clamp(min=1e-8 * float(lengths.max()) or 1e-16)
-    weights = residuals.weights(lengths)
+    weights, radial = residuals.weights(), torch.zeros_like(residuals.values)
+    lengths = residuals.spread(residuals.lengths(residuals.values))
+    for term, span in zip(terms, residuals.spans, strict=True):
+        if term.kind == "norm" and (term.dim is not None or term.tensor.numel() == 1):
+            radial[span] = (residuals.values[span] / lengths[span]).nan_to_num()
     rows = Derivative([term.tensor for term in terms], variables.tensors)
     hessian = scalar_curvature(prior, variables, cut_at_networks([scalar], variables.tensors))
 
     def product(directions: Tensor) -> Tensor:
         total = torch.zeros_like(directions) if hessian is None else hessian(directions)
-        return total + rows.pull(weights * rows.push(directions)) if terms else total
+        if not terms:
+            return total
+        moves = rows.push(directions).contiguous()
+        if radial.any():  # A norm has no curvature along its own residual.
+            for move in moves.view(-1, len(radial)):
+                move -= radial * residuals.spread(residuals.gather(radial * move))
+        return total + rows.pull(weights * moves)
 
     return product
 

@@ -13,7 +13,6 @@ from __future__ import annotations
 
 import copy
 import math
-import warnings
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -141,10 +140,10 @@ class Matern(Prior):
                     "rounding hides all variation. Give it in the mesh's units."
                 )
             if d and (spacing := np.median(inside.sizes) ** (1 / d)) > 1:
-                warnings.warn(
-                    f"The nodes are {spacing:.2g} times the prior's `length` apart, so they "
-                    "are nearly independent. Refine the mesh, or check the length's unit.",
-                    stacklevel=3,
+                raise InputError(
+                    f"The nodes are {spacing:.2g} times the prior's `length` apart, so the mesh "
+                    "cannot hold such a field. Refine it, check the length's unit, or use "
+                    "`priors.Gaussian` for independent values."
                 )
             equations.append(_Equation(dofs, matrix, inside.sizes + rim.sizes / (2 * decay)))
         return equations

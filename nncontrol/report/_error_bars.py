@@ -31,7 +31,7 @@ def estimate(problem: Problem, laws: dict[str, LearnedLaw]) -> Uncertainty:
 
 
 def _estimate(problem: Problem, laws: dict[str, LearnedLaw]) -> Uncertainty:
-    control, bars = problem.control, laplace_of(problem)
+    control, bars = problem.control, laplace_of(problem, at_peak=True)
     values, parts = control.values(), parts_of(control)
     found = Uncertainty({"noise": bars.noise, "rank": bars.rank}, warnings=bars.warnings)
     listed = {k: v for k, v in listed_parts(control).items() if values[k].requires_grad}

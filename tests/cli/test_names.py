@@ -38,7 +38,7 @@ class Named(Problem):
     recipes = {{"physics": Recipe("torch.optim.SGD", 1, {{"lr": 0.0}})}}
 
     def __init__(self):
-        super().__init__(Layer(), {controls}, data.DofData(V, np.zeros(V.dim)))
+        super().__init__(Layer(), {controls}, data.DofData(V, np.arange(21.0, 30)))
 """
 
 
@@ -66,7 +66,7 @@ def test_numbers_keep_their_values_whatever_their_names(cli, train):
     )
     values = {"x": 3, "y": 4, "misfit": 5, "file.x": 6, r"$\bm{k}$": 7}
     assert dict(zip(run.summary["control_names"], run.summary["control"], strict=True)) == values
-    assert f"{9 * 25**2:.4e}" in run.out.split("  misfit")[1] and "control/misfit" in run.out
+    assert f"{60:.4e}" in run.out.split("  misfit")[1] and "control/misfit" in run.out
     assert (run.folder / "figures" / "error_bars.png").exists()
     values |= {"control/x": 3, "control/y": 4, "x": 0.1, "y": 0.2, "state": 25}
     assert predicted(cli, run) == pytest.approx(values)

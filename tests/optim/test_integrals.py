@@ -67,8 +67,10 @@ def test_an_objective_of_integrals_alone(rod, fit):
 def test_error_bars_do_not_depend_on_the_parametrisation(rod):
     x = rod.logs.clone().requires_grad_()
     kappa = x.exp()
-    misfit = optim.squares(rod.layer(kappa)[1::2] / 0.1)
-    bars = optim.laplace([x], misfit, rod.cost(torch.zeros_like(x), kappa), noise_known=True)
-    J = jacobian(rod.layer, kappa)[1::2] / 0.1
-    expected = (J.T @ J + rod.stiffness).inverse().diagonal().sqrt()
+    state = rod.layer(kappa)[1::2]
+    misfit = optim.squares((state - state.detach()) / 1e-4)
+    prior = 1e6 * rod.cost(torch.zeros_like(x), kappa - kappa.detach())
+    bars = optim.laplace([x], misfit, prior, noise_known=True)
+    J = jacobian(rod.layer, kappa)[1::2] / 1e-4
+    expected = (J.T @ J + 1e6 * rod.stiffness).inverse().diagonal().sqrt()
     assert_close(bars.std(kappa), expected, rtol=1e-8, atol=0)

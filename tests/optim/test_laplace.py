@@ -6,7 +6,7 @@ import torch
 from torch.testing import assert_close
 
 from nncontrol import InputError, UnsupportedError, optim
-from nncontrol.optim import _laplace
+from nncontrol.optim import _gaussian
 
 
 def normal(*shape, seed=0):
@@ -59,8 +59,13 @@ def test_units_do_not_matter():
     assert_close(bars.std(x) / units, (A.T @ A).inverse().diagonal().sqrt())
 
 
-def test_unsquared_norms_count_as_the_squares_with_their_slope():
-    A, data, x = normal(20, 6), normal(20, seed=1), normal(6, seed=2).requires_grad_()
+def test_unsquared_norms_count_as_the_squares_with_their_slope(fit):
+    A = normal(20, 6)
+    data = A @ (5 * normal(6, seed=2)) + normal(20, seed=1)
+    x = fit(
+        optim.GaussNewton, lambda x: optim.norm(A @ x - data) + 0.3 * optim.norm(x), [1.0] * 6
+    ).x
+    x.requires_grad_()
     residual = A @ x - data
     weight = (0.3 * residual.norm() / x.norm()).item()
     norms = optim.laplace([x], optim.norm(residual), 0.3 * optim.norm(x))
@@ -71,7 +76,7 @@ def test_unsquared_norms_count_as_the_squares_with_their_slope():
 def test_undetermined_values_are_named_and_spoil_no_others():
     A, x = normal(20, 2), torch.ones(4, dtype=torch.float64, requires_grad=True)
     seen = torch.stack([x[0], x[1] * x[2]])
-    bars = optim.laplace([x], optim.squares(A @ seen - normal(20, seed=1)), noise_known=True)
+    bars = optim.laplace([x], optim.squares(A @ (seen - 1)), noise_known=True)
     assert bars.undetermined(x).tolist() == [False, True, True, True]
     assert bars.std(x).isinf().tolist() == [False, True, True, True]
     assert_close(bars.std(seen), (A.T @ A).inverse().diagonal().sqrt())
@@ -85,9 +90,9 @@ def test_a_value_held_by_the_prior_alone_is_undetermined():
     assert bars.std(x)[1].item() == pytest.approx(2)
 
 
-def test_active_bounds_are_ignored_and_fixed_values_are_certain():
+def test_fixed_values_are_certain():
     A, x = normal(20, 3), torch.zeros(3, dtype=torch.float64, requires_grad=True)
-    groups = [{"params": [x], "lower": 0, "upper": [1, 1, 0]}]
+    groups = [{"params": [x], "lower": [-9, -9, 0], "upper": [9, 9, 0]}]
     bars = optim.laplace(groups, optim.squares(A @ x + 1), noise_known=True)
     assert_close(bars.std(x)[:2], (A[:, :2].T @ A[:, :2]).inverse().diagonal().sqrt())
     assert bars.std(x)[2] == 0
@@ -99,7 +104,8 @@ def test_a_network_with_redundant_weights():
         torch.manual_seed(0)
         network = torch.nn.Sequential(torch.nn.Linear(1, 5), torch.nn.Linear(5, 1)).double()
     points, new = normal(30, 1), normal(7, 1, seed=1)
-    bars = optim.laplace(network.parameters(), optim.squares(network(points)), noise_known=True)
+    residual = network(points) - network(points).detach()
+    bars = optim.laplace(network.parameters(), optim.squares(residual), noise_known=True)
     X, Y = (torch.cat([p, torch.ones_like(p)], 1) for p in (points, new))
     expected = (Y @ (X.T @ X).inverse() @ Y.T).diagonal().sqrt()
     assert_close(bars.std(network(new)), expected[:, None])
@@ -128,7 +134,7 @@ def test_a_seminorm_prior_on_a_field(smoothing):
 
 def test_low_rank_and_sampling_for_a_large_field(smoothing, monkeypatch):
     x, group, misfit, prior, expected = smoothing
-    monkeypatch.setattr(_laplace, "_MOST_DIRECTIONS", 100)
+    monkeypatch.setattr(_gaussian, "_MOST_DIRECTIONS", 100)
     bars = optim.laplace([group], misfit, prior, noise_known=True)
     error = bars.std(x) / expected - 1
     assert error.abs().max() < 0.1
@@ -137,12 +143,13 @@ def test_low_rank_and_sampling_for_a_large_field(smoothing, monkeypatch):
     assert bars.rank < 64
 
 
-def test_a_prior_that_is_not_convex_still_gives_error_bars():
-    logs = (0.3 * normal(30)).requires_grad_()
-    field = logs.exp()
-    bars = optim.laplace([logs], optim.squares(field[::3]), field.diff().square().sum())
-    assert (bars.std(field) > 0).all()
-    assert bars.std(field).isfinite().all()
+def test_a_regularisation_that_is_not_convex_has_its_own_curvature():
+    x = torch.zeros(30, dtype=torch.float64, requires_grad=True)
+    bars = optim.laplace([x], optim.squares(x), x.diff().cos().sum() / 4, noise_known=True)
+    D = torch.eye(30, dtype=torch.float64).diff(dim=0)
+    assert_close(bars.std(x), (torch.eye(30) - D.T @ D / 8).inverse().diagonal().sqrt())
+    with pytest.raises(InputError, match="not convex"):
+        optim.laplace([x], optim.squares(x), x.diff().cos().sum(), noise_known=True)
 
 
 def test_errors_name_their_cause(monkeypatch):
@@ -161,6 +168,6 @@ def test_errors_name_their_cause(monkeypatch):
             ask({"x": x})
         with pytest.raises(InputError, match="not computed from the parameters"):
             ask(2 * x[:3].detach().requires_grad_())
-    monkeypatch.setattr(_laplace, "_MOST_NUMBERS", 1000)
+    monkeypatch.setattr(_gaussian, "_MOST_NUMBERS", 1000)
     with pytest.raises(UnsupportedError, match="Add regularisation"):
         optim.laplace([x], optim.squares(x), noise_known=True)

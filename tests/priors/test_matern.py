@@ -154,10 +154,9 @@ def test_an_initial_state_is_certain_towards_its_dirichlet_boundary():
     assert prior.sigma.numpy() ** 2 == approx(covariance(prior).diagonal())
 
 
-def test_a_length_below_the_cells_size_gives_independent_values_and_a_warning():
-    with pytest.warns(UserWarning, match="nearly independent"):
-        prior = priors.Matern(space(square(5)), 2, 1e-4)
-    assert covariance(prior) == approx(4 * np.eye(36), abs=1e-3)
+def test_a_length_below_the_cells_size_is_refused():
+    with pytest.raises(InputError, match="cannot hold such a field"):
+        priors.Matern(space(square(5)), 2, 0.1)
 
 
 def test_what_cannot_work_is_refused():

@@ -19,7 +19,7 @@ from nncontrol.controls import (
 )
 from nncontrol.data import DofData, Measurements
 from nncontrol.networks import MLP
-from nncontrol.optim import _laplace, _model
+from nncontrol.optim import _gaussian, _model
 
 SIGMA = 0.02
 
@@ -104,7 +104,7 @@ def test_a_linear_problem_has_the_dense_posterior(log, sigma):
     close(bars.sample(m.sum(), 4000, seed=0), draws.sum(1))
 
 
-def test_regularisation_samples_weights_and_a_scalar_without_a_prior_all_count():
+def test_regularisation_samples_and_a_scalar_without_a_prior_all_count():
     V = unit_square(9)
     (G, data), prior = blur(V), priors.Matern(V, 0.5, 0.6, mean=2)
     G = torch.cat([G, 1e-9 * torch.linspace(0, 1, 30).double()[:, None]], 1)
@@ -114,14 +114,11 @@ def test_regularisation_samples_weights_and_a_scalar_without_a_prior_all_count()
     for alpha in (0, 30):
 
         class Weighted(Problem):
-            def misfit(self, residual):
-                return optim.squares(residual) / 4
-
             def regularization(self, m, drift, alpha=alpha):
                 return alpha * optim.squares(m.diff())
 
         controls = {"m": FieldControl(V, prior=prior, samples=probes), "drift": ScalarControl(1e7)}
-        problem = linear_problem(G, data, controls, Weighted)
+        problem = linear_problem(G, data, controls, Weighted, sigma=2 * SIGMA)
         fit(problem)
         H = G.T @ G / SIGMA**2 / 4
         H[:-1, :-1] += precision(prior) + B.T @ B + alpha * D.T @ D
@@ -130,22 +127,22 @@ def test_regularisation_samples_weights_and_a_scalar_without_a_prior_all_count()
         close(bars.std(controls["drift"].value()), expected[-1])
 
 
-def test_many_readings_get_a_low_rank_and_a_warning_if_it_is_cut_short(monkeypatch):
+def test_many_readings_get_a_low_rank_that_is_never_cut_short(monkeypatch):
     V = unit_square(20)
     (G, data), prior = blur(V, 300), priors.Matern(V, 0.5, 0.6, mean=2)
     problem = linear_problem(G, data, {"m": FieldControl(V, prior=prior)}, sigma=0.04)
     fit(problem)
     expected = (G.T @ G / 0.04**2 + precision(prior)).inverse().diagonal().sqrt()
-    monkeypatch.setattr(_laplace, "_MOST_DIRECTIONS", 100)
+    monkeypatch.setattr(_gaussian, "_MOST_DIRECTIONS", 100)
     bars, m = laplace_of(problem), problem.control.value()
     assert len(bars.eigenvalues) < 200
     close(bars.std(m), expected, 2e-3)
-    monkeypatch.setattr(_laplace, "_MOST_RANK", 16)
-    monkeypatch.setattr(_laplace, "_BLOCK", 16)
-    with pytest.warns(UserWarning) as caught:
-        bars = optim.laplace(problem)
-    assert "cut short at 16" in str(caught[0].message)
-    assert (bars.std(m) > expected).all()
+    monkeypatch.setattr(_gaussian, "_MOST_RANK", 16)
+    monkeypatch.setattr(_gaussian, "_BLOCK", 16)
+    close(laplace_of(problem).std(m), expected)
+    monkeypatch.setattr(_gaussian, "_MOST_NUMBERS", 1000)
+    with pytest.raises(UnsupportedError, match=r"too many directions.*nncontrol\.sample"):
+        optim.laplace(problem)
 
 
 @pytest.mark.parametrize("cls", [optim.GaussNewton, optim.NewtonCG, optim.LBFGS])

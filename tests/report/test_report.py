@@ -20,7 +20,7 @@ def test_what_was_left_out_or_does_not_fit_is_reported(fit, square, layer_of, tm
     fit(PhysicsInformed(Problem(layer, {"a": ScalarControl(0.0), "f": field}, data)), report)
     text = "\n".join(report.summary["warnings"])
     assert "Skipped 1 of cores.csv's rows" in text and "Not used in cores.csv: Fehler" in text
-    assert "samples of f were not used" in text and "do not determine f" in text
+    assert "samples of f were not used" in text and "No error bars" in text
     assert f"residuals are {points[:, 0].std() / 0.01:.2g} times" in text
     assert "f_std" not in report.figures
 
