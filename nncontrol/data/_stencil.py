@@ -73,7 +73,7 @@ class Stencil:
                 f"{self.shape}. "
                 + (
                     "A stepper's state brings the steps that its `levels` leave out, but not once "
-                    "it has been changed, or on MPI ranks. Add the levels around the wanted times."
+                    "it has been changed. Add the levels around the wanted times."
                     if state.shape[-1:] == self.shape[-1:]
                     else "Are the measurements given the state's space?"
                 )
