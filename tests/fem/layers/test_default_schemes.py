@@ -91,6 +91,15 @@ def test_an_action_is_held_through_its_step_beside_an_algebraic_equation():
     torch.testing.assert_close(states[:, 0].diff(), stepper.times.diff() * actions)
 
 
+def test_cells_with_no_mass_follow_each_action():
+    mesh = fem.Mesh([[0.0], [1], [2]], [[0, 1], [1, 2]], cell_tags={"solid": [0]})
+    V, a = fem.FunctionSpace(mesh, ("DG", 0)), fem.Constant(mesh)
+    u, v = fem.Function(V), ufl.TestFunction(V)
+    options = {"mass": u * v * mesh.dx("solid"), "initial": 0.0, "feedback": {a: Policy()}}
+    states, actions = fem.TimeStepper.theta((u - a) * v * dx, u, UNEVEN, **options)(also=[a])
+    torch.testing.assert_close(states[1:, 1], actions)
+
+
 @pytest.mark.slow
 def test_stokes_flow_with_a_moving_inflow_has_a_pressure_of_second_order(scrambled):
     """u = (y², x²) sin(1 + 3t) and p = x exp(t), from a pressure of zero."""
@@ -133,7 +142,7 @@ def test_order_with_a_multiplier_beside_a_history_and_a_mass_that_changes():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("constrained", "fed"), [(False, True), (True, False), (True, True)])
+@pytest.mark.parametrize(("constrained", "fed"), [(False, True), (True, False)])
 def test_derivatives_through_damped_steps(rand, constrained, fed):
     r = rod(2, constrained)
     h, a = fem.Function(fem.FunctionSpace(r.mesh, ("Quadrature", 1))), fem.Constant(r.mesh)

@@ -17,7 +17,7 @@ from nncontrol.fem._forms import symbolic
 from nncontrol.fem._forms.symbolic import Expr, Symbol
 from nncontrol.fem._layers.inputs import as_list
 from nncontrol.fem._layers.stepping.schemes import Scheme, own_scheme, parts_of
-from nncontrol.fem._layers.stepping.structure import algebraic_components, couplings
+from nncontrol.fem._layers.stepping.structure import has_constraint, is_partial
 from nncontrol.fem._spaces.function import Function
 
 
@@ -94,13 +94,11 @@ def _generalised_alpha(
 
 
 def _radius(radius: float | None, residual: ufl.Form, mass: ufl.Form, u: Function) -> float:
-    algebraic = algebraic_components(mass, u)
     if radius is None:
-        return 0.0 if algebraic.any() else 1.0
+        return 0.0 if is_partial(mass, u) else 1.0
     if not 0 <= radius <= 1:
         raise InputError(f"`spectral_radius` must be between 0 and 1, not {radius}.")
-    constraints = algebraic & ~couplings(residual, u)[:, algebraic].any(axis=1)
-    if radius > 0 and constraints.any():
+    if radius > 0 and has_constraint(residual, mass, u):
         raise InputError(
             f"With `spectral_radius={radius}` the multiplier or pressure of a constraint "
             "oscillates from step to step, at any step length. Leave it out, or give 0."

@@ -306,13 +306,15 @@ class TimeStepper(FormModule):
             self._schedule = dataclasses.replace(self._schedule, levels=wanted)
 
     def reads(self, symbol: Symbol) -> np.ndarray:
-        """(n − 1, 2) whether each step reads this series at its old level, and at its new one."""
+        """(n − 1, 2) the weights, up to a factor, of a series at the two ends of each step."""
         scheme, steps = self._scheme, len(self._all_times) - 1
         old = self._lagged.get(symbol) in self._used or (scheme.stages.positions % 1).any()
         reads = np.tile([old, symbol in self._used], (steps, 1))
         if any(bc.source is symbol for bc in self.bcs):  # The old state holds its boundary values.
             reads[1:, 0] |= np.any(scheme.weights[1])
             reads[:, 0] |= bool(scheme.velocities)
+        elif not scheme.velocities and np.ndim(scheme.weights[1]) == 0 and min(scheme.weights) > 0:
+            return reads * np.array(scheme.weights[::-1])  # The θ-scheme applies their blend.
         return reads
 
     def actions(self, states: Tensor, velocities: Tensor | None = None) -> dict[Symbol, Tensor]:

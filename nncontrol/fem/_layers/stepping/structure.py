@@ -9,6 +9,7 @@ from ufl import classes
 
 from nncontrol._core.errors import InputError
 from nncontrol.fem._forms import symbolic
+from nncontrol.fem._forms.regions import find_region
 from nncontrol.fem._forms.symbolic import Expr
 from nncontrol.fem._spaces.function import Function
 
@@ -40,9 +41,19 @@ def couplings(form: ufl.Form, u: Function) -> np.ndarray:
     return table[:_NONE, :_NONE]
 
 
-def algebraic_components(mass: ufl.Form, u: Function) -> np.ndarray:
-    """(components,) whether the equation of each has no time derivative."""
-    return ~couplings(mass, u).any(axis=1)
+def is_partial(mass: ufl.Form, u: Function) -> bool:
+    """Whether some component, or some cell, has no time derivative."""
+    mesh = u.space.mesh
+    covered = np.zeros(len(mesh.cells), bool)
+    for integral in mass.integrals_by_type("cell"):
+        covered[find_region(mesh, "cell", integral.subdomain_id()).cells] = True
+    return not (covered.all() and couplings(mass, u).any(axis=1).all())
+
+
+def has_constraint(residual: ufl.Form, mass: ufl.Form, u: Function) -> bool:
+    """Whether some equation with no time derivative holds only components that have one."""
+    algebraic = ~couplings(mass, u).any(axis=1)
+    return not couplings(residual, u)[algebraic][:, algebraic].any(axis=1).all()
 
 
 def default_mass(residual: ufl.Form, u: Function) -> ufl.Form:

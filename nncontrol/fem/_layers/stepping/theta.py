@@ -22,7 +22,7 @@ from nncontrol._core.errors import InputError
 from nncontrol.fem._forms import symbolic
 from nncontrol.fem._forms.symbolic import Symbol
 from nncontrol.fem._layers.stepping.schemes import History, Scheme, own_scheme, parts_of
-from nncontrol.fem._layers.stepping.structure import algebraic_components
+from nncontrol.fem._layers.stepping.structure import is_partial
 from nncontrol.fem._solve.stepping.schedule import Stages, step_lengths
 from nncontrol.fem._spaces.function import Function
 
@@ -45,7 +45,7 @@ def theta_step(
         raise InputError(f"`theta` must be between 0 and 1, not {theta}.")
     residual, mass, lagged, history = parts_of(residual, u, mass, options)
     damped, old_mass = _damped_steps(times), symbolic.substitute(mass, lagged)
-    if theta != 1 and algebraic_components(mass, u).any():
+    if theta != 1 and is_partial(mass, u):
         if theta is not None and theta < 0.5:
             raise InputError(
                 f"Some equation has no time derivative, so `theta={theta}` is unstable at any step "
