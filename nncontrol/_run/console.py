@@ -86,7 +86,8 @@ def describe(summary: dict[str, Any], said: list[str]) -> str:
         label = claim(f"control/{name}" if name in taken else name, taken)
         rows[label] = _with_error(value, errors[name]) if name in errors else f"{value:.10g}"
     for name, found in summary.get("constraints", {}).items():
-        text = "{value:.7g} (violation {violation:.1e}, multiplier {multiplier:.5g})"
+        price = "" if found["multiplier"] is None else ", multiplier {multiplier:.5g}"
+        text = "{value:.7g} (violation {violation:.1e}" + price + ")"
         rows[claim(name, taken)] = text.format(**found)
     for name, law in summary.get("laws", {}).items():
         rows[claim(name, taken)] = _law(law)

@@ -107,11 +107,13 @@ def train(settings: Settings, resume: Path | None, accept_changes: bool) -> int:
         try:
             trainer.fit(strategy.problem.control, ckpt_path=start, weights_only=True)
         except Exception as error:
-            if storage.used and (isinstance(error, SolveError) or _is_refusal(error)):
-                # With a checkpoint written, this is a failed run and no longer a refused command.
-                cause = "Out of memory." if out_of_memory(error) else error
-                raise SolveError(f"{cause}\nThe last good state is in {run}") from error
-            raise
+            # An infeasible fit has its summary, which is printed below and names the constraints.
+            if not (isinstance(error, InputError) and str(error) == strategy.violation):
+                if storage.used and (isinstance(error, SolveError) or _is_refusal(error)):
+                    # With a checkpoint written, this is a failed run and not a refused command.
+                    cause = "Out of memory." if out_of_memory(error) else error
+                    raise SolveError(f"{cause}\nThe last good state is in {run}") from error
+                raise
         if trainer.is_global_zero and not report.summary:
             raise InputError("The `trainer` settings, such as `max_time`, leave no step to take.")
 

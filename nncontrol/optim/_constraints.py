@@ -18,6 +18,8 @@ from nncontrol.optim._variables import SEPARATE, flatten
 
 # A constraint is met if its relative violation is at most this.
 MET = 1e-6
+# The violation that we aim for, and the one that will do if rounding is in the way.
+EXACT, CLOSE = 1e-9, MET / 10
 
 
 class Constraint(NamedTuple):
@@ -64,33 +66,25 @@ def _constraint(kind: Any, value: Any, limit: Any) -> Constraint:
 
 
 class Layout:
-    """Named constraints end to end, cut into quantities that each have a unit of their own.
-
-    A quantity is one entry of a short constraint, or all of a long one.
+    """The entries of named constraints, end to end.
 
     Attributes:
         spans: The entries of each constraint.
-        quantity: For each entry, the number of its quantity.
+        long: The spans of those with too many entries to take an adjoint for each.
         equalities: True for the entries of `equal` constraints.
     """
 
     def __init__(self, outline: list[list[Any]]) -> None:
-        self.outline, self.spans, self.count = outline, dict[str, slice](), 0
-        quantity, equalities = list[int](), list[bool]()
+        self.spans, equalities = dict[str, slice](), list[bool]()
         for name, kind, size in outline:
-            self.spans[name] = slice(len(quantity), len(quantity) + size)
-            quantity += [self.count + k * (size <= SEPARATE) for k in range(size)]
+            self.spans[name] = slice(len(equalities), len(equalities) + size)
             equalities += [kind == "equal"] * size
-            self.count = quantity[-1] + 1
-        self.quantity = torch.tensor(quantity, dtype=torch.long)
+        self.long = [span for span in self.spans.values() if span.stop - span.start > SEPARATE]
         self.equalities = torch.tensor(equalities, dtype=torch.bool)
 
     def largest(self, entries: Tensor) -> Tensor:
-        zeros = entries.new_zeros(self.count)
-        return zeros.scatter_reduce(0, self.quantity, entries.abs(), "amax")
-
-    def sums(self, entries: Tensor) -> Tensor:
-        return entries.new_zeros(self.count).index_add(0, self.quantity, entries)
+        """For each entry, the largest of its constraint."""
+        return torch.cat([entries[s].max().expand(s.stop - s.start) for s in self.spans.values()])
 
     def binding(self, entries: Tensor) -> Tensor:
         """Zero in place of the negative entries of inequalities."""

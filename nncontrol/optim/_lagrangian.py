@@ -2,35 +2,38 @@
 
 With excesses c, multipliers λ and weights w, the optimiser minimises f + ½ Σ w (c + λ/w)², where an
 inequality counts only while its bracket is positive. Once it has little left to gain, a round ends
-and λ becomes λ + w c. Every test here compares like with like, so no choice of units matters.
+and λ becomes λ + w c. A minimum at which λ no longer changes meets the optimality conditions.
+Each entry has its own weight and scale, so no choice of units matters.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from nncontrol._core.errors import InputError, UnsupportedError
-from nncontrol.optim._constraints import MET, Constraint, Layout, outline_of, read
-from nncontrol.optim._lbfgs import LBFGS
-from nncontrol.optim._newton import GaussNewton
+from nncontrol._core.errors import InputError
+from nncontrol.optim._constraints import CLOSE, EXACT, Constraint, Layout, outline_of, read
 from nncontrol.optim._objective import Objective, squares
-from nncontrol.optim._variables import SEPARATE, Variables, flatten
+from nncontrol.optim._restoration import Restoration
+from nncontrol.optim._slopes import Evaluate, Slopes
+from nncontrol.optim._variables import SEPARATE, flatten
 
-# Relative errors: the one that we aim for, and the one that will do if rounding is in the way.
-_EXACT, CLOSE = 1e-9, MET / 10
-# A violation of one part in this many of a constraint's range doubles its multiplier. Once the
+# A violation of one part in this many of an entry's span doubles its multiplier. Once the
 # multiplier bears the load, a softer penalty lets the optimiser take longer steps.
 _STIFF, _SOFT = 10, 2
-# A limit below this share of what its value can be is a zero, computed with rounding.
-_ZERO = 1e-11
-_FAR = 1e-4
-_MOST_IDLE_ROUNDS, _MOST_RESTORATIONS = 12, 5
+# Beyond this, valleys are narrow and the optimiser's tolerance shows in the multipliers.
+_TOO_STIFF = 1e3
+# Relative violations: one that ends a long round, and one at which a step has strayed.
+_FAR, _TRUSTED = 1e-4, 0.4
+# A price that is worth less than this share of the objective may be rounding.
+_FAINT = 1e-7
+_MOST_IDLE_ROUNDS, _MOST_SOFTENINGS, _MOST_RESTARTS = 12, 3, 9
 
 
 @dataclass
@@ -39,17 +42,27 @@ class _State:
     # For each entry.
     multipliers: Tensor
     error: Tensor  # the last change of the multipliers, over the weights
-    # For each quantity.
     weights: Tensor
     floors: Tensor  # the weights that slow rounds have called for
-    reach: Tensor  # the largest that the value has been, or has been made of
-    usual: Tensor  # how much it changes with the parameters' units
+    sizes: Tensor  # what a violation is relative to
+    spans: Tensor  # the excesses for which the weights are meant
+    distances: Tensor  # from the limits, where the weights were fitted
+    prices: Tensor  # that the slopes suggested there
     remaining: Tensor  # the least share of `error` that was left at any step of this round
     # The last few values of what is minimised, and the widest range of so many in this round.
     merits: list[float]
     peak: float = 0.0
     steps: int = 0  # in this round
-    idle: int = 0  # rounds in a row that left a violation much as it was
+    idle: int = 0  # rounds in a row that left the worst error much as it was
+    value: float = 0.0  # the size of the objective where the weights were fitted
+    highest: float = 0.0  # the largest of those
+    curved: bool = False  # whether the optimiser is shown the constraints' curvature
+    softenings: int = 0
+    restarts: int = 0
+    anchor: Tensor | None = None  # the last parameters that nearly met the constraints, or did best
+    least: float = math.inf  # their violation, as a multiple of one that is near
+    minimum: Tensor | None = None  # where the optimiser converged, unless it has stopped elsewhere
+    record: float = math.inf  # the worst error when the rounds last made headway
 
 
 class Lagrangian:
@@ -58,12 +71,13 @@ class Lagrangian:
     Args:
         groups: The optimiser's parameter groups.
         window: Over how many steps the optimiser's progress is judged.
+        linearises: Whether the optimiser takes residuals to be linear, as Gauss-Newton does.
     """
 
-    def __init__(self, groups: Sequence[dict[str, Any]], window: int) -> None:
+    def __init__(self, groups: Sequence[dict[str, Any]], window: int, linearises: bool) -> None:
         keys = ("params", "lower", "upper", "metric")
         self._groups = [{key: group.get(key) for key in keys} for group in groups]
-        self._window = window
+        self._window, self._linearises = window, linearises
         self.load_state_dict(None)
 
     def state_dict(self) -> dict[str, Any] | None:
@@ -72,6 +86,7 @@ class Lagrangian:
     def load_state_dict(self, state: dict[str, Any] | None) -> None:
         self._begun, self._earlier = state is not None, dict[str, Tensor]()
         if state is not None:
+            state = _by_entry(state) if "reach" in state else state
             self._state, self._layout = _State(**state), Layout(state["outline"])
 
     def inherit(self, other: Lagrangian) -> None:
@@ -79,7 +94,9 @@ class Lagrangian:
         for entry in other._state.outline if other._begun else ():
             self._earlier[str(entry)] = other._state.multipliers[other._layout.spans[entry[0]]]
 
-    def read(self, objective: Objective, constraints: Mapping[str, Constraint]) -> Tensor:
+    def read(
+        self, objective: Objective, constraints: Mapping[str, Constraint], evaluate: Evaluate
+    ) -> Tensor:
         """The constraints as one tensor with its graph. The first call also sets the weights."""
         outline = outline_of(constraints)
         if self._begun and outline != self._state.outline:
@@ -89,90 +106,154 @@ class Lagrangian:
             )
         reading = read(constraints)
         if not self._begun:
-            layout = self._layout = Layout(outline)
-            zeros = torch.zeros(layout.count, dtype=torch.float64)
             earlier = flatten([self._earlier.get(str(e), torch.zeros(e[2])) for e in outline])
-            self._state = _State(
-                outline, earlier, 0 * earlier, zeros, zeros, zeros, zeros, zeros, []
-            )
-            self.weigh(objective, reading)
-            self._begun = True
+            zeros = torch.zeros_like(earlier)
+            self._state = _State(outline, earlier, *[zeros] * 8, merits=[])
+            self._layout, self._begun = Layout(outline), True
+            try:
+                self._begin(Slopes(self._groups, self._layout, evaluate, (objective, reading)))
+            except BaseException:
+                self._begun = False
+                raise
         return reading
+
+    def slopes(self, evaluate: Evaluate) -> Slopes:
+        return Slopes(self._groups, self._layout, evaluate, highest=self._state.highest)
+
+    def restore(self, evaluate: Evaluate) -> bool:
+        """Move the parameters to a point nearby that meets the constraints. False if none does."""
+        return self._restoration(evaluate, roughly=False).run(self._state.anchor)
 
     def penalty(self, reading: Tensor) -> Objective:
         state = self._state
-        weights = state.weights[self._layout.quantity]
-        shifted = self._layout.binding(reading[0] + state.multipliers / weights)
-        return squares((weights / 2).sqrt() * shifted)
+        shifts = state.multipliers / state.weights
+        shifted = self._layout.binding(reading[0] + shifts)
+        if not (state.curved and shifts.any()):
+            return squares((state.weights / 2).sqrt() * shifted)
+        # The same sum. Gauss-Newton drops the curvature of residuals, but not that of λ c.
+        counted = self._layout.equalities | (shifted != 0)
+        excess = reading[0].where(counted, 0.0)
+        linear = state.multipliers @ (excess + counted * shifts / 2)
+        return squares((state.weights / 2).sqrt() * excess) + linear
 
-    def weigh(self, objective: Objective, reading: Tensor) -> float:
-        """Fit the weights to the slopes here. Returns the largest factor by which one changed."""
-        state, layout = self._state, self._layout
-        variables = Variables([{**group, "metric": None} for group in self._groups])
-        x, value, excess = variables.read(), abs(float(objective)), reading[0].detach()
-        slopes = _slopes(objective.value, variables)
-        variables.units = variables.choose_units(x, value, slopes)
-        pressing = self._estimate(reading) if self._begun else layout.binding(excess)
-        state.reach, weights = torch.maximum(state.reach, layout.largest(reading[1].detach())), []
-        limits, multipliers = layout.largest(reading[2].detach()), state.multipliers.clone()
-        for k in range(layout.count):
-            members = layout.quantity == k
-            normal, distance, total = self._normal(reading, pressing, k, variables)
-            dual = variables.riesz(normal)
-            price = float(slopes @ dual / (normal @ dual)) if normal.any() else 0.0
-            if not self._begun and (held := float(multipliers[members].norm())) > 10 * price:
-                multipliers[members] *= price / held  # they belong to another objective
-            price = max(price, float(multipliers[members].norm()))
-            span = max(float(limits[k]) * total, distance)
-            usual = float(normal @ variables.units)
-            state.usual = state.usual.index_fill(0, torch.tensor(k), usual / (total or 1))
-            if limits[k] * total <= _ZERO * usual:
-                worth = value / price if value and price else math.inf
-                span = max(span, float(state.reach[k]) * total, min(worth, usual))
-            span = span or 1.0
-            if price:  # The range ends where the constraint is worth the whole objective.
-                stiffness = _SOFT if multipliers[members].any() else _STIFF
-                weights.append(stiffness * price / min(max(value / price, span / 100), span))
-            else:
-                weights.append(float(state.weights[k]) or _STIFF * (value or 1) / span**2)
-        new = torch.maximum(state.floors, state.floors.new_tensor(weights))
+    def weigh(self, slopes: Slopes) -> float:
+        """Fit the weights to the slopes. Returns the largest factor by which one changed."""
+        state, excess = self._state, slopes.reading[0]
+        pressing = self._estimate(slopes.reading) if state.weights.any() else excess
+        pressing, held = self._layout.binding(pressing), state.multipliers.abs()
+        own = slopes.prices(pressing)
+        prices = held.where((held > 0) & (state.softenings > 0), own.maximum(held))
+        state.sizes, state.spans = slopes.sizes, slopes.spans(prices)
+        state.distances, state.value = excess.abs(), slopes.loss
+        state.highest = max(state.highest, slopes.value)
+        # A weight that was called for at far higher prices is too much here.
+        own = own.maximum(_FAINT * slopes.value / state.spans)
+        cheaper = own < state.prices / 10
+        state.floors = state.floors * (own / state.prices).where(cheaper & (own > 0), 1.0)
+        state.prices = own.where(cheaper | (state.floors == 0), state.prices.maximum(own))
+        violation = float((slopes.violations(slopes.reading) / slopes.near).max())
+        if violation < max(state.least, 1e-3):
+            state.anchor, state.least = slopes.x, violation
+        state.curved = self._linearises and slopes.curved(pressing)
+
+        spans = state.spans.maximum(state.distances)
+        fitted = torch.where(held > 0, _SOFT, _STIFF) * prices
+        fitted = fitted / (slopes.value / prices).clamp(spans / 100, spans)
+        blind = _STIFF * (slopes.value or 1) / spans**2
+        blind = blind.where(state.weights == 0, state.weights.minimum(blind / _FAINT**0.5))
+        felt = prices * spans > _FAINT * slopes.value * (state.weights > 0)
+        new = fitted.where(felt, blind).maximum(state.floors).clamp(1e-200, 1e200)
         factors = torch.maximum(new / state.weights, state.weights / new)
-        state.multipliers = multipliers
         state.weights = torch.where(factors > 3, new, state.weights)
-        factors = factors[(factors > 3) & (layout.largest(pressing) > 0)]
+        factors = factors[(factors > 3) & (pressing != 0)]
         state.merits = [] if len(factors) else state.merits
         return max([1.0, *factors.tolist()])
 
-    def accept(self, loss: float, reading: Tensor, stopped: bool) -> bool:
-        """Note a step, after which the optimiser may have `stopped`. True if a new round begins."""
-        state, layout = self._state, self._layout
-        state.reach = torch.maximum(state.reach, layout.largest(reading[1]))
-        weights, estimate = state.weights[layout.quantity], self._estimate(reading)
-        error = (estimate - state.multipliers) / weights
-        before = layout.sums(state.error**2)
-        left = (layout.sums(error * state.error) / before).nan_to_num(0, 0, 0)
-        state.remaining = torch.minimum(state.remaining, left)
+    def outdated(self, loss: float, reading: Tensor) -> bool:
+        """Whether the loss, or a distance from a limit, has changed much since the weighing."""
+        state, excess = self._state, self._layout.binding(reading[0]).abs()
+        nearer = state.distances > torch.maximum(state.spans / 10, 10 * reading[0].abs())
+        further = excess > torch.maximum(state.sizes / 10, 2 * state.distances)
+        changed = not state.value / 10 <= abs(loss) <= 10 * state.value
+        return changed or bool((nearer | further).any())
+
+    def strays(self, slopes: Slopes) -> Tensor:
+        """True for the entries that are further beyond their limits than the penalty is good for.
+
+        Out there the objective may fall faster than the penalty grows, or the slopes may vanish.
+        """
+        state, excess = self._state, self._layout.binding(slopes.reading[0]).abs()
+        if state.least > 1 and not (state.restarts or state.multipliers.any()):
+            return excess > slopes.near * slopes.sizes
+        if not (far := excess > _TRUSTED * slopes.sizes).any():
+            return far
+        prices = slopes.prices(self._estimate(slopes.reading))
+        return excess > _TRUSTED * slopes.spans(prices.maximum(state.multipliers.abs()))
+
+    def turn_back(self, start: Tensor, end: Slopes, evaluate: Evaluate) -> bool:
+        """Move from the ``start`` of a step that strays to a better end for it, if there is one."""
+        state, binding = self._state, self._layout.binding
+        restoration = self._restoration(evaluate, roughly=True)
+        if state.least > 1:  # Only slopes near the constraints give good weights.
+            tried, state.restarts = state.restarts > 0, state.restarts or 1
+            if found := not tried and restoration.run(state.anchor):
+                self.restart(self.slopes(evaluate))
+            return found
+        before, after = (binding(reading[0]).abs() for reading in (start, end.reading))
+        broken = self.strays(end) & (after > 1.1 * before)
+        if not broken.any():
+            return False
+        allowed = torch.minimum(after, state.spans.maximum(state.distances)) / 5
+        if (before < allowed / 5)[broken].all():
+            restoration.bisect(end.x, allowed.where(broken, math.inf))
+        weights = state.weights
+        self.weigh(self.slopes(evaluate))
+        state.floors = state.floors.where(~broken, 5 * weights.minimum(state.weights))
+        state.weights, state.merits = state.weights.maximum(state.floors), []
+        return True
+
+    def accept(self, loss: float, reading: Tensor, stop: Slopes | None) -> bool:
+        """Note a step, with the slopes there if the optimiser stopped. True if a round begins."""
+        state, stopped = self._state, stop is not None
+        state.sizes = state.sizes if stop is None else stop.sizes
+        estimate = self._estimate(reading)
+        error = (estimate - state.multipliers) / state.weights
+        left = (error / state.error).nan_to_num(0, 0, 0)
+        # If the round was solved to its end, only that counts.
+        state.remaining = left.abs() if stopped else torch.minimum(state.remaining, left)
         merit = loss + float(self.penalty(reading))
         state.merits = [*state.merits, merit][-self._window - 1 :]
-        progress, gain = max(state.merits) - min(state.merits), float(weights @ error**2) / 2
+        progress, gain = max(state.merits) - min(state.merits), float(state.weights @ error**2) / 2
         state.peak = max(state.peak, progress)
         level = progress <= 1e-3 * gain or progress <= 0.1 * min(gain, state.peak)
         ended = stopped or (level and len(state.merits) > self._window)
-        sizes, state.steps = layout.largest(error) / self._sizes(reading), state.steps + 1
+        # Where an entry and its terms all tend to zero, its multiplier shows when it has settled.
+        scales = (1e3 * estimate.abs() / state.weights).clamp(state.spans / 1e3, state.spans)
+        errors = error.abs() / state.sizes.maximum(scales)
+        state.steps += 1
         # A design may improve for hundreds of steps, and must not do so at a constraint's cost.
-        if not (ended or (state.steps >= 3 * max(self._window, 3) and (sizes > _FAR).any())):
-            return False
+        if not (ended or (state.steps >= 3 * max(self._window, 3) and (errors > _FAR).any())):
+            # The optimiser crawls along a valley that a stiff penalty has made narrow.
+            return state.steps % (10 * self._window**2) == 0 and self._soften(estimate, 0.1)
 
-        if stopped:  # The round was solved to its end, so only that counts.
-            state.remaining = (layout.sums(error**2) / before).sqrt().nan_to_num(0, 0, 0)
-        slow = (state.remaining > 0.25) & (sizes > CLOSE) & ended
+        close = errors <= CLOSE
+        # Near the end, Newton's steps are no worse for a stiffer penalty, and the rounds are fewer.
+        wanted = torch.where((errors < 1e-2) & (self._window == 1), 0.03, 0.25)
+        slow = ((state.remaining > wanted) | (left < -0.5)) & ~close & ended
         stuck = state.remaining > 0.9
-        if ended:
-            state.idle = state.idle + 1 if (slow & stuck).any() else 0
-        settled = (sizes <= _EXACT) | (stuck & (sizes <= CLOSE))
-        if settled.all() or state.idle > _MOST_IDLE_ROUNDS:
+        if ended and (errors.max() < state.record / 2 or not slow.any()):
+            state.idle, state.record = 0, float(errors.max())
+        state.idle += bool((slow & stuck).any())
+        settled = errors.max() <= (CLOSE if state.remaining[errors.argmax()] > 0.25 else 10 * EXACT)
+        if settled or state.idle > _MOST_IDLE_ROUNDS:
             state.merits = []
-            return False
+            if stop is None or state.softenings >= _MOST_SOFTENINGS:
+                return False
+            # A stop under very stiff weights stands only if the multipliers balance the slope.
+            allowed = 1e-4 * estimate.abs() + _FAINT * stop.value / state.spans
+            doubtful = stop.imbalance(estimate) > allowed
+            state.softenings += (softened := self._soften(estimate, 0.0, doubtful))
+            return softened
         grown = state.weights * torch.where(state.remaining > 0.99, 100, 5)
         state.floors = torch.where(slow, grown, state.floors)
         state.weights = torch.maximum(state.weights, state.floors)
@@ -181,123 +262,108 @@ class Lagrangian:
         state.merits = [loss + float(self.penalty(reading))]
         return True
 
+    def restart(self, slopes: Slopes) -> None:
+        """Begin anew at a restored point, with weights that are stiffer each time."""
+        state, floors = self._state, self._state.floors
+        state.multipliers = state.error = state.weights = state.floors = torch.zeros_like(floors)
+        state.idle, state.softenings, state.record = 0, 0, math.inf
+        state.restarts += 1
+        self.weigh(slopes)
+        state.floors = floors.minimum(state.weights * 10.0**state.restarts)
+        state.weights, state.merits = state.weights.maximum(state.floors), []
+        state.anchor, state.least = slopes.x, min(state.least, 1.0)
+
     @property
     def idle(self) -> int:
-        """How many rounds in a row have left a violation much as it was."""
+        """How many rounds in a row have left the worst error much as it was."""
         return self._state.idle
+
+    def verdict(self, reason: str | None) -> str | None:
+        """Why the fit stops, given the optimiser's reason in the last round."""
+        if not self._begun:
+            return reason
+        state = self._state
+        if state.restarts > _MOST_RESTARTS or (reason and state.idle > _MOST_IDLE_ROUNDS):
+            return "stalled"  # The multipliers have not settled.
+        return "converged" if reason and state.minimum is not None else reason
+
+    def negligible(self, change: float, loss: float) -> bool:
+        """Whether a minimum is still one after a correction that changes the loss so much."""
+        return abs(change) <= 1e-4 * abs(loss) + 1e-9 * self._state.highest
+
+    def note_stop(self, reason: str | None, slopes: Slopes | None) -> None:
+        """An optimiser that starts anew at a minimum may find no step, and call that a stall."""
+        state = self._state
+        if reason == "converged" and slopes:
+            state.minimum = slopes.x
+        elif reason and slopes and state.minimum is not None and not slopes.at(state.minimum):
+            state.minimum = None
 
     @property
     def weights(self) -> Tensor:
         return self._state.weights
 
-    def describe(self, reading: Tensor) -> dict[str, dict[str, Any]]:
+    def describe(self, reading: Tensor, sizes: Tensor | None = None) -> dict[str, dict[str, Any]]:
         """Each constraint's relative violation and multiplier, and its worst entry."""
-        violations, multipliers, found = self._violations(reading), self._estimate(reading), {}
+        relative = reading[0] / (self._state.sizes if sizes is None else sizes)
+        relative = relative.where(~self._layout.equalities, relative.abs())
+        multipliers, found = self._estimate(reading), {}
         for name, kind, size in self._state.outline:
             span = self._layout.spans[name]
-            excess, values, limits = reading[:, span]
-            measure = violations[span] if violations[span].any() else excess
-            worst = int((measure.abs() if kind == "equal" else measure).argmax())
+            worst = span.start + int(relative[span].argmax())
             found[name] = {
                 "kind": kind,
-                "value": values[worst].item(),
-                "limit": limits[worst].item(),
-                "violation": violations[span].abs().max().item(),
+                "value": reading[1, worst].item(),
+                "limit": reading[2, worst].item(),
+                "violation": max(0.0, relative[worst].item()),
                 "multiplier": multipliers[span].sum().item(),
             }
             if 1 < size <= SEPARATE:
                 found[name]["multipliers"] = multipliers[span].tolist()
         return found
 
-    def restore(self, reading: Tensor, read_anew: Callable[[], Tensor]) -> bool:
-        """Move the parameters from ``reading`` to a point nearby that meets the constraints.
+    def _restoration(self, evaluate: Evaluate, roughly: bool) -> Restoration:
+        slopes = partial(self.slopes, evaluate)
+        return Restoration(self._groups, self._layout, evaluate, slopes, roughly)
 
-        False if they end at a least violation that is too large.
-        """
-        # First aim at the limits themselves: one long step to well within them can ruin a design.
-        self._least_violation(reading, read_anew, reading[0] > 0, 20)
-        with torch.enable_grad():
-            if self._violations(read_anew()).abs().max() <= _EXACT:
-                return True
-        worst = math.inf
-        for _ in range(_MOST_RESTORATIONS):
-            if not self._least_violation(reading, read_anew, self._layout.equalities, 200):
-                return True
-            # It may have stopped for want of the right units, which are better known here.
-            with torch.enable_grad():
-                reading, variables = read_anew(), Variables([dict(g) for g in self._groups])
-                violations = self._violations(reading).detach()
-                for k in self._layout.quantity[violations != 0].unique().tolist():
-                    self._normal(reading, violations, k, variables)
-            reading = reading.detach()
-            before, worst = worst, self._violations(reading).abs().max().item()
-            if not MET < worst < before / 2:
-                break
-        return worst <= MET
+    def _begin(self, slopes: Slopes) -> None:
+        state = self._state
+        if state.multipliers.any():  # Those far above the prices here belong to another objective.
+            prices = slopes.prices(state.multipliers).copysign(state.multipliers)
+            state.multipliers = prices.where(state.multipliers / prices > 10, state.multipliers)
+        self.weigh(slopes)
 
-    def _least_violation(
-        self, reading: Tensor, read_anew: Callable[[], Tensor], exact: Tensor, steps: int
-    ) -> bool:
-        """Minimise the squares of violations and ``exact`` excesses. True if it stops too soon."""
-        sizes = self._sizes(reading)[self._layout.quantity]
-        seen: dict[float, float] = {}
-
-        def violation() -> Objective:
-            excess = (reading := read_anew())[0]
-            objective = squares(excess.where(exact, self._layout.binding(excess)) / sizes)
-            seen[float(objective)] = self._violations(reading.detach()).abs().max().item()
-            return objective
-
-        values: list[float] = []
-        optimizer: GaussNewton | LBFGS = GaussNewton([dict(g) for g in self._groups], tolerance=0)
-        for _ in range(steps):
-            try:
-                values.append(float(optimizer.step(violation)))
-            except UnsupportedError:  # many entries, and no second derivatives
-                optimizer = LBFGS([dict(group) for group in self._groups], tolerance=0)
-                values.append(float(optimizer.step(violation)))
-            if seen[values[-1]] <= _EXACT:
-                break
-            if optimizer.stop_reason or (len(values) > 10 and values[-1] > 0.99 * values[-11]):
-                return True
-        return False
-
-    def _normal(
-        self, reading: Tensor, pressing: Tensor, k: int, variables: Variables
-    ) -> tuple[Tensor, float, float]:
-        """The entries of quantity ``k`` act as one, along the direction in which they press.
-
-        Gives that one's slopes, its distance from its limit, and the sum of its entries' shares.
-        """
-        members = self._layout.quantity == k
-        along = pressing * members
-        along = along if along.any() else (members & reading[0].isfinite()).double()
-        along = torch.nn.functional.normalize(along, dim=0, eps=1e-300)
-        excess, total = along @ reading[0].where(along != 0, 0.0), float(along.abs().sum())
-        normal, reach = _slopes(excess, variables), self._state.reach.clone()
-        reach[k] = max(float(reach[k]), float(normal @ variables.read().abs()) / (total or 1))
-        self._state.reach = reach
-        return normal, abs(excess.item()), total
+    def _soften(self, estimate: Tensor, factor: float, among: Tensor | bool = True) -> bool:
+        """Lower the weights that are far stiffer than their multipliers need. True if any is."""
+        state = self._state
+        needed = estimate.abs() / state.spans
+        stiff = among & (estimate != 0) & (state.weights > _TOO_STIFF * needed)
+        if stiff.any():
+            softer = torch.maximum(factor * state.weights, 100 * needed)
+            state.weights, state.floors = (
+                softer.where(stiff, state.weights),
+                softer.where(stiff, state.floors),
+            )
+            state.multipliers, state.error, state.merits = estimate, torch.zeros_like(estimate), []
+        return bool(stiff.any())
 
     def _estimate(self, reading: Tensor) -> Tensor:
         """The multipliers with which the gradient here is that of the plain Lagrangian."""
-        weights = self._state.weights[self._layout.quantity]
-        return self._layout.binding(self._state.multipliers + weights * reading[0].detach())
-
-    def _sizes(self, reading: Tensor) -> Tensor:
-        """What each quantity's violation is relative to."""
-        values, limits = map(self._layout.largest, reading[1:].detach())
-        reach = torch.maximum(self._state.reach, values.maximum(limits))
-        zero = limits <= _ZERO * reach.maximum(self._state.usual)
-        return torch.where(zero, reach.where(reach > 0, 1.0), limits.maximum(100 * _ZERO * reach))
-
-    def _violations(self, reading: Tensor) -> Tensor:
-        return self._layout.binding(reading[0]) / self._sizes(reading)[self._layout.quantity]
+        state = self._state
+        return self._layout.binding(state.multipliers + state.weights * reading[0].detach())
 
 
-def _slopes(value: Tensor, variables: Variables) -> Tensor:
-    """The size of the derivative in each parameter."""
-    if not value.requires_grad:
-        return torch.zeros(variables.size, dtype=torch.float64)
-    grads = torch.autograd.grad(value, variables.tensors, retain_graph=True, materialize_grads=True)
-    return flatten(grads).abs().nan_to_num(0, 0, 0)
+def _by_entry(stored: dict[str, Any]) -> dict[str, Any]:
+    """A stored state may have one weight and one scale for all entries of a long constraint."""
+    counts = [[size] if size > SEPARATE else [1] * size for *_, size in stored["outline"]]
+    repeats = torch.tensor([count for some in counts for count in some])
+    shared = ("weights", "floors", "remaining", "reach", "usual")
+    state = stored | {key: stored[key].repeat_interleave(repeats) for key in shared}
+    reach, usual = state.pop("reach"), state.pop("usual")
+    sizes = reach.where(reach > 0, 1.0)
+    return state | {
+        "sizes": sizes,
+        "spans": sizes.maximum(usual),
+        "distances": 0 * sizes,
+        "prices": 0 * sizes,
+    }

@@ -15,7 +15,6 @@ from nncontrol._problem.parameters import check_parameters, write_parameters
 from nncontrol._problem.problem import Problem
 from nncontrol._problem.slips import check_slips
 from nncontrol.controls import Driver, worn_out
-from nncontrol.optim import CLOSE
 from nncontrol.strategies import _checkpoint, _trainer
 from nncontrol.strategies._constrained import ConstrainedDescent, complaint
 from nncontrol.strategies._descent import Point
@@ -196,7 +195,9 @@ class Strategy(Driver):
         self._detach(trainer)
         if self.failure is not None:
             raise self.failure
-        if self.violation and trainer.is_global_zero:
+        if self.violation and self.stop_reason == "infeasible":
+            raise InputError(self.violation)
+        if self.violation and trainer.is_global_zero:  # It was cut short, and can be resumed.
             warnings.warn(self.violation, stacklevel=1)
 
     def on_exception(self, trainer: Trainer, pl_module: Any, exception: BaseException) -> None:
@@ -287,7 +288,7 @@ class Strategy(Driver):
     def _meet_constraints(self) -> None:
         """Corrects a phase's last point. A run that is resumed with more steps goes on without."""
         phase, start, trainer = self.phase, self.point, self._control.trainer
-        if start is None or not start.violated(CLOSE) or self.failure is not None:
+        if start is None or not start.violated(0.0) or self.failure is not None:
             return
         if not isinstance(phase.descent, ConstrainedDescent):
             return

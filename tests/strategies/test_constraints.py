@@ -1,7 +1,6 @@
 """Constrained optima, against SciPy's SLSQP and published values."""
 
 import json
-import os
 
 import numpy as np
 import pytest
@@ -240,11 +239,12 @@ def test_constraints_that_cannot_be_met_are_named(fit, recipe, case):
     problem = Plain(
         optim.squares, lambda x: terms(x) | {"c": optim.at_most(x[1], 7)}, [1, 2], upper=5
     )
-    with pytest.warns(UserWarning, match="cannot be met: `a` is") as caught:
+    with pytest.raises(InputError, match="cannot be met: `a` is") as caught:
         fit(strategy := PhysicsInformed(problem, recipe))
     assert strategy.stop_reason == "infeasible" and strategy.steps < 200
     assert ("`b`" in strategy.violation) == (case != "bounds") and "`c`" not in strategy.violation
-    assert strategy.violation in [str(warning.message) for warning in caught]
+    assert strategy.violation == str(caught.value)
+    assert np.isnan(strategy.point.constraints["a"]["multiplier"])
 
 
 @pytest.mark.parametrize("optimizer", ["lbfgs", "gauss_newton", "rprop"])
@@ -286,37 +286,79 @@ def test_a_subclass_may_keep_something_else_by_that_name(fit):
     fit(strategy := PhysicsInformed(problem))
     assert strategy.point.loss < 1e-20
     problem.constraints = lambda: ["left", "right"]
-    with pytest.warns(UserWarning, match="takes no state"):
+    with pytest.raises(InputError, match=r"is given \(state, x\)"):
         fit(PhysicsInformed(problem))
 
 
-@pytest.mark.parametrize("seed", range(int(os.environ.get("NNCONTROL_RANDOM_PROBLEMS", "6"))))
-def test_random_problems_converge_at_their_optimum_or_not_at_all(fit, seed):
-    """Convex problems in random units, built around a chosen optimum and its multipliers."""
-    random = np.random.default_rng(seed)
-    n = int(random.integers(5, 9))
-    best, A, C, prices = (torch.tensor(random.normal(size=s)) for s in (n, (n + 2, n), (3, n), 3))
-    prices[1:] = prices[1:].abs() * torch.tensor([1, 0])
-    slope, size, units = -prices @ C, *10.0 ** random.uniform(-9, 9, 2)
-    slope[0] += 1  # which presses the first value against its bound
+def solved(fit, problem, recipe):
+    fit(strategy := PhysicsInformed(problem, recipe))
+    assert strategy.stop_reason == "converged"
+    return strategy.point.constraints
+
+
+class FirstOrder(torch.autograd.Function):
+    """The identity, as a layer that cannot be differentiated twice."""
+
+    forward = staticmethod(lambda ctx, x: x.clone())
+    backward = staticmethod(torch.autograd.function.once_differentiable(lambda ctx, g: g.clone()))
+
+
+@pytest.mark.parametrize("zero", [False, True])
+@pytest.mark.parametrize(
+    ("optimizer", "layer"),
+    [("newton_cg", torch.clone), ("gauss_newton", torch.clone), ("lbfgs", FirstOrder.apply)],
+)
+def test_each_of_many_entries_has_its_own_scale(fit, optimizer, layer, zero):
+    scales, limits = torch.logspace(-12, 12, 60, dtype=float), torch.ones(60, dtype=float)
+    limits[1::3], limits[2::3] = 1e25, 1e300 / scales[2::3].clamp(min=1)
 
     def terms(x):
-        c = units * (C @ (x - best) + 1 + torch.tensor([0, 0.3, 0.1]) * (x - best).square().sum())
-        return {"a": optim.equal(c[0], units), "b": optim.at_most(c[1:], [units, 2 * units])}
+        values = scales * (layer(x) ** 3 - zero * limits.where(limits == 1, 0))
+        return {"cap": optim.at_most(values, scales * limits.where(limits > 1, 1 - zero))}
 
-    lower = np.r_[best[0], np.full(n - 1, -np.inf)]
+    problem = Plain(lambda x: optim.squares(x - 2), terms, [0] * 60)
+    found = solved(fit, problem, optimizer)["cap"]
+    assert problem.found() == approx([1, 2, 2] * 20, rel=1e-6)
+    assert found["multiplier"] == approx(2 / 3 * (1 / scales[::3]).sum().item(), rel=1e-4)
+
+
+HARD = {
+    # The loss, the constraint, the start, the lower bound; the optimum and its multiplier.
+    "flat bound": (torch.sum, lambda x: optim.at_least(x**3, 8), [50], 0, [2], 1 / 12),
+    "flat start": (torch.sum, lambda x: optim.equal(x**2 - 4, 0), [0], 0, [2], -1 / 4),
+    "saddle": (optim.squares, lambda x: optim.at_most(x.prod(), -4), [0, 0], None, [2, 2], 2),
+    "runaway": (lambda x: -(x**5).sum(), lambda x: optim.at_most(x, 2), [0.3], None, [2], 80),
+    "far": (torch.sum, lambda x: optim.at_most((-x).exp() - 1, 0), [-30], None, [0], 1),
+    "offset": (lambda x: -x.sum(), lambda x: optim.at_most(x + 1e6, 1e6 + 2), [1], None, [2], 1),
+    "no price": (lambda x: optim.squares(x - 1), lambda x: optim.equal(x, 1), [3], None, [1], 0),
+}
+
+
+@pytest.mark.parametrize("optimizer", ["lbfgs", "gauss_newton", "newton_cg"])
+@pytest.mark.parametrize("case", HARD)
+def test_slopes_that_mislead_are_overcome_within_the_default_steps(fit, optimizer, case):
+    loss, term, start, lower, best, price = HARD[case]
     problem = Plain(
-        lambda x: size * (optim.squares(A @ (x - best)) + slope @ x),
-        terms,
-        np.maximum(random.normal(size=n), lower),
-        10.0 ** random.uniform(-9, 9, n),
-        lower=lower,
+        loss, lambda x: {"c": term(x)}, start, lower=-np.inf if lower is None else lower
     )
-    fit(strategy := PhysicsInformed(problem, OURS[seed % 3]))
-    assert strategy.stop_reason in ("converged", "stalled") and not strategy.violation
-    if strategy.stop_reason == "converged":
-        assert problem.found() == approx(best.tolist(), abs=1e-5)
-    print(strategy.stop_reason)
+    found = solved(fit, problem, optimizer)["c"]
+    assert np.abs(problem.found()) == approx(best, abs=1e-6)
+    assert found["multiplier"] == approx(price, rel=1e-4, abs=1e-6)
+
+
+def test_a_learning_rate_does_not_end_where_the_slope_vanishes(fit):
+    problem = Plain(torch.sum, lambda x: {"c": optim.at_least(x**2, 4)}, [0], lower=0)
+    fit(strategy := PhysicsInformed(problem, Recipe("rprop", 250, {"step_sizes": (1e-12, 1)})))
+    assert problem.found() == approx([2], rel=1e-6)
+    assert strategy.point.constraints["c"]["multiplier"] == approx(1 / 4, rel=1e-3)
+
+
+def test_an_entry_that_nothing_moves_may_be_off_by_rounding(fit):
+    arch = torch.linspace(0, np.pi, 30, dtype=float).sin()  # Its end is 1e-16, and not 0.
+    inside = (arch > 1e-9).double()
+    problem = Plain(optim.squares, lambda x: {"c": optim.at_least(inside * x, arch)}, [0] * 30)
+    solved(fit, problem, "newton_cg")
+    assert problem.found() == approx(arch.tolist(), abs=1e-7)
 
 
 def test_arguments_in_the_wrong_order_are_named():
@@ -324,5 +366,5 @@ def test_arguments_in_the_wrong_order_are_named():
         def constraints(self, x, state):
             return {"top": optim.at_most(state, 1.0)}
 
-    with pytest.warns(UserWarning, match="argument `x` gets the value of `state`"):
+    with pytest.raises(InputError, match="argument `x` gets the value of `state`"):
         PhysicsInformed(Swapped(torch.sum, None, [0.0]), "lbfgs")
