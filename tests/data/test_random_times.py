@@ -108,7 +108,7 @@ def test_readings_and_predictions_are_at_their_own_times(seed):
     for gain, found in zip(GAINS.values(), states.detach().numpy(), strict=False):
         exact = exact_states(scheme == "newmark", np.diff(elapsed), gain * sources)
         assert found == approx(exact, abs=0.03 * largest * np.diff(elapsed).max() ** 0.5)
-        if scheme not in ("newmark", {"theta": 0.7}):  # These get the heat exactly.
+        if scheme != "newmark":  # These get the heat exactly.
             assert np.trapezoid(found, X) == approx(np.trapezoid(exact, X), abs=1e-7 * largest)
 
     def read(states):
