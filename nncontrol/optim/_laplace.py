@@ -58,7 +58,8 @@ def laplace(
 
         @torch.enable_grad()
         def evaluate() -> Fit:
-            return Fit(*(Objective.of(term() if callable(term) else term) for term in terms))
+            data, rest = (Objective.of(term() if callable(term) else term) for term in terms)
+            return Fit(data, rest)
 
         anew = all(callable(term) for term in (misfit, prior) if term is not None)
         bars = error_bars(params, evaluate(), noise_known, evaluate=evaluate if anew else None)

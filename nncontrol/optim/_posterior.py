@@ -152,7 +152,8 @@ class Posterior:
                 "A constraint bends or the regularisation is not convex, in a large field"
             )
         moves = gaussian.directions(torch.eye(gaussian.size, dtype=torch.float64))
-        values, vectors = torch.linalg.eigh(gaussian.gradients(sum(part(moves) for part in parts)))
+        products = torch.stack([part(moves) for part in parts]).sum(0)
+        values, vectors = torch.linalg.eigh(gaussian.gradients(products))
         if values[0] < 1e-6 - 1:
             raise refusal("The objective is not convex here", "Finish the fit")
         self.gaussian = gaussian.stretched(vectors.T, (1 + values).rsqrt())
@@ -167,7 +168,9 @@ class Posterior:
         squares = weights @ (readings.discounts() * readings.values) ** 2
         variance = squares / readings.curvatures().mean().clamp(min=1e-100) / (count - self.fitted)
         self.noise = float(variance.sqrt())
-        self.exact = self.noise <= 1e-7 * float((self.slopes * self.variables.read()).abs().max())
+        step = self.gaussian.directions(self.gaussian.gradients(self.gradient[None]))[0]
+        size, rest = (float((self.slopes * v).abs().max()) for v in (self.variables.read(), step))
+        self.exact = self.noise <= 1e-7 * size and rest <= 1e-3 * size
 
 
 def _misfit_terms(misfit: Objective, noise_known: bool, stated: bool) -> list[Term]:

@@ -89,7 +89,9 @@ def test_fields_keep_their_files_and_columns(cli, train):
 
 
 def test_a_state_with_an_unnamed_axis_gets_a_column_for_each_row(cli, train, monkeypatch):
-    rows = PROBLEM.replace("ones(V.dim,", "ones(2, V.dim,").replace("zeros(V.dim)", "zeros((2, 9))")
+    rows = PROBLEM.replace("ones(V.dim,", "ones(2, V.dim,").replace(
+        "arange(21.0, 30)", "ones((2, 9))"
+    )
     monkeypatch.setitem(globals(), "PROBLEM", rows)
     row = predicted(cli, train("{'a': ScalarControl(3)}"))
     assert row == pytest.approx({"x": 0.1, "y": 0.2, "a": 3, "state [0]": 3, "state [1]": 3})
