@@ -25,7 +25,7 @@ _MOST_WEIGHTS = 10**8
 
 
 class DensityControl(Control):
-    """Wraps a field or network control, whose values should be bounded by 0 and 1.
+    """Wraps a field or network control, and bounds it by 0 and 1 where it has no bounds.
 
     Its value, of the same shape, is what the layer, the objective and the results get. A phase can
     change `radius`, `sharpness` and `threshold`.
@@ -54,13 +54,13 @@ class DensityControl(Control):
                 "The field of a DensityControl cannot have a prior. Its `radius` makes it smooth."
             )
         field._support.need_values("A DensityControl")
-        given = getattr(field, "_settings", {})
-        if given.get("upper", 1) is None or (given.get("lower", 0) is None and not given["log"]):
-            warnings.warn(
-                "The field of a DensityControl lacks a bound, so the density can leave [0, 1]. "
-                "Give the field `lower=0, upper=1`.",
-                stacklevel=2,
-            )
+        added = (
+            _unit_bounds(field._settings, field._support) if hasattr(field, "_set_bounds") else {}
+        )
+        self._gave_bounds = bool(added)
+        if added:
+            field._settings = field._settings | added
+            field._set_bounds()
         self.field, self._support, self.truth = field, field._support, field.truth
         self._times, self._settings = field._times, {"samples": field._samples}
         self.radius, self.sharpness, self.threshold = radius, sharpness, threshold
@@ -72,7 +72,9 @@ class DensityControl(Control):
         if (beta := self.sharpness) > 0:
             low, high = math.tanh(beta * self.threshold), math.tanh(beta * (1 - self.threshold))
             density = (low + torch.tanh(beta * (density - self.threshold))) / (low + high)
-        return self._support.extend(density)
+        # Rounding must not take it past 0 or 1, nor a clamp take away the slope there.
+        rounding = (density.clamp(0, 1) - density).detach()
+        return self._support.extend(density + rounding.where(rounding.abs() < 1e-12, 0.0))
 
     def solid(self, level: float = 0.5) -> meshio.Mesh:
         """The cells whose mean density is at least `level`. Save them with `.write("part.vtu")`."""
@@ -100,10 +102,32 @@ class DensityControl(Control):
                 raise InputError(f"`{name}` must be a number in [0, {most}), not {value!r:.60}.")
         if name == "radius" and value != vars(self).get(name):
             self._filter: Any = _cone(self._support, value) if value else None
+        if name == "field" and self._gave_bounds and hasattr(value, "network"):
+            # Stored weights without this mark are of an unbounded field, and must not be loaded.
+            self.register_buffer("bounded", torch.tensor(True))
         super().__setattr__(name, value)
 
     def _parameter_groups(self, with_metric: bool) -> list[dict[str, Any]]:
         return self.field._parameter_groups(with_metric)
+
+
+def _unit_bounds(settings: dict[str, Any], support: Support) -> dict[str, Tensor]:
+    """The bounds that a field lacks, as 0 and 1. Those that it has must lie between them."""
+    added = {}
+    for key, end in (("lower", 0.0), ("upper", 1.0)):
+        if (given := settings[key]) is None or not given.isfinite().all():
+            ends = support.entries(end, key)
+            added[key] = ends if given is None else given.where(given.isfinite(), end)
+    if settings["log"] and settings["lower"] is None:
+        del added["lower"]
+    for key in ("lower", "upper", "start"):
+        given = added.get(key, settings[key])
+        if given is not None and ((given < 0) | (given > 1)).any():
+            raise InputError(
+                f"A density is between 0 and 1, but its field's `{key}` runs from {given.min():g} "
+                f"to {given.max():g}. Scale the density in the form instead."
+            )
+    return added
 
 
 def _images(support: Support, radius: float) -> tuple[np.ndarray, np.ndarray]:
@@ -135,14 +159,14 @@ def _cone(support: Support, radius: float) -> tuple[Any, Any]:
             f"A filter of radius {radius:g} would have {count:,} weights, and the limit is "
             f"{_MOST_WEIGHTS:,}. The radius is a length in the mesh's units: is it too large?"
         )
-    too_small, too_large = count == tree.n, radius > np.linalg.norm(np.ptp(support.points, axis=0))
-    if too_small or too_large:
-        effect = "reaches no neighbour, so it does nothing" if too_small else "spans the whole mesh"
-        warnings.warn(
-            f"A filter of radius {radius:g} {effect}. The radius is a length in the mesh's units, "
-            "usually the width of two or three cells.",
-            stacklevel=1,
-        )
+    remedy = "The radius is a length in the mesh's units, usually the width of two or three cells."
+    if radius > np.linalg.norm(np.ptp(support.points, axis=0)) and tree.n > 1:
+        raise InputError(f"A filter of radius {radius:g} spans the whole mesh. {remedy}")
+    if count == tree.n:
+        text = f"A filter of radius {radius:g} reaches no neighbour, so it does nothing. {remedy}"
+        if KDTree(support.points).count_neighbors(KDTree(images), 10 * radius) == tree.n:
+            raise InputError(f"{text} For no filter, give 0.")
+        warnings.warn(text, stacklevel=1)  # On a coarse mesh, a cell is the finest detail.
     pairs = tree.sparse_distance_matrix(around, radius, output_type="ndarray")
     # The mass matrix's row sums would vanish at some nodes of higher degrees.
     sizes = np.ones(tree.n) if (mass := support.metric()) is None else mass.diagonal()[: tree.n]

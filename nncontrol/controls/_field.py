@@ -77,6 +77,12 @@ class FieldControl(VectorControl):
     def value(self) -> Tensor:
         return self._support.extend(super().value())
 
+    def _set_bounds(self) -> None:
+        """Takes up the bounds in `_settings`."""
+        for key in ("lower", "upper"):
+            if (bound := self._settings[key]) is not None:
+                setattr(self, key, bound.to(self.parameter))
+
     def _plain_metric(self) -> Any:
         return self._support.metric()
 

@@ -70,12 +70,7 @@ class NeuralControl(Control):
         given = {"start": start, "lower": lower, "upper": upper, "truth": truth}
         entries = support.settings(given, log)
         self._settings: dict[str, Any] = {**entries, "log": log, "samples": samples}
-        start, lower, upper = (
-            None if (x := entries[key]) is None else support.at_nodes(x)
-            for key in ("start", "lower", "upper")
-        )
-        check_range(start, lower, upper, log)
-        self._map = OutputMap(len(nodes), start, lower, upper, log)
+        self._set_bounds()
         self.truth = None if entries["truth"] is None else support.extend(entries["truth"])
 
         points, gdim = torch.from_numpy(nodes), support.points.shape[1]
@@ -111,6 +106,16 @@ class NeuralControl(Control):
         x = x.to(self._inputs.device)
         columns = [self._sample(x, torch.full((len(x),), c)) for c in range(self._outputs)]
         return columns[0] if self._outputs == 1 else torch.stack(columns, dim=-1)
+
+    def _set_bounds(self) -> None:
+        """Takes up the start and the bounds in `_settings`."""
+        support, log = self._support, self._settings["log"]
+        start, lower, upper = (
+            None if (x := self._settings[key]) is None else support.at_nodes(x)
+            for key in ("start", "lower", "upper")
+        )
+        check_range(start, lower, upper, log)
+        self._map = OutputMap(len(support.nodes()[0]), start, lower, upper, log)
 
     def _sample(self, points: Tensor, components: Tensor) -> Tensor:
         """One component of the field at each point."""

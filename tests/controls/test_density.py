@@ -1,5 +1,6 @@
 """The density filter and the projection."""
 
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -18,10 +19,9 @@ from nncontrol.controls import (
     NeuralControl,
     ScalarControl,
 )
+from nncontrol.data import DofData
 from nncontrol.networks import MLP
 from nncontrol.strategies import Mixed, Phase, PhysicsInformed, Strategy
-
-pytestmark = pytest.mark.filterwarnings("ignore:The field of a DensityControl lacks a bound")
 
 
 def cells(nx=6, ny=5):
@@ -122,19 +122,53 @@ def test_a_phase_that_names_only_the_sharpness_is_told_its_path():
         Strategy(problem, [Phase("sharp", "lbfgs", parameters={"sharpness": 4})])
 
 
-def test_a_missing_bound_or_a_radius_in_other_units_is_named(recwarn):
+def test_a_radius_in_other_units_is_refused():
     field = FieldControl(cells(), 0.5, lower=0, upper=1)
     for radius in (0, 1.01, 6.4):
         DensityControl(field, radius)
-    DensityControl(NeuralControl(cells(), lower=0, upper=1))
-    DensityControl(FieldControl(cells(), 0.5, upper=1, log=True))
-    assert not recwarn
-    for radius, text in [(0.99, "reaches no neighbour"), (6.41, "spans the whole mesh")]:
-        with pytest.warns(UserWarning, match=text):
+    for radius in (0.101, 0.99):
+        with pytest.warns(UserWarning, match="reaches no neighbour"):
             DensityControl(field, radius)
-    for bounds in ({}, {"lower": 0}, {"upper": 1}):
-        with pytest.warns(UserWarning, match="lacks a bound"):
-            DensityControl(FieldControl(cells(), 0.5, **bounds))
+    for radius, text in [(0.099, "reaches no neighbour"), (6.41, "spans the whole mesh")]:
+        with pytest.raises(InputError, match=text):
+            DensityControl(field, radius)
+
+
+@pytest.mark.parametrize("kind", ["field", "network", "swapped"])
+@pytest.mark.parametrize("given", [{}, {"lower": 0, "upper": np.inf}, {"log": True}], ids=str)
+def test_a_field_without_bounds_gets_them(fit, kind, given):
+    space, network = cells(8, 1), torch.nn.Linear(2, 1)
+    full = torch.tensor(space.dof_coordinates[:, 0] > 4).double()
+    make = partial(NeuralControl, network=network) if kind == "network" else FieldControl
+    density = DensityControl(make(space, start=0.5, **given))
+    problem = Problem(torch.nn.Identity(), {"density": density}, DofData(space, 9 * full - 4))
+    if kind == "swapped":
+        problem.use_network(network)
+    fit(PhysicsInformed(problem, Recipe("lbfgs", 30)))
+    assert density.value().min() >= 0 and density.value().max() <= 1
+    assert density.value().tolist() == approx(full.tolist(), abs=1e-2)
+    assert ("bounded" in density.state_dict()) == (kind != "field")
+
+
+@pytest.mark.parametrize("given", [{"start": 1.5}, {"upper": 2}, {"lower": -1}], ids=str)
+def test_a_field_outside_the_range_is_refused(given):
+    with pytest.raises(InputError, match=f"between 0 and 1, but its field's `{next(iter(given))}`"):
+        DensityControl(FieldControl(cells(), **given))
+
+
+@pytest.mark.parametrize("sharpness", [0, 0.7, 2, 40])
+def test_full_and_empty_regions_stay_in_range_and_keep_their_slopes(sharpness):
+    space = fem.FunctionSpace(fem.Mesh.rectangle((0, 0), (0.7, 0.3), (11, 5)), ("Lagrange", 1))
+    raw = torch.tensor(space.dof_coordinates[:, 0] < 0.4).double().requires_grad_()
+    density = DensityControl(FieldControl(space), 0.13, sharpness=sharpness, threshold=0.35)
+    del density.field.parameter
+
+    def value(raw):
+        density.field.parameter = raw
+        return density.value()
+
+    assert 0 <= value(raw).min() < 1e-15 and 1 - 1e-15 < value(raw).max() <= 1
+    assert gradcheck(value, raw, atol=1e-6)
 
 
 def test_a_network_inside_keeps_its_safe_learning_rate_and_is_not_pretrained():
