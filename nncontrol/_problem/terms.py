@@ -200,7 +200,9 @@ def choose_recipe(problem: Problem, kind: str, choice: Choice = None) -> Recipe:
     default = Recipe("adam", 1000, {"lr": 0.1}) if kind == "data" else physics
     recipe = problem.recipes.get(kind, default)
     if choice is not None:
-        recipe = recipe._with_optimizer(choice)
+        own, recipe = recipe, recipe._with_optimizer(choice)
+        if recipe is not own and is_constrained(problem):  # Each round of multipliers takes steps.
+            recipe = replace(recipe, steps=max(recipe.steps, 200))
     for part in parts_of(problem.control).values():
         field = part.field if isinstance(part, DensityControl) else part
         networks = [field.network] if isinstance(field, NeuralControl) else []

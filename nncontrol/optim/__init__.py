@@ -10,7 +10,6 @@ from nncontrol.optim._objective import Objective, huber, norm, squares, student_
 # For the other packages of nncontrol. They are not public.
 from nncontrol.optim._constraints import MET as MET
 from nncontrol.optim._derivatives import draw_noise as draw_noise
-from nncontrol.optim._lagrangian import CLOSE as CLOSE
 from nncontrol.optim._lagrangian import Lagrangian as Lagrangian
 from nncontrol.optim._laplace import error_bars as error_bars
 from nncontrol.optim._objective import robust_weights as robust_weights
