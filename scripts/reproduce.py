@@ -75,7 +75,7 @@ PAPER = [
 EXAMPLES = [
     ("laws/steel.py", "0.28 %", law, 0.005),
     ("laws/hyperelastic.py", "0.10 %", law, 0.002),
-    ("laws/reaction.py", "2.4 %", law, 0.035),
+    ("laws/reaction.py", "2.1 %", law, 0.035),
     ("hardening.py", "1.1 %", law, 0.02),
     ("shapes/poisson.py", "-0.0938", objective, -0.0937),
     ("shapes/obstacle.py", "21.44", objective, 21.45),

@@ -43,7 +43,8 @@ def load_shares(
     amplitudes: Iterable[Symbol], lagged: Mapping[Symbol, Symbol], scheme: Scheme, u: Function
 ) -> dict[Symbol, tuple[Symbol, Constant]]:
     """For each symbol that holds amplitudes: whose they are, and their factor in the residual."""
-    (new, old), shares = scheme.weights, {}
+    new, old = scheme.weights
+    shares: dict[Symbol, tuple[Symbol, Constant]] = {}
     for s in amplitudes:
         weights = {s: new, lagged[s]: old} if s in lagged else {s: new + old}
         shares |= {r: (s, scheme.coefficient(u, -w)) for r, w in weights.items() if np.any(w)}

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from typing import Any
 
 import numpy as np
 import ufl
@@ -23,12 +24,12 @@ def couplings(form: ufl.Form, u: Function) -> np.ndarray:
     @functools.cache
     def pairs(node: Expr) -> set[tuple[int, int]]:
         """The components of the test function and of `u` that meet in the terms of a node."""
-        leaf, indices = node.ufl_operands if isinstance(node, classes.Indexed) else (node, ())
+        leaf, indices = node.ufl_operands if isinstance(node, classes.Indexed) else (node, [None])
         while isinstance(leaf, classes.Grad | classes.Restricted):
             (leaf,) = leaf.ufl_operands
         if isinstance(leaf, ufl.Argument) or leaf is u:
-            single = u.ufl_shape and len(indices) and isinstance(indices[0], classes.FixedIndex)
-            chosen = [int(indices[0])] if single else range(count)
+            first: Any = indices[0] if u.ufl_shape else None
+            chosen = [int(first)] if isinstance(first, classes.FixedIndex) else range(count)
             return {(_NONE, i) if leaf is u else (i, _NONE) for i in chosen}
         found = set().union(*map(pairs, node.ufl_operands))
         tests = {i for i, _ in found} - {_NONE} or {_NONE}
