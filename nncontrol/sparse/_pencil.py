@@ -95,7 +95,7 @@ class Pencil:
 
     Attributes:
         massive: the unknowns on which M is not zero.
-        typical, largest: of the ratios of A's diagonal to M's, which have the eigenvalues' units.
+        typical, largest: of the ratios of A's rows to M's diagonal, in the eigenvalues' units.
     """
 
     def __init__(self, family: Pencils, a: np.ndarray, m: np.ndarray) -> None:
@@ -108,10 +108,20 @@ class Pencil:
         # A pressure, say, or the flux of a mixed method. These can only raise the eigenvalues.
         self._multipliers = (mass <= 0) & (stiffness <= 0)
         weights = np.zeros(len(mass))
-        np.divide(-1, stiffness, out=weights, where=self._multipliers & (stiffness < 0))
-        stiffness = (np.abs(stiffness) + self.A.power(2) @ weights)[self.massive]
+        np.divide(1, np.abs(stiffness), out=weights, where=(mass <= 0) & (stiffness != 0))
+        # The diagonal of an indefinite A can vanish, so each row's largest entry stands for it.
+        entries = np.abs(a) * (mass > 0)[family.pattern.indices]
+        stiffness = np.maximum.reduceat(entries, family.pattern.indptr[:-1])
+        stiffness = (stiffness + self.A.power(2) @ weights)[self.massive]
         self.typical = stiffness.sum() / mass.sum() or 1.0
         self.largest = (stiffness / mass[self.massive]).max() or 1.0
+
+    def negated(self) -> "Pencil":
+        return Pencil(self._family, -self._a, self._m)
+
+    def is_above(self, sigma: float) -> bool:
+        """Whether all eigenvalues prove to be."""
+        return self._definite(sigma) is not None
 
     def near(self, shift: float) -> tuple[float, Inverse]:
         """σ, which is `shift` unless that is an eigenvalue, and the inverse of A − σM."""

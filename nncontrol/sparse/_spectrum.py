@@ -34,15 +34,24 @@ class Spectrum(NamedTuple):
 
 def spectrum(pencil: Pencil, count: int, shift: float | None) -> Spectrum:
     """The `count` smallest eigenvalues, or those nearest to `shift`."""
-    search = _Search(pencil, shift)
+    # A shift far outside the eigenvalues would drown their digits, and only asks for one end.
+    if shift is None or (shift < 0 and pencil.is_above(shift)):
+        search, sign = _Search(pencil, None), 1
+    elif shift > pencil.largest and (negated := pencil.negated()).is_above(-shift):
+        search, sign = _Search(negated, None), -1
+    else:
+        search, sign = _Search(pencil, shift), 1
     search.run(count)
     values, modes = search.rayleigh_ritz(search.modes)
     search.check(values, modes)
+    values, modes = sign * values[::sign], modes[:, ::sign]
     # Unlike the largest entry, a generic mean has no ties in a symmetric structure.
     means = np.random.default_rng(0).uniform(0.5, 1.5, len(modes)) @ (pencil.M @ modes)
     modes = modes * np.where(means < 0, -1, 1)
 
+    # In SI units a rounded zero can be 1e4, and would pass for a frequency.
     margins = search.margins(values, modes)
+    values = np.maximum.accumulate(np.where(np.abs(values) <= margins / 4, 0.0, values))
     apart = np.diff(values) > np.maximum(margins[1:], margins[:-1])
     groups = np.split(np.arange(len(values)), np.flatnonzero(apart) + 1)
     repeated = [group for group in groups if len(group) > 1]
@@ -52,7 +61,8 @@ def spectrum(pencil: Pencil, count: int, shift: float | None) -> Spectrum:
         # A tie would let torch's `min` and `max` pass for smooth symmetric functions.
         for i in group[1:]:
             values[i] = max(values[i], np.nextafter(values[i - 1], np.inf))
-    first = 0 if shift is None else np.argsort(np.abs(values - shift))[:count].min()
+    # The window moves up for as long as the value that enters is nearer than the one that leaves.
+    first = 0 if shift is None else int((values[:-count] + values[count:] < 2 * shift).sum())
     return Spectrum(values, modes.T.copy(), slice(first, first + count), repeated)
 
 
@@ -136,9 +146,13 @@ class _Search:
         tolerance = np.clip(self._rounding(value, x) * size, 1e-14, 1e-3)
         # ARPACK's test is absolute for small eigenvalues, so they are scaled to about one.
         operator = LinearOperator(self.mass.shape, lambda b: self._solve(b)[massive] / size, float)
-        options = {"v0": start, "tol": tolerance, "maxiter": 15 * 3**self.failures, **_SEEDED}
+        # A tight cluster is resolved only by a basis with room for all of it.
+        basis = min(max(2 * k + 1, 20 * 2**self.failures), len(massive))
+        options = {"v0": start, "tol": tolerance, "ncv": basis, "maxiter": 15 * 2**self.failures}
         try:
-            found, vectors = eigsh(operator, k, self.mass, 0.0, OPinv=operator, **options)
+            found, vectors = eigsh(
+                operator, k, self.mass, 0.0, OPinv=operator, **options, **_SEEDED
+            )
             converged = True
         except ArpackError as error:
             found, converged = getattr(error, "eigenvalues", np.empty(0)), False
@@ -180,7 +194,7 @@ class _Search:
     def check(self, values: np.ndarray, modes: np.ndarray) -> None:
         residuals = self.pencil.A @ modes - values * (self.pencil.M @ modes)
         errors = np.abs(modes * residuals).sum(axis=0)
-        floor = 1e-12 * (np.abs(values).max() + abs(self.sigma))
+        floor = 1e-12 * (np.abs(values).max() + min(abs(self.sigma), self.pencil.largest))
         if not (errors <= 1e-7 / EPS * self._rounding(values, modes) + floor).all():
             raise _not_converged()
 

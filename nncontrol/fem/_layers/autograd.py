@@ -30,6 +30,7 @@ class _Task:
     kind: Literal["push", "pull", "curve"]
     given: Sequence[int] = ()  # The inputs that v has a part for.
     wanted: Sequence[int] = ()  # The inputs that the result has a part for.
+    pulled: bool = False  # Whether a push is part of a Hessian product, which pulls it back.
 
     @property
     def slots(self) -> list[int | None]:
@@ -58,12 +59,13 @@ def _derive(
     w: Tensor | None = None,
     v: dict[int, Tensor] | None = None,
     wanted: Sequence[int] = (),
+    pulled: bool = False,
 ) -> dict[Any, Tensor]:
     """Push v, pull w, or with both curve. Results are keyed as in `_Task.outputs`."""
     if w is not None and not wanted:
         return {}
     v = v or {}
-    task = _Task(call, "push" if w is None else "curve" if v else "pull", [*v], wanted)
+    task = _Task(call, "push" if w is None else "curve" if v else "pull", [*v], wanted, pulled)
     vectors = [*v.values()] if w is None else [w, *v.values()]
     # A tangent of x knows nothing of the axes that an inner vmap has given to w.
     ranks = [t.ndim - len(call.shape(i)) for t, i in zip(vectors, task.slots, strict=True)]
@@ -148,6 +150,12 @@ class _Product(_Node):
     """A push, pull or curve."""
 
     @staticmethod
+    def setup_context(ctx: Any, inputs: tuple, output: Any) -> None:
+        _Node.setup_context(ctx, inputs, output)
+        if ctx.job.pulled:
+            ctx.job.call.hessian_pushes.add(ctx)
+
+    @staticmethod
     def forward(task: _Task, *tensors: Tensor) -> tuple[Tensor, ...]:
         call = task.call
         x, w, v = task.unpack(tensors)
@@ -156,7 +164,8 @@ class _Product(_Node):
         tangents = {i: call.columns(t.expand(lead + call.shape(i)), i, lead) for i, t in v.items()}
         with call.revisited():
             if task.kind == "push":
-                return (call.tensor(point.push(tangents, k), None, lead, call.device),)
+                push = getattr(point, "push_to_pull", point.push) if task.pulled else point.push
+                return (call.tensor(push(tangents, k), None, lead, call.device),)
             if task.kind == "pull":
                 out = point.pull(call.columns(w, None, lead), task.wanted)
             else:
@@ -177,7 +186,9 @@ class _Product(_Node):
             rest = _derive(task.call, x, given[None], wanted=wanted_v)
         elif given and task.kind == "pull":
             dx = _derive(task.call, x, w, given, wanted_x)
-            rest = _derive(task.call, x, v=given) if for_w else {}
+            # Torch's `hvp` transposes a Hessian product, and so goes through its push again.
+            again = any(map(torch._C._will_engine_execute_node, task.call.hessian_pushes))
+            rest = _derive(task.call, x, v=given, pulled=again or bool(wanted_x)) if for_w else {}
         elif given:
             if wanted_x or for_w:
                 raise _too_deep()

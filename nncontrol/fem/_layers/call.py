@@ -19,7 +19,10 @@ Shape = tuple[int, ...]
 
 
 class Linearization(Protocol):
-    """One evaluation of f, owning all that its derivatives need. Arrays are (batch, size, k)."""
+    """One evaluation of f, owning all that its derivatives need. Arrays are (batch, size, k).
+
+    If `push` refuses outputs that a Hessian product may not use, a `push_to_pull` serves that.
+    """
 
     @property
     def value(self) -> np.ndarray: ...
@@ -43,6 +46,8 @@ class Call:
     device: torch.device
     lock: AbstractContextManager  # The layer's, to be held while the result is made or used.
     modules: Sequence[Weights] = ()  # Its laws and policies.
+    # The autograd nodes of those of its pushes that are part of a Hessian product.
+    hessian_pushes: weakref.WeakSet = field(default_factory=weakref.WeakSet, init=False)
     _result: Linearization | None = field(default=None, init=False)
     _members: dict[int, "Call"] = field(default_factory=dict, init=False)
 

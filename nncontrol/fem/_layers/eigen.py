@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import ufl
+from torch._C._functorch import TransformType, get_interpreter_stack
 
 from nncontrol._core.errors import InputError, SolveError, UnsupportedError
 from nncontrol._core.state import Modes
@@ -79,14 +80,19 @@ class EigenLayer(FormModule):
         Both have a batch axis in front if an input has one.
         """
         # With a node for each, the values' derivatives do not wait on those of the modes.
-        shape = (self._wanted[0], self.space.dim)
-        calls = self._prepare(values), self._call(values, self.inputs, shape, of_modes=True)
+        count, pulled = self._wanted[0], _is_forward_over_reverse()
+        calls = (
+            self._call(values, self.inputs, (count,), pulled=pulled),
+            self._call(values, self.inputs, (count, self.space.dim), of_modes=True, pulled=pulled),
+        )
         return Modes(*(Evaluate.apply(*call) for call in calls))
 
     def _prepare(self, values: Sequence[Any]) -> tuple:
         return self._call(values, self.inputs, self._wanted[:1])
 
-    def _evaluate(self, batch: int, values: list[np.ndarray], of_modes: bool = False) -> "_Part":
+    def _evaluate(
+        self, batch: int, values: list[np.ndarray], of_modes: bool = False, pulled: bool = False
+    ) -> "_Part":
         problem = self._problem
         z = problem.variables.gather(batch, values, problem.known)
         keys = [row.tobytes() for row in z]
@@ -94,14 +100,21 @@ class EigenLayer(FormModule):
         for key, row in zip(keys, z, strict=True):
             if key not in solved:
                 solved[key] = Eigenpairs(problem, row, *self._wanted)
-        return _Part([solved[key] for key in keys], of_modes)
+        return _Part([solved[key] for key in keys], of_modes, pulled)
+
+
+def _is_forward_over_reverse() -> bool:
+    """As in `torch.func.hessian`."""
+    kinds = [interpreter.key() for interpreter in get_interpreter_stack() or ()]
+    kinds = [kind for kind in kinds if kind != TransformType.Vmap]
+    return kinds[-2:] == [TransformType.Jvp, TransformType.Grad]
 
 
 class _Part:
-    """The values of a batch, or its modes."""
+    """The values of a batch, or its modes. If `pulled`, every push is a `push_to_pull`."""
 
-    def __init__(self, batch: list[Eigenpairs], of_modes: bool) -> None:
-        self._batch, self._of_modes = batch, of_modes
+    def __init__(self, batch: list[Eigenpairs], of_modes: bool, pulled: bool) -> None:
+        self._batch, self._of_modes, self._pulled = batch, of_modes, pulled
 
     @property
     def value(self) -> np.ndarray:
@@ -112,15 +125,22 @@ class _Part:
         return [member.z for member in self._batch]
 
     def push(self, tangents: Directions, k: int) -> np.ndarray:
+        for b, member in enumerate([] if self._pulled else self._batch):
+            if self._of_modes:
+                why = f"{_NO_MODE}, which forward mode takes of every output"
+                member.check_simple(np.ones(len(member.pairs)), why, UnsupportedError)
+            else:
+                member.check_tangents({i: t[b : b + 1] for i, t in tangents.items()}, k)
+        return self.push_to_pull(tangents, k)
+
+    def push_to_pull(self, tangents: Directions, k: int) -> np.ndarray:
+        """Refuses nothing: if a repeated value's slope counts, `pull` meets it as a weight."""
         out = []
         for b, member in enumerate(self._batch):
             own = {i: tangent[b : b + 1] for i, tangent in tangents.items()}
             if self._of_modes:
-                why = f"{_NO_MODE}, which forward mode takes of every output"
-                member.check_simple(np.ones(len(member.pairs)), why, UnsupportedError)
-                out.append(np.concatenate([pair.push(own, k)[1] for pair in member.pairs]))
+                out.append(member.push_modes(own, k))
             else:
-                member.check_tangents(own, k)
                 out.append(np.stack([pair.push_value(own, k) for pair in member.pairs]))
         return np.stack(out)
 

@@ -189,6 +189,15 @@ class Eigenpairs:
             for a, b, c in zip(*results, strict=True)
         )
 
+    def push_modes(self, tangents: Directions, k: int) -> np.ndarray:
+        """(count * dim, k). A repeated value's mode has no slope, and gets ones in its place."""
+        repeated = {i for group in self._groups for i in group}
+        ones = np.ones((self.problem.form.size, k))
+        parts = (
+            ones if i in repeated else p.push(tangents, k)[1] for i, p in enumerate(self.pairs)
+        )
+        return np.concatenate(list(parts))
+
     def check_weights(self, weights: np.ndarray, wanted: Sequence[int]) -> None:
         """Refuse (count, k) weights on the values whose gradient depends on the choice of modes."""
 
@@ -210,7 +219,7 @@ class Eigenpairs:
             if self._splits(group, lambda pair: [pair.push_value(tangents, k)[None]]):
                 raise UnsupportedError(
                     f"{self._name(group)}, and its copies part in this direction, so forward mode "
-                    "and second derivatives are not provided. Use gradients, as L-BFGS does, or "
+                    "is not provided. Use gradients, as L-BFGS does, or "
                     "leave it out with `count` or `shift`."
                 )
 

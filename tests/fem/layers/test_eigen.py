@@ -124,6 +124,17 @@ def test_maxwell_has_no_spurious_values(scrambled, cell, n, degree, error):
     assert fem.EigenLayer(*forms, 5, bcs=bcs)().values.tolist() == approx([0] * 5, abs=1e-10)
 
 
+@pytest.mark.parametrize("n", [6, 12])
+def test_a_cavity_in_si_units_with_a_shift_on_a_resonance(grid, n):
+    V, u, v = arguments(grid("quadrilateral", n), ("N1curl", 1))
+    mu, epsilon = fem.Constant(V.mesh, 1.2566e-6), fem.Constant(V.mesh, 8.854e-12)
+    forms = ufl.curl(u) * ufl.curl(v) / mu * dx, epsilon * inner(u, v) * dx
+    exact = of_a_grid(n, 2, 0)[1:4] / 1.2566e-6 / 8.854e-12
+    for shift in exact[2] * np.array([1, 1 - 1e-15, 1 + 1e-12]):
+        layer = fem.EigenLayer(*forms, 6, bcs=[fem.DirichletBC(V, 0.0, "boundary")], shift=shift)
+        assert layer().values.tolist() == approx([0, 0, 0, *exact], rel=1e-11, abs=1e-300)
+
+
 @slow
 @pytest.mark.parametrize("n", [4, 12])
 def test_a_mixed_laplacian_has_no_stiffness_where_it_has_mass(scrambled, n):
@@ -236,6 +247,28 @@ def test_where_values_repeat(grid, rand, n):
     # A slight imperfection is enough for each to have a derivative. It is of degree -1 in rho.
     values = layer(k, near := rho + 1e-6 * step).values
     assert (torch.autograd.grad(values[1], near)[0] @ near).item() == approx(-values[1].item())
+
+
+@pytest.mark.parametrize("n", [4, pytest.param(12, marks=slow)])
+def test_a_simple_value_has_a_hessian_beside_repeated_ones(grid, n):
+    mesh = grid("quadrilateral", n)
+    k, rho = ones(mesh).detach(), ones(mesh).detach()
+    several, one = membrane(mesh, 5), membrane(mesh, 1)
+    for f in (lambda x: x.values.sqrt()[0], lambda x: (x.modes**3)[0].sum() * x.values[0]):
+        right = torch.func.hessian(lambda rho, f=f: f(one(k, rho)))(rho)
+
+        def g(rho, f=f):
+            return f(several(k, rho))
+
+        assert torch.allclose(torch.func.hessian(g)(rho), right, atol=1e-9)
+        assert torch.allclose(torch.autograd.functional.hvp(g, rho, right[0])[1], right @ right[0])
+    # At an exact fit the gradient has no weight on the copies, but the Hessian has.
+    fitted = several(k, rho)
+    for i in (0, 1):
+        with pytest.raises(SolveError, match="repeated"):
+            torch.func.hessian(lambda r, i=i: (several(k, r)[i] - fitted[i])[:3].square().sum())(
+                rho
+            )
 
 
 def test_copies_and_changed_values(grid):
