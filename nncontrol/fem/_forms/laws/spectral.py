@@ -37,7 +37,7 @@ def spectral_sum(function: Callable[..., Tensor], tensor: Expr, *parameters: Any
         parameters: scalar UFL expressions, such as Constants. They reach `function` as tensors
             that broadcast with the eigenvalues.
     """
-    shape = getattr(tensor, "ufl_shape", ())
+    shape: tuple[int, ...] = getattr(tensor, "ufl_shape", ())
     if not callable(function) or len(shape) != 2 or shape[0] != shape[1]:
         raise InputError(
             "spectral_sum needs a function and a square UFL tensor, as in "
@@ -113,7 +113,7 @@ def _divided_differences(h: Elementwise, x: Tensor, most: int) -> list[Tensor]:
     # An eigenvalue may be added to 1, as a strain is, unless h varies on a smaller scale.
     reach = (slope(x) / _slope(slope)(x)).abs().nan_to_num(1.0).clamp(max=1.0)
     error = 1e-15 * (last.abs() + slope(x).abs() * (x.abs() + reach)).detach()
-    tables, lower = [last], [(i,) for i in range(n)]
+    tables, lower = [last], list(product(range(n), repeat=1))
     for k in range(2, most + 1):
         sets, h = list(combinations_with_replacement(range(n), k)), _slope(h)
         nodes, at_nodes = x[:, torch.tensor(sets)], h(x)[:, torch.tensor(sets)]
