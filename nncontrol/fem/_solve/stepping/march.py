@@ -69,7 +69,8 @@ class March:
         recent, self.value = [now[0]], np.zeros((len(z), self._size))
         self._record(self.value, 0, now)
         for stretch in self._stretches:
-            others = {i: values for i, values in now.items() if i != 0}
+            renewed = {0, *self._acting(stretch.start)[1]}
+            others = {i: values for i, values in now.items() if i not in renewed}
             self._starts.append(([u.copy() for u in recent], others))
             for s, solution in zip(stretch, self._march(stretch, recent, now), strict=True):
                 self._record(self.value, s, now)
