@@ -253,9 +253,14 @@ def _before_expansion(node: Expr, maxima: set[tuple[Expr, Expr]]) -> Expr:
     if isinstance(node, classes.Power):
         base, exponent = node.ufl_operands
         if isinstance(exponent, classes.FloatValue) and float(exponent) in range(2, 17):
-            return base ** int(float(exponent))
+            return _before_expansion(base ** int(float(exponent)), maxima)
         if isinstance(base, classes.Zero):
             return ufl.conditional(exponent > 0, 0, ufl.conditional(exponent < 0, np.inf, 1))
+    if isinstance(node, classes.Power | classes.Product):
+        a, b = node.ufl_operands
+        squared = b == a if isinstance(node, classes.Product) else b == 2
+        if squared and (s := _radicand(a)) is not None:
+            return ufl.conditional(s < 0, a * abs(a), s)  # It keeps the NaN, and the degree.
     if isinstance(node, classes.MinValue):
         a, b = node.ufl_operands
         # At a tie, UFL would give the greater and the lesser the slope of the same one.
@@ -280,6 +285,17 @@ def _before_expansion(node: Expr, maxima: set[tuple[Expr, Expr]]) -> Expr:
                 "Write the energy as a form, and use ufl.derivative."
             )
     return node
+
+
+def _radicand(node: Expr) -> Expr | None:
+    """The square of a root or of its multiple, whose derivatives need no division by the root."""
+    operands = node.ufl_operands
+    if isinstance(node, classes.Sqrt) or (isinstance(node, classes.Power) and operands[1] == 0.5):
+        return operands[0]
+    if isinstance(node, classes.Product | classes.Division):
+        squares = [o**2 if isinstance(o, classes.RealValue) else _radicand(o) for o in operands]
+        return None if any(s is None for s in squares) else with_operands(node, squares)
+    return None
 
 
 def _after_expansion(node: Expr) -> Expr:

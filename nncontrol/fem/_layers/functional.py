@@ -8,6 +8,7 @@ import ufl
 from torch import Tensor
 
 from nncontrol._core.errors import NonFiniteError
+from nncontrol.fem._forms.assemble import REPEATED_EIGENVALUES
 from nncontrol.fem._forms.chain import make_form
 from nncontrol.fem._forms.computed import sources
 from nncontrol.fem._forms.form import Form
@@ -57,7 +58,7 @@ class Functional(FormModule):
         if not np.isfinite(value).all():
             raise NonFiniteError(
                 "The integral is NaN or infinite. Check the form for a log, root or division "
-                "that fails for these inputs."
+                f"that fails for these inputs. {REPEATED_EIGENVALUES}"
             )
         return _Integral(self._form, z, value)
 

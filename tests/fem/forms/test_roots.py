@@ -1,6 +1,7 @@
 """Closed formulas for eigenvalues, and other roots near zero: a slope is right, or refused."""
 
 import math
+import re
 
 import numpy as np
 import pytest
@@ -85,7 +86,14 @@ def test_a_formula_for_eigenvalues_is_right_or_refused(name):
                 for found, right in zip(derivatives(C, E), exact, strict=True):
                     assert found == approx(right, rel=1e-5, abs=1e-5 * unit**3), (gap, third)
             except SolveError as refusal:
-                assert gap < 1e-2 and "root" in str(refusal)
+                assert gap < 1e-2 and re.search(REFUSAL, str(refusal))
+
+
+def test_the_square_of_a_root_is_smooth():
+    derivatives = along(lambda C: (sqrt(radicand(C * C)) / 2) ** 2.0 - radicand(C * C) / 4, 2)
+    for gap in (0, 3e-16, 1e-12):
+        C = np.eye(2) + gap * np.array([[1, 0.3], [0.3, 0]])
+        assert list(derivatives(C, [[0.3, 0.7], [0.7, -0.5]])) == approx([0, 0, 0], abs=1e-12)
 
 
 def test_newton_may_pass_through_rest_but_not_end_at_equal_stretches():

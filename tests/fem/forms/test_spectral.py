@@ -90,6 +90,22 @@ def test_an_ogden_body_at_rest_and_under_equal_loads(shuffled, cell):
         assert gradgradcheck(layer, inputs, fast_mode=True)
 
 
+@pytest.mark.slow
+def test_derivatives_by_the_mesh_and_a_module(rand):
+    torch.manual_seed(0)
+    V = fem.FunctionSpace(mesh := fem.Mesh.rectangle((0, 0), (1, 1), 1), ("Lagrange", 1, (2,)))
+    u, network = fem.Function(V), torch.nn.Sequential(torch.nn.PReLU(), torch.nn.Tanh()).double()
+    total = fem.Functional(fem.spectral_sum(network, ufl.sym(grad(u))) * dx(degree=1), [mesh, u])
+
+    def f(points, u, weight):
+        parameters = {"laws.0.function.0.weight": weight}
+        return torch.func.functional_call(total, parameters, (points, u))
+
+    points = torch.tensor(mesh.points, requires_grad=True)
+    inputs = points, -points.detach().ravel().requires_grad_(), rand(1)
+    assert gradcheck(f, inputs) and gradgradcheck(f, inputs)
+
+
 def test_a_stress_of_the_logarithm_needs_a_fourth_derivative():
     mesh = fem.Mesh.interval(0, 1, 1)
     a = fem.Constant(mesh, shape=3)
