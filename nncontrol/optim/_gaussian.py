@@ -77,7 +77,8 @@ class Gaussian:
         z = self._whitening.gradients(rows) - own @ self._coupling
         y = torch.cat([own, _stretch(z, self._informed, self._factors)], 1)
         for stretch in self._stretches:
-            y = _stretch(y, *stretch)
+            before, y = y.norm(dim=1), _stretch(y, *stretch)
+            y[y.norm(dim=1) < _NULL * before] = 0  # An equality fixes it.
         return y
 
     def stretched(self, basis: Tensor, factors: Tensor) -> Gaussian:

@@ -138,11 +138,11 @@ class Validity:
         return self._x.new_zeros(len(index), len(self._x)).scatter_(1, index, 1.0)
 
     def _probes(self) -> Tensor:
-        """Unit rows of y: those that move each separate value most, and a few for the fields."""
+        """Unit rows of y: those that move each separate value most, and two for the fields."""
         gaussian, pinned = self._posterior.gaussian, self._posterior.pinned
         y = gaussian.gradients(axes := self._axes())
         if len(axes) < len(self._x):
-            y = torch.cat([y, gaussian.informed(slice(1)), noise(3, gaussian.size)])
+            y = torch.cat([y, gaussian.informed(slice(1)), noise(1, gaussian.size).sign()])
         lengths, y = y.norm(dim=1), y - y @ pinned.T @ pinned
         y = y[y.norm(dim=1) > 1e-6 * lengths]
         return y / y.norm(dim=1, keepdim=True)

@@ -51,6 +51,9 @@ class Walls:
         if loose[len(harmless) :].any() or (loose[: len(harmless)] & ~harmless).any():
             raise refusal("The data do not determine a value that a bound limits", "Add a prior")
         self._counts = ~loose & (self.deviations > 0)
+        if len(excess) and len(posterior.pinned):  # What equalities fix moves only by rounding.
+            before = self.push(posterior.restoring[1]).norm(dim=0)
+            self._counts &= self.deviations > 1e-10 * self._noise * before
 
         error = posterior.equalities.detach() @ posterior.restoring[0]
         centre = -gaussian.gradients(posterior.gradient[None])
@@ -92,8 +95,9 @@ class Walls:
 
         room = -(self.excess + self.push(self.mean))
         gaps, order = (room / self.deviations).where(self._counts, torch.inf).sort()
-        if not len(near := order[gaps < _FAR][:_MOST_WALLS]):
+        if gaps[0] > _FAR:
             return None
+        near = order[gaps < _FAR + 1.5][:_MOST_WALLS]  # One wall may push the mass towards another.
         crowded = refusal("A bound or an inequality shapes the posterior", "Fix what lies on it")
         if (gaps[_MOST_WALLS:] < _NEAR).any():
             raise crowded

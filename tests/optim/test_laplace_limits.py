@@ -12,7 +12,7 @@ from ufl import TestFunction, dx
 from nncontrol import InputError, Problem, fem, optim, priors
 from nncontrol.controls import FieldControl, NeuralControl, ScalarControl, VectorControl
 from nncontrol.data import DofData
-from nncontrol.optim import _gaussian
+from nncontrol.optim import _gaussian, _walls
 
 pytestmark = pytest.mark.filterwarnings("ignore:The residuals are")
 REFUSED = r"nncontrol\.sample"
@@ -152,6 +152,18 @@ def test_an_equality_determines_what_the_data_do_not_and_frees_a_reading():
     assert std(problem) == approx(stats.sem(readings) / 2 * units.numpy())
 
 
+def test_an_equality_may_hold_a_value_on_its_bound():
+    problem = problem_of(
+        lambda x: x.cumsum(0),
+        [0, 20, 10],
+        [1, 20, 30],
+        lower=0,
+        limits=lambda x: optim.equal(x[0], 0),
+    )
+    assert std(problem) == approx([0, 1, 2**0.5], abs=1e-12)
+    assert not optim.laplace(problem).correlation(problem.control.value())[0, 1:].any()
+
+
 def test_an_inequality_with_no_slope_is_seen():
     def ball(radius):
         return problem_of(same, [0, 0], [0, 0], limits=lambda x: optim.at_most(x @ x, radius**2))
@@ -170,6 +182,21 @@ def test_a_logarithm_leaves_the_posterior_of_the_values_alone(bounds):
     )
     draws = optim.laplace(problem).sample(problem.control.value(), 500, seed=0)
     assert low < draws.min() and draws.max() < high
+
+
+def test_a_far_bound_counts_if_another_pushes_towards_it():
+    problem = problem_of(same, [2.2], [0.0], lower=2.2, upper=3.6)
+    assert std(problem) == approx(stats.truncnorm(2.2, 3.6).std(), rel=0.01)
+
+
+@pytest.mark.parametrize("size", [256, 257])
+def test_many_bounds_within_reach(size):
+    problem = problem_of(same, np.zeros(size), np.zeros(size), lower=-2.9)
+    if size > _walls._MOST_WALLS:
+        with pytest.raises(InputError, match=REFUSED):
+            std(problem)
+    else:
+        assert std(problem) == approx(stats.truncnorm(-2.9, np.inf).std(), rel=0.01)
 
 
 def test_draws_do_not_leave_the_range_of_a_map():

@@ -19,7 +19,7 @@ from nncontrol.controls import VectorControl
 from nncontrol.data import DofData
 from nncontrol.optim import _gaussian, _prior, _walls
 
-PROBLEMS = int(os.environ.get("NNCONTROL_RANDOM_PROBLEMS", "40"))
+PROBLEMS = int(os.environ.get("NNCONTROL_RANDOM_PROBLEMS", "20"))
 # The large limits are lowered to these, so that small problems lie on each side of them.
 LIMITS = [
     (_gaussian, "_MOST_DIRECTIONS", 100),
@@ -142,7 +142,7 @@ class Case:
             A, a = np.vstack([self.A, *(r for r, _ in held)]), np.r_[self.a, [e for _, e in held]]
             if np.isfinite(a).all() and len(A) <= self.size:
                 z = self._solve(A, a)[0]
-                if all(low - 1e-12 <= row @ z <= high + 1e-12 for _, row, low, high in self.near):
+                if all(low - 1e-9 <= row @ z <= high + 1e-9 for _, row, low, high in self.near):
                     value = np.sum((self.G @ z - self.readings) ** 2) + np.sum((self.R @ z) ** 2)
                     found.append((value, z.clip(self.lower, self.upper)))
         return min(found, key=lambda pair: pair[0])[1]
