@@ -45,16 +45,7 @@ class Mode:
             self._check_tails(axis * scales[i] / guess)
         self.reference = Reference(density, scales, np.zeros((0, size)), np.zeros((0, 0)))
         self._widths = self.reference.widths()
-        # Bounds confine a value as curvature would: to their gap, or to 1 / slope if it presses.
-        pressed = (x == density.lower) | (x == density.upper)
-        prices, widths = np.zeros(len(excess)), self._widths * ~pressed
-        if len(near):
-            prices[near] = multipliers(excess[near], slopes * widths, self.gradient * widths)
-        self._multipliers = prices[len(density.walls.shift) :]
-        self._reactions = (prices[near, None] * slopes)[prices[near] > 0]
-        pressure = pressed * (self.gradient + self._reactions.sum(0))
-        self._confinement = np.zeros(size)
-        self._confinement[plain] = (pressure**2 + (2 / (density.upper - density.lower)) ** 2)[plain]
+        self._press(excess)
         # Differences resolve only so wide a range of curvatures at once.
         for _ in range(4):
             if self._correct() < math.log(2):
@@ -69,12 +60,23 @@ class Mode:
             raise no_room()
         self.slack = self._margins(0.01)
 
+    def _press(self, excess: Array) -> None:
+        """Limits confine as curvature would: to their gap, or to 1 / slope if they press."""
+        density, near, slopes = self._density, self._near, self._slopes
+        pressed = (self.x == density.lower) | (self.x == density.upper)
+        prices, widths = np.zeros(len(excess)), self._widths * ~pressed
+        if len(near):
+            prices[near] = multipliers(excess[near], slopes * widths, self.gradient * widths)
+        self._multipliers = prices[len(density.walls.shift) :]
+        self._reactions = (prices[near, None] * slopes)[prices[near] > 0]
+        pressure, gaps = self.gradient + self._reactions.sum(0), density.upper - density.lower
+        self._confinement, plain = np.zeros(density.size), density.plain
+        self._confinement[plain] = ((pressed * pressure) ** 2 + (2 / gaps) ** 2)[plain]
+
     def _margins(self, deviations: float) -> Array:
         """The excesses that lie so far beyond the constraints."""
-        margins = self.slack.copy()
-        margins[self._near] += deviations * np.linalg.norm(
-            self.reference.pull(self._slopes), axis=1
-        )
+        margins, normals = self.slack.copy(), self.reference.pull(self._slopes)
+        margins[self._near] += deviations * np.linalg.norm(normals, axis=1)
         return margins
 
     def _narrow(self, excess: Array) -> bool:
@@ -167,7 +169,7 @@ class Mode:
         """The `_reach` without the constraints if it ends, since in a corner they leave none."""
         try:
             return self._reach(direction, most, math.inf)
-        except InputError:
+        except Improper:
             if not len(self.slack):
                 raise
         return max(self._reach(direction, most, self.slack), 1)
@@ -207,12 +209,14 @@ class Mode:
         return leading & np.isinf(ahead[leading]).all()
 
     def _improper(self, move: Array) -> InputError:
-        return improper(self._density.names(self._unbounded(move)))
+        return Improper.along(self._density.names(self._unbounded(move)))
 
 
-def improper(names: list[str]) -> InputError:
-    return InputError(
-        f"The posterior is improper: it does not fall off as {' and '.join(names)} "
-        f"{'move together' if len(names) > 1 else 'moves'} far away, so the data alone do not "
-        "confine it. Add a `prior`, or both a `lower` and an `upper` bound."
-    )
+class Improper(InputError):
+    @classmethod
+    def along(cls, names: list[str]) -> "Improper":
+        return cls(
+            f"The posterior is improper: it does not fall off as {' and '.join(names)} "
+            f"{'move together' if len(names) > 1 else 'moves'} far away, so the data alone do not "
+            "confine it. Add a `prior`, or both a `lower` and an `upper` bound."
+        )

@@ -71,6 +71,7 @@ class Density:
 
     Attributes:
         lower, upper, start: (size,).
+        spread: (size,), the deviation of a number's prior, or zero.
         log: (size,), True where x is a logarithm.
         fields: Each field's place in x, with its prior.
         plain: The places in x that belong to no field.
@@ -93,7 +94,7 @@ class Density:
 
         self._parameters: list[Tensor] = []
         self._sampled: list[tuple[str, Any]] = []
-        columns = [np.zeros((5, 0))]
+        columns = [np.zeros((6, 0))]
         for name, part in self._parts.items():
             if groups := parameter_groups(part, False):
                 columns.append(_entries(name, part))
@@ -176,7 +177,8 @@ class Density:
         elif len(excess) and (excess > 0).any():
             raise Violated(self._gradient(excess[excess > 0].sum(), x))
         gradient = self._gradient(value, x)
-        if not (math.isfinite(energy) and np.isfinite(gradient).all()) or excess.isnan().any():
+        defined = not (len(self.curved) and excess.isnan().any())
+        if not (math.isfinite(energy) and np.isfinite(gradient).all() and defined):
             raise NonFiniteError("The objective, its gradient or a constraint is not finite.")
         return float(energy), gradient - self.log
 
@@ -260,7 +262,7 @@ class Density:
         self._free, self.size = free, int(free.sum())
         if not self.size:
             raise InputError("There is nothing to sample: every control is frozen or fixed.")
-        self.lower, self.upper, self.start, log, in_field = self._table[:, free]
+        self.lower, self.upper, self.start, self.spread, log, in_field = self._table[:, free]
         self.log, self.plain = log > in_field, np.flatnonzero(in_field == 0)
         self._exponentiated = np.flatnonzero(log * in_field)
         self._all_logs = np.flatnonzero(free)[self.log]
@@ -373,7 +375,7 @@ def _check_problem(problem: Problem) -> None:
 
 
 def _entries(name: str, part: Any) -> Array:
-    """(5, entries): lower, upper, start, whether the parameter is a logarithm, and if a field."""
+    """(6, entries): lower, upper, start, spread, whether it is a logarithm, and if a field."""
     if type(part).value not in (VectorControl.value, FieldControl.value):
         raise UnsupportedError(
             f"{name} is a {type(part).__name__}, which cannot be sampled. Scalars, vectors and "
@@ -395,4 +397,6 @@ def _entries(name: str, part: Any) -> Array:
         raise UnsupportedError(f"The field {name} cannot be sampled where its bounds are equal.")
     if field and log:
         lower, upper, start = np.exp(lower).clip(_TINY), np.exp(upper), np.exp(start)
-    return np.stack(np.broadcast_arrays(lower, upper, start.clip(lower, upper), log, field))
+    prior, start = prior_of(part), start.clip(lower, upper)
+    spread = 0 if field or prior is None else prior.sigma.numpy(force=True).ravel()
+    return np.stack(np.broadcast_arrays(lower, upper, start, spread, log, field))

@@ -1,8 +1,8 @@
 """Finds the posterior's highest mode, and looks for others from scattered starts."""
 
+import math
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from functools import partial
 
 import numpy as np
@@ -11,7 +11,7 @@ from scipy import special, stats
 from nncontrol._core.errors import InputError
 from nncontrol._problem.recipe import Recipe
 from nncontrol._sampling.constraints import no_room
-from nncontrol._sampling.curvature import Mode, improper
+from nncontrol._sampling.curvature import Improper, Mode
 from nncontrol._sampling.density import FAILURES, Array, Density
 from nncontrol._sampling.reference import Reference
 from nncontrol.strategies import ConstrainedDescent, Descent
@@ -19,46 +19,64 @@ from nncontrol.strategies import ConstrainedDescent, Descent
 _SCOUTS, _SCOUTS_WITH_FIELDS = 8, 2  # for each mode that matters, and one more
 _MOST_MODES = 24
 _HOPELESS = 100.0  # a rise of U that no volume makes up for
+_REMOTE = 14.0  # one that an unbounded plateau is overlooked at
 _LEAST_SHARE = 1e-5
+_LEVEL = 0.5  # Points that differ by less, with no ridge between them, are one mode.
 _RUNAWAY = 30.0  # in a logarithm
 
 
 def find_modes(density: Density, tick: Callable[[], object]) -> tuple[list[Mode], Array]:
     """The modes that matter, and their shares of the mass by Laplace's estimate, largest first."""
-    first = _descend(density, density.start, 200, lambda _: tick() and False)
+    first = _descend(density, density.start, 200, lambda _: tick() and False)[0]
     density.memory = density.remember()  # Newton's method may not get here from its first guess.
     density(first := _settle(density, first), np.zeros(len(density.curved)))
     density.memory = density.remember()
     modes = [Mode(density, first)]
-
-    def known(x: Array) -> bool:
-        """A start can be a saddle, so a point beside a mode is new if it is lower."""
-        tick()
-        return any(
-            (mode.reference.whiten(x - mode.x) ** 2).sum() < min(density.size / 100, 1)
-            and density.probe(x) > mode.energy - 0.1
-            for mode in modes
-        )
 
     each = _SCOUTS_WITH_FIELDS if density.fields else _SCOUTS
     for number, noise in enumerate(_noise(density, each * (_MOST_MODES + 1))):
         heavy, shares = _weigh(modes)
         if number >= each * (max(sum(mode.isolated for mode in heavy), 1) + 1):
             return heavy, shares
-        start = _near(heavy, noise, number // 4) if number % 4 > 1 else _far(density, heavy, noise)
-        # A scout may be sent where the problem makes no sense, and then it has found nothing.
-        with suppress(Exception), warnings.catch_warnings(action="ignore"):
-            x = _descend(density, start.clip(density.lower, density.upper), 40, known)
-            if known(x) or density.probe(x) > min(mode.energy for mode in modes) + _HOPELESS:
-                continue
-            energy = density.probe(x := _settle(density, x))
-            joined = [mode for mode in modes if not _apart(density, x, energy, mode)]
-            if all(energy < mode.energy - 0.1 for mode in joined):
-                modes = [*(mode for mode in modes if mode not in joined), Mode(density, x)]
+        turn = number // 4
+        start = (
+            _near(heavy, noise, turn) if number % 4 > 1 else _far(density, heavy[0], noise, turn)
+        )
+        with warnings.catch_warnings(action="ignore"):
+            modes += _scout(density, start.clip(density.lower, density.upper), modes, tick)
     raise InputError(
         f"The posterior has {len(heavy)} modes or more, too many to find them all. Choose among "
         "them with bounds or a prior, or add data that tell them apart."
     )
+
+
+def _scout(
+    density: Density, start: Array, modes: list[Mode], tick: Callable[[], object]
+) -> list[Mode]:
+    """The new mode that this start leads to, if any."""
+
+    def known(x: Array) -> bool:
+        """A mode may be a saddle, or hide a spike, so a lower point beside it is new."""
+        tick()
+        return any(
+            (mode.reference.whiten(x - mode.x) ** 2).sum() < min(density.size / 100, 1)
+            and density.probe(x) > mode.energy - _LEVEL
+            for mode in modes
+        )
+
+    least, energy = min(mode.energy for mode in modes), math.inf
+    try:
+        x, converged = _descend(density, start, 40, known)
+        if known(x) or (energy := density.probe(x)) > least + _HOPELESS:
+            return []
+        energy = density.probe(x := _settle(density, x))
+        rises = [energy - mode.energy for mode in modes if not _apart(density, x, energy, mode)]
+        new = all(rise < -_LEVEL or (converged and rise > _LEVEL) for rise in rises)
+        return [Mode(density, x)] if new else []
+    except Exception as error:  # It may have been sent where the problem makes no sense.
+        if isinstance(error, Improper) and energy < least + _REMOTE:
+            raise
+        return []
 
 
 def _weigh(modes: list[Mode]) -> tuple[list[Mode], Array]:
@@ -69,30 +87,31 @@ def _weigh(modes: list[Mode]) -> tuple[list[Mode], Array]:
 
 def _descend(
     density: Density, x: Array, steps: int, done: Callable[[Array], object], jacobian: bool = False
-) -> Array:
-    """Minimises J, or with the `jacobian` U, under the constraints."""
-    kind, evaluate = ConstrainedDescent if density.constrained else Descent, density.terms
+) -> tuple[Array, bool]:
+    """Minimises J, or with the `jacobian` U, under the constraints. True if that converged."""
+    kind = ConstrainedDescent if density.constrained else Descent
+    evaluate = partial(density.terms, jacobian)
 
-    def run(optimizer: str, steps: int) -> list[str]:
+    def run(optimizer: str, steps: int) -> Descent | None:
         descent = kind(density.problem.control, Recipe(optimizer, options={"tolerance": 1e-7}))
         for _ in range(steps):
-            descent.step(descent.optimizer, partial(evaluate, jacobian))
+            descent.step(descent.optimizer, evaluate)
             if done(density.read()):
-                return []
+                return None
             if descent.stop_reason:
                 break
         if isinstance(descent, ConstrainedDescent):
-            descent.finish(partial(evaluate, jacobian))
-        return descent.point.violated() if descent.point else []
+            descent.finish(evaluate)
+        return descent
 
     density.write(x)
     try:
-        violated = run("gauss_newton", steps)
+        descent = run("gauss_newton", steps)
     except (InputError, *FAILURES):  # It needs residuals, and for many a second derivative.
-        violated = run("lbfgs", 5 * steps)
-    if violated:
-        raise no_room(violated)
-    return density.read()
+        descent = run("lbfgs", 5 * steps)
+    if descent and descent.point and descent.point.violated():
+        raise no_room(descent.point.violated())
+    return density.read(), descent is not None and descent.stop_reason == "converged"
 
 
 def _settle(density: Density, x: Array) -> Array:
@@ -106,39 +125,36 @@ def _settle(density: Density, x: Array) -> Array:
     x = min(
         [x, *(np.maximum(x, floor) for floor in floors if (x < floor).any())], key=density.probe
     )
-    x = _descend(density, x, 50, lambda x: (x > limit).any(), jacobian=True)
+    x = _descend(density, x, 50, lambda x: (x > limit).any(), jacobian=True)[0]
     if (x > limit).any():
-        raise improper(density.names(x > limit))
+        raise Improper.along(density.names(x > limit))
     return x
 
 
 def _noise(density: Density, count: int) -> Iterator[Array]:
     """Standard normal vectors in opposite pairs, spread evenly in the first of the numbers."""
-    random, even = np.random.default_rng(0), density.plain[:100]
+    random, even = np.random.default_rng(0), density.plain[:6]
     points = stats.qmc.Halton(len(even) or 1, scramble=False).random(count)[:, : len(even)]
     for row in range(count // 2):
         noise = random.standard_normal(density.size)
-        if row % 2 == 0:  # Every other pair goes `_far`.
-            noise[even] = special.ndtri(0.5 + (points[row // 2] + 0.45) % 1 / 2) * np.sign(
-                noise[even]
-            )
+        noise[even] = special.ndtri((points[row // 2] + 0.45) % 1)
         yield from (noise, -noise)
 
 
 def _near(modes: list[Mode], noise: Array, turn: int) -> Array:
-    """A start between the modes, or from a few to a few hundred deviations away from one."""
+    """A start between the modes, or from 3 to 1,000 deviations away from one."""
     places, mode = np.array([mode.x for mode in modes]), modes[turn % len(modes)]
     if len(modes) > 1 and turn % 2:
         return places.mean(0) + places.std(0) * noise
-    return mode.x + 10 ** (1 + 2.5 * ((0.4 * turn + 0.2) % 1 - 0.2)) * mode.reference.colour(noise)
+    return mode.x + (10, 100, 1000, 3, 30)[turn % 5] * mode.reference.colour(noise)
 
 
-def _far(density: Density, modes: list[Mode], noise: Array) -> Array:
+def _far(density: Density, mode: Mode, noise: Array, turn: int) -> Array:
     """A start from the prior, from between two bounds, or else from a wide range around."""
     lower, upper, size = density.lower, density.upper, density.size
-    mode, widths = modes[0].x, modes[0].reference.widths()
-    spread = np.where(density.log, 2, 1.5 * np.maximum(abs(mode), abs(density.start))) + 3 * widths
-    x = np.where(density.log, mode, 0) + spread * noise
+    sizes = np.max(np.abs([mode.x, density.start, density.spread]), axis=0) * (1.5, 5)[turn % 2]
+    spread = np.where(density.log, 2, sizes) + 3 * mode.reference.widths()
+    x = np.where(density.log, mode.x, 0) + spread * noise
     x = np.where(x < lower, 2 * lower - x, np.where(x > upper, 2 * upper - x, x))
     boxed = np.flatnonzero(np.isfinite(upper - lower))
     x[boxed] = lower[boxed] + special.ndtr(noise[boxed]) * (upper - lower)[boxed]

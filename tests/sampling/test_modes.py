@@ -7,7 +7,7 @@ from posteriors import fit
 from pytest import approx
 from scipy import special
 
-from nncontrol import InputError, fem, priors, sample
+from nncontrol import InputError, Problem, fem, priors, sample
 from nncontrol._sampling.chains import State
 from nncontrol._sampling.mixture import Mixture
 from nncontrol.controls import FieldControl, ScalarControl
@@ -34,6 +34,18 @@ def test_the_modes_of_a_fine_field_are_weighed():
     problem = fit(lambda m: m[250:251] ** 2, {"m": FieldControl(V, prior=prior)}, [1], 0.02)
     share = (sample(problem, 400, 1, progress=False)["m"][..., 250] > 0).double().mean()
     assert share == approx(special.expit(0.8 / float(prior.sigma[250]) ** 2), abs=0.1)
+
+
+@pytest.mark.slow
+def test_a_spike_and_the_slab_that_it_stands_on_are_weighed():
+    class Mixed(Problem):
+        def regularization(self, x):
+            slab, spike = -((x - 1) ** 2) / 2, np.log(300) - (300 * x) ** 2 / 2
+            return -2 * torch.logaddexp(slab, spike)
+
+    problem = fit(lambda x: x[None], {"x": ScalarControl(1e-3)}, [0], 1e3, cls=Mixed)
+    share = (sample(problem, 400, 1, progress=False)["x"].abs() < 0.015).double().mean()
+    assert share == approx(0.5, abs=0.12)
 
 
 @pytest.mark.slow
