@@ -130,10 +130,10 @@ class Chains:
             moves.append(move := Transition(reference, origin, start, state.steps[home], random))
             if not state.warm and (move.diverged or move.solves > _COSTLY) and move.met_a_jump():
                 raise InputError(
-                    "The objective jumps, and the sampler follows its gradient. Smooth what "
-                    "switches in the layer, `observe` or the misfit, as `torch.tanh(x / width)` "
-                    "does `torch.sign(x)`; state a limit as a bound or in `constraints`; or "
-                    "tighten a loose solver's `tolerance`."
+                    "The objective jumps, or its gradient is wrong, so the sampler cannot follow "
+                    "it. Smooth what switches in the layer, `observe` or the misfit, as "
+                    "`torch.tanh(x / width)` does `torch.sign(x)`; state a limit as a bound or in "
+                    "`constraints`; or tighten a loose solver's `tolerance`."
                 )
             homes[chain], points[chain] = mixture.move(home, start, move.point, flux, random)
             solves = move.solves + mixture.solves

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import math
 from contextlib import suppress
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +22,7 @@ _MOST_STEPS = 256  # cut or not. A trajectory with so many is doubled no further
 _MOST_HALVINGS = 7
 _TOLERANCE = 1.0  # of the total energy within a step
 _DIVERGENT = 50.0
-_LEAST_JUMP, _BISECTIONS = 0.02, 24
+_LEAST_JUMP, _BISECTIONS = 1e-3, 6
 # A rotation by this angle forgets its start, and has then turned by half of it from its chord.
 # Any earlier turn is only a quick swing across the path.
 _TURN = 2.3
@@ -99,15 +100,16 @@ class Transition:
         self.acceptance = sum(self._rates) / len(self._rates)
 
     def met_a_jump(self) -> bool:
-        """Whether U is discontinuous in the step that lost energy fastest, by bisection."""
-        _, a, b = self._roughest
-        with suppress(*FAILURES), np.errstate(over="ignore", invalid="ignore"):
+        """Whether the gradient, however finely integrated, misses what the worst step lost."""
+        lost, *points = self._roughest
+        with suppress(*FAILURES):
             for _ in range(_BISECTIONS):
-                if _unexplained(a, b) < _LEAST_JUMP:
+                for i in range(len(points) - 1, 0, -1):
+                    z = (points[i - 1].z + points[i].z) / 2
+                    points.insert(i, point_at(self._reference, self._origin, z))
+                if _unexplained(points) < max(lost / 4, _LEAST_JUMP):
                     return False
-                middle = point_at(self._reference, self._origin, (a.z + b.z) / 2)
-                a, b = max((a, middle), (middle, b), key=lambda ends: _unexplained(*ends))
-            return min(a.energy, b.energy) < self._level + _DIVERGENT
+            return True
         return False
 
     def _grow(self, point: Point, p: Array, depth: int) -> _Tree | None:
@@ -169,13 +171,14 @@ class Transition:
         # With the tangent in place of time / 2, a flat U is followed exactly too.
         kick, low = math.tan(time / 2), _total(point, p)
         high = total = low
+        most = math.inf if count == 2**_MOST_HALVINGS else tolerance  # Others are cut further.
         for _ in range(count):
             if (moved := self._drift(point.z, p - kick * point.force, time)) is None:
                 return None
             last, point, p = point, moved[0], moved[1] - kick * moved[0].force
             before, total = total, _total(point, p)
-            if (rate := abs(total - before) * count) > self._roughest[0]:
-                self._roughest = rate, last, point
+            if self._roughest[0] < (lost := abs(total - before)) < most:
+                self._roughest = lost, last, point
             low, high = min(total, low), max(total, high)
             if not high - low <= tolerance:
                 return None
@@ -197,9 +200,13 @@ class Transition:
         return self._drift(z, p - 2 * (normal @ p) / (normal @ normal) * normal, time, False)
 
 
-def _unexplained(a: Point, b: Point) -> float:
-    """The change of U between two points that their gradients do not account for."""
-    return abs(b.energy - a.energy - float((a.z + a.force + b.z + b.force) @ (b.z - a.z)) / 2)
+def _unexplained(points: list[Point]) -> float:
+    """The change of U along them that the trapezoidal rule for its gradient leaves out."""
+    steps = (
+        b.energy - a.energy - float((a.z + a.force + b.z + b.force) @ (b.z - a.z)) / 2
+        for a, b in pairwise(points)
+    )
+    return abs(sum(steps))
 
 
 def _total(point: Point, p: Array) -> float:

@@ -139,19 +139,19 @@ def test_bad_arguments_are_named(options):
         sample(one(), **options)
 
 
-@pytest.mark.parametrize(
-    "switch", [torch.sign, pytest.param(lambda m: (m > 0) + 0.1 * m, marks=pytest.mark.slow)]
-)
-def test_a_likelihood_that_jumps_is_refused_early(switch):
+@pytest.mark.parametrize(("cells", "sigma"), [(30, 0.02), (3000, 0.3)])
+def test_a_likelihood_that_jumps_is_refused_early(cells, sigma):
+    """On the fine mesh each jump is tiny, and only their sum counts."""
     calls = []
 
     def layer(m):
         calls.append(None)
-        return switch(m).cumsum(0)[::10] / 30
+        return m.sign().cumsum(0)[:: cells // 3] / cells
 
-    control = FieldControl(V, prior=priors.Matern(V, 1.0, 0.3))
+    space = fem.FunctionSpace(fem.Mesh.interval(0, 1, cells), ("Lagrange", 1))
+    control = FieldControl(space, prior=priors.Matern(space, 1.0, 0.3))
     with pytest.raises(InputError, match=r"objective jumps.*tanh"):
-        sample(fit(layer, {"m": control}, [0, 0.1, 0.3, 0.2], 0.02), 20, progress=False)
+        sample(fit(layer, {"m": control}, [0, 0.1, 0.3, 0.2], sigma), 20, progress=False)
     assert len(calls) < 3000
 
 
