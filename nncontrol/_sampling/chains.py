@@ -152,8 +152,8 @@ class Chains:
     def _tune(self, state: State, homes: Array, acceptances: Array) -> State:
         """After a sweep of the warm-up, whose transitions were made in `homes`."""
         wanted = _ACCEPTANCE if len(self.density.plain) else _ACCEPTANCE_OF_FIELDS
-        excess = np.bincount(homes, acceptances - wanted, len(state.steps))
-        excess /= np.bincount(homes, minlength=len(state.steps)).clip(1)
+        counts = np.bincount(homes, minlength=len(state.steps)).clip(1)
+        excess = np.bincount(homes, acceptances - wanted, len(state.steps)) / counts
         steps = np.minimum(state.steps * np.exp(excess * 6 / (len(state.seen) + 4)), _LONGEST_STEP)
         seen = np.array([[p.z for p in state.points], [p.force for p in state.points]])
         state = replace(state, steps=steps, seen=(*state.seen, (state.homes, seen)))
@@ -193,8 +193,8 @@ class Chains:
             point = points[chain]
             z = stretch(point.z - shift, -1)
             points[chain] = point._replace(z=z, force=stretch(point.z + point.force, 1) - z)
-        changes = {"origins": origins, "centres": centres}
-        return replace(state, references=tuple(references), points=tuple(points), **changes)
+        state = replace(state, origins=origins, centres=centres)
+        return replace(state, references=tuple(references), points=tuple(points))
 
     def _mix(self, state: State) -> Mixture:
         references = [Reference(self.density, *arrays) for arrays in state.references]

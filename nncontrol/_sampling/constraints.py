@@ -44,7 +44,7 @@ def agrees(
     tangent: Affine, excess: Callable[[Array], Array | None], x: Array, bounds: Array
 ) -> Array:
     """Whether each excess equals its `tangent` at x, on both sides and at all distances."""
-    random, same = np.random.default_rng(0), tangent.matrix.any(axis=1)
+    random, same = np.random.default_rng(0), np.count_nonzero(tangent.matrix, axis=1) > 0
     for distance in 10.0 ** np.arange(-12, 13, 2):
         move = distance * np.where(x, abs(x), 1) * random.standard_normal(len(x))
         for other in ((x + move).clip(*bounds), (x - move).clip(*bounds)):

@@ -83,8 +83,8 @@ class Mode:
         """Fits the reference into the room that the constraints leave. False if it did fit."""
         density, before, points = self._density, self.reference, []
         unit = (density.plain[:, None] == np.arange(density.size)) * 1.0
-        gaps = (side[density.plain] for side in (self.x - density.lower, density.upper - self.x))
-        rows, gaps = np.vstack([self._slopes, -unit, unit]), np.hstack([-excess, *gaps])
+        sides = (side[density.plain] for side in (self.x - density.lower, density.upper - self.x))
+        rows, gaps = np.vstack([self._slopes, -unit, unit]), np.hstack([-excess, *sides])
         with np.errstate(divide="ignore", invalid="ignore"):
             distances = gaps / np.linalg.norm(self.reference.pull(rows), axis=1)
         near = [i for i in np.argsort(distances) if abs(distances[i]) < 1][:_MOST_WALLS]

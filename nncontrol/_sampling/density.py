@@ -267,7 +267,7 @@ class Density:
         self._exponentiated = np.flatnonzero(log * in_field)
         self._all_logs = np.flatnonzero(free)[self.log]
         ends = np.searchsorted(self._owners[free], range(len(self._sampled) + 1))
-        self.fields = [
+        self.fields: list[tuple[slice, Any]] = [
             (slice(ends[i], ends[i + 1]), prior_of(part))
             for i, (_, part) in enumerate(self._sampled)
             if support_of(part) is not None

@@ -112,7 +112,7 @@ class Draws(Mapping[str, Tensor]):
                 for name, labels in self._listed.items()
                 for i, label in enumerate(labels)
             },
-            "worst": {name: self._worst(name) for name in found},
+            "worst": {name: self._worst_diagnostics(name) for name in found},
             "warnings": self.warnings,
         }
         write_npz(folder / "draws.npz", self)
@@ -160,7 +160,7 @@ class Draws(Mapping[str, Tensor]):
                 rows.append([label, f"{mean[i]:.{digits}g}", f"{std[i]:.3g}", low, high])
                 rows[-1] += [f"{rhat[i]:.3f}", *(f"{size[i]:.0f}" for size in sizes)]
             if name not in self._listed and name in self._sampler.names:
-                worst = list(self._worst(name).values())
+                worst = list(self._worst_diagnostics(name).values())
                 rows.append([f"{name} (worst of {len(mean):,})", *[""] * 4, f"{worst[0]:.3f}"])
                 rows[-1] += [f"{size:.0f}" for size in worst[1:]]
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
@@ -178,7 +178,7 @@ class Draws(Mapping[str, Tensor]):
     def _entries(self, name: str) -> int:
         return self[name].shape[2:].numel()
 
-    def _worst(self, name: str) -> dict[str, float]:
+    def _worst_diagnostics(self, name: str) -> dict[str, float]:
         picks = {"rhat": np.fmax, "ess": np.fmin, "ess_tail": np.fmin}
         return {
             key: float(pick.reduce(getattr(self, key)[name].numpy().ravel()))
@@ -186,7 +186,8 @@ class Draws(Mapping[str, Tensor]):
         }
 
     def _weaknesses(self) -> Iterator[str]:
-        sizes = {n: np.fmin(*list(self._worst(n).values())[1:]) for n in self._sampler.names}
+        worst = {name: self._worst_diagnostics(name) for name in self._sampler.names}
+        sizes = {name: np.fmin(w["ess"], w["ess_tail"]) for name, w in worst.items()}
         if low := [f"{name} ({size:.0f})" for name, size in sizes.items() if not size >= _SIZE]:
             yield (
                 f"The effective sample size is below {_SIZE} for {', '.join(low)}, so intervals "

@@ -63,7 +63,7 @@ def disagreement(draws: Draws, density: Density, stride: int) -> str | None:
         )
     # Independent draws have an R-hat² of up to about 1 + 30 / count, among many entries.
     limit = math.sqrt(1 + max(0.1, 30 / count))
-    worst = {name: draws._worst(name)["rhat"] for name in state.names}
+    worst = {name: draws._worst_diagnostics(name)["rhat"] for name in state.names}
     high = [f"{name} ({rhat:.2f})" for name, rhat in worst.items() if not rhat <= limit]
     if high and count >= _LEAST_DRAWS:
         return (

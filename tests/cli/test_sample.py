@@ -13,7 +13,7 @@ pytestmark = pytest.mark.slow
 PROBLEM = """
 import os
 import torch
-from nncontrol import Problem
+from nncontrol import ConvergenceError, Problem
 from nncontrol.controls import ScalarControl
 from nncontrol.data import Measurements
 
@@ -25,6 +25,8 @@ class Layer(torch.nn.Module):
         number, call = map(int, os.environ.get("SIGNAL_AT", "0 0").split())
         if self.calls == call:
             os.kill(os.getpid(), number)
+        if self.calls > int(os.environ.get("FAIL_AFTER", self.calls)):
+            raise ConvergenceError("Newton gave up.")
         return a * torch.ones(2)
 
 class Level(Problem):
@@ -71,6 +73,19 @@ def test_signals_and_a_kill_lose_no_draws(cli, train, monkeypatch):
     cli("sample", run)
     assert np.array_equal(draws_in(run / "posterior"), draws_in("whole"))
     assert before.items() <= contents(run).items()
+
+
+def test_refused_draws_are_kept_and_go_on(cli, train, monkeypatch):
+    run = train()
+    cli("sample", run, "--draws 5 --chains 1")
+    first = draws_in(run / "posterior")
+    monkeypatch.setenv("FAIL_AFTER", "20")
+    assert "Newton gave up" in cli("sample", run, "--draws 100", status=2).err
+    summary = json.loads((run / "posterior" / "summary.json").read_text())
+    assert not summary["complete"] and "failed solve" in summary["warnings"][0]
+    monkeypatch.delenv("FAIL_AFTER")
+    cli("sample", run, "--draws 500")
+    assert np.array_equal(draws_in(run / "posterior")[:, :5], first)
 
 
 def test_a_refused_command_changes_no_byte(cli, train, write, tmp_path):

@@ -36,6 +36,7 @@ CASES = [
     f"{_MODELS} {_STEPS} feedback eigenvalues laplace constraints optimisers processes",
     f"{_ANYWHERE} {_STEPS} sampling laplace optimisers processes",
     "priors experiments eigenvalues sampling laplace mini-batches",
+    "priors sampling constraints",
     f"priors robust experiments {_MODELS} times constraints optimisers ranks",
     "priors robust optimisers ranks",
     "priors experiments mini-batches ranks",
@@ -235,7 +236,9 @@ class Combined(Problem):
         )
 
     def _constraints(self, state, *values):
-        return {"sum": optim.equal(self.read(state).square().sum(), self.exact.square().sum())}
+        total, exact = self.read(state).square().sum(), self.exact.square().sum()
+        sampled = "sampling" in self.on  # It takes no nonlinear equality.
+        return {"sum": optim.at_most(total, 1.5 * exact) if sampled else optim.equal(total, exact)}
 
     def go_to(self, vector):
         with torch.no_grad():
