@@ -71,6 +71,7 @@ class Layout:
     Attributes:
         spans: The entries of each constraint.
         long: The spans of those with too many entries to take an adjoint for each.
+        short: True for the entries of the other constraints.
         equalities: True for the entries of `equal` constraints.
     """
 
@@ -81,10 +82,18 @@ class Layout:
             equalities += [kind == "equal"] * size
         self.long = [span for span in self.spans.values() if span.stop - span.start > SEPARATE]
         self.equalities = torch.tensor(equalities, dtype=torch.bool)
+        self.short = self.pooled(torch.ones(len(equalities))) == 1
 
     def largest(self, entries: Tensor) -> Tensor:
         """For each entry, the largest of its constraint."""
         return torch.cat([entries[s].max().expand(s.stop - s.start) for s in self.spans.values()])
+
+    def pooled(self, entries: Tensor) -> Tensor:
+        """Each entry of a long constraint becomes their sum."""
+        entries = entries.to(torch.float64, copy=True)
+        for span in self.long:
+            entries[span] = entries[span].sum()
+        return entries
 
     def binding(self, entries: Tensor) -> Tensor:
         """Zero in place of the negative entries of inequalities."""

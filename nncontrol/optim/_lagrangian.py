@@ -142,7 +142,9 @@ class Lagrangian:
         pressing = self._estimate(slopes.reading) if state.weights.any() else excess
         pressing, held = self._layout.binding(pressing), state.multipliers.abs()
         own = slopes.prices(pressing)
-        prices = held.where((held > 0) & (state.softenings > 0), own.maximum(held))
+        prices = held.where(
+            (held > 0) & self._layout.short & (state.softenings > 0), own.maximum(held)
+        )
         state.sizes, state.spans = slopes.sizes, slopes.spans(prices)
         state.distances, state.value = excess.abs(), slopes.loss
         state.highest = max(state.highest, slopes.value)
@@ -162,6 +164,10 @@ class Lagrangian:
         blind = _STIFF * (slopes.value or 1) / spans**2
         blind = blind.where(state.weights == 0, state.weights.minimum(blind / _FAINT**0.5))
         felt = prices * spans > _FAINT * slopes.value * (state.weights > 0)
+        for span in self._layout.long:  # Like entries get one weight, which speeds up the solves.
+            if (alike := fitted[span][(pressing[span] != 0) & felt[span]]).numel():
+                orders = (fitted[span] / alike.median()).log10() / 2
+                fitted[span] = alike.median() * 100 ** orders.round()
         new = fitted.where(felt, blind).maximum(state.floors).clamp(1e-200, 1e200)
         factors = torch.maximum(new / state.weights, state.weights / new)
         state.weights = torch.where(factors > 3, new, state.weights)
@@ -218,9 +224,15 @@ class Lagrangian:
         state.sizes = state.sizes if stop is None else stop.sizes
         estimate = self._estimate(reading)
         error = (estimate - state.multipliers) / state.weights
-        left = (error / state.error).nan_to_num(0, 0, 0)
-        # If the round was solved to its end, only that counts.
-        state.remaining = left.abs() if stopped else torch.minimum(state.remaining, left)
+        # Neighbouring entries pass their loads to each other, so only their joint progress counts.
+        pooled, (now, earlier) = (
+            self._layout.pooled,
+            (error / state.spans, state.error / state.spans),
+        )
+        left = (pooled(now * earlier) / pooled(earlier**2)).nan_to_num(0, 0, 0)
+        state.remaining = torch.minimum(state.remaining, left)
+        if stopped:  # The round was solved to its end, so only that counts.
+            state.remaining = (pooled(now**2) / pooled(earlier**2)).sqrt().nan_to_num(0, 0, 0)
         merit = loss + float(self.penalty(reading))
         state.merits = [*state.merits, merit][-self._window - 1 :]
         progress, gain = max(state.merits) - min(state.merits), float(state.weights @ error**2) / 2
@@ -236,9 +248,9 @@ class Lagrangian:
             # The optimiser crawls along a valley that a stiff penalty has made narrow.
             return state.steps % (10 * self._window**2) == 0 and self._soften(estimate, 0.1)
 
-        close = errors <= CLOSE
+        close = pooled(errors > CLOSE) == 0
         # Near the end, Newton's steps are no worse for a stiffer penalty, and the rounds are fewer.
-        wanted = torch.where((errors < 1e-2) & (self._window == 1), 0.03, 0.25)
+        wanted = torch.where((errors < 1e-2) & (self._window == 1) & self._layout.short, 0.03, 0.25)
         slow = ((state.remaining > wanted) | (left < -0.5)) & ~close & ended
         stuck = state.remaining > 0.9
         if ended and (errors.max() < state.record / 2 or not slow.any()):
@@ -336,10 +348,11 @@ class Lagrangian:
     def _soften(self, estimate: Tensor, factor: float, among: Tensor | bool = True) -> bool:
         """Lower the weights that are far stiffer than their multipliers need. True if any is."""
         state = self._state
-        needed = estimate.abs() / state.spans
-        stiff = among & (estimate != 0) & (state.weights > _TOO_STIFF * needed)
+        pooled, spans = self._layout.pooled, state.spans.where(estimate != 0, 0.0)
+        stiffness = pooled(state.weights * spans**2) / pooled(estimate.abs() * spans)
+        stiff = (pooled(among & (estimate != 0)) > 0) & (stiffness > _TOO_STIFF)
         if stiff.any():
-            softer = torch.maximum(factor * state.weights, 100 * needed)
+            softer = state.weights * (100 / stiffness).clamp(min=factor)
             state.weights, state.floors = (
                 softer.where(stiff, state.weights),
                 softer.where(stiff, state.floors),
