@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -50,7 +50,7 @@ class _State:
     prices: Tensor  # that the slopes suggested there
     remaining: Tensor  # the least share of `error` that was left at any step of this round
     # The last few values of what is minimised, and the widest range of so many in this round.
-    merits: list[float]
+    merits: list[float] = field(default_factory=list)
     peak: float = 0.0
     steps: int = 0  # in this round
     idle: int = 0  # rounds in a row that left the worst error much as it was
@@ -107,8 +107,8 @@ class Lagrangian:
         reading = read(constraints)
         if not self._begun:
             earlier = flatten([self._earlier.get(str(e), torch.zeros(e[2])) for e in outline])
-            zeros = torch.zeros_like(earlier)
-            self._state = _State(outline, earlier, *[zeros] * 8, merits=[])
+            zeros: Any = [torch.zeros_like(earlier)] * 8
+            self._state = _State(outline, earlier, *zeros)
             self._layout, self._begun = Layout(outline), True
             try:
                 self._begin(Slopes(self._groups, self._layout, evaluate, (objective, reading)))
@@ -256,7 +256,7 @@ class Lagrangian:
         if ended and (errors.max() < state.record / 2 or not slow.any()):
             state.idle, state.record = 0, float(errors.max())
         state.idle += bool((slow & stuck).any())
-        settled = errors.max() <= (CLOSE if state.remaining[errors.argmax()] > 0.25 else 10 * EXACT)
+        settled = errors.max() <= (CLOSE if state.remaining[errors.argmax()] > 0.25 else EXACT)
         if settled or state.idle > _MOST_IDLE_ROUNDS:
             state.merits = []
             if stop is None or state.softenings >= _MOST_SOFTENINGS:

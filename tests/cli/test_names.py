@@ -167,8 +167,8 @@ def test_a_density_in_time_is_predicted_at_each_level_and_between(train):
 
 
 def test_a_warning_from_the_set_up_is_printed_once_and_kept(train, cli):
-    run = train("{'rho': DensityControl(FieldControl(V), 0.6)}")
+    run = train("{'rho': DensityControl(FieldControl(V), 0.2)}")
     (text,) = run.summary["warnings"]
-    assert "lacks a bound" in text and (run.out + run.err).count(text) == 1
+    assert "reaches no neighbour" in text and (run.out + run.err).count(text) == 1
     assert f"warning: {text}\n" in run.err and "UserWarning" not in run.err
     assert cli("predict --points at.csv", run.folder).err == f"warning: {text}\n"
