@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from nncontrol._core.errors import InputError
-from nncontrol._sampling.constraints import deepest, multipliers, no_room
+from nncontrol._sampling.constraints import deepest, multipliers, nearest, no_room
 from nncontrol._sampling.density import FAILURES, Array, Density
 from nncontrol._sampling.reference import Reference
 
@@ -35,7 +35,7 @@ class Mode:
         self._multipliers = np.zeros(len(density.curved))
         self.energy, self.gradient = density(x, self._multipliers)
         excess, near, slopes = density.linearised(x)
-        self._near, self._slopes = near, slopes
+        self._near, self._slopes, self._excess = near, slopes, excess[near]
         self.isolated, self.inward, self.slack = True, 0 * x, excess.clip(0)
         size, plain = density.size, density.plain
         scales, self._widths = np.ones(size), np.zeros(size)
@@ -54,11 +54,27 @@ class Mode:
             for direction in self.reference.colour(np.eye(size)):
                 self._check_tails(direction)
         for _ in range(5 if len(near) else 0):
-            if not self._narrow(excess[near]):
+            if not self._narrow():
                 break
         if not math.isfinite(self.reference.log_volume()) and len(near):
             raise no_room()
         self.slack = self._margins(0.01)
+
+    def polished(self, steps: int = 5) -> "Mode":
+        """After Newton's steps under the constraints.
+
+        An optimiser meets a limit to a share of its size, which with an offset is many deviations.
+        """
+        if not (steps and self._density.constrained):
+            return self
+        density, reference, (rows, _, distances) = self._density, self.reference, self._limits()
+        normals = reference.pull(rows[finite := np.isfinite(distances)])
+        normals /= np.linalg.norm(normals, axis=1, keepdims=True)
+        z = nearest(normals, distances[finite], -reference.pull(self.gradient))
+        x = (self.x + reference.colour(z)).clip(density.lower, density.upper)
+        if density.probe(x) < (math.inf if (distances < -0.01).any() else self.energy - 0.1):
+            return Mode(density, x).polished(steps - 1)
+        return self
 
     def _press(self, excess: Array) -> None:
         """Limits confine as curvature would: to their gap, or to 1 / slope if they press."""
@@ -79,14 +95,19 @@ class Mode:
         margins[self._near] += deviations * np.linalg.norm(normals, axis=1)
         return margins
 
-    def _narrow(self, excess: Array) -> bool:
-        """Fits the reference into the room that the constraints leave. False if it did fit."""
-        density, before, points = self._density, self.reference, []
+    def _limits(self) -> tuple[Array, Array, Array]:
+        """The constraints and the numbers' bounds, as rows (x' − x) ≤ gaps; and the gaps in z."""
+        density = self._density
         unit = (density.plain[:, None] == np.arange(density.size)) * 1.0
         sides = (side[density.plain] for side in (self.x - density.lower, density.upper - self.x))
-        rows, gaps = np.vstack([self._slopes, -unit, unit]), np.hstack([-excess, *sides])
+        rows, gaps = np.vstack([self._slopes, -unit, unit]), np.hstack([-self._excess, *sides])
         with np.errstate(divide="ignore", invalid="ignore"):
-            distances = gaps / np.linalg.norm(self.reference.pull(rows), axis=1)
+            return rows, gaps, gaps / np.linalg.norm(self.reference.pull(rows), axis=1)
+
+    def _narrow(self) -> bool:
+        """Fits the reference into the room that the constraints leave. False if it did fit."""
+        density, before, points = self._density, self.reference, []
+        rows, gaps, distances = self._limits()
         near = [i for i in np.argsort(distances) if abs(distances[i]) < 1][:_MOST_WALLS]
         for wall in range(len(near)):
             lengths = np.linalg.norm(normals := self.reference.pull(rows[near]), axis=1)

@@ -170,13 +170,13 @@ class Density:
         With `multipliers`, the curved constraints need not hold, and join the gradient.
         """
         value, excess = self._evaluate(x)
-        energy = value.item() - x[self.log].sum()
+        energy = value.item() / 2 - x[self.log].sum()
         if multipliers is not None:
             pressing = np.flatnonzero(multipliers)
-            value = value + excess[pressing] @ torch.from_numpy(multipliers[pressing]).to(excess)
-        elif len(excess) and (excess > 0).any():
+            value = value + excess[pressing] @ excess.new_tensor(2 * multipliers[pressing])
+        elif len(self.curved) and (excess > 0).any():
             raise Violated(self._gradient(excess[excess > 0].sum(), x))
-        gradient = self._gradient(value, x)
+        gradient = self._gradient(value, x) / 2
         defined = not (len(self.curved) and excess.isnan().any())
         if not (math.isfinite(energy) and np.isfinite(gradient).all() and defined):
             raise NonFiniteError("The objective, its gradient or a constraint is not finite.")
@@ -190,7 +190,7 @@ class Density:
         try:
             with torch.no_grad(), warnings.catch_warnings(action="ignore"):
                 value, excess = self._evaluate(x)
-                energy = value.item() - x[self.log].sum()
+                energy = value.item() / 2 - x[self.log].sum()
         except Exception:
             return math.inf
         met = (np.r_[self.walls(x), excess.numpy(force=True)] <= slack).all()
@@ -322,10 +322,10 @@ class Density:
         return values, problem.layer(*inputs, *self._batch["experiments"])
 
     def _evaluate(self, x: Array) -> tuple[Tensor, Tensor]:
-        """J / 2, and the excesses of the curved constraints."""
+        """J, and the excesses of the curved constraints."""
         self.write(x)
         total, _, *constraints = self.terms(constraints=len(self.curved) > 0)
-        return total.value / 2, _excess(*constraints)[self.curved] if constraints else _NO_EXCESS
+        return total.value, _excess(*constraints)[self.curved] if constraints else _NO_EXCESS
 
     def _gradient(self, value: Tensor, x: Array) -> Array:
         parts = torch.autograd.grad(

@@ -31,7 +31,7 @@ def find_modes(density: Density, tick: Callable[[], object]) -> tuple[list[Mode]
     density.memory = density.remember()  # Newton's method may not get here from its first guess.
     density(first := _settle(density, first), np.zeros(len(density.curved)))
     density.memory = density.remember()
-    modes = [Mode(density, first)]
+    modes = [Mode(density, first).polished()]
 
     each = _SCOUTS_WITH_FIELDS if density.fields else _SCOUTS
     for number, noise in enumerate(_noise(density, each * (_MOST_MODES + 1))):
@@ -64,15 +64,19 @@ def _scout(
             for mode in modes
         )
 
+    def new(x: Array, energy: float) -> bool:
+        rises = [energy - mode.energy for mode in modes if not _apart(density, x, energy, mode)]
+        return all(rise < -_LEVEL or (converged and rise > _LEVEL) for rise in rises)
+
     least, energy = min(mode.energy for mode in modes), math.inf
     try:
         x, converged = _descend(density, start, 40, known)
         if known(x) or (energy := density.probe(x)) > least + _HOPELESS:
             return []
-        energy = density.probe(x := _settle(density, x))
-        rises = [energy - mode.energy for mode in modes if not _apart(density, x, energy, mode)]
-        new = all(rise < -_LEVEL or (converged and rise > _LEVEL) for rise in rises)
-        return [Mode(density, x)] if new else []
+        if not new(x := _settle(density, x), energy := density.probe(x)):
+            return []
+        mode = Mode(density, x).polished()
+        return [mode] if new(mode.x, mode.energy) else []
     except Exception as error:  # It may have been sent where the problem makes no sense.
         if isinstance(error, Improper) and energy < least + _REMOTE:
             raise

@@ -45,6 +45,12 @@ def test_an_order_that_begins_in_its_corner():
 
 
 @slow
+def test_a_limit_that_is_a_billion_deviations_from_zero():
+    problem = direct(lambda x: [optim.at_most(x, 1e9)], [1e9 + 3])
+    check(problem, stats.truncnorm(-np.inf, -3, 1e9 + 3).cdf, least=30)
+
+
+@slow
 def test_shares_that_only_their_sum_and_signs_confine():
     problem = direct(lambda x: [optim.equal(x.sum(), 1)], np.zeros(4), 1e5, lower=0)
     x = check(problem, stats.beta(1, 3).cdf)

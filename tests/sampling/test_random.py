@@ -57,7 +57,7 @@ class Case:
         [self.gaussian, self.bounded, self.walled, self.modes, self.tied][seed % 5]()
         size = len(self.start)
         self.units = 10 ** random.uniform(-9, 9, size)
-        self.offset = random.choice([0, 0, 1, -1], size) * 10 ** random.uniform(0, 7, size)
+        self.offset = random.choice([0, 0, 1, -1], size) * 10 ** random.uniform(0, 9, size)
 
     def linear(self, size, plane=None):
         """Readings of y, and w: the whitened coordinates of its plane of two dimensions."""
