@@ -39,6 +39,7 @@ def check(problem, cdf, count=300, least=40):
     return draws["x"][0]
 
 
+@slow
 def test_an_order_that_begins_in_its_corner():
     problem = direct(lambda x: [optim.at_least(x.diff(), 0)], np.zeros(8))
     assert (check(problem, lambda x: 1 - stats.norm.sf(x) ** 8).diff() >= 0).all()

@@ -155,6 +155,7 @@ def test_a_likelihood_that_jumps_is_refused_early(cells, sigma):
     assert len(calls) < 3000
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*solves failed")
 def test_a_solver_that_fails_at_plausible_values_is_refused_and_no_draw_is_lost():
     def layer(x):
@@ -173,6 +174,7 @@ def test_a_solver_that_fails_at_plausible_values_is_refused_and_no_draw_is_lost(
     assert sample(one(layer), 600, 1, resume=kept, progress=False)["x"][:, :20].equal(first["x"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("step", "agree"), [(0.2, True), (1e-4, False)])
 def test_chains_that_disagree_run_on_and_are_refused_if_that_does_not_help(
     step, agree, monkeypatch
