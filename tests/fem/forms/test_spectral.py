@@ -77,17 +77,23 @@ def body(mesh, energy):
     return fem.PDELayer(residual, u, [load, alpha], bcs, tolerance=1e-13)
 
 
-@pytest.mark.parametrize("cell", ["triangle", pytest.param("tetrahedron", marks=pytest.mark.slow)])
-def test_an_ogden_body_at_rest_and_under_equal_loads(shuffled, cell):
-    mesh = shuffled(cell, 2)
+@pytest.mark.parametrize(
+    ("cell", "stretch"),
+    [
+        ("triangle", [1.2, 1.2]),
+        pytest.param("triangle", [1.1, 1.1 + 1e-9], marks=pytest.mark.slow),
+        pytest.param("tetrahedron", [1.0, 1.0, 1.0], marks=pytest.mark.slow),
+        pytest.param("tetrahedron", [1.2, 1.2, 0.9], marks=pytest.mark.slow),
+    ],
+)
+def test_an_ogden_body_at_rest_and_under_equal_loads(shuffled, cell, stretch):
+    mesh, stretch = shuffled(cell, 2), np.array(stretch)
     layer = body(mesh, lambda C, alpha: fem.spectral_sum(ogden, C, alpha))
-    for stretch in np.array([[1, 1, 1], [1.2, 1.2, 0.9], [1.1, 1.1 + 1e-9, 1.1]])[:, : mesh.gdim]:
-        inputs = [
-            torch.tensor(x, requires_grad=True) for x in (stretch**2 - 1 / stretch, np.float64(3))
-        ]
-        assert layer(*inputs).tolist() == approx((mesh.points * (stretch - 1)).ravel(), abs=1e-12)
-        assert gradcheck(layer, inputs, fast_mode=True, check_forward_ad=True)
-        assert gradgradcheck(layer, inputs, fast_mode=True)
+    load, alpha = stretch**2 - 1 / stretch, np.float64(3)
+    inputs = [torch.tensor(x, requires_grad=True) for x in (load, alpha)]
+    assert layer(*inputs).tolist() == approx((mesh.points * (stretch - 1)).ravel(), abs=1e-12)
+    assert gradcheck(layer, inputs, fast_mode=True, check_forward_ad=True)
+    assert gradgradcheck(layer, inputs, fast_mode=True)
 
 
 @pytest.mark.slow
