@@ -47,6 +47,11 @@ class Restoration:
         x = variables.read()
         aside = variables.advance(x, 0.1 * noise(len(x)) * x.abs().where(x != 0, 1.0))
         if self._descend():
+            if self._roughly:  # A product of values on their bounds would leave the fit no slope.
+                found = variables.read()
+                inside = (variables.lower < found) & (found < variables.upper)
+                share = 1e-2 * float((found / x).abs().nan_to_num(0, 0, 0).max().clamp(max=1))
+                variables.write(found.where(inside, found.lerp(x, share)))
             return True
         least = variables.read()
         for start in [aside] if anchor is None or torch.equal(anchor, x) else [anchor, aside]:
