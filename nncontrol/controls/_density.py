@@ -54,13 +54,12 @@ class DensityControl(Control):
                 "The field of a DensityControl cannot have a prior. Its `radius` makes it smooth."
             )
         field._support.need_values("A DensityControl")
-        added = (
-            _unit_bounds(field._settings, field._support) if hasattr(field, "_set_bounds") else {}
-        )
+        inner: Any = field
+        added = hasattr(inner, "_set_bounds") and _unit_bounds(inner._settings, field._support)
         self._gave_bounds = bool(added)
         if added:
-            field._settings = field._settings | added
-            field._set_bounds()
+            inner._settings = inner._settings | added
+            inner._set_bounds()
         self.field, self._support, self.truth = field, field._support, field.truth
         self._times, self._settings = field._times, {"samples": field._samples}
         self.radius, self.sharpness, self.threshold = radius, sharpness, threshold
@@ -111,7 +110,7 @@ class DensityControl(Control):
         return self.field._parameter_groups(with_metric)
 
 
-def _unit_bounds(settings: dict[str, Any], support: Support) -> dict[str, Tensor]:
+def _unit_bounds(settings: dict[str, Any], support: Support) -> dict[str, Any]:
     """The bounds that a field lacks, as 0 and 1. Those that it has must lie between them."""
     added = {}
     for key, end in (("lower", 0.0), ("upper", 1.0)):
