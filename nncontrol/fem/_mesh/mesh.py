@@ -184,6 +184,8 @@ class Mesh(ufl.Mesh):
         It is the mean ratio: 1 for an equilateral cell, a square or a cube, 0 for a flat cell, and
         negative for an inverted one. An interval has the share of its length that is left.
         """
+        if points is None:
+            refuse_if_moving(self, "`quality()`", "Give it the points.")
         return judging.quality(self, self.points if points is None else self._as_moved(points))
 
     def deformation(self, tags: Any, fixed: Any = None) -> "Deformation":
@@ -202,6 +204,7 @@ class Mesh(ufl.Mesh):
         """The cells, then the tagged facets, with the tags as `cell_sets`."""
         from nncontrol.fem._mesh.export import mesh_to_meshio
 
+        refuse_if_moving(self, "`to_meshio`", "Use `mesh.moved(points)`.")
         return mesh_to_meshio(self)
 
     @property

@@ -141,7 +141,11 @@ class FunctionSpace(ufl.FunctionSpace):
         """(n * components, dim): takes DoF values to the values at (n, gdim) points, by point."""
         from nncontrol.fem._spaces.matrices import evaluation_matrix
 
-        refuse_if_moving(self.mesh, "A look-up of points", "Call `sensors(state, points)`.")
+        refuse_if_moving(
+            self.mesh,
+            "A look-up of points",
+            "Make PointSensors in `__init__`, and call `sensors(state, points)`.",
+        )
         return evaluation_matrix(self, points)
 
     def mass_matrix(self, where: Any = None) -> "scipy.sparse.csr_matrix":
@@ -158,6 +162,7 @@ class FunctionSpace(ufl.FunctionSpace):
         """
         from nncontrol.fem._spaces.export import to_meshio
 
+        refuse_if_moving(self.mesh, "`to_meshio`")
         return to_meshio(self, fields)
 
     def on(self, mesh: Mesh) -> "FunctionSpace":

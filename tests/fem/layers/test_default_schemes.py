@@ -8,6 +8,7 @@ import pytest
 import torch
 import ufl
 from pytest import approx
+from scipy.linalg import expm
 from torch.autograd import gradcheck, gradgradcheck
 from ufl import div, dx, grad, inner
 
@@ -239,3 +240,48 @@ def test_derivatives_with_driven_and_fixed_ends(rand, radius, fed):
     values = (rand(5), rand(2, 5), rand(), rand(6))[: 4 - fed]
     assert gradcheck(run, values, check_forward_ad=True, **QUICK)
     assert gradgradcheck(run, values, check_fwd_over_rev=True, **QUICK)
+
+
+def line(cells, degree=1):
+    V = fem.FunctionSpace(fem.Mesh.interval(0, 1, cells), ("Lagrange", degree))
+    return V, fem.Function(V), ufl.TestFunction(V)
+
+
+@pytest.mark.parametrize("theta", [None, 1])
+def test_a_multiplier_at_the_first_level_is_not_the_initial_guess(theta):
+    W = fem.FunctionSpace(fem.Mesh.interval(0, 1, 4), [("Lagrange", 1), ("Real", 0)])
+    w, load = fem.Function(W), fem.Constant(W.mesh)
+    (u, r), (v, s) = ufl.split(w), ufl.TestFunctions(W)
+    options = {"mass": u * v * dx, "inputs": [load], "levels": [0], "theta": theta}
+    stepper = fem.TimeStepper.theta(((r - load) * v + (u - 2) * s) * dx, w, UNEVEN, **options)
+    start, force = W.interpolate((2.0, -7.0)), torch.tensor(3.0, dtype=torch.float64)
+    torch.testing.assert_close(stepper(start, force)[0], W.interpolate((2.0, 3.0)))
+    inputs = start.requires_grad_(), force.requires_grad_()
+    assert torch.autograd.gradcheck(stepper, inputs, check_forward_ad=True)
+
+
+@pytest.mark.parametrize("after", [[1e-3], [1e-6, 1e-5, 1e-4, 1e-3]])
+def test_a_switch_within_a_short_step_is_damped(after):
+    (V, u, v), times = line(40, 2), [-0.02, -0.01, 0, *after, *np.linspace(0.01, 0.1, 10)]
+    g, k = fem.Constant(V.mesh), np.pi * np.arange(1, 20, 2)[:, None]
+    options = {"bcs": fem.DirichletBC(V, g, "boundary"), "data": {g: lambda t: float(t > 0)}}
+    found = fem.TimeStepper.theta(u.dx(0) * v.dx(0) * dx, u, times, initial=0.0, **options)()[-1]
+    exact = 1 - (4 / k * np.sin(k * V.dof_coordinates[:, 0]) * np.exp(-0.1 * k**2)).sum(0)
+    assert np.abs(found.numpy() - exact).max() < 4e-3
+
+
+@pytest.mark.parametrize("driven", [False, True])
+def test_newmark_lets_a_viscous_bar_forget_a_rough_start_with_second_order(driven):
+    (V, u, v), errors = line(20), []
+    rate, g, free = fem.Function(V), fem.Constant(V.mesh, 0.0), slice(1, -1)
+    M = V.mass_matrix().toarray()[free, free]
+    A = np.linalg.solve(M, 20 * (2 * np.eye(19) - np.eye(19, k=1) - np.eye(19, k=-1)))
+    exact = expm(np.block([[0 * A, np.eye(19)], [-A, -A]])) @ np.repeat([0.0, 1.0], 19)
+    options = {"velocity": rate, "initial": 0.0, "bcs": fem.DirichletBC(V, g, "boundary")}
+    options |= {"data": {g: lambda t: 0.0}} if driven else {}
+    for steps in (32, 64):
+        times, form = np.linspace(0, 1, steps + 1), (u + rate).dx(0) * v.dx(0) * dx
+        start = V.interpolate(lambda x: 1.0 * (abs(x[:, 0] - 0.5) < 0.49))
+        found = fem.TimeStepper.newmark(form, u, times, **options)(start, also=[rate])
+        errors.append(np.abs(torch.cat([x[-1, free] for x in found]).numpy() - exact).max())
+    assert errors[1] < 1e-4 and errors[0] > 3.3 * errors[1]

@@ -4,6 +4,9 @@ Each new rate is a combination of the state's change and the old rates. After a 
 value, the scheme's own velocity alternates about the right one, at that boundary and near it. That
 does not move the state. So where a boundary is driven, that velocity stays hidden, and the user's
 comes from differences of the states.
+
+Average acceleration keeps the modes that are too fast for its steps. That is right for a wave, but
+not where the residual would dissipate them. There the default takes a damped first step.
 """
 
 from collections.abc import Mapping
@@ -16,8 +19,8 @@ from nncontrol._core.errors import InputError, UnsupportedError
 from nncontrol.fem._forms import symbolic
 from nncontrol.fem._forms.symbolic import Expr, Symbol
 from nncontrol.fem._layers.inputs import as_list
-from nncontrol.fem._layers.stepping.schemes import Scheme, own_scheme, parts_of
-from nncontrol.fem._layers.stepping.structure import has_constraint, is_partial
+from nncontrol.fem._layers.stepping.schemes import Scheme, damped_scheme, own_scheme, parts_of
+from nncontrol.fem._layers.stepping.structure import algebraic_part, has_constraint, is_partial
 from nncontrol.fem._spaces.function import Function
 
 
@@ -34,13 +37,20 @@ def newmark_step(
     residual, mass, lagged, history = parts_of(residual, u, mass, options)
     velocity = Function(u.space, name="initial velocity") if velocity is None else velocity
     _check_parts(u, velocity, mass)
+    dissipative = radius is None and velocity in symbolic.symbols(residual)
     radius = _radius(radius, residual, mass, u)
     weight, changing = 1 / (radius + 1), [*lagged, *(options.get("feedback") or ())]
     driven = any(getattr(bc, "source", None) in changing for bc in as_list(options.get("bcs")))
 
-    scheme = own_scheme(times, history)
+    if dissipative and radius == 1:
+        scheme, index = damped_scheme(times, np.arange(len(times)) == 1, u, history)
+    else:
+        scheme, index = own_scheme(times, history), np.full(len(times), -1)
+        scheme.weights = weight, 1 - weight
+    stages, scheme.algebraic = scheme.stages, algebraic_part(mass, u)
+    past = np.broadcast_to(scheme.weights[1], index.shape)[:, None]  # The old residual's weight.
     own = Function(u.space, name="hidden velocity") if driven else velocity
-    scheme.weights, scheme.velocities = (weight, 1 - weight), [*dict.fromkeys([velocity, own])]
+    scheme.velocities = [*dict.fromkeys([velocity, own])]
     # With no damping, the old acceleration drops out.
     old_acceleration, slope = (
         Function(u.space, name="acceleration"),
@@ -55,24 +65,29 @@ def newmark_step(
         terms = [scheme.coefficient(u, column) * part for column, part in columns if column.any()]
         return sum(terms[1:], terms[0])
 
-    dt, old = scheme.stages.lengths[:, None], (unit[own], unit.get(old_acceleration, 0.0))
+    dt, old = stages.lengths[stages.steps, None], (unit[own], unit.get(old_acceleration, 0.0))
     *new, inertia = _generalised_alpha(dt, radius, unit[u], *old)
     rows = dict(zip([own, old_acceleration], new, strict=True))
+    if (staged := index >= 0).any():
+        rows[own][staged] = (2 * unit[u] / dt - 2 * past * unit[own])[staged]
+        inertia[staged] = ((rows[own] - unit[own]) / dt)[staged]
     if driven:
-        lean = dt / (dt + np.roll(dt, 1)) * (np.arange(len(dt)) > 1)[:, None]
-        rows |= {slope: unit[u] / dt, velocity: (1 + lean) * unit[u] / dt - lean * unit[slope]}
-        scheme.stages.centred = not options.get("feedback")
-    scheme.stages.factors = np.stack([rows[rate] for rate in scheme.rates], axis=1)
+        lean = dt / (dt + np.roll(dt, 1)) * (stages.steps > 1)[:, None]
+        rows[slope] = unit[u] / dt + (index > 0)[:, None] * unit[slope]
+        rows[velocity] = (1 + lean) * rows[slope] - lean * unit[slope]
+        stages.centred = not options.get("feedback")
+    stages.factors = np.stack([rows[rate] for rate in scheme.rates], axis=1)
 
     advanced = {velocity: combined(rows[velocity])}
-    scheme.history = {q: ufl.replace(update, advanced) for q, update in history.items()}
+    scheme.history = {q: ufl.replace(update, advanced) for q, update in scheme.history.items()}
     # The alternation cancels in the step's mean velocity, but would not in the mean of a drag.
-    mean = {velocity: combined(weight * rows[own] + (1 - weight) * unit[own])} if driven else {}
+    blend = (weight * rows[own] + past * unit[own]) / (weight + past)
+    mean = {velocity: combined(blend)} if driven else {}
     between = {now: weight * now + (1 - weight) * old for now, old in lagged.items()}
     form = symbolic.substitute(mass, between | {u: combined(inertia)})
     form += weight * symbolic.substitute(residual, advanced | mean)
     if weight < 1:
-        form += (1 - weight) * scheme.at_old_level(residual, lagged | mean)
+        form += scheme.coefficient(u, past[:, 0]) * scheme.at_old_level(residual, lagged | mean)
     return form, lagged, scheme
 
 

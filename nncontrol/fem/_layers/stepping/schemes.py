@@ -21,6 +21,8 @@ from nncontrol.fem._solve.stepping.schedule import Stages, step_lengths
 from nncontrol.fem._spaces.function import Constant, Function
 
 History = Mapping[Function, Expr]
+# How far before its step's end each stage of a damped step is, and the index of the backward one.
+_STAGES, BACK = (0.5, 0.0, 0.5, 0.0), 2
 
 
 @dataclass
@@ -36,6 +38,7 @@ class Scheme:
     rates: list[Function] = field(default_factory=list)  # What `stages.factors` advance.
     velocities: list[Function] = field(default_factory=list)  # The first rates; the user's leads.
     initial_velocity: Function | None = None
+    algebraic: Function | None = None  # Marks the DoFs whose initial values mean nothing.
 
     def coefficient(self, u: Function, values: Any) -> Constant:
         """A new Constant that has these values in the stages."""
@@ -64,6 +67,22 @@ class Scheme:
 def own_scheme(times: np.ndarray, history: History) -> Scheme:
     """For a form of the user's, which is solved once in each step."""
     return Scheme(Stages(np.arange(len(times)), step_lengths(times)), history)
+
+
+def damped_scheme(
+    times: np.ndarray, damped: np.ndarray, u: Function, history: History
+) -> tuple[Scheme, np.ndarray]:
+    """The trapezoidal rule with the steps to these levels damped, as `theta.py` describes.
+
+    Also each stage's index in such a step, or else −1.
+    """
+    index = np.concatenate([range(len(_STAGES)) if split else [-1] for split in damped])
+    steps = np.repeat(np.arange(len(times)), np.where(damped, len(_STAGES), 1))
+    stages = Stages(steps - np.take(_STAGES, index), step_lengths(times))
+    scheme = Scheme(stages, history, (0.5, np.select([index < 0, index == BACK], [0.5, -1.0])))
+    # Each stage sets out from the history of the old level, so that a material never goes back.
+    scheme.keep_history(u, history, stages.last)
+    return scheme, index
 
 
 def quasi_static(times: np.ndarray, history: History, u: Function, loads: list[Symbol]) -> Scheme:

@@ -190,7 +190,8 @@ class TimeStepper(FormModule):
             initial_velocity: like `initial`. If it is not given, a call takes it after the state.
             spectral_radius: what a step leaves of a mode that is far too fast for it. 1 is
                 Newmark's average acceleration, which conserves a linear system's energy. Less is
-                generalised-α. By default 1, but 0 if some equation has no time derivative.
+                generalised-α. By default 1, after a damped first step if the residual holds the
+                velocity; but 0 if some equation has no time derivative.
             mass: linear in `u`, and by default `inner(u, v) * dx`.
             options: those of `TimeStepper`, but for `previous`. A policy whose `forward`
                 has an argument `velocity` is given that too.
@@ -262,6 +263,7 @@ class TimeStepper(FormModule):
             [index[rate] for rate in scheme.rates],
             updates,
             Start(equation, velocities, driven, acted) if velocities else None,
+            scheme.algebraic,
         )
         self._last: tuple[list[np.ndarray], Trajectory] | None = None
         self._calls = itertools.count(1)

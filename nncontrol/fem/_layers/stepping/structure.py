@@ -51,6 +51,19 @@ def is_partial(mass: ufl.Form, u: Function) -> bool:
     return not (covered.all() and couplings(mass, u).any(axis=1).all())
 
 
+def algebraic_part(mass: ufl.Form, u: Function) -> Function | None:
+    """One at the DoFs that no time derivative reads, and zero at the others."""
+    space, marks = u.space, np.ones(u.space.dim)
+    for integral in mass.integrals():
+        read = couplings(ufl.Form([integral]), u).any(axis=0)
+        cells = find_region(space.mesh, integral.integral_type(), integral.subdomain_id()).cells
+        for block in space._blocks:
+            own = read[block.components]
+            dofs = block.dofs(block.nodes.of_cell[cells.ravel()])
+            marks[dofs[..., own if block.nodes.nodal else np.full(block.size, own.any())]] = 0
+    return Function(space, marks) if marks.any() else None
+
+
 def has_constraint(residual: ufl.Form, mass: ufl.Form, u: Function) -> bool:
     """Whether some equation with no time derivative holds only components that have one."""
     algebraic = ~couplings(mass, u).any(axis=1)

@@ -21,15 +21,12 @@ import ufl
 from nncontrol._core.errors import InputError
 from nncontrol.fem._forms import symbolic
 from nncontrol.fem._forms.symbolic import Symbol
-from nncontrol.fem._layers.stepping.schemes import History, Scheme, own_scheme, parts_of
-from nncontrol.fem._layers.stepping.structure import is_partial
-from nncontrol.fem._solve.stepping.schedule import Stages, step_lengths
+from nncontrol.fem._layers.stepping.schemes import BACK, Scheme, damped_scheme, own_scheme, parts_of
+from nncontrol.fem._layers.stepping.structure import algebraic_part, is_partial
 from nncontrol.fem._spaces.function import Function
 
-# How far before its step's end each stage of a damped step is, and the index of the backward one.
-_STAGES, _BACK = (0.5, 0.0, 0.5, 0.0), 2
-# A step is damped if it is this much longer than all before it, or than the last one.
-_OVER_ALL, _OVER_LAST = 2.5, 12.5
+# A step is damped if it is this much longer than the last, whose end may be rough on its scale.
+_GROWTH = 2.5
 
 
 def theta_step(
@@ -44,7 +41,8 @@ def theta_step(
     if theta is not None and not 0 <= theta <= 1:
         raise InputError(f"`theta` must be between 0 and 1, not {theta}.")
     residual, mass, lagged, history = parts_of(residual, u, mass, options)
-    damped, old_mass = _damped_steps(times), symbolic.substitute(mass, lagged)
+    lengths, old_mass = np.diff(times), symbolic.substitute(mass, lagged)
+    damped = np.concatenate([[False, True], lengths[1:] > _GROWTH * lengths[:-1]])
     if theta != 1 and is_partial(mass, u):
         if theta is not None and theta < 0.5:
             raise InputError(
@@ -53,15 +51,15 @@ def theta_step(
             )
         # BDF2 must not reach back across a jump, and a policy's action jumps at every level.
         damped[1:] |= damped[:-1] | bool(options.get("feedback"))
-        scheme, index = _staged(times, damped, u, history)
+        scheme, index = damped_scheme(times, damped, u, history)
         new, old = _backward_differences(scheme, index, u, theta or 0.5)
         scheme.older = {s: copy.copy(s) for s in symbolic.symbols(mass) if s in lagged and s != u}
         older = symbolic.substitute(mass, scheme.older | {u: lagged[u] - scheme.rates[0]})
+        scheme.weights, scheme.algebraic = (1.0, 0.0), algebraic_part(mass, u)
         return new * (mass - old_mass) + old * (old_mass - older) + residual, lagged, scheme
 
     if theta is None:
-        scheme, index = _staged(times, damped, u, history)
-        scheme.weights = 0.5, np.select([index < 0, index == _BACK], [0.5, -1.0])
+        scheme, _ = damped_scheme(times, damped, u, history)
     else:
         scheme = own_scheme(times, history)
         scheme.weights = theta, 1 - theta
@@ -69,27 +67,8 @@ def theta_step(
     form = rate * (mass - old_mass) + scheme.weights[0] * residual
     if theta != 1:
         form += scheme.coefficient(u, scheme.weights[1]) * scheme.at_old_level(residual, lagged)
+    scheme.algebraic = algebraic_part(mass, u)
     return form, lagged, scheme
-
-
-def _damped_steps(times: np.ndarray) -> np.ndarray:
-    """Whether the step to each level follows a start, or what looks like a jump on its scale."""
-    lengths = np.diff(times)
-    limits = np.minimum(_OVER_ALL * np.maximum.accumulate(lengths), _OVER_LAST * lengths)
-    return np.concatenate([[False, True], lengths[1:] > limits[:-1]])
-
-
-def _staged(
-    times: np.ndarray, damped: np.ndarray, u: Function, history: History
-) -> tuple[Scheme, np.ndarray]:
-    """A scheme with these steps damped, and each stage's index in such a step, or else −1."""
-    index = np.concatenate([range(len(_STAGES)) if split else [-1] for split in damped])
-    steps = np.repeat(np.arange(len(times)), np.where(damped, len(_STAGES), 1))
-    stages = Stages(steps - np.take(_STAGES, index), step_lengths(times))
-    scheme = Scheme(stages, history)
-    # Each stage sets out from the history of the old level, so that a material never goes back.
-    scheme.keep_history(u, history, stages.last)
-    return scheme, index
 
 
 def _backward_differences(
@@ -103,7 +82,7 @@ def _backward_differences(
     dt, before = stages.lengths[stages.steps], stages.lengths[stages.steps - 1]
     lean = (2 - 2 * theta) * dt / (dt + before)
     new = np.where(index < 0, 1 + lean, 2) / dt
-    old = np.select([index < 0, index == _BACK], [-lean / before, 4 / dt])
+    old = np.select([index < 0, index == BACK], [-lean / before, 4 / dt])
     stages.older = np.where(index < 0, stages.positions - 2, np.roll(stages.positions, 2)).clip(0)
     # The state's change that the next stage reads, and its change since the last level.
     scheme.rates = [Function(u.space, name=f"{kind} change") for kind in ("last", "whole")]

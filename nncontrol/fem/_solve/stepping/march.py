@@ -48,7 +48,7 @@ class March:
         self._carried = [0, *schedule.rates, *schedule.history]
         self._by_level = data | {i: v.swapaxes(0, 1).__getitem__ for i, v in series.items()}
         # For each stage, the variables that are returned, where in the value, and their weights.
-        self._places: dict[int, list[tuple[int, slice, float]]] = {}
+        self._places: dict[int, list[tuple[int, slice, Any]]] = {}
         self._size = 0
         for i in outputs:
             steps = range(1, schedule.steps + 1)
@@ -79,7 +79,7 @@ class March:
 
     def _record(self, out: np.ndarray, s: int, values: Directions) -> None:
         for i, place, weight in self._places.get(s, ()):
-            out[:, place] += values[i] if weight == 1 else weight * values[i]
+            out[:, place] += weighted(values[i], weight)
 
     def _acting(self, s: int) -> tuple[int, dict[int, Feedback]]:
         """The step of a stage, and the policies if they act in it. Later ones hold the actions."""
@@ -157,6 +157,13 @@ class March:
         for number in range(len(self._stretches)):
             for solution in self._solutions(number):
                 yield from solution.z
+
+
+def weighted(values: np.ndarray, weight: Any) -> np.ndarray:
+    """(batch, size, ...) values times a number, or one for each of the `size` entries."""
+    if isinstance(weight, np.ndarray):
+        return (weight * values.swapaxes(1, -1)).swapaxes(1, -1)
+    return values if weight == 1 else weight * values
 
 
 def _growth(recent: list[np.ndarray]) -> str:

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from nncontrol._core.errors import InputError
-from nncontrol.fem._forms.variables import Directions
+from nncontrol.fem._forms.variables import Directions, values_of
 from nncontrol.fem._solve.stepping.history import Update
 from nncontrol.fem._solve.stepping.start import Start
+from nncontrol.fem._spaces.function import Function
 from nncontrol.fem._spaces.values import as_array
 
 # How many past states predict the next.
@@ -59,6 +60,7 @@ class Schedule:
     rates: list[int]  # What is carried with the state. A velocity is first, and a slope last.
     updates: list[Update]  # Of the history.
     start: Start | None
+    algebraic: Function | None  # Marks the DoFs that level 0 takes from level 1.
 
     def __post_init__(self) -> None:
         self.steps = int(self.levels.max())
@@ -76,9 +78,12 @@ class Schedule:
             if beyond:
                 yield reader, int(level) + 1, beyond
 
-    def sources(self, i: int, n: int) -> list[tuple[int, int, float]]:
+    def sources(self, i: int, n: int) -> list[tuple[int, int, Any]]:
         """The stages, variables and weights whose sum is returned for variable i at level n."""
         stages = self.stages
+        if i == n == 0 and self.algebraic is not None:
+            marks = values_of(self.algebraic)
+            return [(0, 0, 1 - marks), (stages.ends[1], 0, marks)]
         if not (stages.centred and i == self.rates[0] and 0 < n < len(self.times) - 1):
             return [(stages.ends[n], i, 1.0)]
         weights = stages.lengths[[n + 1, n]] / stages.lengths[n : n + 2].sum()

@@ -6,7 +6,7 @@ import numpy as np
 
 from nncontrol.fem._forms.variables import Directions
 from nncontrol.fem._solve.equation import Solution
-from nncontrol.fem._solve.stepping.march import March
+from nncontrol.fem._solve.stepping.march import March, weighted
 
 
 class Trajectory(March):
@@ -60,7 +60,7 @@ class Trajectory(March):
     def _weigh(self, weights: np.ndarray, s: int, carried: Directions) -> Directions:
         """Add the weights of the outputs of stage s to those carried back from later ones."""
         for i, place, weight in self._places.get(s, ()):
-            own = weights[:, place] if weight == 1 else weight * weights[:, place]
+            own = weighted(weights[:, place], weight)
             carried[i] = carried[i] + own if i in carried else own
         return carried
 
