@@ -35,7 +35,8 @@ test-mpi: $(READY)
 test-random: export NNCONTROL_RANDOM_FORMS ?= 2000
 test-random: export NNCONTROL_RANDOM_PROBLEMS ?= 500
 test-random: $(READY)
-	$(PYTEST) tests/fem/forms/test_random_forms.py tests/optim/test_random.py
+	$(PYTEST) tests/fem/forms/test_random_forms.py \
+		$(shell grep -rl --include='test_*.py' NNCONTROL_RANDOM_PROBLEMS tests)
 	scripts/setup_dolfin.sh
 	.venv-dolfin/bin/python -m pytest -q tests/dolfin/test_random_forms.py
 
