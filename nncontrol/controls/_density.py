@@ -56,7 +56,7 @@ class DensityControl(Control):
         field._support.need_values("A DensityControl")
         inner: Any = field
         added = hasattr(inner, "_set_bounds") and _unit_bounds(inner._settings, field._support)
-        self._gave_bounds = bool(added)
+        self._unbounded = field._settings if added else None
         if added:
             inner._settings = inner._settings | added
             inner._set_bounds()
@@ -101,10 +101,20 @@ class DensityControl(Control):
                 raise InputError(f"`{name}` must be a number in [0, {most}), not {value!r:.60}.")
         if name == "radius" and value != vars(self).get(name):
             self._filter: Any = _cone(self._support, value) if value else None
-        if name == "field" and self._gave_bounds and hasattr(value, "network"):
-            # Stored weights without this mark are of an unbounded field, and must not be loaded.
+        if name == "field" and self._unbounded and hasattr(value, "network"):
+            # Stored weights without this mark are of an unbounded field.
             self.register_buffer("bounded", torch.tensor(True))
         super().__setattr__(name, value)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        """Weights that were trained with no bounds keep their meaning."""
+        if "bounded" in self._buffers and not state.setdefault(
+            f"{prefix}bounded", torch.tensor(False)
+        ):
+            field: Any = self.field
+            field._settings |= {key: self._unbounded[key] for key in ("lower", "upper")}  # type: ignore[index]
+            field._set_bounds()
+        super()._load_from_state_dict(state, prefix, *rest)
 
     def _parameter_groups(self, with_metric: bool) -> list[dict[str, Any]]:
         return self.field._parameter_groups(with_metric)

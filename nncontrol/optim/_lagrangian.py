@@ -196,7 +196,7 @@ class Lagrangian:
         prices = slopes.prices(self._estimate(slopes.reading))
         return excess > _TRUSTED * slopes.spans(prices.maximum(state.multipliers.abs()))
 
-    def turn_back(self, start: Tensor, end: Slopes, evaluate: Evaluate) -> bool:
+    def turn_back(self, start: Tensor, end: Slopes, strayed: Tensor, evaluate: Evaluate) -> bool:
         """Move from the ``start`` of a step that strays to a better end for it, if there is one."""
         state, binding = self._state, self._layout.binding
         restoration = self._restoration(evaluate, roughly=True)
@@ -206,7 +206,7 @@ class Lagrangian:
                 self.restart(self.slopes(evaluate))
             return found
         before, after = (binding(reading[0]).abs() for reading in (start, end.reading))
-        broken = self.strays(end) & (after > 1.1 * before)
+        broken = strayed & (after > 1.1 * before)
         if not broken.any():
             return False
         allowed = torch.minimum(after, state.spans.maximum(state.distances)) / 5

@@ -112,7 +112,7 @@ def error_bars(
     elif validity.check_peak(may_move=noise_known and not at_peak):
         validity.check_shape()
     if evaluate is not None and not weights.any():
-        validity.check_inequalities()
+        bars._straight = validity.check_constraints()
     if evaluate is not None and noise_known:
         bars.warnings += validity.check_noise()
     return bars
@@ -135,7 +135,7 @@ class ErrorBars:
         self._variables, self._gaussian, self._walls = posterior.variables, walls.gaussian, walls
         self.noise, self.eigenvalues = posterior.noise, walls.gaussian.eigenvalues
         self.rank, self.warnings = int((self.eigenvalues > 1).sum()), list[str]()
-        self._ranges = ranges
+        self._ranges, self._straight = ranges, True
         self._last: tuple[Tensor, tuple[Tensor, Tensor]] | None = None
 
     def std(self, values: Tensor) -> Tensor:
@@ -169,6 +169,8 @@ class ErrorBars:
             raise InputError(
                 "Nothing bounds some of these values, so they cannot be sampled. Give them a prior."
             )
+        if not self._straight:
+            raise refusal("Linearised draws would break a curved constraint")
         # Not the prior's numbers, or a truth drawn from it with this seed would shine through.
         changes = self._walls.draws(count, None if seed is None else ~int(seed))
         draws = (centre := values.detach().cpu()) + self._changes(values, changes)

@@ -97,17 +97,23 @@ class Validity:
                     "The model is far from linear over an error bar, as at a fold or kink"
                 )
 
-    def check_inequalities(self) -> None:
-        """Refuses one that is within reach and bends across the Gaussian."""
-        walls, count = self._walls, len(self._inequalities)
+    def check_constraints(self) -> bool:
+        """Whether those within reach are linear. Refuses an inequality that bends far."""
+        walls, count, normals = self._walls, len(self._inequalities), self._posterior.normals
+        if not count and not len(normals):
+            return True
+        changes = walls.draws(12 if count else 2, seed=0)
+        *_, equalities, found = zip(*map(self._at, changes), strict=True)
+        gaps = (torch.stack(equalities) - changes @ normals.T).abs().amax(0)
+        reach = (1e-6 * changes.abs().amax(0) + 1e-13 * self._x.abs()) @ normals.abs().T
         if not count:
-            return
-        changes = walls.draws(12, seed=0)
-        found = torch.stack([self._at(change).inequalities for change in changes])
-        bend = (found - walls.push(changes)[:, -count:]).abs().amax(0)
+            return bool((gaps <= reach).all())
+        bend = (torch.stack(found) - walls.push(changes)[:, -count:]).abs().amax(0)
         spread = walls.deviations[-count:]
         if (~(bend <= 0.25 * spread) & ~(self._inequalities + 3 * spread + 4 * bend < 0)).any():
             raise refusal("An inequality within reach is far from linear", "Use bounds")
+        harmless = (bend <= 1e-4 * spread) | (self._inequalities + 5 * spread + 8 * bend < 0)
+        return bool((gaps <= reach).all() and harmless.all())
 
     def check_noise(self) -> list[str]:
         """Refuses residuals far above the stated noise, and warns of those far below it."""

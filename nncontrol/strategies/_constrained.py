@@ -82,10 +82,10 @@ class ConstrainedDescent(Descent):
         self._steps += 1
         due = self._searches and lagrangian.outdated(point.loss, point.reading)
         slopes = lagrangian.slopes(read) if due or stopped or self._steps.bit_count() == 1 else None
-        if slopes and self._searches and lagrangian.strays(slopes).any():
+        if slopes and self._searches and (strayed := lagrangian.strays(slopes)).any():
             trial.reject()
             self.move_to(start.parameters)
-            if lagrangian.turn_back(start.reading, slopes, read):
+            if lagrangian.turn_back(start.reading, slopes, strayed, read):
                 return self._start_afresh(evaluate)
             self.move_to(point.parameters)
             trial.accept()

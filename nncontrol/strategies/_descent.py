@@ -103,9 +103,9 @@ class Descent:
         self.move_to(point.parameters)
 
     def move_to(self, values: Sequence[Tensor]) -> None:
-        with torch.no_grad():
-            for parameter, value in zip(self.parameters, values, strict=True):
-                parameter.copy_(value)
+        # Through `data`, so that the graph of an earlier point is valid again once we are back.
+        for parameter, value in zip(self.parameters, values, strict=True):
+            parameter.data.copy_(value.detach())
 
     @contextmanager
     def visiting(self, point: Point) -> Iterator[None]:

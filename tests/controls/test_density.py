@@ -150,6 +150,17 @@ def test_a_field_without_bounds_gets_them(fit, kind, given):
     assert ("bounded" in density.state_dict()) == (kind != "field")
 
 
+def test_stored_weights_of_an_unbounded_network_keep_their_field():
+    def network():
+        return NeuralControl(cells(), torch.nn.Linear(2, 1), start=0.5)
+
+    plain, first, second = network(), DensityControl(network()), DensityControl(network())
+    first.load_state_dict({f"field.{name}": x for name, x in plain.state_dict().items()})
+    second.load_state_dict(first.state_dict())
+    assert_close(first.value(), plain.value())
+    assert_close(second.value(), plain.value())
+
+
 @pytest.mark.parametrize("given", [{"start": 1.5}, {"upper": 2}, {"lower": -1}], ids=str)
 def test_a_field_outside_the_range_is_refused(given):
     with pytest.raises(InputError, match=f"between 0 and 1, but its field's `{next(iter(given))}`"):

@@ -140,6 +140,17 @@ def test_a_bent_equality_adds_its_curvature(radius):
         std(problem_of(same, [1, 0], [radius, 0], 5.0, limits=circle))
 
 
+@pytest.mark.parametrize("kind", [optim.equal, optim.at_most])
+def test_no_draw_breaks_a_curved_constraint(kind):
+    def draws(size):
+        problem = problem_of(same, [1, 0], [1.01, 0], 0.01, limits=lambda x: kind(size(x), 1.0))
+        return optim.laplace(problem).sample(problem.control.value(), 100, seed=0)
+
+    assert draws(lambda x: x[0])[:, 0].max() < 1 + 1e-12
+    with pytest.raises(InputError, match="curved constraint"):
+        draws(lambda x: x @ x)
+
+
 def test_an_equality_determines_what_the_data_do_not_and_frees_a_reading():
     units, readings = tensor([1e9, 1e-9, 1e4]), np.array([1.9, 2.3, 1.8, 2.0])
     problem = problem_of(

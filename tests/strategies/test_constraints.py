@@ -11,7 +11,7 @@ from scipy.optimize import minimize
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from ufl import TestFunction, dx, grad, inner
 
-from nncontrol import InputError, Problem, Recipe, fem, optim
+from nncontrol import InputError, Problem, Recipe, fem, optim, priors
 from nncontrol.controls import FieldControl, NeuralControl, VectorControl
 from nncontrol.data import Measurements
 from nncontrol.networks import MLP
@@ -368,3 +368,20 @@ def test_arguments_in_the_wrong_order_are_named():
 
     with pytest.raises(InputError, match="argument `x` gets the value of `state`"):
         PhysicsInformed(Swapped(torch.sum, None, [0.0]), "lbfgs")
+
+
+@pytest.mark.parametrize("optimizer", ["gauss_newton", "newton_cg"])
+def test_a_step_that_strays_is_turned_back_beside_a_prior(fit, optimizer):
+    V = fem.FunctionSpace(fem.Mesh.interval(0, 0.1, 20), ("Lagrange", 1))
+    u, v, q = fem.Function(V), TestFunction(V), fem.Function(V)
+    wall = [fem.DirichletBC(V, 293.0, "left")]
+    layer = fem.PDELayer((50 * inner(grad(u), grad(v)) - q * v) * dx, u, [q], wall)
+
+    class Heated(Problem):
+        def constraints(self, state, q):
+            return {"hot": optim.at_most(state, 302.8)}
+
+    heat = FieldControl(V, prior=priors.Matern(V, 1e5, 0.05, 1e5))
+    data = Measurements(V, [0.02, 0.05, 0.08], [296.6, 300.5, 302.6], sigma=0.5)
+    fit(strategy := PhysicsInformed(Heated(layer, {"q": heat}, data), optimizer))
+    assert strategy.stop_reason == "converged" and heat().max().item() == approx(302.8, abs=1e-3)
