@@ -253,6 +253,8 @@ def test_readings_that_only_look_like_summaries_are_kept(write):
             read_table(write(head.replace("experiment", "note") + last))
     with pytest.raises(InputError, match=r"line 5.*sum of those above"):
         read_table(write(head + "B,6,7,7.1"))
+    for rows in "0,0,0\n1,0,2\n2,0,4\n3,0,6", "0,0,0\n1,0,1\n0,1,1\n1,1,2":
+        assert len(read_table(write("x,y,value\n" + rows))) == 4
 
 
 @pytest.mark.parametrize("name", ["COORDINATE_{}", "{} Location (mm)", "Coords:{}", "point_{}"])

@@ -235,7 +235,7 @@ def test_controls_in_the_wrong_order_are_refused(square, poisson):
             return 0.0
 
     controls = {"kappa": FieldControl(square, 1.0), "f": ScalarControl(1.0)}
-    with pytest.raises(InputError, match=r"every control's value: \(kappa, f\)"):
+    with pytest.raises(InputError, match=r"is given \(kappa, f\)"):
         OneArgument(poisson, controls)
     poisson.inputs[1].name = "f"
     with pytest.raises(InputError, match="not in the order of the layer's inputs"):

@@ -97,7 +97,11 @@ def check_bare_total(numbers: list[np.ndarray], lines: np.ndarray, path: Path) -
     """With no label, a last row of sums may still be a reading."""
     table = np.column_stack(numbers) if numbers else np.empty((0, 0))
     sums = table[:-1].sum(axis=0)
-    if len(table) > 3 and sums.any() and np.allclose(table[-1], sums, rtol=1e-9, atol=0):
+    if len(table) < 4 or not np.allclose(table[-1], sums, rtol=1e-9, atol=0):
+        return
+    # So it is by chance in 0, 1, 2, 3, in any multiple of that, and in the corners of a square.
+    varied = np.linalg.matrix_rank(table / np.abs(table).max(axis=0).clip(1e-300), 1e-9) > 1
+    if np.count_nonzero(table[:-1], axis=0).max() >= (3 if varied else 5):
         raise InputError(
             f"{path}, line {lines[-1]}: this row is the sum of those above it. If it is a total, "
             "delete the line or begin it with #. If it is a reading, move it further up."

@@ -290,7 +290,7 @@ def test_the_operands_that_a_law_has_met():
     u, v, module = fem.Function(V, name="u"), ufl.TestFunction(V), Formula(scalar)
     rate = fem.Law(module, u, grad(u))
     module.formula = lambda lib, p, u, g: 2 + 0 * u
-    stepper = fem.TimeStepper.theta(-rate * v * dx, u, [0, 1, 2, 3], checkpoint=True)
+    stepper = fem.TimeStepper.theta(-rate * v * dx, u, [0, 1, 2, 3], theta=0.5, checkpoint=True)
     seen = stepper.operands(module, V.interpolate(lambda x: x[:, 0]))
     assert list(seen) == ["u", "grad(u)[0]"] and 10_000 <= len(seen["u"]) <= 10_004
     assert seen["u"].aminmax() == pytest.approx((0, 7), abs=1e-4)
