@@ -190,7 +190,7 @@ class Lagrangian:
         """
         state, excess = self._state, self._layout.binding(slopes.reading[0]).abs()
         if state.least > 1 and not (state.restarts or state.multipliers.any()):
-            return excess > slopes.near * slopes.sizes
+            return torch.ones_like(excess, dtype=torch.bool)  # No weight is good from so far off.
         if not (far := excess > _TRUSTED * slopes.sizes).any():
             return far
         prices = slopes.prices(self._estimate(slopes.reading))

@@ -20,7 +20,7 @@ from nncontrol.optim._objective import Objective, squares
 from nncontrol.optim._slopes import Evaluate, Slopes
 from nncontrol.optim._variables import Variables
 
-_MOST_PASSES, _MOST_HALVINGS = 12, 60
+_MOST_PASSES, _MOST_HALVINGS, _OVERSHOOT = 12, 60, 100
 
 
 class Restoration:
@@ -90,21 +90,28 @@ class Restoration:
                 break
             # First aim at the limits themselves: one long step well within them can ruin a design.
             exact = self._layout.equalities | ((slopes.reading[0] > 0) & (count == 0))
-            going = self._pass(slopes, exact, 200 if count else 20) or count == 0
+            going = self._pass(slopes, exact, 200 if count else 20, count == 1) or count < 2
             slopes = self._slopes()
         return self._worst(slopes, slopes.reading) <= MET
 
     def _worst(self, slopes: Slopes, reading: Tensor) -> float:
         return float((slopes.violations(reading) - self._roughly * slopes.near).max())
 
-    def _pass(self, slopes: Slopes, exact: Tensor, steps: int) -> bool:
-        """Minimise the violations and the ``exact`` excesses. True if that was worth it."""
+    def _pass(self, slopes: Slopes, exact: Tensor, steps: int, guarded: bool) -> bool:
+        """Minimise the violations and the ``exact`` excesses. True if that was worth it.
+
+        A slope that nearly vanishes calls for a step that overshoots by orders of magnitude. If
+        ``guarded``, an entry that was violated also pays for ending that far within its limit.
+        """
         binding, worst = self._layout.binding, dict[float, float]()
         sizes = slopes.sizes.maximum(binding(slopes.reading[0]).abs())
 
         def violation() -> Objective:
             excess = (reading := self._evaluate()[1])[0]
             objective = squares(excess.where(exact, binding(excess)) / sizes)
+            if guarded:
+                slack = (-excess / sizes).where(slopes.reading[0] > 0, 0.0)
+                objective += squares((slack / _OVERSHOOT).clamp(min=1).log())
             worst[float(objective)] = self._worst(slopes, reading)
             return objective
 

@@ -55,7 +55,7 @@ def algebraic_part(mass: ufl.Form, u: Function) -> Function | None:
     """One at the DoFs that no time derivative reads, and zero at the others."""
     space, marks = u.space, np.ones(u.space.dim)
     for integral in mass.integrals():
-        read = couplings(ufl.Form([integral]), u).any(axis=0)
+        read = np.asarray(couplings(ufl.Form([integral]), u).any(axis=0))
         cells = find_region(space.mesh, integral.integral_type(), integral.subdomain_id()).cells
         for block in space._blocks:
             own = read[block.components]
