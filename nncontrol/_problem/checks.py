@@ -54,6 +54,8 @@ def check_hooks(problem: Any, controls: Iterable[str], constrained: bool) -> Non
                 f"{rule}. Let it take those, or rename it if it serves another end."
             ) from None
         for name, value in bound.arguments.items():
+            if value == "state" and value not in signature.parameters:
+                continue  # The state may go by any name, also that of the control.
             if name in given and isinstance(value, str) and name != value:
                 raise InputError(
                     f"{rule}, so its argument `{name}` gets the value of `{value}`. Reorder or "

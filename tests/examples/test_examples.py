@@ -106,7 +106,7 @@ def test_a_heating_schedule_uses_its_whole_range(cli, root):
     power, top = stored.control.value().detach(), stored.problem.top(stored.control())
     assert (power.min(), power.max()) == (0, 2.5)
     assert (top[5:9] - 1).abs().mean() < 0.08
-    assert stored.predict([[0, 0]], 0.3)["power"] == approx(power[1:3].mean(0).numpy())
+    assert stored.predict([[0, 0]], 0.3)["power"] == approx(power[2].numpy())  # That acted.
     assert "power_2" in cli("predict", run.folder, "--time 0.3").out
     assert {"power", "top"} < run.figures
 

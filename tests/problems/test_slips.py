@@ -4,6 +4,7 @@ import pytest
 
 from nncontrol import InputError, Problem
 from nncontrol.controls import ScalarControl
+from nncontrol.optim import at_most
 
 
 @pytest.fixture
@@ -48,3 +49,12 @@ def test_arguments_that_would_get_another_value_are_refused(layer_of, hook, meth
     parts = {"a": ScalarControl(0.0), "b": ScalarControl(0.0)}
     with pytest.raises(InputError, match=message):
         type("Mine", (Problem,), {hook: method})(layer_of(lambda a, b: a), parts)
+
+
+def test_the_state_may_be_named_like_a_control(layer_of):
+    class Mine(Problem):
+        def constraints(self, a, _):
+            return {"cap": at_most(a, 1.0)}
+
+    problem = Mine(layer_of(lambda a: 3 * a), {"a": ScalarControl(1.0)})
+    assert list(problem.constraints(problem.control(), None)) == ["cap"]
