@@ -196,9 +196,11 @@ class _Together:
         self._inner, self.value, self.members = inner, inner.value, inner.members
 
     def __getattr__(self, product: str) -> Callable[..., Any]:
+        method = getattr(self._inner, product)
+
         def take(*arguments: Any) -> Any:
             with current().together(f"differentiate a layer ({product})"):
-                return getattr(self._inner, product)(*arguments)
+                return method(*arguments)
 
         return take
 
