@@ -18,6 +18,7 @@ from nncontrol.strategies import ConstrainedDescent, Descent
 
 _SCOUTS, _SCOUTS_WITH_FIELDS = 8, 2  # for each mode that matters, and one more
 _MOST_MODES = 24
+_SCANNED, _SCAN = 12, 16  # how many numbers are varied one by one, and over how many values
 _HOPELESS = 100.0  # a rise of U that no volume makes up for
 _REMOTE = 14.0  # one that an unbounded plateau is overlooked at
 _LEAST_SHARE = 1e-5
@@ -32,6 +33,10 @@ def find_modes(density: Density, tick: Callable[[], object]) -> tuple[list[Mode]
     density(first := _settle(density, first), np.zeros(len(density.curved)))
     density.memory = density.remember()
     modes = [Mode(density, first).polished()]
+
+    with warnings.catch_warnings(action="ignore"):
+        for start in _hollows(density, modes[0]):
+            modes += _scout(density, start, modes, tick)
 
     each = _SCOUTS_WITH_FIELDS if density.fields else _SCOUTS
     for number, noise in enumerate(_noise(density, each * (_MOST_MODES + 1))):
@@ -143,6 +148,22 @@ def _noise(density: Density, count: int) -> Iterator[Array]:
         noise = random.standard_normal(density.size)
         noise[even] = special.ndtri((points[row // 2] + 0.45) % 1)
         yield from (noise, -noise)
+
+
+def _hollows(density: Density, mode: Mode) -> Iterator[Array]:
+    """Local minima of U along the axes through a mode.
+
+    A start that is far off in every number at once may be swept past them by the others.
+    """
+    levels = special.ndtri((np.arange(_SCAN) + 0.5) / _SCAN)
+    far = np.array([_far(density, mode, np.full(density.size, z), 0) for z in levels])
+    for axis in density.plain[:_SCANNED]:
+        line = np.tile(mode.x, (_SCAN + 1, 1))
+        line[1:, axis] = far[:, axis].clip(density.lower[axis], density.upper[axis])
+        line = np.unique(line, axis=0)
+        energies = np.array([math.inf, *map(density.probe, line), math.inf])
+        hollow = energies[1:-1] < np.minimum(energies[:-2], energies[2:])
+        yield from line[hollow & (line[:, axis] != mode.x[axis])]
 
 
 def _near(modes: list[Mode], noise: Array, turn: int) -> Array:

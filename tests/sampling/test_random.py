@@ -201,6 +201,12 @@ def test_the_draws_have_the_posteriors_distribution(seed):
     assert np.abs(scores(seed)).max() < 5
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [288, 453])
+def test_a_mode_is_found_though_scattered_starts_are_swept_past_it(seed):
+    assert np.abs(scores(seed)).max() < 5
+
+
 def test_together_they_show_no_bias():
     found = np.array([scores(seed)[0] for seed in SEEDS])
     print(f"{PROBLEMS} problems: mean scores {found.mean(0)}, rms {np.sqrt((found**2).mean(0))}")
