@@ -108,9 +108,8 @@ class DensityControl(Control):
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
         """Weights that were trained with no bounds keep their meaning."""
-        if "bounded" in self._buffers and not state.setdefault(
-            f"{prefix}bounded", torch.tensor(False)
-        ):
+        mark = f"{prefix}bounded"
+        if hasattr(self, "bounded") and not state.setdefault(mark, torch.tensor(False)):
             field: Any = self.field
             field._settings |= {key: self._unbounded[key] for key in ("lower", "upper")}  # type: ignore[index]
             field._set_bounds()

@@ -379,4 +379,5 @@ def _by_entry(stored: dict[str, Any]) -> dict[str, Any]:
         "spans": sizes.maximum(usual),
         "distances": 0 * sizes,
         "prices": 0 * sizes,
+        "restarts": 1,  # It is past its start, which is not restored again.
     }
