@@ -88,16 +88,6 @@ def deepest(normals: Array, distances: Array, wall: int) -> Array:
     return span @ found.x if found.success else 0 * normals[wall]
 
 
-def nearest(normals: Array, distances: Array, point: Array) -> Array:
-    """The z nearest to the point with normals z ≤ distances, by Lawson and Hanson's method."""
-    if not len(normals):
-        return point
-    matrix = -np.vstack([normals.T, distances - normals @ point])
-    target = np.eye(1, len(matrix), len(point))[0]
-    rest = matrix @ optimize.nnls(matrix, target, maxiter=30 * len(distances))[0] - target
-    return point - rest[:-1] / rest[-1] if rest[-1] < -_ROUNDING else 0 * point
-
-
 def no_room(names: Sequence[str] = ()) -> InputError:
     listed = " and ".join(f"`{name}`" for name in names) or "the constraints"
     return InputError(

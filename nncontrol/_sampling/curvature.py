@@ -9,9 +9,10 @@ import math
 import numpy as np
 
 from nncontrol._core.errors import InputError
-from nncontrol._sampling.constraints import deepest, multipliers, nearest, no_room
+from nncontrol._sampling.constraints import deepest, multipliers, no_room
 from nncontrol._sampling.density import FAILURES, Array, Density
 from nncontrol._sampling.reference import Reference
+from nncontrol.optim import nearest
 
 _DIFFERENCE = 0.03  # of a deviation
 _DENSE, _BLOCK, _MOST_RANK, _MOST_NUMBERS = 48, 16, 1024, 2**25

@@ -46,7 +46,7 @@ from nncontrol.controls import (
     prior_of,
     support_of,
 )
-from nncontrol.optim import Constraint, Objective
+from nncontrol.optim import Constraint, Objective, excess_of
 from nncontrol.strategies import ConstrainedDescent
 
 Array = np.ndarray
@@ -350,11 +350,7 @@ class Density:
 
 
 def _excess(constraints: Mapping[str, Constraint]) -> Tensor:
-    parts = (
-        limit - value if kind == "at_least" else value - limit
-        for kind, value, limit in constraints.values()
-    )
-    return torch.cat([part.reshape(-1) for part in parts])
+    return torch.cat([excess_of(term).reshape(-1) for term in constraints.values()])
 
 
 def _check_problem(problem: Problem) -> None:

@@ -112,17 +112,23 @@ def outline_of(constraints: Any) -> list[list[Any]]:
     return [[name, term.kind, term.value.numel()] for name, term in constraints.items()]
 
 
+def excess_of(constraint: Constraint) -> Tensor:
+    """By how much each entry misses its limit. An inequality holds where that is not positive."""
+    kind, value, limit = constraint
+    return limit - value if kind == "at_least" else value - limit
+
+
 def read(constraints: Mapping[str, Constraint]) -> Tensor:
     """``(3, entries)``: the excess over the limit, the value, and the limit if it is finite."""
     excess = []
-    for name, (kind, value, limit) in constraints.items():
-        excess.append(limit - value if kind == "at_least" else value - limit)
+    for name, term in constraints.items():
+        excess.append(excess_of(term))
         if not excess[-1].requires_grad:
             raise InputError(
                 f"The constraint `{name}` does not depend on the controls. Compute it from the "
                 "arguments of `constraints`, without detach(), item() or NumPy."
             )
-        if not value.isfinite().all() or limit.isnan().any():
+        if not term.value.isfinite().all() or term.limit.isnan().any():
             raise NonFiniteError(
                 f"The constraint `{name}` is not finite. Look for a root or logarithm of a "
                 "negative number, or a division by zero."

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from nncontrol._core.errors import InputError, NonFiniteError, UnsupportedError
-from nncontrol.optim._constraints import Constraint
+from nncontrol.optim._constraints import Constraint, excess_of
 from nncontrol.optim._derivatives import Derivative, OnceDifferentiableError, noise
 from nncontrol.optim._gaussian import Gaussian, fits, jacobian, leading_rows
 from nncontrol.optim._model import residual_terms, scalar_part
@@ -32,9 +32,9 @@ class Fit(NamedTuple):
         """The entries of the equalities, or of the inequalities, which hold up to zero."""
         with torch.enable_grad():
             parts = [
-                (limit - value if kind == "at_least" else value - limit)[limit.isfinite()].cpu()
-                for kind, value, limit in self.constraints
-                if (kind == "equal") == equal
+                excess_of(term)[term.limit.isfinite()].cpu()
+                for term in self.constraints
+                if (term.kind == "equal") == equal
             ]
             return torch.cat([torch.zeros(0, dtype=torch.float64), *parts])
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -91,8 +92,6 @@ class Walls:
 
     def _cut(self) -> Tensor | None:
         """Gives `gaussian` the covariance inside the near walls. Returns y from mean to peak."""
-        from scipy.optimize import nnls
-
         room = -(self.excess + self.push(self.mean))
         gaps, order = (room / self.deviations).where(self._counts, torch.inf).sort()
         if gaps[0] > _FAR:
@@ -117,8 +116,17 @@ class Walls:
             inside.append(points[(points @ normals.T <= room).all(1)])
         values, vectors = torch.linalg.eigh(torch.cat(inside).T.cov().view(len(basis), -1))
         self.gaussian = self._uncut.stretched(vectors.T @ basis, values.sqrt())
-        # Lawson and Hanson's least distance programming.
-        matrix = -torch.cat([normals.T, room[None]])
-        target = torch.eye(len(matrix), dtype=torch.float64)[-1]
-        rest = matrix @ torch.from_numpy(nnls(matrix.numpy(), target.numpy())[0]) - target
-        return (-rest[:-1] / rest[-1] @ basis)[None]
+        peak = nearest(normals.numpy(), room.numpy(), np.zeros(len(basis)))
+        return (torch.from_numpy(peak) @ basis)[None]
+
+
+def nearest(normals: np.ndarray, distances: np.ndarray, point: np.ndarray) -> np.ndarray:
+    """The z nearest to the point with normals z ≤ distances, by Lawson and Hanson's method."""
+    from scipy.optimize import nnls
+
+    if not len(normals):
+        return point
+    matrix = -np.vstack([normals.T, distances - normals @ point])
+    target = np.eye(1, len(matrix), len(point))[0]
+    rest = matrix @ nnls(matrix, target, maxiter=30 * len(distances))[0] - target
+    return point - rest[:-1] / rest[-1] if rest[-1] < -1e-13 else 0 * point

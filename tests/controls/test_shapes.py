@@ -76,7 +76,6 @@ def test_a_constraint_that_the_mesh_cannot_reach_is_not_called_infeasible(fit):
     assert strategy.stop_reason == "mesh_quality" and "no optimum" in strategy.stop_message
 
 
-@pytest.mark.filterwarnings("ignore:.*face opposite ways")
 @pytest.mark.parametrize("curved", [False, True])
 @pytest.mark.parametrize(
     "cell", ["interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron"]

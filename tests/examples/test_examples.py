@@ -43,7 +43,7 @@ def test_pumping_test_matches_the_published_fit(pumping_test, outside_data):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:The (effective sample|chains disagree)")
+@pytest.mark.filterwarnings("ignore:The effective sample")
 def test_pumping_test_has_a_posterior_like_the_published_errors(
     pumping_test, outside_data, tmp_path
 ):
