@@ -22,10 +22,6 @@ from nncontrol._problem.terms import (
 )
 from nncontrol._run import config
 from nncontrol._run.build import build_problem, build_strategy
-from nncontrol.controls import (
-    entries_of,
-    support_of,
-)
 from nncontrol.problems import FSI, Diffusion
 from nncontrol.sparse._solver import PatternSolver
 from nncontrol.strategies import Mixed, PhysicsInformed
@@ -54,7 +50,7 @@ def fit(strategy, *callbacks):
 
 def step_function(problem):
     """From the control's free entries to (loss, state, gradient), as training computes them."""
-    support, shape = support_of(problem.control), problem.control.value().shape
+    support, shape = problem.control.support, problem.control.value().shape
     batch = problem.data and next(iter(problem.data.train_dataloader()))
 
     def step(entries):
@@ -74,9 +70,7 @@ def record(path, name, steps, *options):
     problem = build_problem(settings)[0]
     iterates = []
     problem.layer.register_forward_hook(
-        lambda _, inputs, __: iterates.append(
-            entries_of(problem.control, inputs[0].detach()).clone()
-        )
+        lambda _, inputs, __: iterates.append(problem.control.entries(inputs[0].detach()).clone())
     )
     fit(build_strategy(problem, settings)[0])
 
@@ -84,7 +78,7 @@ def record(path, name, steps, *options):
     if mesh := getattr(problem.layer.space, "mesh", None):
         arrays |= mesh_arrays(mesh)
         arrays["state_dofs"] = dof_table(problem.layer.space)
-        if support := support_of(problem.control):
+        if support := problem.control.support:
             arrays["control_dofs"] = np.column_stack([support.points, support.components])
     step = step_function(problem)
     losses, states, gradients = zip(*map(step, arrays["iterates"][:KEPT]), strict=True)

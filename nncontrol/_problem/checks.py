@@ -15,8 +15,6 @@ from nncontrol.controls import (
     InitialConditionControl,
     ModuleControl,
     check_same_times,
-    support_of,
-    times_of,
 )
 from nncontrol.data import DofData, Measurements
 
@@ -89,7 +87,7 @@ def check_inputs(
 ) -> None:
     """`experiments` are the inputs that follow the controls' values."""
     _check_order(layer, list(_inputs(controls)), len(experiments))
-    timed = {name: t for name, part in controls.items() if (t := times_of(part)) is not None}
+    timed = {name: t for name, part in controls.items() if (t := part.times) is not None}
     for stepper in steppers_in(layer):
         for name, times in timed.items():
             # A layer around the stepper may interpolate a control that has fewer times.
@@ -126,11 +124,11 @@ def _check_series(
     for name, symbol in symbols_of(stepper, controls, len(experiments)).items():
         if any(symbol is one for one in stepper.series):
             continue
-        if times_of(controls[name]) is not None:
+        if controls[name].times is not None:
             raise InputError(
                 f"The control {name!r} has `times`, so the stepper must list its input in `series`."
             )
-        if experiments or support_of(controls[name]) or not hasattr(symbol, "ufl_shape"):
+        if experiments or controls[name].support or not hasattr(symbol, "ufl_shape"):
             continue
         shape, axes = controls[name].value().shape, len(symbol.ufl_shape)
         if len(shape) > (1 if hasattr(symbol, "space") else axes) and (

@@ -10,21 +10,13 @@ from nncontrol._problem.problem import Problem
 from nncontrol._problem.terms import (
     cost_of,
     fitted_batch,
-    held_out_experiments,
-    is_constrained,
     misfit_of,
     misfit_of_samples,
 )
 from nncontrol.controls import (
-    entries_of,
-    is_logarithmic,
-    parameter_groups,
     parameter_priors,
-    parts_of,
-    prior_of,
     range_of,
     shapes_of,
-    support_of,
 )
 from nncontrol.optim import ErrorBars, Fit, Objective, error_bars
 
@@ -45,13 +37,13 @@ def laplace_of(problem: Problem, at_peak: bool = False) -> ErrorBars:
             "Give the data a `sigma`."
         )
     groups, ranges = [], []
-    for part in parts_of(control).values():
+    for part in control.unknowns().values():
         # As in `sample`, a logarithm only serves the optimiser. But a field with no prior has
         # nothing else to be Gaussian in.
-        log = is_logarithmic(part) and (support_of(part) is None or prior_of(part) is not None)
-        groups += [group | {"log": log} for group in parameter_groups(part, with_metric=True)]
-        if (support := support_of(part)) is not None:
-            zeros = 0 * entries_of(part, value := part.value().detach()).cpu()
+        log = part.logarithmic and (part.support is None or part.entry_prior is not None)
+        groups += [group | {"log": log} for group in part.parameter_groups(with_metric=True)]
+        if (support := part.support) is not None:
+            zeros = 0 * part.entries(value := part.value().detach()).cpu()
             lower, upper = (zeros + torch.as_tensor(x).cpu().ravel() for x in range_of(part))
             ranges.append((value.cpu(), support.extend(lower), support.extend(upper)))
     evaluate = partial(_fit, problem, bool(stated))
@@ -61,10 +53,10 @@ def laplace_of(problem: Problem, at_peak: bool = False) -> ErrorBars:
 
 
 def _fit(problem: Problem, has_priors: bool) -> Fit:
-    fitted, parts = fitted_batch(problem), parts_of(problem.control).values()
+    fitted, parts = fitted_batch(problem), problem.control.unknowns().values()
     values, state = list(problem.control.values().values()), problem.control()
     observed = problem.observe(state)
-    if (held := held_out_experiments(problem)) is not None:
+    if (held := problem.held_out_experiments) is not None:
         state, observed = each(lambda part: part[~held], state), observed[~held]
     if cost_of(problem, observed, fitted["experiments"]) is not None:
         raise UnsupportedError("An `experiment_cost` does not give the residuals that are needed.")
@@ -78,7 +70,7 @@ def _fit(problem: Problem, has_priors: bool) -> Fit:
     else:
         regularization += samples
     for part, value in zip(parts, values, strict=True):
-        if (prior := prior_of(part)) is not None:
-            penalty += prior.penalty(entries_of(part, value))
-    constraints = problem.constraints(state, *values) if is_constrained(problem) else {}
+        if (prior := part.entry_prior) is not None:
+            penalty += prior.penalty(part.entries(value))
+    constraints = problem.constraints(state, *values) if problem.is_constrained else {}
     return Fit(misfit, regularization, penalty, list(constraints.values()))

@@ -9,7 +9,7 @@ from torch import nn
 
 from nncontrol._core.errors import InputError, UnsupportedError
 from nncontrol._core.space import as_tensor
-from nncontrol.controls import Control, ModuleControl, times_of
+from nncontrol.controls import Control, ModuleControl
 from nncontrol.data import time_weights
 
 
@@ -75,7 +75,7 @@ def acting_weights(
     layer: nn.Module, controls: Mapping[str, Control], trailing: int, name: str, times: np.ndarray
 ) -> Any:
     """The (n, levels) matrix from the values of a control in time to what acts at `times`."""
-    levels = times_of(controls[name])
+    levels = controls[name].times
     steppers = [s for s in steppers_in(layer) if len(s.all_times) == len(levels)]
     series = [(stepper, symbol) for stepper in steppers for symbol in stepper.series]
     if layer in steppers:

@@ -23,10 +23,6 @@ from nncontrol.controls import (
     build_network,
     cold_start,
     join,
-    parts_of,
-    samples_of,
-    support_of,
-    times_of,
 )
 from nncontrol.data import DofData, Measurements
 from nncontrol.networks import networks_in, swap
@@ -82,9 +78,9 @@ class Problem:
             layer = unbatched(layer)
         self.layer, self.data = layer, data
         self.experiments = None if experiments is None else [str(name) for name in experiments]
-        self._experiment_inputs = () if experiments is None else stack(experiments)
-        self._held_out_experiments = hold_out(self.experiments, holdout)
-        if self._held_out_experiments is not None:
+        self.experiment_inputs = () if experiments is None else stack(experiments)
+        self.held_out_experiments = hold_out(self.experiments, holdout)
+        if self.held_out_experiments is not None:
             if data is not None and data.validation is not None:
                 raise InputError("Give `holdout` to the problem or to its data, but not to both.")
             with cold_start(layer, keep=False):
@@ -94,8 +90,8 @@ class Problem:
         check_shapes(layer, controls)
         self._moving = moving_meshes(layer, controls)
         check_stay(self._moving, controls, data)
-        check_inputs(layer, controls, self._experiment_inputs)
-        check_hooks(self, controls, self._constrained)
+        check_inputs(layer, controls, self.experiment_inputs)
+        check_hooks(self, controls, self.is_constrained)
         self._adopt(controls)
 
     def observe(self, state: Tensor) -> Tensor:
@@ -139,8 +135,8 @@ class Problem:
 
         In a `ModuleControl` it replaces the networks inside the module, and keeps their wrappers.
         """
-        controls = dict(parts_of(self.control))
-        fields = [name for name, part in controls.items() if support_of(part) is not None]
+        controls = dict(self.control.unknowns())
+        fields = [name for name, part in controls.items() if part.support is not None]
         modules = {k: p.module for k, p in controls.items() if isinstance(p, ModuleControl)}
         inside = networks_in(nn.ModuleList(modules.values()))
         if modules and not fields and not inside:
@@ -150,7 +146,7 @@ class Problem:
             )
         if not fields and not inside:
             raise InputError(
-                f"A network maps points to the values of a field, but {self._name} has only "
+                f"A network maps points to the values of a field, but {self.display_name} has only "
                 f"numbers as unknowns ({', '.join(controls)})."
             )
         if isinstance(network, nn.Module) and len(fields) + len(inside) > 1:
@@ -177,11 +173,11 @@ class Problem:
             raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
 
     @property
-    def _name(self) -> str:
+    def display_name(self) -> str:
         return name_of(type(self), PROBLEMS)
 
     @property
-    def _constrained(self) -> bool:
+    def is_constrained(self) -> bool:
         """A subclass may also keep something else, such as boundary conditions, by that name."""
         method = self.constraints
         return callable(method) and getattr(method, "__func__", None) is not Problem.constraints
@@ -189,15 +185,13 @@ class Problem:
     def _adopt(self, controls: Mapping[str, Control]) -> None:
         self._anchors: list[tuple[int, Measurements]] = []
         for position, part in enumerate(controls.values()):
-            if (samples := samples_of(part)) is None:
+            if (samples := part.samples) is None:
                 continue
-            if samples.sigma is not None or times_of(part) is not None:
-                samples.bind(times_of(part), None)
+            if samples.sigma is not None or part.times is not None:
+                samples.bind(part.times, None)
             if samples.sigma is not None:
                 self._anchors.append((position, samples))
-        self.control = join(
-            controls, self.layer, self._experiment_inputs, self._held_out_experiments
-        )
+        self.control = join(controls, self.layer, self.experiment_inputs, self.held_out_experiments)
 
 
 def use_misfit(problem: Problem, misfit: Any) -> None:

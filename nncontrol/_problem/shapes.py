@@ -12,9 +12,6 @@ from nncontrol.controls import (
     Control,
     DensityControl,
     ShapeControl,
-    prior_of,
-    samples_of,
-    support_of,
 )
 from nncontrol.data import Measurements
 
@@ -57,7 +54,7 @@ def _tied_to_places(
     controls: Mapping[str, Control], data: Any
 ) -> Iterator[tuple[Any, np.ndarray, str, str]]:
     """The mesh and the points of each thing that has measured them once, its name and a remedy."""
-    for given in filter(None, (data, *map(samples_of, controls.values()))):
+    for given in filter(None, (data, *(part.samples for part in controls.values()))):
         points = given.points if isinstance(given, Measurements) else given.space.dof_coordinates
         remedy = (
             "Or read the state with `fem.PointSensors` in `observe`, or write the misfit as a "
@@ -65,12 +62,12 @@ def _tied_to_places(
         )
         yield _mesh_of(given), points, f"the {type(given).__name__}", remedy
     for name, part in controls.items():
-        if (support := support_of(part)) is None:
+        if (support := part.support) is None:
             continue
         place = _mesh_of(support), support.points
         if isinstance(part, DensityControl):
             yield *place, f"the DensityControl `{name}`", ON_A_COPY
-        if hasattr(prior_of(part), "space"):
+        if hasattr(part.entry_prior, "space"):
             yield *place, f"the Matérn prior of `{name}`", ON_A_COPY
         for setting in support.sampled:
             remedy = "For values that stay with their DoFs, give `V.interpolate(function)`."

@@ -2,8 +2,7 @@
 
 from nncontrol._problem.checks import check_hooks
 from nncontrol._problem.problem import Problem
-from nncontrol.controls import parts_of
 
 
 def check_slips(problem: Problem) -> None:
-    check_hooks(problem, parts_of(problem.control), problem._constrained)
+    check_hooks(problem, problem.control.unknowns(), problem.is_constrained)

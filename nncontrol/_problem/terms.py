@@ -24,11 +24,8 @@ from nncontrol.controls import (
     DensityControl,
     ModuleControl,
     NeuralControl,
-    entries_of,
     join,
     layer_inputs,
-    parts_of,
-    prior_of,
 )
 from nncontrol.data import Batch, Measurements
 from nncontrol.networks import networks_in
@@ -36,14 +33,6 @@ from nncontrol.optim import Objective, squares
 
 # What suits most networks that do not state their own `max_learning_rate`.
 _MAX_LEARNING_RATE = 0.01
-
-
-def problem_name(problem: Problem) -> str:
-    return problem._name
-
-
-def is_constrained(problem: Problem) -> bool:
-    return problem._constrained
 
 
 def first_state_space(problem: Problem) -> Space | None:
@@ -80,20 +69,15 @@ def solve_following(problem: Problem, layer: Callable[..., Tensor], *inputs: Ten
         state = layer(*inputs)
     # Not every layer that it calls need be its child.
     if found := {mesh: None for mesh, _ in solved if mesh not in problem._moving}:
-        check_stay(found, parts_of(problem.control), problem.data)
+        check_stay(found, problem.control.unknowns(), problem.data)
         problem._moving |= found
     return state
-
-
-def experiment_inputs(problem: Problem) -> tuple[Tensor, ...]:
-    """The layer's inputs after the controls' values, each with a leading axis of experiments."""
-    return problem._experiment_inputs
 
 
 def layer_calls(problem: Problem, size: int | None) -> list[tuple[Tensor, ...]]:
     """The layer's arguments for all the experiments, `size` at a time if that is given."""
     values = layer_inputs(problem.control, problem.control.values().values())
-    given = problem._experiment_inputs
+    given = problem.experiment_inputs
     chunks = zip(*(x.split(size) for x in given), strict=True) if size and given else [given]
     return [(*values, *chunk) for chunk in chunks]
 
@@ -101,9 +85,7 @@ def layer_calls(problem: Problem, size: int | None) -> list[tuple[Tensor, ...]]:
 def with_experiments(problem: Problem, experiments: Mapping[Any, Any]) -> Problem:
     """For solving only: the same layer and unknowns, with experiments that were never fitted."""
     inputs = stack(experiments)
-    given, wanted = (
-        [tuple(x.shape[1:]) for x in xs] for xs in (inputs, problem._experiment_inputs)
-    )
+    given, wanted = ([tuple(x.shape[1:]) for x in xs] for xs in (inputs, problem.experiment_inputs))
     if given != wanted:
         raise InputError(
             f"The new experiments have inputs of the shapes {given}, but the problem's have "
@@ -111,20 +93,15 @@ def with_experiments(problem: Problem, experiments: Mapping[Any, Any]) -> Proble
         )
     other, held = copy.copy(problem), torch.ones(len(experiments), dtype=torch.bool)
     other.experiments = [str(name) for name in experiments]
-    other._experiment_inputs, other._held_out_experiments = inputs, held
-    parts = {name: copy.copy(part) for name, part in parts_of(problem.control).items()}
+    other.experiment_inputs, other.held_out_experiments = inputs, held
+    parts = {name: copy.copy(part) for name, part in problem.control.unknowns().items()}
     other.control = join(parts, problem.layer, inputs, held)
     return other
 
 
-def held_out_experiments(problem: Problem) -> Tensor | None:
-    """True for each experiment that is kept out of the fit, if any is."""
-    return problem._held_out_experiments
-
-
 def held_out_readings(problem: Problem, data: Measurements) -> Any:
     """True for each reading that is kept out of the fit, with its sensor or its experiment."""
-    if (held := problem._held_out_experiments) is None:
+    if (held := problem.held_out_experiments) is None:
         return data.held_out
     return np.isin(np.asarray(data.experiments), np.array(problem.experiments)[held.numpy()])
 
@@ -140,8 +117,8 @@ def select(problem: Problem, batch: dict[str, Any], rows: Tensor) -> dict[str, A
 def fitted_batch(problem: Problem) -> dict[str, Any]:
     """The inputs ("experiments") and the data ("state", or None) of all that is not held out."""
     data = None if problem.data is None else problem.data.training
-    batch = {"experiments": problem._experiment_inputs, "state": data}
-    held = problem._held_out_experiments
+    batch = {"experiments": problem.experiment_inputs, "state": data}
+    held = problem.held_out_experiments
     return batch if held is None else batch | select(problem, batch, (~held).nonzero()[:, 0])
 
 
@@ -177,9 +154,9 @@ def has_misfit(problem: Problem) -> bool:
 def penalty_of(problem: Problem, values: Sequence[Tensor]) -> Objective:
     """The regularisation, the misfit of the controls' samples, and the priors."""
     penalty = Objective.of(problem.regularization(*values)) + misfit_of_samples(problem, values)
-    for part, value in zip(parts_of(problem.control).values(), values, strict=True):
-        if (prior := prior_of(part)) is not None:
-            penalty += prior.penalty(entries_of(part, value))
+    for part, value in zip(problem.control.unknowns().values(), values, strict=True):
+        if (prior := part.entry_prior) is not None:
+            penalty += prior.penalty(part.entries(value))
     return penalty
 
 
@@ -201,9 +178,9 @@ def choose_recipe(problem: Problem, kind: str, choice: Choice = None) -> Recipe:
     recipe = problem.recipes.get(kind, default)
     if choice is not None:
         own, recipe = recipe, recipe._with_optimizer(choice)
-        if recipe is not own and is_constrained(problem):  # Each round of multipliers takes steps.
+        if recipe is not own and problem.is_constrained:  # Each round of multipliers takes steps.
             recipe = replace(recipe, steps=max(recipe.steps, 200))
-    for part in parts_of(problem.control).values():
+    for part in problem.control.unknowns().values():
         field = part.field if isinstance(part, DensityControl) else part
         networks = [field.network] if isinstance(field, NeuralControl) else []
         for network in networks_in(part.module) if isinstance(part, ModuleControl) else networks:

@@ -13,8 +13,8 @@ from torch import Tensor
 from nncontrol._core.errors import InputError
 from nncontrol._core.space import Space
 from nncontrol._problem.problem import Problem
-from nncontrol._problem.terms import experiment_inputs, held_out_experiments, with_experiments
-from nncontrol.controls import ModuleControl, parts_of, state_apart
+from nncontrol._problem.terms import with_experiments
+from nncontrol.controls import ModuleControl, state_apart
 from nncontrol.data import read_numbers
 
 
@@ -24,14 +24,14 @@ class _Answered(Exception):
 
 def family_spaces(problem: Problem) -> dict[str, Space]:
     """The spaces of the modules that give each experiment a field."""
-    parts = parts_of(problem.control).items() if problem.experiments else ()
+    parts = problem.control.unknowns().items() if problem.experiments else ()
     return {k: p.space for k, p in parts if isinstance(p, ModuleControl) and p.space is not None}
 
 
 def family_fields(problem: Problem, name: str) -> Tensor:
     """What that module gives when the layer calls it: (experiments, space.dim)."""
-    part: Any = parts_of(problem.control)[name]
-    inputs, outputs = experiment_inputs(problem), []
+    part: Any = problem.control.unknowns()[name]
+    inputs, outputs = problem.experiment_inputs, []
 
     def keep(module: Any, operands: Any, output: Tensor) -> None:
         outputs.append(output)
@@ -50,10 +50,10 @@ def family_fields(problem: Problem, name: str) -> Tensor:
 
 def for_new_experiments(problem: Problem, experiments: Mapping[Any, Any]) -> Problem:
     """A view of the trained problem with other experiments. Warns if a module must extrapolate."""
-    other, held = with_experiments(problem, experiments), held_out_experiments(problem)
-    if any(isinstance(part, ModuleControl) for part in parts_of(problem.control).values()):
+    other, held = with_experiments(problem, experiments), problem.held_out_experiments
+    if any(isinstance(part, ModuleControl) for part in problem.control.unknowns().values()):
         old, new = (
-            torch.cat([x.reshape(len(x), -1) for x in experiment_inputs(p)], dim=1)
+            torch.cat([x.reshape(len(x), -1) for x in p.experiment_inputs], dim=1)
             for p in (problem, other)
         )
         low, high = (old if held is None else old[~held]).aminmax(dim=0)
@@ -70,7 +70,7 @@ def for_new_experiments(problem: Problem, experiments: Mapping[Any, Any]) -> Pro
 
 def read_experiments(problem: Problem, path: Path, options: dict[str, Any]) -> dict[int, Any]:
     """A row for each experiment, numbered from 1, with its inputs flattened side by side."""
-    shapes = [x.shape[1:] for x in experiment_inputs(problem)]
+    shapes = [x.shape[1:] for x in problem.experiment_inputs]
     if not shapes:
         raise InputError("--experiments is for a problem with `experiments`, which this has not.")
     sizes, rows = list(map(math.prod, shapes)), torch.from_numpy(read_numbers(path, **options)[1])

@@ -24,9 +24,7 @@ from nncontrol.controls import (
     ModuleControl,
     listed_parts,
     listed_values,
-    parts_of,
     shapes_of,
-    times_of,
 )
 from nncontrol.data import read_table, table_points
 from nncontrol.report import HISTORY_FILE, RESIDUALS_FILE, VALUES_FILE, write_vtu
@@ -110,9 +108,9 @@ def predict(
     if output is not None and kind == ".npz":
         levels = getattr(run.problem.layer, "times", None) if times is None else times
         axes = {} if levels is None else {"times": levels}
-        for name, part in parts_of(run.control).items():
-            if times is None and times_of(part) is not None:
-                axes[claim(f"{name}_times", set(results))] = times_of(part)
+        for name, part in run.control.unknowns().items():
+            if times is None and part.times is not None:
+                axes[claim(f"{name}_times", set(results))] = part.times
         write_npz(output, {"points": where, **results, **axes})
     elif output is not None and kind == ".vtu":
         columns = _columns(run, results, len(where), timed, flat=False)
@@ -171,8 +169,8 @@ def _columns(
         (" ".join(["state", *labels]), state) for labels, state in _states(run, results, given)
     ]
     unknowns, fields = _numbers(run, count), field_spaces(run.problem)
-    for name, part in parts_of(run.control).items():
-        if (levels := times_of(part)) is not None and "time" in given:
+    for name, part in run.control.unknowns().items():
+        if (levels := part.times) is not None and "time" in given:
             unknowns.append((name, results[name]))
         elif name in fields and levels is not None:
             unknowns += zip(
@@ -213,12 +211,12 @@ def _numbers(run: Run, count: int) -> list[tuple[str, Any]]:
     """A constant column for each entry of the unknowns that are no fields."""
     fields = field_spaces(run.problem)
     left_out = {*fields, *shapes_of(run.control)}
-    names = [name for name in parts_of(run.control) if name not in left_out]
-    names = [name for name in names if times_of(parts_of(run.control)[name]) is None]
+    names = [name for name in run.control.unknowns() if name not in left_out]
+    names = [name for name in names if run.control.unknowns()[name].times is None]
     room = max(min(_MOST_COLUMNS, _MOST_REPEATED // count), 20)
     listed = listed_parts(run.control, room, names)
     for name in names:
-        if name not in listed and not isinstance(parts_of(run.control)[name], ModuleControl):
+        if name not in listed and not isinstance(run.control.unknowns()[name], ModuleControl):
             warn(
                 f"{name} has too many entries to repeat at each point. "
                 "For its values, give --output a name that ends in .npz."

@@ -12,13 +12,13 @@ from nncontrol._core.errors import InputError
 from nncontrol._core.names import claim
 from nncontrol._run.stored import Run
 from nncontrol._run.waiting import warn
-from nncontrol.controls import ModuleControl, parts_of
+from nncontrol.controls import ModuleControl
 from nncontrol.data import find_column, read_numbers
 
 
 def law_columns(run: Run, path: Path, name: str | None, options: dict[str, Any]) -> dict[str, Any]:
     """The table's operands, and the law's values there: (n,) for each."""
-    laws = {k: p for k, p in parts_of(run.control).items() if isinstance(p, ModuleControl)}
+    laws = {k: p for k, p in run.control.unknowns().items() if isinstance(p, ModuleControl)}
     if not laws:
         raise InputError("--operands is for a ModuleControl, which this run has not. Use --points.")
     name = name or (next(iter(laws)) if len(laws) == 1 else "")

@@ -7,7 +7,7 @@ from nncontrol._core.names import suggestion
 from nncontrol._problem.problem import Problem
 from nncontrol._run.classes import plain
 from nncontrol._run.config import Settings, arguments
-from nncontrol.controls import VectorControl, support_of
+from nncontrol.controls import VectorControl
 from nncontrol.priors import Gaussian, Matern
 
 _FIELD, _NUMBERS = ("sigma", "length", "mean", "axes"), ("sigma", "mean", "covariance")
@@ -32,7 +32,7 @@ def set_priors(problem: Problem, settings: Settings) -> Settings:
 def _set(part: Any, options: dict[str, Any]) -> None:
     if not isinstance(part, VectorControl):
         raise UnsupportedError(f"A {type(part).__name__} takes no prior.")
-    support = support_of(part)
+    support = part.support
     known = _FIELD if support is not None and "covariance" not in options else _NUMBERS
     for key in sorted(options.keys() - set(known)):
         hint = suggestion(key, known) or f" It takes {', '.join(known)}."

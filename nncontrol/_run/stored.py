@@ -20,7 +20,7 @@ from nncontrol._core.state import each, field_of, with_hidden_levels
 from nncontrol._io.format import check_format
 from nncontrol._problem.levels import acting_weights, computing_around, spans, weights_within
 from nncontrol._problem.problem import Problem
-from nncontrol._problem.terms import experiment_inputs, first_state_space, on_present_shape
+from nncontrol._problem.terms import first_state_space, on_present_shape
 from nncontrol._run.build import build_problem
 from nncontrol._run.checkpoints import CHECKPOINT_FILE, read_checkpoint
 from nncontrol._run.config import Settings, gather
@@ -30,9 +30,6 @@ from nncontrol.controls import (
     Control,
     NeuralControl,
     eval_until_fit,
-    parts_of,
-    support_of,
-    times_of,
 )
 from nncontrol.data import Stencil
 from nncontrol.report import SUMMARY_FILE
@@ -75,7 +72,7 @@ class Run:
             state, fields = self._state(points, times), field_spaces(self.problem)
             results = {
                 name: self._unknown(name, fields.get(name), points, times)
-                for name in parts_of(self.control)
+                for name in self.control.unknowns()
             }
             for name, space in family_spaces(self.problem).items():
                 space = present_space(self.problem, space)
@@ -92,7 +89,7 @@ class Run:
             return {}
         if times is None:
             return {"state": _evaluate(present_space(problem, space), state, points)}
-        timed = any(times_of(part) is not None for part in parts_of(self.control).values())
+        timed = any(part.times is not None for part in self.control.unknowns().values())
         if levels is None and not timed:
             raise InputError("There are times to predict at, but the problem is steady.")
         # A control in time has values also where a layer of one's own gives no state.
@@ -103,11 +100,11 @@ class Run:
         return {"state": _evaluate(present_space(problem, space), state, points, in_time)}
 
     def _unknown(self, name: str, space: Space | None, points: Any, times: Any) -> Any:
-        problem, parts = self.problem, parts_of(self.control)
-        value, levels, in_time = parts[name].value().cpu(), times_of(parts[name]), None
+        problem, parts = self.problem, self.control.unknowns()
+        value, levels, in_time = parts[name].value().cpu(), parts[name].times, None
         if levels is not None:
             at = levels if times is None else times
-            trailing = len(experiment_inputs(problem))
+            trailing = len(problem.experiment_inputs)
             in_time = acting_weights(problem.layer, parts, trailing, name, at.ravel())
         if space is not None:
             return self._field(parts[name], space, points, in_time, by_level=times is None)
@@ -131,7 +128,7 @@ class Run:
             inside[error.rows] = False
             points = np.where(inside[:, None], points, space.dof_coordinates[0])
             found = _evaluate(space, value, points, in_time)
-        support, levels = support_of(part), times_of(part)
+        support, levels = part.support, part.times
         # On a moved mesh, a network's field has moved with the DoFs.
         whole = support is not None and support.dofs is None and support.space is space
         if isinstance(part, NeuralControl) and whole:
@@ -160,7 +157,7 @@ def present_space(problem: Problem, space: Any) -> Any:
 
 def field_spaces(problem: Problem) -> dict[str, Space]:
     """The spaces of the unknowns that have a value wherever the state has: not of a time series."""
-    supports = {name: support_of(part) for name, part in parts_of(problem.control).items()}
+    supports = {name: part.support for name, part in problem.control.unknowns().items()}
     spaces = {name: s.space for name, s in supports.items() if s is not None and s.has_cells()}
     spaces = {name: present_space(problem, space) for name, space in spaces.items()}
     if (state := first_state_space(problem)) is None:

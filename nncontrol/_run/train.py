@@ -20,7 +20,6 @@ from nncontrol._core import ranks
 from nncontrol._core.errors import InputError, NNControlError, SolveError, out_of_memory
 from nncontrol._io.files import write_atomically
 from nncontrol._io.yaml import parse_yaml
-from nncontrol._problem.terms import problem_name
 from nncontrol._run import console, folder
 from nncontrol._run.build import build_problem, build_strategy
 from nncontrol._run.checkpoints import CHECKPOINT_FILE, AtomicIO, Safekeeper, read_checkpoint
@@ -83,7 +82,7 @@ def train(settings: Settings, resume: Path | None, accept_changes: bool) -> int:
         stack.enter_context(threadpool_limits(1, "blas"))
         if trainer.is_global_zero:
             output = settings["output"].path() if settings.get("output") else Path("lightning_logs")
-            parent = _shortest(output) / problem_name(strategy.problem)
+            parent = _shortest(output) / strategy.problem.display_name
             run = stack.enter_context(folder.occupied(resume, parent, worth_keeping))
             if resume is None:
                 write_atomically(run / CONFIG_FILE, config.encode())

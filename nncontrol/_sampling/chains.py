@@ -85,7 +85,7 @@ class Chains:
     def begin(cls, density: Density, count: int, seed: int, tick: Callable[[], object]) -> Chains:
         modes, shares = find_modes(density, tick)
         # Where a mode is pressed against a bound, its Gaussian's centre lies beyond.
-        origins = np.array([m.x - m.reference.colour(m.reference.pull(m.gradient)) for m in modes])
+        origins = np.array([m.x - m.reference.colour(m.reference.vjp(m.gradient)) for m in modes])
         homes = np.searchsorted(shares.cumsum(), (np.arange(count) + 0.5) / count)
         points = tuple(
             _dispersed(modes[home], origins[home], np.random.default_rng([seed, chain]))
@@ -249,7 +249,7 @@ def _arrays(reference: Reference) -> tuple[Array, Array, Array]:
 def _dispersed(mode: Mode, origin: Array, random: np.random.Generator) -> Point:
     """A start from wider than the Gaussian, in the directions that the data inform."""
     reference = mode.reference
-    p, z = random.standard_normal(len(origin)), reference.pull(mode.gradient)
+    p, z = random.standard_normal(len(origin)), reference.vjp(mode.gradient)
     wide = p @ reference.basis.T @ reference.basis
     wide[reference.density.plain] = p[reference.density.plain]
     p += (_OVERDISPERSION - 1) * wide

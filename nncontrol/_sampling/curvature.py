@@ -69,9 +69,9 @@ class Mode:
         if not (steps and self._density.constrained):
             return self
         density, reference, (rows, _, distances) = self._density, self.reference, self._limits()
-        normals = reference.pull(rows[finite := np.isfinite(distances)])
+        normals = reference.vjp(rows[finite := np.isfinite(distances)])
         normals /= np.linalg.norm(normals, axis=1, keepdims=True)
-        z = nearest(normals, distances[finite], -reference.pull(self.gradient))
+        z = nearest(normals, distances[finite], -reference.vjp(self.gradient))
         x = (self.x + reference.colour(z)).clip(density.lower, density.upper)
         if density.probe(x) < (math.inf if (distances < -0.01).any() else self.energy - 0.1):
             return Mode(density, x).polished(steps - 1)
@@ -92,7 +92,7 @@ class Mode:
 
     def _margins(self, deviations: float) -> Array:
         """The excesses that lie so far beyond the constraints."""
-        margins, normals = self.slack.copy(), self.reference.pull(self._slopes)
+        margins, normals = self.slack.copy(), self.reference.vjp(self._slopes)
         margins[self._near] += deviations * np.linalg.norm(normals, axis=1)
         return margins
 
@@ -103,7 +103,7 @@ class Mode:
         sides = (side[density.plain] for side in (self.x - density.lower, density.upper - self.x))
         rows, gaps = np.vstack([self._slopes, -unit, unit]), np.hstack([-self._excess, *sides])
         with np.errstate(divide="ignore", invalid="ignore"):
-            return rows, gaps, gaps / np.linalg.norm(self.reference.pull(rows), axis=1)
+            return rows, gaps, gaps / np.linalg.norm(self.reference.vjp(rows), axis=1)
 
     def _narrow(self) -> bool:
         """Fits the reference into the room that the constraints leave. False if it did fit."""
@@ -111,7 +111,7 @@ class Mode:
         rows, gaps, distances = self._limits()
         near = [i for i in np.argsort(distances) if abs(distances[i]) < 1][:_MOST_WALLS]
         for wall in range(len(near)):
-            lengths = np.linalg.norm(normals := self.reference.pull(rows[near]), axis=1)
+            lengths = np.linalg.norm(normals := self.reference.vjp(rows[near]), axis=1)
             normals, distances = normals / lengths[:, None], gaps[near] / lengths
             points.append(deepest(normals, distances, wall))
             if (width := distances[wall] - normals[wall] @ points[-1]) < 0.5:
@@ -178,7 +178,7 @@ class Mode:
                 products[row] += (ahead - behind) / (2 * step)
             except FAILURES:
                 known[row] = False
-        return np.where(known[:, None], self.reference.pull(products), directions)
+        return np.where(known[:, None], self.reference.vjp(products), directions)
 
     def _rise(self, move: Array, slack: Array | float) -> float:
         """Of U. A move may slide along a bound that it crosses by less than a deviation."""

@@ -29,7 +29,6 @@ from nncontrol._problem.recipe import Recipe
 from nncontrol._problem.terms import (
     cost_of,
     fitted_batch,
-    is_constrained,
     misfit_of,
     penalty_of,
     residual_of,
@@ -39,12 +38,7 @@ from nncontrol.controls import (
     FieldControl,
     VectorControl,
     cold_start,
-    is_logarithmic,
     layer_inputs,
-    parameter_groups,
-    parts_of,
-    prior_of,
-    support_of,
 )
 from nncontrol.optim import Constraint, Objective, excess_of
 from nncontrol.strategies import ConstrainedDescent
@@ -83,7 +77,7 @@ class Density:
 
     def __init__(self, problem: Problem) -> None:
         _check_problem(problem)
-        self.problem, self._parts = problem, parts_of(problem.control)
+        self.problem, self._parts = problem, problem.control.unknowns()
         self._batch = fitted_batch(problem)
         self._layers: list[Any] = [
             module
@@ -96,7 +90,7 @@ class Density:
         self._sampled: list[tuple[str, Any]] = []
         columns = [np.zeros((6, 0))]
         for name, part in self._parts.items():
-            if groups := parameter_groups(part, False):
+            if groups := part.parameter_groups(False):
                 columns.append(_entries(name, part))
                 self._parameters += groups[0]["params"]
                 self._sampled.append((name, part))
@@ -106,7 +100,7 @@ class Density:
         self._select(self._table[0] < self._table[1])
         self.walls, self.curved = Affine.empty(self.size), np.zeros(0, int)
         self._tied, self._ties = np.zeros(0, int), Affine.empty(self.size)
-        self.constrained = is_constrained(problem)
+        self.constrained = problem.is_constrained
         if self.constrained:
             with self.borrowed():
                 self._sort_constraints()
@@ -268,9 +262,9 @@ class Density:
         self._all_logs = np.flatnonzero(free)[self.log]
         ends = np.searchsorted(self._owners[free], range(len(self._sampled) + 1))
         self.fields: list[tuple[slice, Any]] = [
-            (slice(ends[i], ends[i + 1]), prior_of(part))
+            (slice(ends[i], ends[i + 1]), part.entry_prior)
             for i, (_, part) in enumerate(self._sampled)
-            if support_of(part) is not None
+            if part.support is not None
         ]
 
     def _sort_constraints(self) -> None:
@@ -377,13 +371,13 @@ def _entries(name: str, part: Any) -> Array:
             f"{name} is a {type(part).__name__}, which cannot be sampled. Scalars, vectors and "
             "fields with a prior can. To hold it fixed, freeze it with `requires_grad_(False)`."
         )
-    log, field = is_logarithmic(part), support_of(part) is not None
-    if field and prior_of(part) is None:
+    log, field = part.logarithmic, part.support is not None
+    if field and part.entry_prior is None:
         raise InputError(
             f"The field {name} has no prior, so its posterior would depend on the mesh, or not "
             "exist. Add one, as in `FieldControl(V, prior=priors.Matern(V, sigma, length, mean))`."
         )
-    (group,) = parameter_groups(part, False)
+    (group,) = part.parameter_groups(False)
     start = group["params"][0].numpy(force=True).ravel()
     lower, upper = (
         np.full(len(start), none) if bound is None else bound.numpy(force=True).ravel()
@@ -393,6 +387,6 @@ def _entries(name: str, part: Any) -> Array:
         raise UnsupportedError(f"The field {name} cannot be sampled where its bounds are equal.")
     if field and log:
         lower, upper, start = np.exp(lower).clip(_TINY), np.exp(upper), np.exp(start)
-    prior, start = prior_of(part), start.clip(lower, upper)
+    prior, start = part.entry_prior, start.clip(lower, upper)
     spread = 0 if field or prior is None else prior.sigma.numpy(force=True).ravel()
     return np.stack(np.broadcast_arrays(lower, upper, start, spread, log, field))

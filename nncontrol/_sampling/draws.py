@@ -14,7 +14,7 @@ from nncontrol._io.files import write_json, write_npz
 from nncontrol._io.format import FORMAT_VERSION
 from nncontrol._sampling.chains import STATISTICS, Chains
 from nncontrol._sampling.diagnostics import diagnose
-from nncontrol.controls import listed_parts, parts_of, support_of, times_of
+from nncontrol.controls import listed_parts
 from nncontrol.report import HISTORY_FILE, SUMMARY_FILE, Sampled, draw_posterior
 
 _SIZE = 400
@@ -47,8 +47,8 @@ class Draws(Mapping[str, Tensor]):
         self._statistics["acceptance"] /= stride
         self._listed = listed_parts(density.problem.control, among=density.names())
         self._listed = {k: v for k, v in self._listed.items() if len(v) == self._entries(k)}
-        parts = parts_of(density.problem.control)
-        self._parts = {k: (support_of(p), times_of(p), p.truth) for k, p in parts.items()}
+        parts = density.problem.control.unknowns()
+        self._parts = {k: (p.support, p.times, p.truth) for k, p in parts.items()}
         found = {name: torch.from_numpy(diagnose(x.numpy())) for name, x in self._values.items()}
         self.rhat, self.ess, self.ess_tail = ({k: v[i] for k, v in found.items()} for i in range(3))
         self.solves, self.failed = (int(self._statistics[k].sum()) for k in ("solves", "failed"))

@@ -37,7 +37,7 @@ class Reference:
         """L z."""
         return self._base(z + z @ self.basis.T @ self.core.T @ self.basis, "colour")
 
-    def pull(self, gradient: Array) -> Array:
+    def vjp(self, gradient: Array) -> Array:
         """Lᵀ g: a gradient in x, as one in z."""
         y = self._base(gradient, "colour_t")
         return y + y @ self.basis.T @ self.core @ self.basis
@@ -98,9 +98,9 @@ class Reference:
     def _find_normal(self, wall: int) -> tuple[Array, Array]:
         """Its unit normal in z, and the effect of that on each distance."""
         if (row := wall - len(self._bounded)) < 0:
-            normal = self.pull(np.eye(1, self.density.size, self._bounded[wall])[0])
+            normal = self.vjp(np.eye(1, self.density.size, self._bounded[wall])[0])
         else:
-            normal = self.pull(self.density.walls.matrix[row])
+            normal = self.vjp(self.density.walls.matrix[row])
         normal /= np.linalg.norm(normal)
         return normal, self._across(self.colour(normal))
 

@@ -54,7 +54,7 @@ def point_at(reference: Reference, origin: Array, z: Array) -> Point:
     density = reference.density
     x = (origin + reference.colour(z)).clip(density.lower, density.upper)
     energy, gradient = density(x)
-    return Point(z, x, energy, reference.pull(gradient) - z)
+    return Point(z, x, energy, reference.vjp(gradient) - z)
 
 
 class Transition:
@@ -194,7 +194,7 @@ class Transition:
         try:
             return point_at(self._reference, self._origin, z), p
         except Violated as error:
-            normal = self._reference.pull(error.slope)
+            normal = self._reference.vjp(error.slope)
             if not (bounce and 0 < normal @ normal < math.inf):
                 raise
         return self._drift(z, p - 2 * (normal @ p) / (normal @ normal) * normal, time, False)

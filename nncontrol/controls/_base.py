@@ -28,7 +28,9 @@ class Control(Trainable):
     """
 
     truth: Tensor | None
-    _prior: Prior | None = None  # That of its `_entries`.
+    entry_prior: Prior | None = None  # That of its `entries`.
+    logarithmic = False  # Whether its parameters are the logarithms of its entries.
+    names: list[str] | None = None  # The user's, for its entries or amplitudes.
     _is_input = True  # Whether the layer is called with its value.
 
     def __init__(self) -> None:
@@ -36,8 +38,8 @@ class Control(Trainable):
         self.name = "control"
         self.layer = None
         self.register_buffer("truth", None, persistent=False)
-        self._support: Support | None = None
-        self._times: Any = None  # Those of the value's first axis, if it changes with time.
+        self.support: Support | None = None
+        self.times: Any = None  # Those of the value's first axis, if it changes with time.
         self._experiments: tuple[Tensor, ...] = ()
         self._held_out: Tensor | None = None
 
@@ -47,11 +49,11 @@ class Control(Trainable):
 
     def values(self) -> dict[str, Tensor]:
         """The value of each of the problem's unknowns, by name, in the layer's order."""
-        return {name: part.value() for name, part in self._unknowns().items()}
+        return {name: part.value() for name, part in self.unknowns().items()}
 
     def unknown(self, name: str) -> Control:
         """The control that the problem was given under this name."""
-        if name not in (parts := self._unknowns()):
+        if name not in (parts := self.unknowns()):
             raise InputError(f"There is no unknown {name!r}, only {', '.join(parts)}.")
         return parts[name]
 
@@ -64,31 +66,31 @@ class Control(Trainable):
         return solve_all(self.layer, self._solver(), self._experiments, self._held_out)
 
     @property
-    def _samples(self) -> Any:
+    def samples(self) -> Any:
         """The measurements of this field itself, if there are any."""
         return getattr(self, "_settings", {}).get("samples")
 
     def _solver(self) -> Callable[..., Tensor]:
         """The layer at the present values, as a function of the experiments' inputs."""
         assert self.layer is not None
-        return partial(self.layer, *(p.value() for p in self._unknowns().values() if p._is_input))
+        return partial(self.layer, *(p.value() for p in self.unknowns().values() if p._is_input))
 
-    def _unknowns(self) -> dict[str, Control]:
+    def unknowns(self) -> dict[str, Control]:
         return {self.name: self}
 
     def _meet_layer(self, layer: nn.Module) -> None:
         """Is shown the layer of the problem that it joins."""
 
-    def _entries(self, value: Tensor) -> Tensor:
+    def entries(self, value: Tensor) -> Tensor:
         """The entries of a value that training can change, flat."""
-        return (value if self._support is None else self._support.restrict(value)).reshape(-1)
+        return (value if self.support is None else self.support.restrict(value)).reshape(-1)
 
     def _entry_names(self, count: int) -> Sequence[str]:
-        if self._times is not None:  # A history is drawn, and not listed.
+        if self.times is not None:  # A history is drawn, and not listed.
             return []
         return [self.name] if count == 1 else [f"{self.name}[{i}]" for i in range(count)]
 
-    def _parameter_groups(self, with_metric: bool) -> list[dict[str, Any]]:
+    def parameter_groups(self, with_metric: bool) -> list[dict[str, Any]]:
         """The trainable parameters, in groups with their `lower`, `upper` and `metric`."""
         layer = {id(p) for p in self.layer.parameters()} if self.layer is not None else set()
         own = [p for p in self.parameters() if p.requires_grad and id(p) not in layer]
@@ -107,11 +109,11 @@ class JointControl(Control):
     def value(self) -> Tensor:
         raise InputError(f"There are several unknowns ({', '.join(self._named)}): use `values()`.")
 
-    def _unknowns(self) -> dict[str, Control]:
+    def unknowns(self) -> dict[str, Control]:
         return self._named
 
-    def _parameter_groups(self, with_metric: bool) -> list[dict[str, Any]]:
-        return [g for part in self._named.values() for g in part._parameter_groups(with_metric)]
+    def parameter_groups(self, with_metric: bool) -> list[dict[str, Any]]:
+        return [g for part in self._named.values() for g in part.parameter_groups(with_metric)]
 
 
 def join(

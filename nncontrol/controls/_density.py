@@ -38,34 +38,34 @@ class DensityControl(Control):
         threshold: Where the projection is steepest.
     """
 
-    _support: Support
+    support: Support
 
     def __init__(
         self, field: Control, radius: float = 0.0, *, sharpness: float = 0.0, threshold: float = 0.5
     ) -> None:
         super().__init__()
-        if not isinstance(field, Control) or field._support is None:
+        if not isinstance(field, Control) or field.support is None:
             raise InputError(
                 "A DensityControl wraps a field or a network, as in "
                 f"`DensityControl(FieldControl(V, 0.5, lower=0, upper=1), 0.1)`, not {field!r:.60}."
             )
-        if field._prior is not None:
+        if field.entry_prior is not None:
             raise UnsupportedError(
                 "The field of a DensityControl cannot have a prior. Its `radius` makes it smooth."
             )
-        field._support.need_values("A DensityControl")
+        field.support.need_values("A DensityControl")
         inner: Any = field
-        added = hasattr(inner, "_set_bounds") and _unit_bounds(inner._settings, field._support)
+        added = hasattr(inner, "_set_bounds") and _unit_bounds(inner._settings, field.support)
         self._unbounded = field._settings if added else None
         if added:
             inner._settings = inner._settings | added
             inner._set_bounds()
-        self.field, self._support, self.truth = field, field._support, field.truth
-        self._times, self._settings = field._times, {"samples": field._samples}
+        self.field, self.support, self.truth = field, field.support, field.truth
+        self.times, self._settings = field.times, {"samples": field.samples}
         self.radius, self.sharpness, self.threshold = radius, sharpness, threshold
 
     def value(self) -> Tensor:
-        density = self._support.restrict(self.field.value())
+        density = self.support.restrict(self.field.value())
         if self._filter is not None:
             density = SparseProduct.apply(density, *self._filter)
         if (beta := self.sharpness) > 0:
@@ -73,13 +73,13 @@ class DensityControl(Control):
             density = (low + torch.tanh(beta * (density - self.threshold))) / (low + high)
         # Rounding must not take it past 0 or 1, nor a clamp take away the slope there.
         rounding = (density.clamp(0, 1) - density).detach()
-        return self._support.extend(density + rounding.where(rounding.abs() < 1e-12, 0.0))
+        return self.support.extend(density + rounding.where(rounding.abs() < 1e-12, 0.0))
 
     def solid(self, level: float = 0.5) -> meshio.Mesh:
         """The cells whose mean density is at least `level`. Save them with `.write("part.vtu")`."""
         import meshio
 
-        support, value = self._support, self.value().detach().cpu()
+        support, value = self.support, self.value().detach().cpu()
         if value.ndim > 1 or component_count(support.space) > 1 or not support.has_cells():
             raise UnsupportedError("Only a scalar density on cells, at one time, has a solid.")
         whole = support.space.to_meshio({"density": value})
@@ -100,7 +100,7 @@ class DensityControl(Control):
             if not (isinstance(value, Real) and 0 <= float(value) < most):
                 raise InputError(f"`{name}` must be a number in [0, {most}), not {value!r:.60}.")
         if name == "radius" and value != vars(self).get(name):
-            self._filter: Any = _cone(self._support, value) if value else None
+            self._filter: Any = _cone(self.support, value) if value else None
         if name == "field" and self._unbounded and hasattr(value, "network"):
             # Stored weights without this mark are of an unbounded field.
             self.register_buffer("bounded", torch.tensor(True))
@@ -115,8 +115,8 @@ class DensityControl(Control):
             field._set_bounds()
         super()._load_from_state_dict(state, prefix, *rest)
 
-    def _parameter_groups(self, with_metric: bool) -> list[dict[str, Any]]:
-        return self.field._parameter_groups(with_metric)
+    def parameter_groups(self, with_metric: bool) -> list[dict[str, Any]]:
+        return self.field.parameter_groups(with_metric)
 
 
 def _unit_bounds(settings: dict[str, Any], support: Support) -> dict[str, Any]:

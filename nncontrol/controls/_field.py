@@ -38,7 +38,7 @@ class FieldControl(VectorControl):
             penalty joins the regularisation, and the optimiser measures its steps by it.
     """
 
-    _support: Support
+    support: Support
 
     def __init__(
         self,
@@ -69,13 +69,13 @@ class FieldControl(VectorControl):
                         "exp(m) in the form."
                     )
         super().__init__(**entries, log=log)
-        self._support, self._times, self.prior = support, support.times, prior
+        self.support, self.times, self.prior = support, support.times, prior
         self._settings = {**entries, "log": log, "samples": samples}
         if self.truth is not None:
             self.truth = support.extend(self.truth)
 
     def value(self) -> Tensor:
-        return self._support.extend(super().value())
+        return self.support.extend(super().value())
 
     def _set_bounds(self) -> None:
         """Takes up the bounds in `_settings`."""
@@ -84,7 +84,7 @@ class FieldControl(VectorControl):
                 setattr(self, key, bound.to(self.parameter))
 
     def _plain_metric(self) -> Any:
-        return self._support.metric()
+        return self.support.metric()
 
 
 class InitialConditionControl(FieldControl):

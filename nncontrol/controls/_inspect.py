@@ -19,18 +19,11 @@ from nncontrol.controls._base import Control
 from nncontrol.controls._density import DensityControl
 from nncontrol.controls._experiments import solve_apart
 from nncontrol.controls._module import ModuleControl
-from nncontrol.controls._support import Support
-from nncontrol.data import Measurements
 
 if TYPE_CHECKING:
     from nncontrol.priors import Prior
 
 _MOST_LISTED = 20
-
-
-def parts_of(control: Control) -> dict[str, Control]:
-    """The problem's unknowns by name: the control itself, or those that it joins."""
-    return control._unknowns()
 
 
 def state_apart(control: Control, experiments: Sequence[Tensor], size: int | None) -> Tensor:
@@ -39,26 +32,14 @@ def state_apart(control: Control, experiments: Sequence[Tensor], size: int | Non
     return solve_apart(control.layer, control._solver(), experiments, size)
 
 
-def support_of(part: Control) -> Support | None:
-    """Where a field lives. None for an unknown that is only numbers."""
-    return part._support
-
-
-def times_of(part: Control) -> Any:
-    """The (n,) times of a control that changes with time, and otherwise None."""
-    return part._times
-
-
-def prior_of(part: Control) -> Prior | None:
-    """The prior of its `entries_of`."""
-    return part._prior
-
-
 def parameter_priors(control: Control) -> list[tuple[Tensor, Prior]]:
     """Each parameter with a prior, and that prior as it is for small changes of the parameter."""
-    parts: list[Any] = [part for part in control._unknowns().values() if part._prior is not None]
+    parts: list[Any] = [
+        part for part in control.unknowns().values() if part.entry_prior is not None
+    ]
     return [
-        (p.parameter, p._prior.divided(p.parameter.exp()) if p._log else p._prior) for p in parts
+        (p.parameter, p.entry_prior.divided(p.parameter.exp()) if p.logarithmic else p.entry_prior)
+        for p in parts
     ]
 
 
@@ -70,10 +51,6 @@ def range_of(part: Control) -> tuple[Tensor | float, Tensor | float]:
     lower, upper = given.get("lower"), given.get("upper")
     none = 0.0 if given.get("log") else -math.inf
     return none if lower is None else lower, math.inf if upper is None else upper
-
-
-def samples_of(part: Control) -> Measurements | None:
-    return part._samples
 
 
 def samples_of_law(part: ModuleControl) -> tuple[Tensor, Tensor] | None:
@@ -88,32 +65,8 @@ def operand_names(part: ModuleControl, own: list[str]) -> list[str]:
     return given
 
 
-def truth_at(part: ModuleControl, operands: Tensor) -> Tensor | None:
-    return part._truth_at(operands)
-
-
-def entries_of(part: Control, value: Tensor) -> Tensor:
-    """The entries of a value that training can change, flat."""
-    return part._entries(value)
-
-
-def parameter_groups(control: Control, with_metric: bool) -> list[dict[str, Any]]:
-    """The trainable parameters, in groups with their `lower`, `upper` and `metric`."""
-    return control._parameter_groups(with_metric)
-
-
-def given_names(part: Control) -> list[str] | None:
-    """The user's names for its entries, or for its amplitudes."""
-    return getattr(part, "_names", None)
-
-
-def is_logarithmic(part: Control) -> bool:
-    """Whether its parameters are the logarithms of its entries."""
-    return getattr(part, "_log", False)
-
-
 def has_truth(control: Control) -> bool:
-    return any(part.truth is not None for part in control._unknowns().values())
+    return any(part.truth is not None for part in control.unknowns().values())
 
 
 def listed_parts(
@@ -125,8 +78,8 @@ def listed_parts(
     """
     listed: dict[str, list[str]] = {}
     with torch.no_grad():
-        for name, part in control._unknowns().items():
-            count = len(part._entries(part.value()))
+        for name, part in control.unknowns().items():
+            count = len(part.entries(part.value()))
             wanted = count <= room and (among is None or name in among)
             if wanted and (labels := list(part._entry_names(count))):
                 listed[name] = labels
@@ -139,18 +92,18 @@ def listed_parts(
 
 
 def listed_values(control: Control, listed: dict[str, list[str]]) -> dict[str, float]:
-    parts, values = control._unknowns(), dict[str, float]()
+    parts, values = control.unknowns(), dict[str, float]()
     for name, labels in listed.items():
-        entries = parts[name]._entries(parts[name].value().detach())
+        entries = parts[name].entries(parts[name].value().detach())
         values.update(zip(labels, entries.tolist(), strict=True))
     return values
 
 
 def listed_truths(control: Control) -> dict[str, float]:
-    parts, truths = control._unknowns(), dict[str, float]()
+    parts, truths = control.unknowns(), dict[str, float]()
     for name, labels in listed_parts(control).items():
         if (truth := parts[name].truth) is not None:
-            truths.update(zip(labels, parts[name]._entries(truth).tolist(), strict=True))
+            truths.update(zip(labels, parts[name].entries(truth).tolist(), strict=True))
     return truths
 
 
@@ -158,8 +111,8 @@ def mean_squared_error(control: Control) -> float | None:
     """Over the entries of every unknown whose truth is known; None if there is none."""
     with torch.no_grad():
         errors = [
-            part._entries(part.value() - part.truth)
-            for part in control._unknowns().values()
+            part.entries(part.value() - part.truth)
+            for part in control.unknowns().values()
             if part.truth is not None
         ]
     return torch.cat(errors).square().mean().item() if errors else None

@@ -86,7 +86,7 @@ class ModuleControl(Control):
         around = [law for law in laws if self.module in law.modules()]
         vars(self)["_law"] = around[0] if len(around) == 1 else self.module
 
-    def _truth_at(self, operands: Tensor) -> Tensor | None:
+    def truth_at(self, operands: Tensor) -> Tensor | None:
         if (truth := vars(self)["_true_law"]) is None:
             return None
         with torch.no_grad():
@@ -116,7 +116,7 @@ class ModuleControl(Control):
             for i in range(parameter.numel())
         ]
 
-    def _parameter_groups(self, with_metric: bool) -> list[dict[str, Any]]:
+    def parameter_groups(self, with_metric: bool) -> list[dict[str, Any]]:
         return [{"params": list(self._trained().values())}] if self._trained() else []
 
     def _check_effect(self, terms: Sequence[Any]) -> None:
@@ -140,7 +140,7 @@ def law_of(part: ModuleControl) -> nn.Module:
 
 def check_effects(control: Control, terms: Sequence[Any]) -> None:
     """Refuses a module on which the misfit, the penalty and the constraints do not depend."""
-    for part in control._unknowns().values():
+    for part in control.unknowns().values():
         if isinstance(part, ModuleControl):
             part._check_effect(terms)
 
@@ -148,7 +148,7 @@ def check_effects(control: Control, terms: Sequence[Any]) -> None:
 def layer_inputs(control: Control, values: Iterable[Tensor]) -> list[Tensor]:
     """Those of the unknowns' values that the layer is called with."""
     return [
-        v for v, part in zip(values, control._unknowns().values(), strict=True) if part._is_input
+        v for v, part in zip(values, control.unknowns().values(), strict=True) if part._is_input
     ]
 
 
@@ -158,7 +158,7 @@ def call_with_weights(control: Control, function: Callable[..., Tensor], *given:
     `given` has a value for each unknown, and then the inputs of the experiments. The result must
     depend on the parameters through those alone, since only their gradients are exchanged.
     """
-    parts, state, holder = list(control._unknowns().values()), {}, nn.Module()
+    parts, state, holder = list(control.unknowns().values()), {}, nn.Module()
     for i, (part, value) in enumerate(zip(parts, given, strict=False)):
         if isinstance(part, ModuleControl):
             holder.add_module(str(i), part.module)
@@ -180,7 +180,7 @@ def call_with_weights(control: Control, function: Callable[..., Tensor], *given:
     tensors = result if isinstance(result, tuple) else [result]
     reached = {leaf for tensor in tensors for leaf in leaves(tensor, _GIVEN)}
     for part in parts:
-        if any(not reached.isdisjoint(g["params"]) for g in part._parameter_groups(False)):
+        if any(not reached.isdisjoint(g["params"]) for g in part.parameter_groups(False)):
             raise UnsupportedError(
                 f"On several processes, `observe` and the layer can read the control {part.name!r} "
                 "only by its `value()`. Use that, or train in one process."

@@ -43,7 +43,7 @@ class NeuralControl(Control):
         times: As for `FieldControl`. The network then sees the time as its last coordinate.
     """
 
-    _support: Support
+    support: Support
     _centre: Tensor
     _radius: Tensor
     _inputs: Tensor
@@ -63,10 +63,10 @@ class NeuralControl(Control):
         times: Any = None,
     ) -> None:
         super().__init__()
-        self._support = support = (
+        self.support = support = (
             space if isinstance(space, Support) else Support(space, times=times)
         )
-        self._times, (nodes, components) = support.times, support.nodes()
+        self.times, (nodes, components) = support.times, support.nodes()
         given = {"start": start, "lower": lower, "upper": upper, "truth": truth}
         entries = support.settings(given, log)
         self._settings: dict[str, Any] = {**entries, "log": log, "samples": samples}
@@ -89,15 +89,15 @@ class NeuralControl(Control):
 
     def value(self) -> Tensor:
         values = self._map(self._output(self._inputs, self._components))
-        return self._support.extend(self._support.from_nodes(values))
+        return self.support.extend(self.support.from_nodes(values))
 
     def at(self, points: Any, times: Any = None) -> Tensor:
         """The field at any (n, dim) points: (n,), or (n, components) for a vector field.
 
         A control in time needs `times`: one for all points, or one for each.
         """
-        x = torch.from_numpy(as_points(points, self._support.points.shape[1]))
-        if (times is None) != (self._times is None):
+        x = torch.from_numpy(as_points(points, self.support.points.shape[1]))
+        if (times is None) != (self.times is None):
             raise InputError("`at` takes `times` if and only if the control has `times`.")
         if times is not None:
             if (t := as_tensor(times).cpu()).shape not in ((), (len(x),)):
@@ -109,7 +109,7 @@ class NeuralControl(Control):
 
     def _set_bounds(self) -> None:
         """Takes up the start and the bounds in `_settings`."""
-        support, log = self._support, self._settings["log"]
+        support, log = self.support, self._settings["log"]
         start, lower, upper = (
             None if (x := self._settings[key]) is None else support.at_nodes(x)
             for key in ("start", "lower", "upper")
@@ -127,12 +127,12 @@ class NeuralControl(Control):
         from scipy.spatial import KDTree
 
         # Space and time have different units, and are compared on the network's scale.
-        scale = self._radius.cpu() if self._times is not None else 1.0
+        scale = self._radius.cpu() if self.times is not None else 1.0
         apart = 10 * float((self._radius.cpu() / scale).norm())
         dofs, wanted = (
             torch.column_stack([x.cpu() / scale, apart * c.cpu()]).numpy()
             for x, c in [
-                (torch.from_numpy(self._support.nodes()[0]), self._components),
+                (torch.from_numpy(self.support.nodes()[0]), self._components),
                 (points, components),
             ]
         )
@@ -151,13 +151,13 @@ def as_network(field: Control, network: Network) -> Control:
     if isinstance(field, DensityControl):  # It stays, since phases may know it by name.
         field.field = as_network(field.field, network)
         return field
-    if field._prior is not None:
+    if field.entry_prior is not None:
         raise UnsupportedError(
             f"{field.name} has a prior, which is a density of its DoF values and not of a "
             "network's weights. Leave out either the prior or the network."
         )
     settings: Any = field._settings
-    return NeuralControl(field._support, network, **settings)
+    return NeuralControl(field.support, network, **settings)
 
 
 def build_network(network: Network, inputs: int, outputs: int) -> nn.Module:

@@ -21,7 +21,7 @@ def regression_data(control: Control, coarse: bool) -> dict[str, Data]:
 
     A network with none is sampled from its truth: at every DoF, or at a few if `coarse`.
     """
-    parts = control._unknowns()
+    parts = control.unknowns()
     data: dict[str, Data] = {
         name: _samples(part, coarse)
         for name, part in parts.items()
@@ -49,22 +49,22 @@ def regression_residual(part: Control, samples: Batch) -> Tensor:
 
 
 def _known(part: Control) -> bool:
-    return part._samples is not None or part.truth is not None
+    return part.samples is not None or part.truth is not None
 
 
 def _samples(network: NeuralControl, coarse: bool) -> Data:
-    if (samples := network._samples) is not None:
+    if (samples := network.samples) is not None:
         if network._map.log and (samples.values <= 0).any():
             raise InputError(f"{network.name} is on a log scale: its samples must be positive.")
-        return samples if network._times is None else _with_times(samples)
+        return samples if network.times is None else _with_times(samples)
     assert network.truth is not None
-    support = network._support
+    support = network.support
     points, components = support.nodes()
     places = points.copy()
-    if network._times is not None:  # The whole time counts as much as the longest side.
-        places[:, -1] *= np.ptp(support.points, axis=0).max() / np.ptp(network._times)
+    if network.times is not None:  # The whole time counts as much as the longest side.
+        places[:, -1] *= np.ptp(support.points, axis=0).max() / np.ptp(network.times)
     rows = np.flatnonzero(_spread(places)) if coarse else np.arange(len(points))
-    data = DofData(points[rows], support.at_nodes(network._entries(network.truth))[rows])
+    data = DofData(points[rows], support.at_nodes(network.entries(network.truth))[rows])
     data.training = data.training._replace(components=torch.from_numpy(components[rows]))
     return data
 
@@ -88,7 +88,7 @@ def _table(part: ModuleControl, coarse: bool) -> tuple[Tensor, Tensor] | None:
     count = 5 ** min(len(first), 3) if coarse else 1024
     shares = torch.quasirandom.SobolEngine(len(first)).draw(count - 1, dtype=torch.float64)
     operands = torch.vstack([first + shares * (last - first), last])
-    return None if (values := part._truth_at(operands)) is None else (operands, values)
+    return None if (values := part.truth_at(operands)) is None else (operands, values)
 
 
 def _spread(points: Any) -> Any:
@@ -105,7 +105,7 @@ def _spread(points: Any) -> Any:
 
 
 def _why(parts: dict[str, Control]) -> str:
-    fields = {name: part for name, part in parts.items() if part._support is not None}
+    fields = {name: part for name, part in parts.items() if part.support is not None}
     if modules := [name for name, part in parts.items() if isinstance(part, ModuleControl)]:
         return (
             f"{' and '.join(modules)} has neither `samples`, nor a `truth` and the ranges of a "

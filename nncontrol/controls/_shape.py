@@ -105,9 +105,9 @@ class ShapeControl(Control):
         gaps = np.abs(crossed - self._points().numpy(force=True))[boundary.nodes].max(axis=1)
         return where if (gaps < _TOUCHING * boundary.depths).all() else None
 
-    def _parameter_groups(self, with_metric: bool) -> list[dict[str, Any]]:
+    def parameter_groups(self, with_metric: bool) -> list[dict[str, Any]]:
         metric = self._body.stiffness if with_metric else None
-        return [{**group, "metric": metric} for group in super()._parameter_groups(with_metric)]
+        return [{**group, "metric": metric} for group in super().parameter_groups(with_metric)]
 
 
 class _Extension:
@@ -145,7 +145,7 @@ def _entries(matrix: Any) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def shapes_of(control: Control) -> dict[str, ShapeControl]:
-    return {k: part for k, part in control._unknowns().items() if isinstance(part, ShapeControl)}
+    return {k: part for k, part in control.unknowns().items() if isinstance(part, ShapeControl)}
 
 
 def mesh_quality(control: Control) -> float | None:

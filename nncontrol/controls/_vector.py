@@ -54,7 +54,7 @@ class VectorControl(Control):
         prior: Prior | None = None,
     ) -> None:
         super().__init__()
-        self._times = levels = as_times(times)
+        self.times = levels = as_times(times)
         first = as_tensor(start if levels is None else _tabulated(start, levels))
         if levels is not None:
             if first.shape[:1] != levels.shape:
@@ -73,43 +73,43 @@ class VectorControl(Control):
         self.register_buffer("lower", low, persistent=False)
         self.register_buffer("upper", high, persistent=False)
         self.truth = _like(first, truth, "truth")
-        self._log, self._names = log, names
+        self.logarithmic, self.names = log, names
         self.prior = prior
 
     @property
     def prior(self) -> Prior | None:
         """The prior of the entries that are trained. Setting it replaces the one before."""
-        return self._prior
+        return self.entry_prior
 
     @prior.setter
     def prior(self, prior: Prior | None) -> None:
-        self._prior = fit_prior(prior, self.parameter.shape, self._support)
-        if self._prior is not None:
+        self.entry_prior = fit_prior(prior, self.parameter.shape, self.support)
+        if self.entry_prior is not None:
             # In a logarithm the prior's curvature changes with the values. The start's will do.
             start = self.parameter.detach().exp()
-            self._metric = self._prior.divided(start) if self._log else self._prior
+            self._metric = self.entry_prior.divided(start) if self.logarithmic else self.entry_prior
 
     def value(self) -> Tensor:
-        return self.parameter.exp() if self._log else self.parameter
+        return self.parameter.exp() if self.logarithmic else self.parameter
 
     def _entry_names(self, count: int) -> Sequence[str]:
-        return self._names if self._names and self._times is None else super()._entry_names(count)
+        return self.names if self.names and self.times is None else super()._entry_names(count)
 
-    def _parameter_groups(self, with_metric: bool) -> list[dict[str, Any]]:
+    def parameter_groups(self, with_metric: bool) -> list[dict[str, Any]]:
         lower, upper = self.lower, self.upper
-        if self._log:
+        if self.logarithmic:
             lower, upper = logarithm(lower), logarithm(upper)
-        groups = super()._parameter_groups(with_metric)
+        groups = super().parameter_groups(with_metric)
         extra = {"lower": lower, "upper": upper}
-        metric: Any = self._metric if self._prior is not None and with_metric else None
+        metric: Any = self._metric if self.entry_prior is not None and with_metric else None
         if metric is None and with_metric:
             metric = self._plain_metric()
         return [group | extra | ({} if metric is None else {"metric": metric}) for group in groups]
 
     def _plain_metric(self) -> Any:
-        if self._times is None:
+        if self.times is None:
             return None
-        return metric_in_time(self._times, self.parameter[0].numel())
+        return metric_in_time(self.times, self.parameter[0].numel())
 
 
 class ScalarControl(VectorControl):

@@ -55,11 +55,11 @@ class Derivative:
         self.columns = sum(shape_of(t).numel() for t in inputs)
         self._checked = False
 
-    def pull(self, weights: Tensor) -> Tensor:
+    def vjp(self, weights: Tensor) -> Tensor:
         """``weights @ J``, for ``(rows,)`` or ``(k, rows)``."""
         return self._batched(lambda w: _backward(self._outputs, self._inputs, w), weights)
 
-    def push(self, directions: Tensor) -> Tensor:
+    def jvp(self, directions: Tensor) -> Tensor:
         """``directions @ J.T``, for ``(columns,)`` or ``(k, columns)``."""
         seeds, pulled = self._recorded
         return self._second_pass(partial(_backward, pulled, seeds), directions, slice(None))
@@ -83,11 +83,11 @@ class Derivative:
         """
         if (self.columns if directions is None else len(directions)) < self.rows:
             try:
-                return self.push(_identity(self.columns) if directions is None else directions).T
+                return self.jvp(_identity(self.columns) if directions is None else directions).T
             except OnceDifferentiableError:
                 if self.rows > most_rows:
                     raise
-        rows = self.pull(_identity(self.rows))
+        rows = self.vjp(_identity(self.rows))
         return rows if directions is None else rows @ directions.T
 
     @cached_property

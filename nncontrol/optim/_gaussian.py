@@ -111,7 +111,7 @@ class Gaussian:
             prior = self._whitening.gradients(rows).square().sum(1)
             loose, improper = loose @ rows.T, rows[:, flat].any(1)
         else:
-            push = Derivative([values], self.variables.tensors).push
+            push = Derivative([values], self.variables.tensors).jvp
             variance, prior = self._sampled(push, values.numel())
             loose, improper = push(loose), push(noise(len(flat)) * flat) != 0
         variance[loose.square().mean(0) > 0.15 * variance] = math.inf
@@ -139,7 +139,7 @@ class Gaussian:
             return None
         probes = torch.stack([torch.ones_like(known), torch.arange(size).double(), noise(size)])
         try:
-            slopes, places, probed = Derivative([values], self.variables.tensors).push(probes)
+            slopes, places, probed = Derivative([values], self.variables.tensors).jvp(probes)
         except OnceDifferentiableError:
             return None
         index = (places / slopes).nan_to_num(0).round().clamp(0, size - 1).long()
@@ -208,10 +208,10 @@ def _range_rows(derivative: Derivative, roots: Tensor, whitening: Whitening) -> 
         basis = torch.eye(readings, dtype=torch.float64)
     elif len(flat):
         axes = roots.new_zeros(len(flat), size).scatter_(1, flat, 1.0)
-        basis = torch.linalg.qr((roots * derivative.push(axes)).T).Q.T
+        basis = torch.linalg.qr((roots * derivative.jvp(axes)).T).Q.T
     while width := min(_BLOCK, full - len(basis)):
         probes = whitening.directions(noise(width, whitening.size, seed=1 + len(basis)))
-        block = _outside(roots * derivative.push(probes), basis)
+        block = _outside(roots * derivative.jvp(probes), basis)
         # Random directions measure the sum of the σ² that the basis still misses.
         before, missed = missed, float(block.square().sum()) / width
         if missed < _NEGLIGIBLE and width == _BLOCK:
@@ -222,7 +222,7 @@ def _range_rows(derivative: Derivative, roots: Tensor, whitening: Whitening) -> 
             return None
         block = _outside(torch.linalg.qr(block.T).Q.T, basis)
         basis = torch.cat([basis, torch.linalg.qr(block.T).Q.T])
-    return derivative.pull(basis * roots) if len(basis) else roots.new_zeros(1, size)
+    return derivative.vjp(basis * roots) if len(basis) else roots.new_zeros(1, size)
 
 
 def _svd(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -206,7 +206,7 @@ class ErrorBars:
 
     def _changes(self, values: Tensor, directions: Tensor) -> Tensor:
         with torch.no_grad():
-            push = Derivative([self._checked(values)], self._variables.tensors).push
+            push = Derivative([self._checked(values)], self._variables.tensors).jvp
             return push(directions).reshape(-1, *values.shape)
 
     def _variances(self, values: Tensor) -> tuple[Tensor, Tensor]:

@@ -43,7 +43,7 @@ class DenseSystem:
         # Rounding in the product above is of this size, and must not pass for negative curvature.
         matrix.diagonal().mul_(1 + 1e-14)
         if radial is not None:
-            left, right = (model.pull_by_norm(rows) for rows in radial)
+            left, right = (model.vjp_by_norm(rows) for rows in radial)
             product = left.T @ right
             matrix -= (product + product.T) / 2
         if model.hessian is not None:
@@ -81,12 +81,12 @@ class KrylovSystem:
 
     def apply(self, step: Tensor) -> Tensor:
         model, residuals = self._model, self._model.residuals
-        move = model.push(step)
+        move = model.jvp(step)
         rows = self._weights * move
         if self._radial is not None:
             for a, b in (self._radial, self._radial[::-1]):
                 rows -= a * residuals.spread(residuals.gather(b * move)) / 2
-        return model.pull(rows) + model.curve(step) + self._damping * model.variables.metric(step)
+        return model.vjp(rows) + model.hvp(step) + self._damping * model.variables.metric(step)
 
     @cached_property
     def diagonal(self) -> Tensor | None:
@@ -165,8 +165,8 @@ class KrylovSystem:
         shift = self._damping
         if model.implicit is not None or model.hessian is not None:
             probe = variables.riesz(load, free)
-            rest = self._weights[len(root) :] @ model.push(probe)[len(root) :] ** 2
-            shift += abs(float((rest + probe @ model.curve(probe)) / (probe @ load)))
+            rest = self._weights[len(root) :] @ model.jvp(probe)[len(root) :] ** 2
+            shift += abs(float((rest + probe @ model.hvp(probe)) / (probe @ load)))
         shift = max(shift, 1e-13 * _check_finite(float(gram.trace())))
         gram.diagonal().add_(shift)
         factor = torch.linalg.cholesky(gram)

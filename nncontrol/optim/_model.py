@@ -48,7 +48,7 @@ class Model:
         self._row_gram: dict[bytes | None, tuple[Tensor, Tensor]] = {}
         self.linear = torch.zeros_like(gradient)
         if hessian is not None:
-            self.linear = gradient - self.pull(self.residuals.weights() * self.residuals.values)
+            self.linear = gradient - self.vjp(self.residuals.weights() * self.residuals.values)
             if dense:
                 self.hessian_matrix = hessian(torch.eye(variables.size, dtype=torch.float64))
                 self.hessian = lambda directions: directions @ self.hessian_matrix
@@ -56,19 +56,19 @@ class Model:
     def borrow(self, other: Model) -> Model:
         """Makes up for having the `explicit` rows of another point, so that the slope is exact."""
         self._row_gram, residuals = other._row_gram, self.residuals
-        self.linear = self.gradient - self.pull(residuals.weights() * residuals.values)
+        self.linear = self.gradient - self.vjp(residuals.weights() * residuals.values)
         return self
 
-    def push(self, step: Tensor) -> Tensor:
+    def jvp(self, step: Tensor) -> Tensor:
         rows = self.explicit @ step
-        return rows if self.implicit is None else torch.cat([rows, self.implicit.push(step)])
+        return rows if self.implicit is None else torch.cat([rows, self.implicit.jvp(step)])
 
-    def pull(self, rows: Tensor) -> Tensor:
+    def vjp(self, rows: Tensor) -> Tensor:
         count = len(self.explicit)
         pulled = rows[:count] @ self.explicit
-        return pulled if self.implicit is None else pulled + self.implicit.pull(rows[count:])
+        return pulled if self.implicit is None else pulled + self.implicit.vjp(rows[count:])
 
-    def curve(self, step: Tensor) -> Tensor:
+    def hvp(self, step: Tensor) -> Tensor:
         return torch.zeros_like(step) if self.hessian is None else self.hessian(step)
 
     def stiffness(self) -> float:
@@ -77,8 +77,8 @@ class Model:
         slope = float(direction @ self.gradient)
         if slope == 0:
             return 1.0
-        rows = self.residuals.weights() @ self.push(direction) ** 2
-        curvature = float(rows + (direction @ self.curve(direction)).abs()) / slope
+        rows = self.residuals.weights() @ self.jvp(direction) ** 2
+        curvature = float(rows + (direction @ self.hvp(direction)).abs()) / slope
         return curvature or 1e3 * slope**0.5
 
     def weighted_gram(self, weights: Tensor) -> Tensor:
@@ -92,8 +92,8 @@ class Model:
                 total += torch.tensordot(weight[:, 0], grams, dims=1)
         return total
 
-    def pull_by_norm(self, rows: Tensor) -> Tensor:
-        """`pull` of a dense model, for each norm apart: ``(norms, parameters)``."""
+    def vjp_by_norm(self, rows: Tensor) -> Tensor:
+        """`vjp` of a dense model, for each norm apart: ``(norms, parameters)``."""
         parts = zip(self.residuals.terms, self._blocks, self.residuals.blocks(rows), strict=True)
         return torch.cat([(r[:, None] @ J)[:, 0] for term, J, r in parts if term.kind == "norm"])
 
@@ -117,7 +117,7 @@ class Model:
         if not sums:
             return []
         numbers, probe = torch.arange(size, dtype=torch.float64), noise(size)
-        slopes, places, probed = map(self.push, (torch.ones_like(probe), numbers, probe))
+        slopes, places, probed = map(self.jvp, (torch.ones_like(probe), numbers, probe))
         for span in sums:
             index = (places[span] / slopes[span]).nan_to_num(0).round().clamp(0, size - 1).long()
             if torch.allclose(probed[span], slopes[span] * probe[index], rtol=1e-5, atol=0):
@@ -128,10 +128,10 @@ class Model:
     def background(self) -> float:
         """The curvature along a rough direction, which data hardly feel, but for the `kinks`."""
         probe = noise(self.variables.size) * self.variables.units
-        rows = self.residuals.weights() * self.push(probe) ** 2
+        rows = self.residuals.weights() * self.jvp(probe) ** 2
         for span, _, _ in self.kinks:
             rows[span] = 0
-        curvature = abs(float(rows.sum() + probe @ self.curve(probe)))
+        curvature = abs(float(rows.sum() + probe @ self.hvp(probe)))
         return curvature / self.variables.length(probe) ** 2
 
     @cached_property

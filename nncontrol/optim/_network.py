@@ -61,7 +61,7 @@ def cut_at_networks(outputs: Sequence[Tensor], parameters: Sequence[Tensor]) -> 
         block[starts[id(p)] :].diagonal().fill_(1)
 
     derivative = Derivative(outputs, [*parameters, *inputs[: len(heads)]])
-    pulled = derivative.pull(noise(derivative.rows))
+    pulled = derivative.vjp(noise(derivative.rows))
     exact = pulled[:size]
     at_inputs = [pulled[size:], *(exact[starts[id(p)] :][: p.numel()] for p in others)]
     error = tangents @ torch.cat(at_inputs) - exact

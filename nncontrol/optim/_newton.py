@@ -83,7 +83,7 @@ class _DampedNewton(SelfStoppingOptimizer):
             # A kink is infinitely stiff. For the units, each norm counts as the whole objective.
             lengths = abs(point.value) / residuals.norm_weights
         weights = residuals.weights(lengths)
-        return lambda step: model.pull(weights * model.push(step)) + model.curve(step)
+        return lambda step: model.vjp(weights * model.jvp(step)) + model.hvp(step)
 
     def _follow(self, point: Point, survey: Survey) -> Point | None:
         # Our own model knows about kinks and a survey does not, so there it only checks the units.

@@ -87,7 +87,7 @@ class Posterior:
         self.precisions = weights * readings.curvatures()
         self.pulls = self.weight * given.weights() * given.values / 2
         others = Derivative([(fit.regularization + fit.penalty).value], variables.tensors)
-        self.gradient = self.derivative.pull(self.pulls) + others.pull(
+        self.gradient = self.derivative.vjp(self.pulls) + others.vjp(
             weights.new_full((1,), self.weight / 2)
         )
         if not (self.gradient.isfinite().all() and readings.values.isfinite().all()):

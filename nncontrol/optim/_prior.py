@@ -148,11 +148,11 @@ def _curvature(prior: Objective, variables: Variables) -> Operator:
         total = torch.zeros_like(directions) if hessian is None else hessian(directions)
         if not terms:
             return total
-        moves = rows.push(directions).contiguous()
+        moves = rows.jvp(directions).contiguous()
         if radial.any():  # A norm has no curvature along its own residual.
             for move in moves.view(-1, len(radial)):
                 move -= radial * residuals.spread(residuals.gather(radial * move))
-        return total + rows.pull(weights * moves)
+        return total + rows.vjp(weights * moves)
 
     return product
 

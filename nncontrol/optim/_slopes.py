@@ -57,7 +57,7 @@ class Slopes:
         self._jacobian = Derivative([self._excess], variables.tensors)
         self.x, self.loss = variables.read(), abs(float(objective))
         one = torch.ones(1, dtype=torch.float64)
-        self._gradient = Derivative([objective.value], variables.tensors).pull(one)
+        self._gradient = Derivative([objective.value], variables.tensors).vjp(one)
         reach = float(_size(self._gradient) @ self.x.abs().clamp(min=1))
         self.value = max(self.loss, _VANISHED * min(highest, reach), _ROUNDING * highest)
         variables.units = variables.choose_units(self.x, self.value, _size(self._gradient))
@@ -99,7 +99,7 @@ class Slopes:
             signs = pressing[span].sign() if pressing[span].any() else self._excess[span].isfinite()
             load = torch.zeros_like(prices)
             load[span] = signs * prices[span]
-            prices[span] *= self._project(gradient, _size(self._jacobian.pull(load))) or 1.0
+            prices[span] *= self._project(gradient, _size(self._jacobian.vjp(load))) or 1.0
         return prices
 
     def spans(self, prices: Tensor) -> Tensor:
@@ -112,7 +112,7 @@ class Slopes:
 
     def imbalance(self, multipliers: Tensor) -> Tensor:
         """How far off each multiplier may be, to judge by the gradient of the Lagrangian."""
-        gradient = self._gradient + self._jacobian.pull(multipliers)
+        gradient = self._gradient + self._jacobian.vjp(multipliers)
         return self._balance(_size(gradient) * ~self._variables.held(self.x, gradient))
 
     def curved(self, multipliers: Tensor) -> bool:
@@ -146,7 +146,7 @@ class Slopes:
     def _rows(self) -> dict[int, Tensor]:
         entries, short = torch.arange(len(self._excess)), self._layout.spans.values()
         return {
-            entry: _size(self._jacobian.pull((entries == entry).double()))
+            entry: _size(self._jacobian.vjp((entries == entry).double()))
             for span in short
             if span not in self._layout.long
             for entry in range(span.start, span.stop)
@@ -160,14 +160,14 @@ class Slopes:
             factors = noise(_PROBES, len(changes))
             factors = factors.sign() * (0.5 + factors.abs().tanh())
             factors[0] = 1
-            bound = _size(self._push(changes * factors)).amax(dim=0)
+            bound = _size(self._jvp(changes * factors)).amax(dim=0)
         for entry, row in self._rows.items():
             bound[entry] = row @ changes
         return bound
 
-    def _push(self, directions: Tensor) -> Tensor:
+    def _jvp(self, directions: Tensor) -> Tensor:
         try:
-            return self._jacobian.push(directions)
+            return self._jacobian.jvp(directions)
         except OnceDifferentiableError:
             return torch.stack([self._difference(direction) for direction in directions])
 

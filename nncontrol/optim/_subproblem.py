@@ -142,13 +142,13 @@ class _Search:
         model, residuals, metric = self.model, self.model.residuals, self.model.variables.metric
         values = self.values + self.move
         slope = model.linear + self.curved + self.damping * metric(self.step)
-        gradient = slope + model.pull(weights * values)
+        gradient = slope + model.vjp(weights * values)
         self.was_newton = False
         for target, last in self._candidates(system, gradient):
             change = target - self.step
             if gradient @ change >= 0:
                 continue
-            move, curved = model.push(change), model.curve(change)
+            move, curved = model.jvp(change), model.hvp(change)
             linear = float(slope @ change)
             quadratic = float(change @ (curved + self.damping * metric(change))) / 2
             for halvings in range(40 if last else 1):

@@ -108,7 +108,7 @@ class Validity:
         reach = (1e-6 * changes.abs().amax(0) + 1e-13 * self._x.abs()) @ normals.abs().T
         if not count:
             return bool((gaps <= reach).all())
-        bend = (torch.stack(found) - walls.push(changes)[:, -count:]).abs().amax(0)
+        bend = (torch.stack(found) - walls.jvp(changes)[:, -count:]).abs().amax(0)
         spread = walls.deviations[-count:]
         if (~(bend <= 0.25 * spread) & ~(self._inequalities + 3 * spread + 4 * bend < 0)).any():
             raise refusal("An inequality within reach is far from linear", "Use bounds")
@@ -192,7 +192,7 @@ class Validity:
             least = min(least, found.rise - slope + cost)
             if least < 1.2 * step**2 or found.rise == math.inf:
                 break
-            bend = posterior.derivative.pull(posterior.precisions * found.residuals)
+            bend = posterior.derivative.vjp(posterior.precisions * found.residuals)
             back = posterior.gaussian.gradients((bend - rows @ change @ rows)[None])[0]
             error = (found.equalities - posterior.normals @ change) @ inverse
             change = (
@@ -204,7 +204,7 @@ class Validity:
     def _taylor(self, move: Tensor) -> tuple[float, float]:
         """Half of J's second derivative along a unit ``move``, and the bend of its residuals."""
         posterior, tensors = self._posterior, self._posterior.variables.tensors
-        moved = posterior.derivative.push(move)
+        moved = posterior.derivative.jvp(move)
         weighted = posterior.precisions * moved
         with torch.enable_grad():
             residuals = flatten([term.tensor for term in posterior.readings.terms])

@@ -18,7 +18,7 @@ _LEAST_MASS = 0.01
 
 
 class Walls:
-    """A change of the parameters is allowed if `excess` + `push`(change) ≤ 0.
+    """A change of the parameters is allowed if `excess` + `jvp`(change) ≤ 0.
 
     Attributes:
         excess, deviations: Of the bounds, and then of the inequalities' entries.
@@ -53,7 +53,7 @@ class Walls:
             raise refusal("The data do not determine a value that a bound limits", "Add a prior")
         self._counts = ~loose & (self.deviations > 0)
         if len(excess) and len(posterior.pinned):  # What equalities fix moves only by rounding.
-            before = self.push(posterior.restoring[1]).norm(dim=0)
+            before = self.jvp(posterior.restoring[1]).norm(dim=0)
             self._counts &= self.deviations > 1e-10 * self._noise * before
 
         error = posterior.equalities.detach() @ posterior.restoring[0]
@@ -65,14 +65,14 @@ class Walls:
         self.peak = self.mean + gaussian.directions(pushed)[0]
         self.distance = float((centre + pushed).norm().hypot(error.norm())) / (self._noise or 1)
 
-    def push(self, changes: Tensor) -> Tensor:
-        return self._derivative.push(changes) * self._counts
+    def jvp(self, changes: Tensor) -> Tensor:
+        return self._derivative.jvp(changes) * self._counts
 
     def room(self, start: Tensor, change: Tensor) -> float:
         """The share of ``change``, up to 1, that stays well within the walls from ``start``."""
         if not self._counts.any():
             return 1.0
-        moved, rates = self.push(torch.stack([start, change]))
+        moved, rates = self.jvp(torch.stack([start, change]))
         shares = -0.9 * (self.excess + moved) / rates
         return float(shares.where(rates > 0, 1).min().clamp(0, 1))
 
@@ -86,13 +86,13 @@ class Walls:
             y = draw_noise(batch, size, None if seed is None else seed - 1_000_003 * len(found))
             changes, tried = self.mean + self._noise * self._uncut.directions(y), tried + batch
             if self._counts.any():
-                changes = changes[(self.push(changes) <= -self.excess)[:, self._counts].all(1)]
+                changes = changes[(self.jvp(changes) <= -self.excess)[:, self._counts].all(1)]
             found.append(changes)
         return torch.cat(found)[:count]
 
     def _cut(self) -> Tensor | None:
         """Gives `gaussian` the covariance inside the near walls. Returns y from mean to peak."""
-        room = -(self.excess + self.push(self.mean))
+        room = -(self.excess + self.jvp(self.mean))
         gaps, order = (room / self.deviations).where(self._counts, torch.inf).sort()
         if gaps[0] > _FAR:
             return None
@@ -101,7 +101,7 @@ class Walls:
         if (gaps[_MOST_WALLS:] < _NEAR).any():
             raise crowded
         axes = room.new_zeros(len(near), len(room)).scatter_(1, near[:, None], 1.0)
-        normals = self._noise * self._uncut.gradients(self._derivative.pull(axes))
+        normals = self._noise * self._uncut.gradients(self._derivative.vjp(axes))
         lengths = normals.norm(dim=1)
         left, singular, basis = torch.linalg.svd(normals / lengths[:, None], full_matrices=False)
         kept = singular > 1e-8

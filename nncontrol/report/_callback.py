@@ -16,7 +16,6 @@ from nncontrol._core import ranks
 from nncontrol._core.errors import InputError, UnsupportedError
 from nncontrol._core.names import OPTIMIZERS, name_of
 from nncontrol._core.state import Modes, each
-from nncontrol._problem.terms import experiment_inputs, problem_name
 from nncontrol.controls import has_truth, listed_truths, shapes_of, state_apart
 from nncontrol.data import Measurements
 from nncontrol.optim import GaussNewton
@@ -135,7 +134,7 @@ class Report(Callback):
         strategy, problem = self._strategy, self._strategy.problem
         history, control = strategy.history, problem.control
         size = strategy.phase.chunk
-        state: Any = state_apart(control, experiment_inputs(problem), size) if size else control()
+        state: Any = state_apart(control, problem.experiment_inputs, size) if size else control()
         if isinstance(state := each(torch.Tensor.cpu, state), Modes):
             self.summary["eigenvalues"] = state.values.tolist()
             write_summary(folder, self.summary, strategy)
@@ -188,7 +187,7 @@ class Report(Callback):
 
         strategy, recipe = self._strategy, self._strategy.phases[-1].recipe
         settings = self.settings or {
-            "problem": problem_name(strategy.problem),
+            "problem": strategy.problem.display_name,
             "strategy": strategy.name,
             "optimizer": name_of(recipe.optimizer_class, OPTIMIZERS),
             "steps": recipe.steps,

@@ -10,7 +10,7 @@ from torch import Tensor
 from nncontrol._core.errors import NNControlError
 from nncontrol._problem.laplace import laplace_of
 from nncontrol._problem.problem import Problem
-from nncontrol.controls import ModuleControl, entries_of, listed_parts, parts_of, support_of
+from nncontrol.controls import ModuleControl, listed_parts
 from nncontrol.report._laws import LearnedLaw
 
 
@@ -32,12 +32,12 @@ def estimate(problem: Problem, laws: dict[str, LearnedLaw]) -> Uncertainty:
 
 def _estimate(problem: Problem, laws: dict[str, LearnedLaw]) -> Uncertainty:
     control, bars = problem.control, laplace_of(problem, at_peak=True)
-    values, parts = control.values(), parts_of(control)
+    values, parts = control.values(), control.unknowns()
     found = Uncertainty({"noise": bars.noise, "rank": bars.rank}, warnings=bars.warnings)
     listed = {k: v for k, v in listed_parts(control).items() if values[k].requires_grad}
     if listed:
         labels = [label for labels in listed.values() for label in labels]
-        entries = torch.cat([entries_of(parts[name], values[name]) for name in listed])
+        entries = torch.cat([parts[name].entries(values[name]) for name in listed])
         errors = [e if math.isfinite(e) else None for e in bars.std(entries).tolist()]
         found.summary["standard_errors"] = dict(zip(labels, errors, strict=True))
         found.summary["correlation"] = bars.correlation(entries).tolist()
@@ -52,9 +52,9 @@ def _estimate(problem: Problem, laws: dict[str, LearnedLaw]) -> Uncertainty:
                 laws[name].deviation = deviation = bars.std(part.at(laws[name].operands)).cpu()
                 found.summary.setdefault("median_std", {})[name] = deviation.median().item()
             continue
-        if name in listed and support_of(part) is None:
+        if name in listed and part.support is None:
             continue
-        entries = entries_of(part, values[name])
+        entries = part.entries(values[name])
         deviation = bars.std(entries).cpu()
         share = bars.undetermined(entries).double().mean().item()
         found.summary.setdefault("median_std", {})[name] = deviation.median().item()
@@ -62,6 +62,6 @@ def _estimate(problem: Problem, laws: dict[str, LearnedLaw]) -> Uncertainty:
             found.warnings.append(
                 f"The data do not determine {name} at {max(share, 0.01):.0%} of its entries."
             )
-        if (support := support_of(part)) is not None and deviation.isfinite().any():
+        if (support := part.support) is not None and deviation.isfinite().any():
             found.deviations[name] = support.extend(deviation) - support.rest
     return found

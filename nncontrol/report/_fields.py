@@ -22,11 +22,7 @@ from nncontrol.controls import (
     ModuleControl,
     ShapeControl,
     Support,
-    given_names,
     listed_parts,
-    parts_of,
-    support_of,
-    times_of,
 )
 from nncontrol.data import DofData
 from nncontrol.report._draw import comparison_figure, field_figure
@@ -68,7 +64,7 @@ def control_figures(
     problem: Problem, deviations: Mapping[str, Tensor], laws: Mapping[str, LearnedLaw]
 ) -> dict[str, Figure]:
     """Each unknown field, array or law beside its truth if known, and its standard deviation."""
-    parts, listed = parts_of(problem.control), listed_parts(problem.control)
+    parts, listed = problem.control.unknowns(), listed_parts(problem.control)
     ours = {*_STANDARD, *_SCALARS}
     figures: dict[str, Figure] = {}
     taken = ours | set(parts)
@@ -79,7 +75,7 @@ def control_figures(
             figures |= {key: law_figure(name, laws[name])} if name in laws else {}
         elif isinstance(part, ShapeControl):
             figures[key] = shape_figure(name, part)
-        elif (support := support_of(part)) is not None and support.has_cells():
+        elif (support := part.support) is not None and support.has_cells():
             space, pick = view_of(support)
             if (space := on_present_shape(problem, space)) is None:
                 continue
@@ -89,11 +85,11 @@ def control_figures(
                 fields = {name: pick(value), title: pick(deviations[name])}
                 figure = _side_by_side(space, fields, support.times)
                 figures[claim(f"{name}_std", taken)] = figure
-        elif times_of(part) is not None and support is None:
-            figures[key] = amplitude_figure(name, times_of(part), part, given_names(part))
+        elif part.times is not None and support is None:
+            figures[key] = amplitude_figure(name, part.times, part, part.names)
         elif name not in listed and value.squeeze().ndim > 1:
             figures[key] = array_figure(name, value, part.truth)
-        elif name not in listed or (value.ndim == 1 and len(value) > 2 and not given_names(part)):
+        elif name not in listed or (value.ndim == 1 and len(value) > 2 and not part.names):
             times, value = getattr(problem.layer, "times", ()), value.reshape(-1)
             x, label = (times, "t") if len(times) == len(value) else (range(len(value)), "entry")
             curves = {} if part.truth is None else {"true": (x, part.truth.reshape(-1))}
@@ -165,11 +161,11 @@ def write_paraview(
     deviations: Mapping[str, Tensor],
     actions: Mapping[str, Action],
 ) -> None:
-    parts = parts_of(problem.control)
+    parts = problem.control.unknowns()
     files = file_names(parts, reserved=["state"])
     taken = set(files.values())
     for name, part in parts.items():
-        if (support := support_of(part)) is not None and support.has_cells():
+        if (support := part.support) is not None and support.has_cells():
             fields = _with_truth(name, part.value().detach(), part.truth)
             if name in deviations and support.nodal:
                 fields[f"{name}_std"] = deviations[name]

@@ -15,7 +15,6 @@ from nncontrol._problem.problem import Problem
 from nncontrol._problem.terms import (
     cost_of,
     fitted_batch,
-    is_constrained,
     misfit_of,
     penalty_of,
     select,
@@ -26,9 +25,7 @@ from nncontrol.controls import (
     law_of,
     layer_inputs,
     operand_names,
-    parts_of,
     samples_of_law,
-    truth_at,
 )
 from nncontrol.strategies import Phase
 
@@ -74,7 +71,7 @@ class LearnedLaw:
 def learned_laws(phase: Phase, solve: bool) -> dict[str, LearnedLaw]:
     """Each `ModuleControl` that is a law. Without `solve`, over the operands of its samples."""
     problem, size = phase.problem, phase.chunk
-    parts = {k: p for k, p in parts_of(problem.control).items() if isinstance(p, ModuleControl)}
+    parts = {k: p for k, p in problem.control.unknowns().items() if isinstance(p, ModuleControl)}
     laws = {}
     with torch.no_grad():
         met = _operands(problem, parts, size) if parts and solve else {}
@@ -95,7 +92,7 @@ def _tabulate(part: ModuleControl, names: list[str], seen: Tensor, samples: Any)
     if len(varying) == 1:
         x = torch.lerp(low, high, torch.linspace(0, 1, _CURVE_POINTS, dtype=seen.dtype)[:, None])
     names = operand_names(part, names)
-    return LearnedLaw(names, seen, x, varying, part.at(x).cpu(), truth_at(part, x), samples)
+    return LearnedLaw(names, seen, x, varying, part.at(x).cpu(), part.truth_at(x), samples)
 
 
 def _operands(
@@ -122,7 +119,7 @@ def _operands(
             misfit_of(problem, observed := problem.observe(state), batch.get("state"))
             cost_of(problem, observed, batch["experiments"])
             penalty_of(problem, values)
-            if is_constrained(problem):
+            if problem.is_constrained:
                 problem.constraints(state, *values)
         if not met:  # None of the modules is a law.
             break

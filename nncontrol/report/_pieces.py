@@ -8,7 +8,6 @@ from torch import Tensor
 
 from nncontrol._mpi.world import current
 from nncontrol._problem.problem import Problem
-from nncontrol.controls import parts_of, support_of, times_of
 from nncontrol.data import Measurements
 from nncontrol.report._error_bars import Uncertainty
 from nncontrol.report._fields import file_names
@@ -49,7 +48,7 @@ def report_together(folder: Path, strategy: Strategy, brief: bool) -> dict[str, 
 
 def _write_pieces(folder: Path, problem: Problem, state: Any) -> None:
     """`state.pvd` and one such file for each field control, with their pieces in folders."""
-    parts, layer = parts_of(problem.control), problem.layer
+    parts, layer = problem.control.unknowns(), problem.layer
     files, states = file_names(parts, ["state"]), {"state": state}
     if problem.experiments:
         states = {
@@ -57,8 +56,8 @@ def _write_pieces(folder: Path, problem: Problem, state: Any) -> None:
         }
     _write(folder / "state", getattr(layer, "space", None), states, getattr(layer, "times", None))
     for name, part in parts.items():
-        if (support := support_of(part)) is not None:
-            _write(folder / files[name], support.space, {name: part.value()}, times_of(part))
+        if (support := part.support) is not None:
+            _write(folder / files[name], support.space, {name: part.value()}, part.times)
 
 
 def _write(stem: Path, space: Any, fields: dict[str, Tensor], times: Any) -> None:

@@ -10,14 +10,12 @@ import numpy as np
 from nncontrol._core.names import OPTIMIZERS, name_of
 from nncontrol._io.files import without_nan, write_csv, write_json, write_npz
 from nncontrol._io.format import FORMAT_VERSION
-from nncontrol._problem.terms import held_out_experiments, held_out_readings, problem_name
+from nncontrol._problem.terms import held_out_readings
 from nncontrol.controls import (
     ModuleControl,
     listed_values,
     mean_squared_error,
     mesh_quality,
-    parts_of,
-    samples_of,
     samples_of_law,
 )
 from nncontrol.data import Measurements
@@ -34,7 +32,7 @@ def summarise(
     problem, point = strategy.problem, strategy.point
     summary: dict[str, Any] = {
         "format_version": FORMAT_VERSION,
-        "problem": problem_name(problem),
+        "problem": problem.display_name,
         "strategy": strategy.name,
         "steps": strategy.steps,
         "stop_reason": strategy.stop_reason or "interrupted",
@@ -62,7 +60,7 @@ def summarise(
         summary["readings"] = counts | {"skipped": data.skipped}
     if point is not None and point.val_misfit is not None:
         summary |= {"val_misfit": point.val_misfit, "val_loss": point.held_out_loss}
-    if (mask := held_out_experiments(problem)) is not None:
+    if (mask := problem.held_out_experiments) is not None:
         summary["held_out_experiments"] = np.array(problem.experiments)[mask.numpy()].tolist()
     if (step := strategy.phase.progress.kept_step) is not None:
         summary["best_step"] = step
@@ -94,9 +92,9 @@ def _plain(parameters: Mapping[str, Any]) -> dict[str, Any]:
 
 def _left_out(strategy: Strategy) -> Iterator[str]:
     """Says which of the user's inputs played no part."""
-    parts = parts_of(strategy.problem.control)
+    parts = strategy.problem.control.unknowns()
     sampled = [phase.data for phase in strategy.phases if isinstance(phase, DataPhase)]
-    for data in (strategy.problem.data, *(samples_of(part) for part in parts.values())):
+    for data in (strategy.problem.data, *(part.samples for part in parts.values())):
         if isinstance(data, Measurements) and (table := data.table) is not None:
             name, wide = table.path.name, table.channels is not None
             if table.skipped:
@@ -109,7 +107,7 @@ def _left_out(strategy: Strategy) -> Iterator[str]:
     for name, part in parts.items():
         if len(sampled) == len(strategy.phases) and name not in sampled[0]:
             yield f"The data strategy left {name} at its start."
-        if not sampled and (samples := samples_of(part)) is not None and samples.sigma is None:
+        if not sampled and (samples := part.samples) is not None and samples.sigma is None:
             yield f"The samples of {name} were not used. Give them a `sigma`, or use `mixed`."
         if not sampled and isinstance(part, ModuleControl) and samples_of_law(part) is not None:
             yield f"The samples of {name} were not used. Use `mixed`."

@@ -11,7 +11,6 @@ from nncontrol._core.errors import InputError
 from nncontrol._io.format import FORMAT_VERSION, check_format
 from nncontrol._problem.parameters import read_parameters, write_parameters
 from nncontrol._problem.problem import Problem
-from nncontrol._problem.terms import problem_name
 from nncontrol.strategies._constrained import ConstrainedDescent
 from nncontrol.strategies._descent import Point
 from nncontrol.strategies._phases import Progress
@@ -24,7 +23,7 @@ def stamp(checkpoint: dict[str, Any], strategy: Strategy) -> None:
     changing = [name for phase in strategy.phases for name in phase.parameters]
     checkpoint.update(
         format_version=FORMAT_VERSION,
-        problem=problem_name(strategy.problem),
+        problem=strategy.problem.display_name,
         phases=[phase.name for phase in strategy.phases],
         parameters=read_parameters(strategy.problem, changing),
     )
@@ -63,7 +62,7 @@ def load_state(strategy: Strategy, state: dict[str, Any]) -> None:
 def restore_problem(checkpoint: dict[str, Any], problem: Problem) -> None:
     """Checks that the checkpoint is the problem's, and gives the problem its parameters."""
     check_format(checkpoint.get("format_version"), "The checkpoint")
-    if checkpoint["problem"] != (name := problem_name(problem)):
+    if checkpoint["problem"] != (name := problem.display_name):
         raise InputError(
             f"The checkpoint is of the problem {checkpoint['problem']}, not of {name}."
         )

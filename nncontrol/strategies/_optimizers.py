@@ -5,11 +5,11 @@ from torch.optim.lr_scheduler import LRScheduler
 
 from nncontrol._core.errors import InputError
 from nncontrol._problem.recipe import Recipe
-from nncontrol.controls import Control, parameter_groups
+from nncontrol.controls import Control
 
 
 def make_optimizer(control: Control, recipe: Recipe) -> torch.optim.Optimizer:
-    cls, groups = recipe.optimizer_class, parameter_groups(control, recipe.self_stopping)
+    cls, groups = recipe.optimizer_class, control.parameter_groups(recipe.self_stopping)
     if not groups:
         raise InputError("The control has no trainable parameters.")
     groups = [{key: v for key, v in group.items() if v is not None} for group in groups]

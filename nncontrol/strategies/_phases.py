@@ -14,11 +14,8 @@ from nncontrol._problem.recipe import Choice
 from nncontrol._problem.terms import (
     choose_recipe,
     cost_of,
-    experiment_inputs,
     following_shapes,
     has_misfit,
-    held_out_experiments,
-    is_constrained,
     misfit_of,
     penalty_of,
     residual_of,
@@ -29,7 +26,6 @@ from nncontrol.controls import (
     call_with_weights,
     check_effects,
     layer_inputs,
-    parts_of,
     regression_data,
     regression_residual,
     solve_apart,
@@ -94,16 +90,16 @@ class Phase:
         kind = recipe_kind([phase.solves_pde for phase in phases[: phases.index(self) + 1]])
         self.problem, self.recipe = problem, choose_recipe(problem, kind, self._choice)
         # Pretraining leaves the constraints to the phases that follow it.
-        self.constrained = is_constrained(problem) and (self.solves_pde or self is phases[-1])
+        self.constrained = problem.is_constrained and (self.solves_pde or self is phases[-1])
         self.needs_state = self.solves_pde or self.constrained
         self.progress, self.distributed = Progress(), False
-        self.batch: dict[str, Any] = {"experiments": experiment_inputs(problem)}
+        self.batch: dict[str, Any] = {"experiments": problem.experiment_inputs}
         self.held_out: dict[str, Any] | None = None
         if self.solves_pde and (data := problem.data) is not None:
             self.batch["state"] = next(iter(data.train_dataloader()))
             if data.validation is not None:
                 self.held_out = self.batch | {"state": data.validation, "held_out": "sensors"}
-        if self.solves_pde and (held := held_out_experiments(problem)) is not None:
+        if self.solves_pde and (held := problem.held_out_experiments) is not None:
             rows, everything = torch.arange(len(held)), self.batch
             self.batch = select(problem, everything, rows[~held])
             self.held_out = select(problem, everything, rows[held]) | {"held_out": "experiments"}
@@ -148,7 +144,7 @@ class Phase:
             with following_shapes(self.problem):
                 return state if self.constrained else self.problem.observe(state)
 
-        inputs = batch["experiments"] if self.solves_pde else experiment_inputs(self.problem)
+        inputs = batch["experiments"] if self.solves_pde else self.problem.experiment_inputs
         if self.batches is None and batch.get("held_out") != "experiments":
             return self._solve(model, values, *inputs)
         return solve_apart(layer, partial(self._solve, model, values), inputs, self.chunk)
@@ -217,7 +213,7 @@ class DataPhase(Phase):
         self.batch = {name: next(iter(data.train_dataloader())) for name, data in self.data.items()}
 
     def loss(self, batch: dict[str, Any], values: Any = None, observed: Any = None) -> Terms:
-        parts, misfit = parts_of(self.problem.control), Objective()
+        parts, misfit = self.problem.control.unknowns(), Objective()
         for name, samples in batch.items():
             residual = regression_residual(parts[name], samples)
             misfit += squares(residual) / len(residual)

@@ -11,7 +11,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import nncontrol
 from nncontrol._run.predict_law import law_columns
-from nncontrol.controls import ModuleControl, parts_of
+from nncontrol.controls import ModuleControl
 from nncontrol.report import _callback
 
 LAW = "train --problem conductivity_law --problem.cells 6 --error_bars false"
@@ -87,7 +87,7 @@ def test_predict(cli, write):
 
 def test_operands_are_found_by_name_whatever_their_units(write):
     law = ModuleControl(torch.nn.Linear(2, 1).double())
-    laws = {name: {"operands": {"T": [0, 9], "Tfilm": [0, 9]}} for name in parts_of(law)}
+    laws = {name: {"operands": {"T": [0, 9], "Tfilm": [0, 9]}} for name in law.unknowns()}
     run = SimpleNamespace(control=law, summary={"laws": laws})
     for text in (
         "Tfilm (K),T (K)\n2,1",

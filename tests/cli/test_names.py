@@ -135,7 +135,7 @@ def test_every_control_converts_to_float32_and_back():
         FieldControl(V, 1.0),
         InitialConditionControl(V, 1.0, bcs=[fem.DirichletBC(V, 3.0, "left")]),
         NeuralControl(V, lower=lambda x: x[:, 0] - 2),
-        NeuralControl(top._support, start=1.0),
+        NeuralControl(top.support, start=1.0),
     ]:
         expected = control.value().detach()
         for dtype in torch.float32, torch.float64:
@@ -143,8 +143,8 @@ def test_every_control_converts_to_float32_and_back():
             torch.testing.assert_close(value, expected.to(dtype), rtol=1e-5, atol=1e-6)
             assert all(g.any() for g in torch.autograd.grad(value.sum(), [*control.parameters()]))
             if isinstance(control, NeuralControl):
-                at = control.at(control._support.points)
-                torch.testing.assert_close(at, control._entries(value))
+                at = control.at(control.support.points)
+                torch.testing.assert_close(at, control.entries(value))
 
 
 @pytest.mark.parametrize(

@@ -92,7 +92,7 @@ def test_the_value_on_every_kind_of_cell_and_its_file(cell, curved, tmp_path):
     (slope,) = torch.autograd.grad((shape.value() * weights).sum(), shape.parameter)
 
     # A step in the metric needs no relaxing, so its energy is what the metric says.
-    metric = shape._parameter_groups(True)[0]["metric"].toarray()
+    metric = shape.parameter_groups(True)[0]["metric"].toarray()
     step = torch.tensor(np.linalg.solve(metric, slope.numpy().ravel())).view(slope.shape)
     step *= 0.01 / step.abs().max()
     shape.parameter.data += step

@@ -19,7 +19,6 @@ from nncontrol.controls import (
     NeuralControl,
     ScalarControl,
     VectorControl,
-    parameter_groups,
 )
 from nncontrol.data import Measurements
 from nncontrol.optim import squares
@@ -72,7 +71,7 @@ def test_values_are_given_in_any_form():
 
 def test_the_metric_integrates_over_space_and_time():
     def square(control):
-        (group,) = parameter_groups(control, with_metric=True)
+        (group,) = control.parameter_groups(with_metric=True)
         x = group["params"][0].detach().numpy().ravel()
         return x @ group["metric"] @ x
 

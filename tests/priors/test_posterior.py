@@ -15,7 +15,6 @@ from nncontrol.controls import (
     FieldControl,
     ScalarControl,
     VectorControl,
-    parameter_groups,
 )
 from nncontrol.data import DofData, Measurements
 from nncontrol.networks import MLP
@@ -57,7 +56,7 @@ def fit(problem, cls=optim.GaussNewton):
         misfit = misfit_of(problem, problem.observe(control()), problem.data.training)
         return misfit + penalty_of(problem, list(control.values().values()))
 
-    optimizer = cls(parameter_groups(control, with_metric=True))
+    optimizer = cls(control.parameter_groups(with_metric=True))
     for step in range(1, 600):
         optimizer.step(objective)
         if optimizer.stop_reason:

@@ -51,30 +51,30 @@ class Chain(Form):
     def matrix(self, i: int, free: np.ndarray) -> SparseMatrix:
         return tangent(self._given, self.variables.symbols[i], self._own, self.regions, free)
 
-    def push(self, z: np.ndarray, tangents: Directions, k: int) -> np.ndarray:
+    def jvp(self, z: np.ndarray, tangents: Directions, k: int) -> np.ndarray:
         def work(z: np.ndarray, b: slice, c: slice, k: int) -> Directions:
-            return {0: Form.push(self, z, self._forward(z, _cut(tangents, b, c), k), k)}
+            return {0: Form.jvp(self, z, self._forward(z, _cut(tangents, b, c), k), k)}
 
         return self._in_parts(z, k, work)[0]
 
-    def pull(self, z: np.ndarray, weights: np.ndarray, wanted: Iterable[int]) -> Directions:
+    def vjp(self, z: np.ndarray, weights: np.ndarray, wanted: Iterable[int]) -> Directions:
         def work(z: np.ndarray, b: slice, c: slice, k: int) -> Directions:
             return _only(self._backward(z, weights[b, :, c], chosen, chosen), chosen)
 
         chosen = list(wanted)
         return self._in_parts(z, weights.shape[2], work)
 
-    def curve(
+    def hvp(
         self, z: np.ndarray, weight: np.ndarray, tangents: Directions, wanted: Iterable[int], k: int
     ) -> Directions:
         def work(z: np.ndarray, b: slice, c: slice, k: int) -> Directions:
             moves = self._forward(z, _cut(tangents, b, c), k)
             weights = self._backward(z, weight[b], chosen, [])
-            out = Form.curve(self, z, weight[b], moves, [*chosen, *weights], k)
+            out = Form.hvp(self, z, weight[b], moves, [*chosen, *weights], k)
             for link in reversed(self._after(chosen)):
                 mine, own = link.reads & out.keys(), _only(moves, link.reads)
-                add_to(out, link.function.curve(z, weights[link.number], own, mine, k))
-                add_to(out, link.function.pull(z, out[link.number], mine))
+                add_to(out, link.function.hvp(z, weights[link.number], own, mine, k))
+                add_to(out, link.function.vjp(z, out[link.number], mine))
             return _only(out, chosen)
 
         chosen = list(wanted)
@@ -100,7 +100,7 @@ class Chain(Form):
     def _forward(self, z: np.ndarray, tangents: Directions, k: int) -> Directions:
         """The tangents, with those of the links that they move."""
         for link in self._after(tangents):
-            tangents[link.number] = link.function.push(z, _only(tangents, link.reads), k)
+            tangents[link.number] = link.function.jvp(z, _only(tangents, link.reads), k)
         return tangents
 
     def _backward(
@@ -108,9 +108,9 @@ class Chain(Form):
     ) -> Directions:
         """The gradient by `wanted`, and by the links that depend on `moving`."""
         links = self._after(moving)
-        out = super().pull(z, weights, [*wanted, *(link.number for link in links)])
+        out = super().vjp(z, weights, [*wanted, *(link.number for link in links)])
         for link in reversed(links):
-            add_to(out, link.function.pull(z, out[link.number], link.reads & out.keys()))
+            add_to(out, link.function.vjp(z, out[link.number], link.reads & out.keys()))
         return out
 
 

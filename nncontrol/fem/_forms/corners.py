@@ -85,16 +85,16 @@ class ChoiceFunction:
     def value(self, z: np.ndarray) -> np.ndarray:
         return (self._matrix(z) @ z[self._place].reshape(self._choice.mesh.points.shape)).ravel()
 
-    def push(self, z: np.ndarray, tangents: Directions, k: int) -> np.ndarray:
+    def jvp(self, z: np.ndarray, tangents: Directions, k: int) -> np.ndarray:
         matrix = self._matrix(z[0])
         return (matrix @ tangents[self._number].reshape(matrix.shape[1], -1)).reshape(1, -1, k)
 
-    def pull(self, z: np.ndarray, weights: np.ndarray, wanted: Collection[int]) -> Directions:
+    def vjp(self, z: np.ndarray, weights: np.ndarray, wanted: Collection[int]) -> Directions:
         matrix, k = self._matrix(z[0]), weights.shape[2]
         rows = weights.reshape(matrix.shape[0], self._choice.mesh.gdim * k)
         return {i: (matrix.T @ rows).reshape(1, -1, k) for i in wanted}
 
-    def curve(self, *_: object) -> Directions:
+    def hvp(self, *_: object) -> Directions:
         return {}
 
     def _matrix(self, z: np.ndarray) -> scipy.sparse.csr_matrix:

@@ -129,7 +129,7 @@ class Form:
             self._of_weighted[by] = Assembler(form, variables, self.regions)
         return self._of_weighted[by]
 
-    def push(self, z: np.ndarray, tangents: Directions, k: int) -> np.ndarray:
+    def jvp(self, z: np.ndarray, tangents: Directions, k: int) -> np.ndarray:
         """F′(z) times the tangents."""
         out = np.zeros((len(z), self.size, k))
         for i, tangent in tangents.items():
@@ -138,7 +138,7 @@ class Form:
                 derivative.add_product(z[b], tangent[b], out[b])
         return out
 
-    def pull(self, z: np.ndarray, weights: np.ndarray, wanted: Iterable[int]) -> Directions:
+    def vjp(self, z: np.ndarray, weights: np.ndarray, wanted: Iterable[int]) -> Directions:
         """F′(z)ᵀ times the weights."""
         out = {}
         for i in wanted:
@@ -152,7 +152,7 @@ class Form:
                     self.derivative(i).add_product(z[b], weights[b], out[i][b], transpose=True)
         return out
 
-    def curve(
+    def hvp(
         self, z: np.ndarray, weight: np.ndarray, tangents: Directions, wanted: Iterable[int], k: int
     ) -> Directions:
         """The Hessian of weight·F, for one (batch, size, 1) weight, times the tangents."""

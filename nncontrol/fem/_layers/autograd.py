@@ -27,7 +27,7 @@ class _Task:
     """Which product to take. Its tensors are the inputs x, then w unless it pushes, then v."""
 
     call: Call
-    kind: Literal["push", "pull", "curve"]
+    kind: Literal["jvp", "vjp", "hvp"]
     given: Sequence[int] = ()  # The inputs that v has a part for.
     wanted: Sequence[int] = ()  # The inputs that the result has a part for.
     pulled: bool = False  # Whether a push is part of a Hessian product, which pulls it back.
@@ -35,15 +35,15 @@ class _Task:
     @property
     def slots(self) -> list[int | None]:
         """For w and each part of v, the input whose shape it has; None stands for the output."""
-        return [*self.given] if self.kind == "push" else [None, *self.given]
+        return [*self.given] if self.kind == "jvp" else [None, *self.given]
 
     @property
     def outputs(self) -> list[int | None]:
-        return [None] if self.kind == "push" else [*self.wanted]
+        return [None] if self.kind == "jvp" else [*self.wanted]
 
     def unpack(self, items: Sequence[Any]) -> tuple[Sequence[Any], Any, dict[int, Any]]:
         n = len(self.call.input_shapes)
-        w = None if self.kind == "push" else items[n]
+        w = None if self.kind == "jvp" else items[n]
         return items[:n], w, dict(zip(self.given, items[n + (w is not None) :], strict=False))
 
     def lead(self, vectors: Sequence[Tensor]) -> Shape:
@@ -65,7 +65,7 @@ def _derive(
     if w is not None and not wanted:
         return {}
     v = v or {}
-    task = _Task(call, "push" if w is None else "curve" if v else "pull", [*v], wanted, pulled)
+    task = _Task(call, "jvp" if w is None else "hvp" if v else "vjp", [*v], wanted, pulled)
     vectors = [*v.values()] if w is None else [w, *v.values()]
     # A tangent of x knows nothing of the axes that an inner vmap has given to w.
     ranks = [t.ndim - len(call.shape(i)) for t, i in zip(vectors, task.slots, strict=True)]
@@ -163,14 +163,14 @@ class _Product(_Node):
         k = math.prod(lead)
         tangents = {i: call.columns(t.expand(lead + call.shape(i)), i, lead) for i, t in v.items()}
         with call.revisited():
-            if task.kind == "push":
-                push = getattr(point, "push_to_pull", point.push) if task.pulled else point.push
+            if task.kind == "jvp":
+                push = getattr(point, "push_to_pull", point.jvp) if task.pulled else point.jvp
                 return (call.tensor(push(tangents, k), None, lead, call.device),)
-            if task.kind == "pull":
-                out = point.pull(call.columns(w, None, lead), task.wanted)
+            if task.kind == "vjp":
+                out = point.vjp(call.columns(w, None, lead), task.wanted)
             else:
                 own = w.shape[: len(lead)]
-                out = _curve(point, call.columns(w, None, own), own, lead, tangents, task.wanted)
+                out = _hvp(point, call.columns(w, None, own), own, lead, tangents, task.wanted)
         return tuple(call.tensor(out[i], i, lead, x[i].device) for i in task.wanted)
 
     @staticmethod
@@ -181,10 +181,10 @@ class _Product(_Node):
         wanted_v = [i for i, requested in for_v.items() if requested]
         given = _present(task.outputs, grads)
         dx, rest = {}, {}
-        if given and task.kind == "push":
+        if given and task.kind == "jvp":
             dx = _derive(task.call, x, given[None], v, wanted_x)
             rest = _derive(task.call, x, given[None], wanted=wanted_v)
-        elif given and task.kind == "pull":
+        elif given and task.kind == "vjp":
             dx = _derive(task.call, x, w, given, wanted_x)
             # Torch's `hvp` transposes a Hessian product, and so goes through its push again.
             again = any(map(torch._C._will_engine_execute_node, task.call.hessian_pushes))
@@ -201,7 +201,7 @@ class _Product(_Node):
         dx = _present(range(len(x)), tangents[: len(x)])
         moved = _present(task.slots, tangents[len(x) :])
         dw = moved.pop(None, None)
-        if (dx and task.kind != "pull") or (dw is not None and task.kind == "curve"):
+        if (dx and task.kind != "vjp") or (dw is not None and task.kind == "hvp"):
             raise _too_deep()
         terms = []
         if dw is not None:
@@ -230,7 +230,7 @@ class _Product(_Node):
         return results, (0,) * len(results)
 
 
-def _curve(
+def _hvp(
     point: Linearization,
     weights: np.ndarray,
     own: Shape,
@@ -244,7 +244,7 @@ def _curve(
     for j in range(weights.shape[2]):
         mine = np.flatnonzero(owner == j)
         chosen = {i: tangent[:, :, mine] for i, tangent in tangents.items()}
-        for i, part in point.curve(weights[:, :, [j]], chosen, wanted, len(mine)).items():
+        for i, part in point.hvp(weights[:, :, [j]], chosen, wanted, len(mine)).items():
             if i not in out:
                 out[i] = np.empty((*part.shape[:2], len(owner)))
             out[i][:, :, mine] = part

@@ -21,15 +21,15 @@ Shape = tuple[int, ...]
 class Linearization(Protocol):
     """One evaluation of f, owning all that its derivatives need. Arrays are (batch, size, k).
 
-    If `push` refuses outputs that a Hessian product may not use, a `push_to_pull` serves that.
+    If `jvp` refuses outputs that a Hessian product may not use, a `push_to_pull` serves that.
     """
 
     @property
     def value(self) -> np.ndarray: ...
     def members(self) -> Iterable[np.ndarray]: ...  # Each `z` at which a form was evaluated.
-    def push(self, tangents: Directions, k: int) -> np.ndarray: ...
-    def pull(self, weights: np.ndarray, wanted: Sequence[int]) -> Directions: ...
-    def curve(
+    def jvp(self, tangents: Directions, k: int) -> np.ndarray: ...
+    def vjp(self, weights: np.ndarray, wanted: Sequence[int]) -> Directions: ...
+    def hvp(
         self, weight: np.ndarray, tangents: Directions, wanted: Sequence[int], k: int
     ) -> Directions: ...
 

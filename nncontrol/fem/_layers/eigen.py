@@ -124,7 +124,7 @@ class _Part:
     def members(self) -> Iterable[np.ndarray]:
         return [member.z for member in self._batch]
 
-    def push(self, tangents: Directions, k: int) -> np.ndarray:
+    def jvp(self, tangents: Directions, k: int) -> np.ndarray:
         for b, member in enumerate([] if self._pulled else self._batch):
             if self._of_modes:
                 why = f"{_NO_MODE}, which forward mode takes of every output"
@@ -134,29 +134,29 @@ class _Part:
         return self.push_to_pull(tangents, k)
 
     def push_to_pull(self, tangents: Directions, k: int) -> np.ndarray:
-        """Refuses nothing: if a repeated value's slope counts, `pull` meets it as a weight."""
+        """Refuses nothing: if a repeated value's slope counts, `vjp` meets it as a weight."""
         out = []
         for b, member in enumerate(self._batch):
             own = {i: tangent[b : b + 1] for i, tangent in tangents.items()}
             if self._of_modes:
-                out.append(member.push_modes(own, k))
+                out.append(member.jvp_modes(own, k))
             else:
-                out.append(np.stack([pair.push_value(own, k) for pair in member.pairs]))
+                out.append(np.stack([pair.jvp_value(own, k) for pair in member.pairs]))
         return np.stack(out)
 
-    def pull(self, weights: np.ndarray, wanted: Sequence[int]) -> Directions:
+    def vjp(self, weights: np.ndarray, wanted: Sequence[int]) -> Directions:
         for member, own in zip(self._batch, weights, strict=True):
             if self._of_modes:
                 member.check_simple(_used(member, own), _NO_MODE, SolveError)
             else:
                 member.check_weights(own, wanted)
-        return self._sum(weights, wanted, weights.shape[2], lambda b, p, *w: p.pull(*w, wanted))
+        return self._sum(weights, wanted, weights.shape[2], lambda b, p, *w: p.vjp(*w, wanted))
 
-    def curve(
+    def hvp(
         self, weight: np.ndarray, tangents: Directions, wanted: Sequence[int], k: int
     ) -> Directions:
         def term(b: int, pair: Any, *weights: Any) -> Directions:
-            return pair.curve(*weights, {i: t[b : b + 1] for i, t in tangents.items()}, wanted, k)
+            return pair.hvp(*weights, {i: t[b : b + 1] for i, t in tangents.items()}, wanted, k)
 
         for member, own in zip(self._batch, weight, strict=True):
             why = "its second derivatives are not provided"

@@ -70,13 +70,13 @@ class _Integral:
     def members(self) -> np.ndarray:
         return self._z
 
-    def push(self, tangents: Directions, k: int) -> np.ndarray:
-        return self._form.push(self._z, tangents, k)
+    def jvp(self, tangents: Directions, k: int) -> np.ndarray:
+        return self._form.jvp(self._z, tangents, k)
 
-    def pull(self, weights: np.ndarray, wanted: Sequence[int]) -> Directions:
-        return self._form.pull(self._z, weights, wanted)
+    def vjp(self, weights: np.ndarray, wanted: Sequence[int]) -> Directions:
+        return self._form.vjp(self._z, weights, wanted)
 
-    def curve(
+    def hvp(
         self, weight: np.ndarray, tangents: Directions, wanted: Sequence[int], k: int
     ) -> Directions:
-        return self._form.curve(self._z, weight, tangents, wanted, k)
+        return self._form.hvp(self._z, weight, tangents, wanted, k)

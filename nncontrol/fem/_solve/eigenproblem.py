@@ -107,12 +107,12 @@ class Pair:
             x[free] = operator(b[free])
         return x
 
-    def push_value(self, tangents: Directions, k: int) -> np.ndarray:
-        return self.mode @ self._form.push(self._residual, tangents, k)[0]
+    def jvp_value(self, tangents: Directions, k: int) -> np.ndarray:
+        return self.mode @ self._form.jvp(self._residual, tangents, k)[0]
 
-    def push(self, tangents: Directions, k: int) -> tuple[np.ndarray, np.ndarray]:
-        change = self._form.push(self._residual, tangents, k)[0]
-        growth = self.mode @ self._form.push(self._mass, tangents, k)[0]
+    def jvp(self, tangents: Directions, k: int) -> tuple[np.ndarray, np.ndarray]:
+        change = self._form.jvp(self._residual, tangents, k)[0]
+        growth = self.mode @ self._form.jvp(self._mass, tangents, k)[0]
         du = -self._on_free(self._inverse, change) - np.outer(self.mode, growth / 2)
         return self.mode @ change, du
 
@@ -123,16 +123,16 @@ class Pair:
             return p, np.zeros(len(on_value))
         return p - self._on_free(self._inverse, on_mode), self.mode @ on_mode
 
-    def pull(
+    def vjp(
         self, on_value: np.ndarray, on_mode: np.ndarray | None, wanted: Sequence[int]
     ) -> Directions:
         p, mu = self._adjoint(on_value, on_mode)
-        out = self._form.pull(self._residual, p[None], wanted)
+        out = self._form.vjp(self._residual, p[None], wanted)
         if mu.any():
-            add_to(out, self._form.pull(self._mass, np.outer(self.mode, -mu / 2)[None], wanted))
+            add_to(out, self._form.vjp(self._mass, np.outer(self.mode, -mu / 2)[None], wanted))
         return out
 
-    def curve(
+    def hvp(
         self,
         on_value: np.ndarray,
         on_mode: np.ndarray | None,
@@ -142,15 +142,15 @@ class Pair:
     ) -> Directions:
         """The change in the gradient of p·(A u − λ M u) − μ u·M u / 2, pulled back."""
         form, u = self._form, self._problem.unknown
-        (p, mu), (dvalue, du) = self._adjoint(on_value, on_mode), self.push(tangents, k)
+        (p, mu), (dvalue, du) = self._adjoint(on_value, on_mode), self.jvp(tangents, k)
         moves, dweight = {**tangents, u: du[None]}, -p * dvalue - mu / 2 * du
-        out = form.curve(self._residual, p[None], moves, [*wanted, u], k)
+        out = form.hvp(self._residual, p[None], moves, [*wanted, u], k)
         if mu.any():
             weight = np.outer(self.mode, -mu / 2)[None]
-            add_to(out, form.curve(self._mass, weight, moves, [*wanted, u], k))
-        add_to(out, form.pull(self._mass, dweight[None], [*wanted, u]))
-        dmass = form.push(self._mass, moves, k)[0]
-        return add_to(self.pull(-p[:, 0] @ dmass, out.pop(u)[0] - mu / 2 * dmass, wanted), out)
+            add_to(out, form.hvp(self._mass, weight, moves, [*wanted, u], k))
+        add_to(out, form.vjp(self._mass, dweight[None], [*wanted, u]))
+        dmass = form.jvp(self._mass, moves, k)[0]
+        return add_to(self.vjp(-p[:, 0] @ dmass, out.pop(u)[0] - mu / 2 * dmass, wanted), out)
 
 
 class Eigenpairs:
@@ -189,20 +189,18 @@ class Eigenpairs:
             for a, b, c in zip(*results, strict=True)
         )
 
-    def push_modes(self, tangents: Directions, k: int) -> np.ndarray:
+    def jvp_modes(self, tangents: Directions, k: int) -> np.ndarray:
         """(count * dim, k). A repeated value's mode has no slope, and gets ones in its place."""
         repeated = {i for group in self._groups for i in group}
         ones = np.ones((self.problem.form.size, k))
-        parts = (
-            ones if i in repeated else p.push(tangents, k)[1] for i, p in enumerate(self.pairs)
-        )
+        parts = (ones if i in repeated else p.jvp(tangents, k)[1] for i, p in enumerate(self.pairs))
         return np.concatenate(list(parts))
 
     def check_weights(self, weights: np.ndarray, wanted: Sequence[int]) -> None:
         """Refuse (count, k) weights on the values whose gradient depends on the choice of modes."""
 
         def gradients(pair: Pair) -> list[np.ndarray]:
-            return [gradient[0] for gradient in pair.pull(np.ones(1), None, wanted).values()]
+            return [gradient[0] for gradient in pair.vjp(np.ones(1), None, wanted).values()]
 
         for group in self._groups:
             own = self._inside(group)[:, None] * weights.take(group, axis=0, mode="clip")
@@ -216,7 +214,7 @@ class Eigenpairs:
 
     def check_tangents(self, tangents: Directions, k: int) -> None:
         for group in self._groups:
-            if self._splits(group, lambda pair: [pair.push_value(tangents, k)[None]]):
+            if self._splits(group, lambda pair: [pair.jvp_value(tangents, k)[None]]):
                 raise UnsupportedError(
                     f"{self._name(group)}, and its copies part in this direction, so forward mode "
                     "is not provided. Use gradients, as L-BFGS does, or "

@@ -242,13 +242,13 @@ class Solution:
             x[members] = np.split(columns, len(members), axis=1)
         return x
 
-    def push(self, tangents: Directions, k: int) -> np.ndarray:
+    def jvp(self, tangents: Directions, k: int) -> np.ndarray:
         equation = self.equation
         du = np.zeros((len(self.z), equation.space.dim, k))
         for i in tangents.keys() & equation._lifts.keys():
             du += np.stack([equation._lifts[i] @ tangent for tangent in tangents[i]])
             tangents = {**tangents, equation.unknown: du}
-        change = equation.form.push(self.z, tangents, k)
+        change = equation.form.jvp(self.z, tangents, k)
         for i in tangents.keys() & equation._loads.keys():
             matrix, _, factor = equation._loads[i]
             change += self.z[0, factor] * np.stack([matrix @ tangent for tangent in tangents[i]])
@@ -262,19 +262,19 @@ class Solution:
         multiplier[:, free] = -self.solve(weights.take(free, axis=1), transpose=True)
         return multiplier
 
-    def pull(
+    def vjp(
         self, weights: np.ndarray, wanted: Sequence[int], multiplier: np.ndarray | None = None
     ) -> Directions:
         equation = self.equation
         if multiplier is None:
             multiplier = self.adjoint(weights)
-        out = equation.form.pull(self.z, multiplier, wanted)
+        out = equation.form.vjp(self.z, multiplier, wanted)
         for i in equation._loads.keys() & wanted:
             _, transposed, factor = equation._loads[i]
             out[i] += self.z[0, factor] * np.stack([transposed @ member for member in multiplier])
         if lifted := [i for i in wanted if i in equation._lifts]:
             u = equation.unknown
-            reaction = weights + equation.form.pull(self.z, multiplier, [u])[u]
+            reaction = weights + equation.form.vjp(self.z, multiplier, [u])[u]
             for i in lifted:
                 out[i] += np.stack([equation._lifts[i].T @ member for member in reaction])
         return out
@@ -287,14 +287,14 @@ class Solution:
         wanted: Sequence[int],
         dweights: np.ndarray | float = 0.0,
     ) -> Directions:
-        """How `pull` changes when the inputs move by `tangents`, and its weights by `dweights`."""
+        """How `vjp` changes when the inputs move by `tangents`, and its weights by `dweights`."""
         u = self.equation.unknown
         moves = {**tangents, u: du}
-        terms = self.equation.form.curve(self.z, multiplier, moves, [*wanted, u], du.shape[2])
-        out = self.pull(terms[u] + dweights, wanted)
+        terms = self.equation.form.hvp(self.z, multiplier, moves, [*wanted, u], du.shape[2])
+        out = self.vjp(terms[u] + dweights, wanted)
         return {i: out[i] + terms[i] for i in wanted}
 
-    def curve(
+    def hvp(
         self, weight: np.ndarray, tangents: Directions, wanted: Sequence[int], k: int
     ) -> Directions:
-        return self.second_order(self.adjoint(weight), tangents, self.push(tangents, k), wanted)
+        return self.second_order(self.adjoint(weight), tangents, self.jvp(tangents, k), wanted)

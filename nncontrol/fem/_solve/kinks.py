@@ -29,7 +29,7 @@ def follow_boundary(
     """
     move = z[equation.state] - start[equation.state]
     move[equation.free] = 0.0
-    force = equation.form.push(jacobian.origin[None], {equation.unknown: move[None, :, None]}, 1)
+    force = equation.form.jvp(jacobian.origin[None], {equation.unknown: move[None, :, None]}, 1)
     return -jacobian.factors.solve(force[0, equation.free, 0], refine=False)
 
 

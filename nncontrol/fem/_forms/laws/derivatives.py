@@ -52,7 +52,7 @@ class LawFunction:
         return out.numpy().ravel()
 
     @recording()
-    def push(self, z: np.ndarray, tangents: Directions, k: int) -> np.ndarray:
+    def jvp(self, z: np.ndarray, tangents: Directions, k: int) -> np.ndarray:
         out = torch.zeros(self._rows, self._width, k, dtype=torch.float64)
         if self._prefers_jacobians(z, tangents, k):
             for rows, jacobians in self._jacobians(z, tangents):
@@ -69,7 +69,7 @@ class LawFunction:
         return out.numpy().reshape(1, -1, k)
 
     @recording()
-    def pull(self, z: np.ndarray, weights: np.ndarray, wanted: Collection[int]) -> Directions:
+    def vjp(self, z: np.ndarray, weights: np.ndarray, wanted: Collection[int]) -> Directions:
         k = weights.shape[2]
         out, w = self._zeros(wanted, k), torch.from_numpy(weights).view(-1, self._width, k)
         if self._prefers_jacobians(z, wanted, k):
@@ -86,7 +86,7 @@ class LawFunction:
         return out
 
     @recording()
-    def curve(
+    def hvp(
         self,
         z: np.ndarray,
         weight: np.ndarray,

@@ -138,7 +138,7 @@ class Feedback:
         return action.numpy()
 
     @recording()
-    def push(
+    def jvp(
         self, n: int, states: Directions, moves: Directions, dtheta: np.ndarray | None
     ) -> np.ndarray:
         inputs, y = self._graph(n, states)
@@ -146,13 +146,13 @@ class Feedback:
         w = torch.zeros_like(y, requires_grad=True)
         slopes = grad([y], inputs, [w], create_graph=True)
         along = self._along(moves, dtheta)
-        (out,) = self._policy.each("push", lambda *v: grad(slopes[: len(v)], [w], v), *along)
+        (out,) = self._policy.each("jvp", lambda *v: grad(slopes[: len(v)], [w], v), *along)
         return out.permute(1, 2, 0).numpy()
 
     @recording()
-    def pull(self, n: int, states: Directions, weights: np.ndarray) -> Directions:
+    def vjp(self, n: int, states: Directions, weights: np.ndarray) -> Directions:
         inputs, y = self._graph(n, states)
-        pulled = self._policy.each("pull", lambda w: grad([y], inputs, [w]), _first(weights))
+        pulled = self._policy.each("vjp", lambda w: grad([y], inputs, [w]), _first(weights))
         if np.isfinite(weights).all() and not all(part.isfinite().all() for part in pulled):
             raise NonFiniteError(
                 f"In step {n}, to t = {self._times[n]:g}: The policy {self._policy.name} has a "
@@ -161,7 +161,7 @@ class Feedback:
         return self._split(*pulled)
 
     @recording()
-    def curve(
+    def hvp(
         self,
         n: int,
         states: Directions,
@@ -173,7 +173,7 @@ class Feedback:
         slopes = grad([y], inputs, [_first(weight)[0]], create_graph=True)
         along = self._along(moves, dtheta)
         return self._split(
-            *self._policy.each("curve", lambda *v: grad(slopes[: len(v)], inputs, v), *along)
+            *self._policy.each("hvp", lambda *v: grad(slopes[: len(v)], inputs, v), *along)
         )
 
     def _arguments(self, n: int, states: Directions) -> tuple[Tensor, Tensor, Tensor]:

@@ -32,16 +32,16 @@ class Update:
                 )
         return parts
 
-    def push(self, z: np.ndarray, tangents: Directions, k: int) -> Directions:
-        return self._split(self.form.push(z, tangents, k))
+    def jvp(self, z: np.ndarray, tangents: Directions, k: int) -> Directions:
+        return self._split(self.form.jvp(z, tangents, k))
 
-    def pull(self, z: np.ndarray, weights: Directions, wanted: Iterable[int]) -> Directions:
-        return self.form.pull(z, self._joined(weights), wanted)
+    def vjp(self, z: np.ndarray, weights: Directions, wanted: Iterable[int]) -> Directions:
+        return self.form.vjp(z, self._joined(weights), wanted)
 
-    def curve(
+    def hvp(
         self, z: np.ndarray, weight: Directions, tangents: Directions, wanted: Iterable[int], k: int
     ) -> Directions:
-        return self.form.curve(z, self._joined(weight), tangents, wanted, k)
+        return self.form.hvp(z, self._joined(weight), tangents, wanted, k)
 
     def _split(self, whole: np.ndarray) -> Directions:
         batch, _, *k = whole.shape

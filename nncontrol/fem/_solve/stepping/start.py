@@ -35,17 +35,17 @@ class Start:
         equation = self._equation
         equation.impose(z)
         given = {i: z[:, equation.variables.slices[i], None] for i in (0, self._velocities[0])}
-        start = {i: part[..., 0] for i, part in self.push(given).items()}
+        start = {i: part[..., 0] for i, part in self.jvp(given).items()}
         return start | {0: start[0] + z[:, equation.state]}
 
-    def push(self, moves: Directions) -> Directions:
+    def jvp(self, moves: Directions) -> Directions:
         state = self._keeps[0] * moves[0]
         for i in self._lifts.keys() & moves.keys():
             state += np.stack([self._lifts[i] @ member for member in moves[i]])
         velocity = self._keeps[1] * moves[self._velocities[0]]
         return {0: state} | dict.fromkeys(self._velocities, velocity)
 
-    def pull(self, weights: Directions) -> Directions:
+    def vjp(self, weights: Directions) -> Directions:
         out = {i: np.stack([lift.T @ w for w in weights[0]]) for i, lift in self._lifts.items()}
         velocity = self._keeps[1] * sum(weights[i] for i in self._velocities)
         return out | {0: self._keeps[0] * weights[0], self._velocities[0]: velocity}

@@ -24,7 +24,7 @@ class Trajectory(March):
     def _initial(self, tangents: Directions, k: int) -> Directions:
         now = self._zeros(k) | {i: tangents[i] for i in self._carried if i in tangents}
         start = self._schedule.start
-        return now | start.push(self._moves(0, tangents, now)) if start else now
+        return now | start.jvp(self._moves(0, tangents, now)) if start else now
 
     def _moves(self, s: int, tangents: Directions, now: Directions) -> Directions:
         """The tangents of the variables of stage s."""
@@ -34,26 +34,26 @@ class Trajectory(March):
             moves |= self._read(i, s, by_level.__getitem__)
         return moves
 
-    def _push(
+    def _jvp(
         self, number: int, tangents: Directions, now: Directions
     ) -> Iterator[tuple[int, Solution, Directions, Directions]]:
         """For each stage of a stretch: its solution, and the tangents that go in and come out."""
         for s, solution in zip(self._stretches[number], self._solutions(number), strict=True):
             moves, (n, acting) = self._moves(s, tangents, now), self._acting(s)
             for i, feedback in acting.items():
-                moves[i] = feedback.push(n, self._before(solution), now, tangents.get(i))
+                moves[i] = feedback.jvp(n, self._before(solution), now, tangents.get(i))
             k = now[0].shape[2]
-            now = self._schedule.advance(s, now, solution.push(moves, k))
+            now = self._schedule.advance(s, now, solution.jvp(moves, k))
             now |= {i: moves[i] for i in self._feedback}
             for update in self._schedule.updates:
-                now |= update.push(solution.z, moves | {self._equation.unknown: now[0]}, k)
+                now |= update.jvp(solution.z, moves | {self._equation.unknown: now[0]}, k)
             yield s, solution, moves, now
 
-    def push(self, tangents: Directions, k: int) -> np.ndarray:
+    def jvp(self, tangents: Directions, k: int) -> np.ndarray:
         now, out = self._initial(tangents, k), np.zeros((len(self._z), self._size, k))
         self._record(out, 0, now)
         for number in range(len(self._stretches)):
-            for s, _, _, now in self._push(number, tangents, now):  # noqa: B020
+            for s, _, _, now in self._jvp(number, tangents, now):  # noqa: B020
                 self._record(out, s, now)
         return out
 
@@ -74,7 +74,7 @@ class Trajectory(March):
         for i in self._feedback.keys() & weights.keys():
             passed[i] = weights[i]
         for update in self._schedule.updates:
-            _join(passed, update.pull(solution.z, weights, [*variables, unknown]))
+            _join(passed, update.vjp(solution.z, weights, [*variables, unknown]))
         return passed
 
     def _totals(self, wanted: Sequence[int], k: int) -> tuple[Directions, list[int]]:
@@ -106,7 +106,7 @@ class Trajectory(March):
         """
         actions, (n, acting) = {i: gradients.pop(i) for i in self._feedback}, self._acting(s)
         for i, feedback in acting.items():
-            _join(gradients, feedback.pull(n, self._before(solution), actions[i]))
+            _join(gradients, feedback.vjp(n, self._before(solution), actions[i]))
         return actions
 
     def _handed_back(self, s: int, gradients: Directions, actions: Directions) -> Directions:
@@ -115,29 +115,29 @@ class Trajectory(March):
 
     def _finish(self, totals: Directions, carried: Directions) -> Directions:
         """The gradients by all inputs, given those by what the first stage sets out from."""
-        gradients = self._schedule.start.pull(carried) if self._schedule.start else {}
+        gradients = self._schedule.start.vjp(carried) if self._schedule.start else {}
         self._add(totals, 0, gradients)
         return carried | gradients | totals
 
-    def pull(self, weights: np.ndarray, wanted: Sequence[int]) -> Directions:
+    def vjp(self, weights: np.ndarray, wanted: Sequence[int]) -> Directions:
         totals, variables = self._totals(wanted, weights.shape[2])
         carried = self._zeros(weights.shape[2])
         for number, stretch in reversed(list(enumerate(self._stretches))):
             for s, solution in zip(stretch[::-1], self._solutions(number)[::-1], strict=True):
                 passed = self._retreat(s, solution, self._weigh(weights, s, carried), variables)
-                gradients = solution.pull(passed.pop(self._equation.unknown), variables)
+                gradients = solution.vjp(passed.pop(self._equation.unknown), variables)
                 _join(gradients, passed)
                 actions = self._through_policies(s, solution, gradients) if self._feedback else {}
                 self._add(totals, s, gradients)
                 carried = self._handed_back(s, gradients, actions)
         return self._finish(totals, self._weigh(weights, 0, carried))
 
-    def curve(
+    def hvp(
         self, weight: np.ndarray, tangents: Directions, wanted: Sequence[int], k: int
     ) -> Directions:
         starts = [self._initial(tangents, k)]
         for number in range(len(self._stretches) - 1):
-            for *_, now in self._push(number, tangents, starts[-1]):  # noqa: B007
+            for *_, now in self._jvp(number, tangents, starts[-1]):  # noqa: B007
                 pass
             starts.append(now)
 
@@ -145,23 +145,23 @@ class Trajectory(March):
         unknown, fed = self._equation.unknown, [*self._carried, *self._feedback]
         carried, dcarried = self._zeros(1), self._zeros(k)
         for number in reversed(range(len(self._stretches))):
-            for s, solution, moves, now in list(self._push(number, tangents, starts[number]))[::-1]:
+            for s, solution, moves, now in list(self._jvp(number, tangents, starts[number]))[::-1]:
                 passed = self._retreat(s, solution, self._weigh(weight, s, carried), fed)
                 multiplier = solution.adjoint(of_state := passed.pop(unknown))
-                gradients = solution.pull(of_state, fed, multiplier)
+                gradients = solution.vjp(of_state, fed, multiplier)
                 actions = self._through_policies(s, solution, _join(gradients, passed))
 
                 passed = self._retreat(s, solution, dcarried, variables)
                 for update in self._schedule.updates:
                     both, by = moves | {unknown: now[0]}, [*variables, unknown]
-                    _join(passed, update.curve(solution.z, carried, both, by, k))
+                    _join(passed, update.hvp(solution.z, carried, both, by, k))
                 of_state = passed.pop(unknown)
                 changes = solution.second_order(multiplier, moves, now[0], variables, of_state)
                 dactions = self._through_policies(s, solution, _join(changes, passed))
                 n, acting = self._acting(s)
                 for i, feedback in acting.items():
                     before = self._before(solution)
-                    _join(changes, feedback.curve(n, before, actions[i], moves, tangents.get(i)))
+                    _join(changes, feedback.hvp(n, before, actions[i], moves, tangents.get(i)))
                 self._add(totals, s, changes)
                 carried = self._handed_back(s, gradients, actions)
                 dcarried = self._handed_back(s, changes, dactions)
