@@ -26,7 +26,7 @@ def scalar_curvature(
     integrals: list[Term] = []
     others: list[Term] = []
     layers: list[Any] = []
-    for term in objective._terms:
+    for term in objective.terms:
         if term.kind == "scalar" and term.tensor.requires_grad:
             found, bypassed = _nearest_layers([term.tensor.grad_fn])
             (integrals if found and not bypassed else others).append(term)

@@ -194,7 +194,7 @@ def newton_model(objective: Objective, gradient: Tensor, variables: Variables) -
     terms = residual_terms(objective, "norm")
     residuals = Residuals(terms)
     slopes = residuals.weights() * residuals.values
-    scalar = Objective(t for t in objective._terms if t.kind != "norm").value
+    scalar = Objective(t for t in objective.terms if t.kind != "norm").value
     with torch.enable_grad():
         for term, span in zip(terms, residuals.spans, strict=True):
             scalar = scalar + term.tensor.reshape(-1) @ slopes[span].to(term.tensor)
@@ -208,13 +208,13 @@ def newton_model(objective: Objective, gradient: Tensor, variables: Variables) -
 
 def residual_terms(objective: Objective, kind: str | None = None) -> list[Term]:
     """The norms and sums of squares, shortest first."""
-    terms = [t for t in objective._terms if t.kind != "scalar" and kind in (None, t.kind)]
+    terms = [t for t in objective.terms if t.kind != "scalar" and kind in (None, t.kind)]
     terms = [t._replace(tensor=ranks.whole(t.tensor)) for t in terms]
     return sorted((t for t in terms if t.tensor.numel()), key=lambda t: t.tensor.numel())
 
 
 def scalar_part(objective: Objective) -> Tensor:
-    return Objective(term for term in objective._terms if term.kind == "scalar").value
+    return Objective(term for term in objective.terms if term.kind == "scalar").value
 
 
 def jacobian_matrix(

@@ -53,11 +53,11 @@ class Objective:
     the residuals themselves, which a scalar tensor has forgotten; any other optimiser uses `value`.
     """
 
-    __slots__ = ("_terms", "_value")
+    __slots__ = ("_value", "terms")
     __array_ufunc__ = None  # makes a NumPy number on the left defer to our operators
 
     def __init__(self, terms: Iterable[Term] = ()) -> None:
-        self._terms = tuple(terms)
+        self.terms = tuple(terms)
         self._value: Tensor | None = None
 
     @classmethod
@@ -85,7 +85,7 @@ class Objective:
         if self._value is None:
             # The first reader may be a logger under no_grad, and the result is kept.
             with torch.enable_grad():
-                values = [term.value() for term in self._terms]
+                values = [term.value() for term in self.terms]
                 self._value = (
                     sum(values[1:], values[0]) if values else torch.zeros((), dtype=torch.float64)
                 )
@@ -95,9 +95,31 @@ class Objective:
         """Add the gradient of `value` to the parameters' ``grad``."""
         self.value.backward()
 
+    def reduction(self, residual: Tensor) -> Literal["sum", "norm"] | None:
+        """How this misfit combines the rows of ``residual``, such as its experiments or readings.
+
+        It is a sum over them, or one norm of them all. None stands for anything else, and for a
+        plain scalar or a term of another tensor, which cannot say what became of the rows.
+        """
+        if any(term.kind == "scalar" or term.tensor is not residual for term in self.terms):
+            return None
+        if self.is_lone_norm:
+            return "norm"
+        axes = [term.dim for term in self.terms if term.kind == "norm"]
+        return "sum" if all(dim and dim % residual.ndim for dim in axes) else None
+
+    def on(self, residual: Tensor) -> Objective:
+        """The same terms and weights for other rows, if they have a `reduction`."""
+        return Objective(term._replace(tensor=residual) for term in self.terms)
+
+    @property
+    def is_lone_norm(self) -> bool:
+        """Whether it is one norm and nothing else, and so has the minimiser of its square."""
+        return [(term.kind, term.dim) for term in self.terms] == [("norm", None)]
+
     def describe(self) -> str:
         """The terms in words, such as ``"norm + 0.1 norm"``."""
-        names = [term.describe() for term in self._terms]
+        names = [term.describe() for term in self.terms]
         counts = {name: names.count(name) for name in names}
         return " + ".join(k if n == 1 else f"{n} × ({k})" for k, n in counts.items()) or "0"
 
@@ -108,12 +130,12 @@ class Objective:
         return f"Objective({self.describe()} = {float(self):.6g})"
 
     def __add__(self, other: Objective | Tensor | float) -> Objective:
-        terms = Objective.of(other)._terms
-        return Objective(self._terms + terms) if terms else self
+        terms = Objective.of(other).terms
+        return Objective(self.terms + terms) if terms else self
 
     def __radd__(self, other: Tensor | float) -> Objective:
         first = Objective.of(other)
-        return first + self if first._terms else self
+        return first + self if first.terms else self
 
     def __mul__(self, factor: Tensor | float) -> Objective:
         if isinstance(factor, Tensor) and (
@@ -125,7 +147,7 @@ class Objective:
         weight = float(factor)
         if weight < 0:  # no longer a distance to be made small
             return Objective.of(weight * self.value)
-        return Objective(t._replace(weight=t.weight * weight) for t in self._terms if weight != 0)
+        return Objective(t._replace(weight=t.weight * weight) for t in self.terms if weight != 0)
 
     __rmul__ = __mul__
 
@@ -185,12 +207,12 @@ def robust_weights(misfit: Objective, residual: Tensor) -> Tensor | None:
 
     It is 1 if the entry pulls as it would were each robust term its parabola at zero.
     """
-    if not any(term.robust for term in misfit._terms):
+    if not any(term.robust for term in misfit.terms):
         return None
     zero = torch.zeros((), dtype=torch.float64)
     plain = Objective(
         Term("squares", t.tensor, t.weight * float(t.robust.weight(zero))) if t.robust else t
-        for t in misfit._terms
+        for t in misfit.terms
     )
     pull, full = (
         torch.autograd.grad(objective.value, residual, retain_graph=True)[0]

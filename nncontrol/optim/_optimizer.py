@@ -60,7 +60,7 @@ class FullBatchOptimizer(torch.optim.Optimizer):
     def minimises(self, objective: Objective | Tensor) -> str:
         """Say in words what is minimised when the closure returns ``objective``."""
         objective = Objective.of(objective)
-        if _lone_norm(objective):
+        if objective.is_lone_norm:
             return f"{objective.describe()}, through its square, which has the same minimiser"
         return f"{objective.describe()}, as given"
 
@@ -224,8 +224,8 @@ class FullBatchOptimizer(torch.optim.Optimizer):
                 "The objective does not depend on the parameters. Compute it inside the closure, "
                 "without detach(), item(), NumPy or no_grad() on the way."
             )
-        if _lone_norm(objective):
-            term = objective._terms[0]
+        if objective.is_lone_norm:
+            term = objective.terms[0]
             rescale = 0.5 / value if value else 0.0
             objective = Objective([Term("squares", term.tensor, term.weight**2)])
             value = float(objective)
@@ -266,8 +266,3 @@ class FullBatchOptimizer(torch.optim.Optimizer):
         finally:
             self._variables.write(point.x)
         return True
-
-
-def _lone_norm(objective: Objective) -> bool:
-    terms = objective._terms
-    return len(terms) == 1 and terms[0].kind == "norm" and terms[0].dim is None

@@ -78,7 +78,7 @@ class SelfStoppingOptimizer(FullBatchOptimizer):
 
     def _proven(self, point: Point) -> bool:
         """Whether all residuals are zero, or all values are pressed against their bounds."""
-        if not point.value and all(term.kind != "scalar" for term in point.objective._terms):
+        if not point.value and all(term.kind != "scalar" for term in point.objective.terms):
             return True
         return bool(self._gradient(point).all() and not self._free_gradient(point).any())
 

@@ -4,7 +4,7 @@ import torch
 from torch.autograd import gradcheck, gradgradcheck
 
 from nncontrol import InputError
-from nncontrol.optim import LBFGS, Objective, norm, squares
+from nncontrol.optim import LBFGS, Objective, huber, norm, squares
 
 
 def test_arithmetic_matches_tensors(normal):
@@ -68,3 +68,24 @@ def test_descriptions():
 def test_bad_input(call, message):
     with pytest.raises(InputError, match=message):
         call()
+
+
+@pytest.mark.parametrize(
+    ("misfit", "reduction"),
+    [
+        (squares, "sum"),
+        (lambda r: huber(r) / r.numel() + 3 * norm(r, dim=-1), "sum"),
+        (lambda r: 2 * norm(r), "norm"),
+        (lambda r: norm(r, dim=0), None),
+        (lambda r: norm(r, dim=-2), None),
+        (lambda r: norm(r) + squares(r), None),
+        (lambda r: squares(r - r.mean(0)), None),
+        (lambda r: Objective.of(r.square().sum()), None),
+    ],
+)
+def test_a_misfit_states_how_it_combines_the_rows(misfit, reduction, normal):
+    whole = misfit(residual := normal(7, 3))
+    assert whole.reduction(residual) == reduction
+    if power := {"sum": 1, "norm": 2}.get(reduction):
+        parts = [float(whole.on(rows)) ** power for rows in residual.split(3)]
+        assert sum(parts) == pytest.approx(float(whole) ** power, rel=1e-12)
