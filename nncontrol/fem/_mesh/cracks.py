@@ -1,28 +1,22 @@
 """Places where cells touch or overlap without being joined."""
 
 from itertools import combinations
-from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
 
-from nncontrol._core.errors import InputError
-from nncontrol.fem._mesh.geometry import centre, chunks, shape_functions
+from nncontrol.fem._mesh.geometry import Geometry, centre, chunks, shape_functions
 from nncontrol.fem._mesh.input import show
-
-if TYPE_CHECKING:
-    from nncontrol.fem._mesh.mesh import Mesh
+from nncontrol.fem._mesh.locate import locate
 
 # Facets touch if the gap between them is this share of their cells' depth. That is above the
 # rounding of a file in single precision, and below any gap that was meant.
 _GAP = 1e-3
 
 
-def check_joined(mesh: "Mesh") -> None:
-    if fault := find_crack(mesh):
-        raise InputError(f"The mesh has {fault} If that is meant, pass `cracks=True`.")
-
-
-def find_crack(mesh: "Mesh") -> str | None:
+def find_crack(mesh: Geometry) -> str | None:
     """Where the first crack or overlap is, and how to mend it."""
     if (place := _touching_facets(mesh)) is not None:
         return (
@@ -30,7 +24,7 @@ def find_crack(mesh: "Mesh") -> str | None:
             "nothing flows across. Merge duplicate points and remove hanging nodes (in Gmsh, use "
             "Coherence or BooleanFragments)."
         )
-    if count_pieces(mesh) > 1 and (place := _covered_twice(mesh)) is not None:
+    if pieces(mesh).any() and (place := _covered_twice(mesh)) is not None:
         return (
             f"pieces that overlap near {show(place)} without being joined, so that region counts "
             "twice. Remove duplicate cells, or mesh the pieces together (in Gmsh, use "
@@ -39,27 +33,22 @@ def find_crack(mesh: "Mesh") -> str | None:
     return None
 
 
-def count_pieces(mesh: "Mesh") -> int:
-    """The number of parts of the mesh that share no facet."""
-    from scipy.sparse import coo_array
-    from scipy.sparse.csgraph import connected_components
-
-    one, other = mesh.facet_cells[mesh.facet_cells[:, 1] >= 0].T
-    neighbours = coo_array((np.ones(len(one), bool), (one, other)), shape=(len(mesh.cells),) * 2)
-    return connected_components(neighbours, directed=False)[0]
+def pieces(mesh: Geometry, cut: np.ndarray | bool = False) -> np.ndarray:
+    """(cells,) numbers of the parts that share no facet, other than those in the mask `cut`."""
+    joints = mesh.facet_cells[(mesh.facet_cells[:, 1] >= 0) & np.logical_not(cut)]
+    neighbours = coo_array((np.ones(len(joints), bool), joints.T), shape=(len(mesh.cells),) * 2)
+    return connected_components(neighbours, directed=False)[1]
 
 
-def _touching_facets(mesh: "Mesh") -> np.ndarray | None:
+def _touching_facets(mesh: Geometry) -> np.ndarray | None:
     """The centre of a boundary facet that lies on another boundary facet."""
-    from scipy.spatial import KDTree
-
     facets = mesh.boundary_facets
     if len(facets) < 2:
         return None
-    corners = mesh.points[mesh.facet_vertices(facets)]
+    corners = mesh._points[mesh.facet_vertices(facets)]
     centres = corners.mean(axis=1)
     owners = mesh.cells[mesh.facet_cells[facets, 0], : mesh.ufl_cell().num_vertices]
-    depths = _project(corners[:, : mesh.tdim], mesh.points[owners].mean(axis=1))[1]
+    depths = _project(corners[:, : mesh.tdim], mesh._points[owners].mean(axis=1))[1]
     for i, j in combinations(range(corners.shape[1]), 2):  # A facet may be narrower still.
         depths = np.minimum(depths, np.linalg.norm(corners[:, i] - corners[:, j], axis=1))
     simplices = [[0, 1, 2], [3, 1, 2]] if corners.shape[1] == 4 else [list(range(mesh.tdim))]
@@ -90,11 +79,9 @@ def _project(simplices: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.
     return np.hstack([1 - local.sum(axis=1), local[:, :, 0]]), heights
 
 
-def _covered_twice(mesh: "Mesh") -> np.ndarray | None:
+def _covered_twice(mesh: Geometry) -> np.ndarray | None:
     """The centre of a cell on the boundary that lies in another cell too."""
-    from nncontrol.fem._mesh.locate import locate
-
     cells = mesh.facet_cells[mesh.boundary_facets[:: 1 + len(mesh.boundary_facets) // 4096], 0]
-    centres = shape_functions(mesh, centre(mesh))[0, 0] @ mesh.points[mesh.cells[cells]]
+    centres = shape_functions(mesh, centre(mesh))[0, 0] @ mesh._points[mesh.cells[cells]]
     twice = np.bincount(locate(mesh, centres).rows, minlength=len(cells)) > 1
     return centres[twice.argmax()] if twice.any() else None

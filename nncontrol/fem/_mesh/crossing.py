@@ -1,7 +1,7 @@
 """Whether a mesh whose cells are all sound overlaps itself, judged by its boundary alone."""
 
 from itertools import combinations, combinations_with_replacement, product
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -9,12 +9,9 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import Delaunay, KDTree
 
 from nncontrol._core.errors import SolveError
-from nncontrol.fem._mesh.geometry import centre, determinant, frame, local_facet_nodes
+from nncontrol.fem._mesh.geometry import Geometry, centre, determinant, frame, local_facet_nodes
 from nncontrol.fem._mesh.input import show
 from nncontrol.fem._mesh.topology import entities
-
-if TYPE_CHECKING:
-    from nncontrol.fem._mesh.mesh import Mesh
 
 # Each vertex is drawn into the body by about this share of its cells' depth. So faces that only
 # touch, as in a crack, do not cross, and no edge meets another exactly, as on a grid it would.
@@ -29,12 +26,12 @@ class Boundary:
         depths: (n,) at each, the least distance from a facet to the centre of its cell.
     """
 
-    def __init__(self, mesh: "Mesh") -> None:
+    def __init__(self, mesh: Geometry) -> None:
         simplices, self._signs, cells = map(np.concatenate, zip(*_simplices(mesh), strict=True))
         self.nodes, numbers = np.unique(simplices, return_inverse=True)
         self._simplices, count = numbers.reshape(simplices.shape), len(self.nodes)
-        offsets = mesh.points[mesh.cells[cells]].mean(axis=1) - mesh.points[simplices[:, 0]]
-        depths = np.abs((offsets * self._normals(mesh.points[simplices])).sum(axis=1))
+        offsets = mesh._points[mesh.cells[cells]].mean(axis=1) - mesh._points[simplices[:, 0]]
+        depths = np.abs((offsets * self._normals(mesh._points[simplices])).sum(axis=1))
         self.depths = np.full(count, np.inf)
         np.minimum.at(self.depths, self._simplices, depths[:, None])
 
@@ -48,7 +45,7 @@ class Boundary:
         self._probes = np.unique(pieces, return_index=True)[1]
         self._turn = np.linalg.qr(random.normal(size=(mesh.tdim, mesh.tdim)))[0]
 
-        self._sound = mesh.points[self.nodes]
+        self._sound = mesh._points[self.nodes]
         self._overlaps_as_made = self._overlap(self._sound) is not None
 
     def check(self, points: np.ndarray) -> None:
@@ -154,7 +151,7 @@ def _by_size(low: np.ndarray, high: np.ndarray) -> list[tuple[np.ndarray, KDTree
     return [(k, KDTree(centres[k], balanced_tree=False), sizes[k].max()) for k in members]
 
 
-def _simplices(mesh: "Mesh") -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+def _simplices(mesh: Geometry) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     """In groups: each simplex's points, the sign that turns its normal inwards, and its cell."""
     element, facets, groups = mesh.ufl_coordinate_element().basix_element, mesh.boundary_facets, []
     for number, nodes in enumerate(local_facet_nodes(mesh)):

@@ -1,14 +1,15 @@
 """The mesh as an elastic body: which points a moving boundary carries along, and how."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import basix
 import numpy as np
 import scipy.sparse
-from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from nncontrol._core.errors import InputError, UnsupportedError
+from nncontrol._core.errors import InputError
+from nncontrol.fem._mesh.cracks import pieces
+from nncontrol.fem._mesh.crossing import Boundary
 from nncontrol.fem._mesh.geometry import (
     centre,
     chunks,
@@ -20,12 +21,8 @@ from nncontrol.fem._mesh.geometry import (
 )
 from nncontrol.fem._mesh.input import SIMPLICES, show
 from nncontrol.fem._mesh.locate import locate, points_in
-from nncontrol.fem._mesh.tags import as_list, select
+from nncontrol.fem._mesh.tags import TaggedGeometry, as_list, select
 from nncontrol.fem._mesh.topology import entities
-
-if TYPE_CHECKING:
-    from nncontrol.fem._mesh.crossing import Boundary
-    from nncontrol.fem._mesh.mesh import Mesh
 
 # The body is stiff within this share of the moving boundary's size, so that it bends further out.
 _STIFF_LAYER = 0.2
@@ -42,16 +39,13 @@ class Deformation(NamedTuple):
         size: the extent of the moving boundary.
     """
 
-    mesh: "Mesh"
+    mesh: TaggedGeometry
+    boundary: Boundary
     facets: np.ndarray
     movable: np.ndarray
     normals: np.ndarray
     stiffness: scipy.sparse.csr_matrix
     size: float
-
-    @property
-    def boundary(self) -> "Boundary":
-        return self.mesh._boundary
 
     def carries(self, points: Any) -> np.ndarray:
         """(n,) whether the mesh moves at these points."""
@@ -62,13 +56,8 @@ class Deformation(NamedTuple):
         return np.bincount(rows, np.abs(weights).sum(axis=1) > 1e-3) > 0
 
 
-def deformation(mesh: "Mesh", tags: Any, fixed: Any) -> Deformation:
+def deformation(mesh: TaggedGeometry, boundary: Boundary, tags: Any, fixed: Any) -> Deformation:
     """See `Mesh.deformation`."""
-    if mesh.gdim != mesh.tdim:
-        raise UnsupportedError(
-            "The boundary of a curve or surface cannot be a shape control, as its points would "
-            "leave the surface. Compute the points from a control of your own."
-        )
     moving = np.zeros(len(mesh.facet_cells), bool)
     for tag in as_list(tags):
         moving[_outline(mesh, tag) if _is_region(mesh, tag) else _facets(mesh, tag)] = True
@@ -79,11 +68,11 @@ def deformation(mesh: "Mesh", tags: Any, fixed: Any) -> Deformation:
     for number in mesh.cell_tags.keys() - {0}:
         still[_outline(mesh, number)] = True
 
-    held = np.zeros(len(mesh.points), bool)
+    held = np.zeros(len(mesh._points), bool)
     held[facet_nodes(mesh, np.flatnonzero(still & ~moving))] = True
     for place in [] if fixed is None else as_list(fixed):
         if callable(place):
-            held |= select(place, mesh.points)
+            held |= select(place, mesh._points)
         elif _is_region(mesh, place):
             held[mesh.cells[mesh.tagged_cells(place)]] = True
         else:
@@ -96,38 +85,36 @@ def deformation(mesh: "Mesh", tags: Any, fixed: Any) -> Deformation:
             "boundaries too. Choose more facets, or refine the mesh."
         )
     movable = np.concatenate([front, np.setdiff1d(np.flatnonzero(~held), front)])
-    size = float(np.ptp(mesh.points[outline if len(outline) > 1 else slice(None)], axis=0).max())
+    size = float(np.ptp(mesh._points[outline if len(outline) > 1 else slice(None)], axis=0).max())
     dofs = (movable[:, None] * mesh.gdim + np.arange(mesh.gdim)).ravel()
-    stiffness = _elasticity(mesh, mesh.points[outline], size)[dofs][:, dofs]
+    stiffness = _elasticity(mesh, mesh._points[outline], size)[dofs][:, dofs]
     normals = _normals(mesh, moving)[front]
     normals /= np.linalg.norm(normals, axis=1, keepdims=True)
-    return Deformation(mesh, np.flatnonzero(moving), movable, normals, stiffness, size)
+    return Deformation(mesh, boundary, np.flatnonzero(moving), movable, normals, stiffness, size)
 
 
-def _is_region(mesh: "Mesh", tag: Any) -> bool:
+def _is_region(mesh: TaggedGeometry, tag: Any) -> bool:
     return isinstance(tag, str) and tag in mesh.cell_names and tag not in mesh.facet_names
 
 
-def _facets(mesh: "Mesh", where: Any) -> np.ndarray:
+def _facets(mesh: TaggedGeometry, where: Any) -> np.ndarray:
     """Tag 0 means the unmarked part of the boundary, as it does in `ds`."""
     facets = mesh.tagged_facets(where)
     outer = facets[mesh.facet_cells[facets, 1] < 0]
     return outer if where == 0 and len(outer) else facets
 
 
-def _outline(mesh: "Mesh", tag: Any) -> np.ndarray:
+def _outline(mesh: TaggedGeometry, tag: Any) -> np.ndarray:
     inside = np.isin(mesh.facet_cells, mesh.tagged_cells(tag))
     return np.flatnonzero(inside[:, 0] != inside[:, 1])
 
 
-def _normals(mesh: "Mesh", moving: np.ndarray) -> np.ndarray:
+def _normals(mesh: TaggedGeometry, moving: np.ndarray) -> np.ndarray:
     """(points, gdim): at each point, the sum of its moving facets' normals times their areas."""
-    links = mesh.facet_cells[~moving & (mesh.facet_cells[:, 1] >= 0)]
-    graph = scipy.sparse.coo_matrix((np.ones(len(links)), links.T), (len(mesh.cells),) * 2)
     # Inside the mesh, normals point from one of the parts that the facets separate to the other.
-    parts = np.append(connected_components(graph, directed=False)[1], -1)[mesh.facet_cells[moving]]
+    parts = np.append(pieces(mesh, moving), -1)[mesh.facet_cells[moving]]
     if (loose := parts[:, 0] == parts[:, 1]).any():
-        point = mesh.points[facet_nodes(mesh, np.flatnonzero(moving)[loose])[0]].mean(axis=0)
+        point = mesh._points[facet_nodes(mesh, np.flatnonzero(moving)[loose])[0]].mean(axis=0)
         raise InputError(
             f"The moving facet near {show(point)} has the same region on both sides. Inside the "
             "mesh, the facets must enclose a region or divide the mesh. Name the whole interface, "
@@ -136,7 +123,7 @@ def _normals(mesh: "Mesh", moving: np.ndarray) -> np.ndarray:
     side = np.arange(len(parts)), parts.argmax(axis=1)
     cells, local = mesh.facet_cells[moving][side], mesh.facet_local[moving][side]
 
-    element, normals = mesh.ufl_coordinate_element().basix_element, np.zeros(mesh.points.shape)
+    element, normals = mesh.ufl_coordinate_element().basix_element, np.zeros(mesh._points.shape)
     for number, nodes in enumerate(local_facet_nodes(mesh)):
         if len(own := cells[local == number]):
             # The last right singular vector of the facet's axes is normal to them.
@@ -151,16 +138,16 @@ def _normals(mesh: "Mesh", moving: np.ndarray) -> np.ndarray:
     return normals
 
 
-def _elasticity(mesh: "Mesh", outline: np.ndarray, size: float) -> scipy.sparse.csr_matrix:
+def _elasticity(mesh: TaggedGeometry, outline: np.ndarray, size: float) -> scipy.sparse.csr_matrix:
     """∫ μ (2 ε(u) : ε(v) + u·v / extent²). The second term holds a body that is fixed nowhere."""
     degree = 2 * mesh.degree - (mesh.cell_name in SIMPLICES)
     X, weights = basix.make_quadrature(basix.CellType[mesh.cell_name], degree)
     table, eye, tree = shape_functions(mesh, X, 1), np.eye(mesh.gdim), KDTree(outline)
-    extent, width = np.ptp(mesh.points, axis=0).max(), mesh.cells.shape[1] * mesh.gdim
-    matrix = scipy.sparse.csr_matrix((mesh.points.size,) * 2)
+    extent, width = np.ptp(mesh._points, axis=0).max(), mesh.cells.shape[1] * mesh.gdim
+    matrix = scipy.sparse.csr_matrix((mesh._points.size,) * 2)
     for part in chunks(len(mesh.cells), 1 + 2**22 // (width * max(width, len(X)))):
         J = jacobians(mesh, part, X).transpose(3, 2, 0, 1)
-        distances = tree.query(mesh.points[mesh.cells[part]].mean(axis=1))[0]
+        distances = tree.query(mesh._points[mesh.cells[part]].mean(axis=1))[0]
         mu = (1 + distances / (_STIFF_LAYER * size)) ** -2.0
         w = mu[:, None] * weights * np.abs(np.linalg.det(J))
         G = np.einsum("tqa,cqtg->cqag", table[1:], np.linalg.inv(J))

@@ -3,37 +3,33 @@
 import basix
 import numpy as np
 
-from nncontrol.fem._mesh.cracks import count_pieces, find_crack
+from nncontrol.fem._mesh.cracks import find_crack, pieces
 from nncontrol.fem._mesh.geometry import chunks, determinant, facet_rule, frame, jacobians
-from nncontrol.fem._mesh.mesh import Mesh
+from nncontrol.fem._mesh.tags import TaggedGeometry
 from nncontrol.fem._mesh.topology import entities
 
 _MEASURES = ("points", "length", "area", "volume")
 
 
-def describe_mesh(mesh: Mesh) -> str:
+def describe_mesh(mesh: TaggedGeometry) -> str:
     """The cells, extent, measure and tags of a mesh, as lines of text."""
     sizes = cell_measures(mesh)
-    ends = mesh.points[mesh.cells[:, entities(mesh.cell_name, 1)]]
+    ends = mesh._points[mesh.cells[:, entities(mesh.cell_name, 1)]]
     edges = np.linalg.norm(ends[:, :, 1] - ends[:, :, 0], axis=-1)
-    extent = zip("xyz", mesh.points.min(axis=0), mesh.points.max(axis=0), strict=False)
+    extent = zip("xyz", mesh._points.min(axis=0), mesh._points.max(axis=0), strict=False)
     order = ", second order" if mesh.degree == 2 else ""
     unused = np.count_nonzero(~mesh.used_points)
-    tagged = np.concatenate([np.empty(0, int), *mesh.facet_tags.values()])
-    bare = np.setdiff1d(mesh.boundary_facets, tagged)
+    dropped = f" ({unused:,} unused dropped)" if unused else ""
+    bare = np.setdiff1d(mesh.boundary_facets, mesh.tagged_facets(list(mesh.facet_tags)))
     summary = [
         ["cells", f"{len(mesh.cells):,} ({mesh.cell_name}{order})"],
-        [
-            "points",
-            f"{len(mesh.points):,} in {mesh.gdim}D"
-            + f" ({unused:,} unused dropped)" * bool(unused),
-        ],
+        ["points", f"{len(mesh._points):,} in {mesh.gdim}D{dropped}"],
         ["extent", ", ".join(f"{low + 0:.6g} <= {x} <= {high + 0:.6g}" for x, low, high in extent)],
         [_MEASURES[mesh.tdim], f"{sizes.sum():.10g}"],
         ["edges", f"{edges.min():.3g} to {edges.max():.3g} long"],
     ]
-    if (pieces := count_pieces(mesh)) > 1:
-        summary.append(["pieces", f"{pieces:,} that share no facet: were their points merged?"])
+    if (count := pieces(mesh).max() + 1) > 1:
+        summary.append(["pieces", f"{count:,} that share no facet: were their points merged?"])
     if fault := find_crack(mesh):
         summary.append(["fault", fault])
 
@@ -51,7 +47,7 @@ def describe_mesh(mesh: Mesh) -> str:
     return "\n\n".join(map(_aligned, (summary, cells, facets)))
 
 
-def cell_measures(mesh: Mesh) -> np.ndarray:
+def cell_measures(mesh: TaggedGeometry) -> np.ndarray:
     """(cells,) lengths, areas or volumes, curvature included."""
     degree = 0 if mesh.is_piecewise_linear_simplex_domain() else mesh.tdim * mesh.degree
     points, weights = basix.make_quadrature(basix.CellType[mesh.cell_name], degree)
@@ -59,7 +55,7 @@ def cell_measures(mesh: Mesh) -> np.ndarray:
     return np.concatenate([weights @ abs(determinant(jacobians(mesh, p, points))) for p in parts])
 
 
-def facet_measures(mesh: Mesh, facets: np.ndarray) -> np.ndarray:
+def facet_measures(mesh: TaggedGeometry, facets: np.ndarray) -> np.ndarray:
     """(len(facets),) lengths or areas, curvature included; a point counts as 1."""
     sizes, (points, weights) = np.empty(len(facets)), facet_rule(mesh, 4)
     for number, vertices in enumerate(entities(mesh.cell_name, mesh.tdim - 1)):

@@ -1,18 +1,101 @@
-"""The map from the reference cell to each cell, and the checks that it is one to one."""
+"""A mesh as arrays: its points and cells, how those meet, and the map from the reference cell."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from functools import cached_property
 
 import basix
+import basix.ufl
 import numpy as np
+import ufl
 
-from nncontrol._core.errors import InputError
-from nncontrol.fem._mesh.cells import twisted
-from nncontrol.fem._mesh.input import SIMPLICES, show
-from nncontrol.fem._mesh.topology import entities
+from nncontrol.fem._mesh.cells import Origin, remembering
+from nncontrol.fem._mesh.input import DIMENSIONS, SIMPLICES
+from nncontrol.fem._mesh.topology import Facets, connect_facets, entities, frozen
 
-if TYPE_CHECKING:
-    from nncontrol.fem._mesh.mesh import Mesh
+
+class Geometry(ufl.Mesh):
+    """Takes what `input.prepare` gives, unchecked. `Mesh` describes the attributes."""
+
+    def __init__(
+        self,
+        points: np.ndarray,
+        cells: np.ndarray,
+        cell: str,
+        used: np.ndarray,
+        flipped: np.ndarray,
+    ) -> None:
+        self._points, self._cells = frozen(points), frozen(cells)
+        self.used_points, self._flipped = frozen(used), frozen(flipped)
+        self.cell_name, self.tdim, self.gdim = cell, DIMENSIONS[cell], points.shape[1]
+        self.degree = 1 if cells.shape[1] == len(entities(cell, 0)) else 2
+        super().__init__(basix.ufl.element("Lagrange", cell, self.degree, shape=(self.gdim,)))
+        plain = self.gdim == self.tdim and self.is_piecewise_linear_simplex_domain()
+        self._public_cells = remembering(Origin(self._cells, cell, self._flipped, plain))
+
+    def facet_vertices(self, facets: np.ndarray) -> np.ndarray:
+        """(len(facets), vertices per facet) point indices, in Basix's order."""
+        local = entities(self.cell_name, self.tdim - 1)[self.facet_local[facets, 0]]
+        return self._cells[self.facet_cells[facets, :1], local]
+
+    @property
+    def cells(self) -> np.ndarray:
+        return self._public_cells
+
+    @property
+    def facet_cells(self) -> np.ndarray:
+        """(facets, 2): the cells at each facet, the lower first; -1 where there is no second."""
+        return self._facets.cells
+
+    @property
+    def facet_local(self) -> np.ndarray:
+        """(facets, 2): each facet's number within those cells."""
+        return self._facets.local
+
+    @property
+    def cell_facets(self) -> np.ndarray:
+        """(cells, facets per cell): the facets of each cell."""
+        return self._facets.of_cell
+
+    @cached_property
+    def boundary_facets(self) -> np.ndarray:
+        """The indices of the facets that have one cell only."""
+        return frozen(np.flatnonzero(self.facet_cells[:, 1] < 0).astype(np.int32))
+
+    @cached_property
+    def _orientations(self) -> np.ndarray:
+        """(cells,) -1 where sorting a simplex's vertices mirrored the cell given, else +1."""
+        return frozen(np.where(self._flipped, -1.0, 1.0))
+
+    @cached_property
+    def _affine(self) -> bool:
+        """Whether every cell is a straight simplex, a parallelogram or a parallelepiped."""
+        reference = self.ufl_coordinate_element().basix_element.points
+        corners = basix.geometry(basix.CellType[self.cell_name])
+        axes = [int((corners == unit).all(axis=1).argmax()) for unit in np.eye(self.tdim)]
+        for coordinate in self._points.T:
+            nodes = coordinate[self.cells] - coordinate[self.cells[:, :1]]
+            if (
+                np.abs(nodes - nodes[:, axes] @ reference.T).max()
+                > 4e-15 * np.abs(coordinate).max()
+            ):
+                return False
+        return True
+
+    @cached_property
+    def _signs(self) -> np.ndarray:
+        """(cells,) the sign of the Jacobian's determinant."""
+        parts = (jacobians(self, part, centre(self)) for part in chunks(len(self._cells)))
+        return frozen(np.sign(np.concatenate([determinant(J)[0] for J in parts])))
+
+    @cached_property
+    def _coordinates_of_cells(self) -> np.ndarray:
+        """(cells, nodes per cell * gdim) indices into `points.ravel()`."""
+        indices = self._cells[:, :, None] * self.gdim + np.arange(self.gdim, dtype=np.int32)
+        return frozen(indices.reshape(len(indices), -1))
+
+    @cached_property
+    def _facets(self) -> Facets:
+        return connect_facets(self._cells, entities(self.cell_name, self.tdim - 1), self._points)
 
 
 def chunks(count: int, size: int = 32_768) -> Iterator[slice]:
@@ -20,18 +103,18 @@ def chunks(count: int, size: int = 32_768) -> Iterator[slice]:
     return (slice(start, start + size) for start in range(0, count, size))
 
 
-def shape_functions(mesh: "Mesh", reference: np.ndarray, derivatives: int = 0) -> np.ndarray:
+def shape_functions(mesh: Geometry, reference: np.ndarray, derivatives: int = 0) -> np.ndarray:
     """The geometry's basis, then its derivatives: (1 or 1 + tdim, points, nodes)."""
     element = mesh.ufl_coordinate_element().basix_element
     return element.tabulate(derivatives, np.ascontiguousarray(reference))[..., 0]
 
 
-def centre(mesh: "Mesh") -> np.ndarray:
+def centre(mesh: Geometry) -> np.ndarray:
     """(1, tdim): that of the reference cell."""
     return basix.geometry(basix.CellType[mesh.cell_name]).mean(axis=0, keepdims=True)
 
 
-def frame(mesh: "Mesh", vertices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def frame(mesh: Geometry, vertices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The origin and the (dim, tdim) axes of the reference cell's entity with these vertices."""
     corners = basix.geometry(basix.CellType[mesh.cell_name])[vertices]
     # The vertices of a quadrilateral or a hexahedron count in binary.
@@ -39,7 +122,7 @@ def frame(mesh: "Mesh", vertices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return corners[0], corners[[k for k in ends if k < len(corners)]] - corners[0]
 
 
-def facet_rule(mesh: "Mesh", degree: int) -> tuple[np.ndarray, np.ndarray]:
+def facet_rule(mesh: Geometry, degree: int) -> tuple[np.ndarray, np.ndarray]:
     """Quadrature points and weights on the reference facet. A point has the weight 1."""
     if mesh.tdim == 1:
         return np.zeros((1, 0)), np.ones(1)
@@ -47,23 +130,26 @@ def facet_rule(mesh: "Mesh", degree: int) -> tuple[np.ndarray, np.ndarray]:
     return basix.make_quadrature(kind, degree)
 
 
-def local_facet_nodes(mesh: "Mesh") -> np.ndarray:
+def local_facet_nodes(mesh: Geometry) -> np.ndarray:
     """(facets per cell, nodes per facet): a cell's nodes on each facet, the vertices first."""
     return np.array(mesh.ufl_coordinate_element().basix_element.entity_closure_dofs[-2])
 
 
-def facet_nodes(mesh: "Mesh", facets: np.ndarray) -> np.ndarray:
+def facet_nodes(mesh: Geometry, facets: np.ndarray) -> np.ndarray:
     """(len(facets), nodes per facet) point indices."""
     local = local_facet_nodes(mesh)[mesh.facet_local[facets, 0]]
     return mesh._cells[mesh.facet_cells[facets, :1], local]
 
 
 def jacobians(
-    mesh: "Mesh", cells: np.ndarray | slice, reference: np.ndarray, moved: np.ndarray | None = None
+    mesh: Geometry,
+    cells: np.ndarray | slice,
+    reference: np.ndarray,
+    moved: np.ndarray | None = None,
 ) -> np.ndarray:
     """dx/dX in these cells at these reference points: (gdim, tdim, points, cells)."""
     gradients = shape_functions(mesh, reference, 1)[1:]
-    nodes = (mesh.points if moved is None else moved).T.take(mesh.cells[cells].T, axis=1)
+    nodes = (mesh._points if moved is None else moved).T.take(mesh.cells[cells].T, axis=1)
     # Differences first, or a mesh far from the origin loses digits.
     flat = gradients.reshape(-1, gradients.shape[-1]) @ (nodes - nodes[:, :1])
     return flat.reshape(mesh.gdim, mesh.tdim, len(reference), -1)
@@ -83,80 +169,14 @@ def determinant(J: np.ndarray) -> np.ndarray:
     return J[0, 0] * a + J[0, 1] * b + J[0, 2] * c
 
 
-def is_affine(mesh: "Mesh") -> bool:
-    """Whether every cell is a straight simplex, a parallelogram or a parallelepiped."""
-    reference = mesh.ufl_coordinate_element().basix_element.points
-    corners = basix.geometry(basix.CellType[mesh.cell_name])
-    axes = [int((corners == unit).all(axis=1).argmax()) for unit in np.eye(mesh.tdim)]
-    for coordinate in mesh.points.T:
-        nodes = coordinate[mesh.cells] - coordinate[mesh.cells[:, :1]]
-        if np.abs(nodes - nodes[:, axes] @ reference.T).max() > 4e-15 * np.abs(coordinate).max():
-            return False
-    return True
-
-
-def check_cells(mesh: "Mesh") -> None:
-    """Refuse cells that are flat, tangled or repeated, or that fold over a neighbour."""
-    signs, inner = _checked_signs(mesh), np.flatnonzero(mesh.facet_cells[:, 1] >= 0)
-    for part in chunks(len(inner)):
-        one, other = mesh.facet_cells[inner[part]].T
-        if mesh.gdim == mesh.tdim:
-            bad = disagree(mesh, inner[part], signs)
-        else:
-            bad = (np.sort(mesh.cells[one]) == np.sort(mesh.cells[other])).all(axis=1)
-        if bad.any():
-            raise InputError(
-                f"{_describe(mesh, one[bad][0])} overlaps its neighbour, cell {other[bad][0]}: "
-                "one of them is inverted or repeated. Repair the mesh."
-            )
-
-
-def samples_of(mesh: "Mesh") -> np.ndarray:
-    """The reference points at which a cell's Jacobian is judged."""
-    kind = basix.CellType[mesh.cell_name]
-    if mesh.degree == 1 and mesh.cell_name in SIMPLICES:
-        return np.zeros((1, mesh.tdim))
-    return basix.create_lattice(kind, 2 * mesh.degree, basix.LatticeType.equispaced, True)
-
-
-def _checked_signs(mesh: "Mesh") -> np.ndarray:
-    """The sign of each cell's Jacobian, which must be the same all over the cell."""
-    samples, signs = samples_of(mesh), np.empty(len(mesh.cells), dtype=np.int8)
-    for part in chunks(len(mesh.cells), 32_768 // len(samples)):
-        J = jacobians(mesh, part, samples)
-        volumes = determinant(J)
-        # Against the product of the edges' lengths, so that thin cells pass at any scale.
-        scale = np.sqrt((J * J).sum(axis=0)).prod(axis=0).max(axis=0)
-        noise = (1e-13 if mesh.gdim == mesh.tdim else 1e-7) * scale
-        positive, negative = (volumes > noise).any(axis=0), (volumes < -noise).any(axis=0)
-        vertices = np.sort(mesh.cells[part], axis=1)
-        flat = ~(positive | negative) | (vertices[:, 1:] == vertices[:, :-1]).any(axis=1)
-        if (mesh.cell_name, mesh.degree, mesh.gdim) == ("quadrilateral", 1, 3):
-            negative = twisted(mesh.points[mesh.cells[part]])  # An area has no sign in 3D.
-        if (positive & negative).any():
-            raise InputError(
-                f"{_describe(mesh, part.start + (positive & negative).argmax())} is inverted in "
-                "part: it is tangled or not convex. Repair the mesh, or check that its nodes are "
-                "in VTK's order (a quadrilateral's run around it)."
-            )
-        if flat.any():
-            size = ("length", "area", "volume")[mesh.tdim - 1]
-            raise InputError(
-                f"{_describe(mesh, part.start + flat.argmax())} is degenerate: it has no {size}, "
-                "or repeats a point. Remove it or repair the mesh."
-            )
-        signs[part] = np.where(positive, 1, -1)
-    return signs
-
-
-def disagree(mesh: "Mesh", facets: np.ndarray, signs: np.ndarray) -> np.ndarray:
+def disagree(mesh: Geometry, facets: np.ndarray, signs: np.ndarray) -> np.ndarray:
     """Whether the two cells at each of these facets face opposite ways, if they have `signs`."""
     sides = zip(mesh.facet_cells[facets].T, mesh.facet_local[facets].T, strict=True)
     one, other = (signs[cells] * _facet_sense(mesh, cells, local) for cells, local in sides)
     return one == other
 
 
-def _facet_sense(mesh: "Mesh", cells: np.ndarray, local: np.ndarray) -> np.ndarray:
+def _facet_sense(mesh: Geometry, cells: np.ndarray, local: np.ndarray) -> np.ndarray:
     """+1 or -1: on which side of its facet a positively oriented cell lies."""
     facets = entities(mesh.cell_name, mesh.tdim - 1)
     frames = (frame(mesh, vertices) for vertices in facets)
@@ -170,7 +190,3 @@ def _facet_sense(mesh: "Mesh", cells: np.ndarray, local: np.ndarray) -> np.ndarr
     ring, rows = vertices[:, [0, 1, 3, 2]], np.arange(len(cells))
     lowest = ring.argmin(axis=1)
     return np.where(ring[rows, lowest - 3] < ring[rows, lowest - 1], sense, -sense)
-
-
-def _describe(mesh: "Mesh", cell: int) -> str:
-    return f"Cell {cell}, near {show(mesh.points[mesh.cells[cell]].mean(axis=0))},"

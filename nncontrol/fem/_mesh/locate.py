@@ -7,9 +7,8 @@ import basix
 import numpy as np
 
 from nncontrol._core.errors import InputError
-from nncontrol.fem._mesh.geometry import chunks, determinant, frame, shape_functions
+from nncontrol.fem._mesh.geometry import Geometry, chunks, determinant, frame, shape_functions
 from nncontrol.fem._mesh.input import SIMPLICES, as_points, show
-from nncontrol.fem._mesh.mesh import Mesh
 from nncontrol.fem._mesh.topology import entities
 
 # A point this close to the mesh is moved onto it: three decimals on a domain of size one,
@@ -35,7 +34,7 @@ class Hits(NamedTuple):
     reference: np.ndarray  # (pairs, tdim)
 
 
-def points_in(mesh: Mesh, points: Any) -> np.ndarray:
+def points_in(mesh: Geometry, points: Any) -> np.ndarray:
     """`points` as an (n, gdim) array. A column of zeros beyond the mesh's dimension is dropped."""
     array = as_points(points, "points")
     if mesh.gdim > 1 and array.shape == (mesh.gdim, 1) and np.ndim(points) == 1:
@@ -50,16 +49,16 @@ def points_in(mesh: Mesh, points: Any) -> np.ndarray:
     return np.ascontiguousarray(array[:, : mesh.gdim])
 
 
-def locate(mesh: Mesh, points: np.ndarray) -> Hits:
+def locate(mesh: Geometry, points: np.ndarray) -> Hits:
     """Every cell that holds each of the (n, gdim) points. Raises if a point is outside."""
     lower, upper = _cell_boxes(mesh)
     sizes = (upper - lower).max(axis=0)
-    reach = np.minimum(SNAP_OF_CELL * sizes, SNAP_OF_EXTENT * np.ptp(mesh.points, axis=0).max())
+    reach = np.minimum(SNAP_OF_CELL * sizes, SNAP_OF_EXTENT * np.ptp(mesh._points, axis=0).max())
     lower -= reach
     upper += reach
     tree = _BoxTree(lower, upper)
     del lower, upper
-    noise = 8 * np.finfo(float).eps * np.abs(mesh.points).max()
+    noise = 8 * np.finfo(float).eps * np.abs(mesh._points).max()
 
     found = [Hits(np.empty(0, int), np.empty(0, int), np.empty((0, mesh.tdim)))]
     for part in chunks(len(points), 4096):
@@ -88,14 +87,14 @@ def locate(mesh: Mesh, points: np.ndarray) -> Hits:
         others = f" So are {len(outside) - 1} more of the {len(points)}." * (len(outside) > 1)
         raise PointsOutsideError(
             f"The point {show(points[outside[0]])} in row {outside[0]} is outside the mesh, which "
-            f"spans {show(mesh.points.min(axis=0))} to {show(mesh.points.max(axis=0))}.{others} "
+            f"spans {show(mesh._points.min(axis=0))} to {show(mesh._points.max(axis=0))}.{others} "
             "Check the units and the order of the coordinates.",
             outside,
         )
     return hits
 
 
-def _attempts(mesh: Mesh) -> Iterator[tuple[np.ndarray, np.ndarray | None]]:
+def _attempts(mesh: Geometry) -> Iterator[tuple[np.ndarray, np.ndarray | None]]:
     """Arguments for `_closest`. The first attempt settles nearly every point."""
     whole = entities(mesh.cell_name, mesh.tdim)[0]
     yield whole, None
@@ -109,7 +108,7 @@ def _attempts(mesh: Mesh) -> Iterator[tuple[np.ndarray, np.ndarray | None]]:
             yield vertices, None
 
 
-def _cell_boxes(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
+def _cell_boxes(mesh: Geometry) -> tuple[np.ndarray, np.ndarray]:
     """The lower and upper corners, (gdim, cells) each, of boxes that contain the cells."""
     corners = mesh.ufl_cell().num_vertices
     linear = basix.create_element(basix.ElementFamily.P, basix.CellType[mesh.cell_name], 1)
@@ -117,7 +116,7 @@ def _cell_boxes(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
     lower, upper = np.empty((2, mesh.gdim, len(mesh.cells)))
     for part in chunks(len(mesh.cells)):
         for axis in range(mesh.gdim):
-            x = mesh.points[:, axis][np.ascontiguousarray(mesh.cells[part].T)]
+            x = mesh._points[:, axis][np.ascontiguousarray(mesh.cells[part].T)]
             # A quadratic is at most twice its largest nodal value, on every kind of cell.
             bulge = 2 * np.abs(x - straight @ x[:corners]).max(axis=0) if mesh.degree > 1 else 0
             lower[axis, part] = x[:corners].min(axis=0) - bulge
@@ -162,7 +161,7 @@ class _BoxTree:
 
 
 def _closest(
-    mesh: Mesh, cells: np.ndarray, targets: np.ndarray, vertices: np.ndarray, starts: Any
+    mesh: Geometry, cells: np.ndarray, targets: np.ndarray, vertices: np.ndarray, starts: Any
 ) -> tuple[np.ndarray, np.ndarray]:
     """Gauss-Newton towards each target, within the part of its cell that `vertices` span.
 
@@ -170,7 +169,7 @@ def _closest(
     Returns the reference coordinates, (pairs, tdim), and the distance that is left, (pairs,).
     """
     simplex, (origin, axes) = mesh.cell_name in SIMPLICES, frame(mesh, vertices)
-    nodes = mesh.points[mesh.cells[cells]]
+    nodes = mesh._points[mesh.cells[cells]]
     targets, nodes = targets - nodes[:, 0], nodes - nodes[:, :1]
 
     def confine(s: np.ndarray) -> np.ndarray:

@@ -1,42 +1,76 @@
-"""How well a mesh's cells are shaped once its points have moved."""
+"""Whether a mesh's cells are sound, and how well they are shaped."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
+import basix
 import numpy as np
 
-from nncontrol._core.errors import SolveError
-from nncontrol.fem._mesh.geometry import centre, chunks, determinant, jacobians, samples_of
+from nncontrol._core.errors import InputError, SolveError
+from nncontrol.fem._mesh.cells import twisted
+from nncontrol.fem._mesh.geometry import Geometry, chunks, determinant, disagree, jacobians
 from nncontrol.fem._mesh.input import SIMPLICES, show
 
-if TYPE_CHECKING:
-    from nncontrol.fem._mesh.mesh import Mesh
+
+def check_cells(mesh: Geometry) -> None:
+    """Refuse cells that are flat, tangled or repeated, or that fold over a neighbour."""
+    for part, J, volumes in _volumes(mesh, mesh._points):
+        noise = _noise(mesh, J)
+        positive, negative = (volumes > noise).any(axis=0), (volumes < -noise).any(axis=0)
+        vertices = np.sort(mesh.cells[part], axis=1)
+        flat = ~(positive | negative) | (vertices[:, 1:] == vertices[:, :-1]).any(axis=1)
+        if (mesh.cell_name, mesh.degree, mesh.gdim) == ("quadrilateral", 1, 3):
+            negative = twisted(mesh._points[mesh.cells[part]])  # An area has no sign in 3D.
+        if (positive & negative).any():
+            raise InputError(
+                f"{_describe(mesh, part.start + (positive & negative).argmax())} is inverted in "
+                "part: it is tangled or not convex. Repair the mesh, or check that its nodes are "
+                "in VTK's order (a quadrilateral's run around it)."
+            )
+        if flat.any():
+            size = ("length", "area", "volume")[mesh.tdim - 1]
+            raise InputError(
+                f"{_describe(mesh, part.start + flat.argmax())} is degenerate: it has no {size}, "
+                "or repeats a point. Remove it or repair the mesh."
+            )
+    inner = np.flatnonzero(mesh.facet_cells[:, 1] >= 0)
+    for part in chunks(len(inner)):
+        one, other = mesh.facet_cells[inner[part]].T
+        if mesh.gdim == mesh.tdim:
+            bad = disagree(mesh, inner[part], mesh._signs)
+        else:
+            bad = (np.sort(mesh.cells[one]) == np.sort(mesh.cells[other])).all(axis=1)
+        if bad.any():
+            raise InputError(
+                f"{_describe(mesh, one[bad][0])} overlaps its neighbour, cell {other[bad][0]}: "
+                "one of them is inverted or repeated. Repair the mesh."
+            )
 
 
-def check_moved(mesh: "Mesh", points: np.ndarray) -> None:
+def check_moved(mesh: Geometry, points: np.ndarray) -> None:
     """Refuse cells that are flat, or anywhere inside out. A surface has no inside."""
-    share = 1e-13 if mesh.gdim == mesh.tdim else 1e-7
-    for part, J, volumes in _signed_volumes(mesh, points):
-        if volumes.min() > share * (2 * max(J.max(), -J.min())) ** mesh.tdim:
+    for part, J, volumes in _volumes(mesh, points):
+        volumes = volumes * mesh._signs[part]
+        if volumes.min() > 1e-7 * (2 * max(J.max(), -J.min())) ** mesh.tdim:
             continue  # Above the noise of the largest cell.
-        noise = share * np.sqrt((J * J).sum(axis=0)).prod(axis=0).max(axis=0)
+        noise = _noise(mesh, J)
         if (bad := (volumes < -noise).any(axis=0) | (volumes <= noise).all(axis=0)).any():
             cell = part.start + bad.argmax()
             raise SolveError(
                 f"These points invert or flatten cell {cell}, which in the mesh as it was made is "
-                f"near {show(mesh.points[mesh.cells[cell]].mean(axis=0))}. Move them less far, or "
+                f"near {show(mesh._points[mesh.cells[cell]].mean(axis=0))}. Move them less far, or "
                 "move the points around them too."
             )
 
 
-def quality(mesh: "Mesh", points: np.ndarray) -> np.ndarray:
+def quality(mesh: Geometry, points: np.ndarray) -> np.ndarray:
     """See `Mesh.quality`."""
     d, out = mesh.tdim, np.empty(len(mesh.cells))
     # The inner products of the ideal cell's axes.
     ideal = (np.eye(d) + 1) / 2 if mesh.cell_name in SIMPLICES else np.eye(d)
-    for part, J, volumes in _signed_volumes(mesh, points):
+    for part, J, volumes in _volumes(mesh, points):
+        volumes = volumes * mesh._signs[part]
         if d == 1:
-            own = jacobians(mesh, part, samples_of(mesh))
+            own = jacobians(mesh, part, _samples(mesh))
             ratios = np.minimum(volumes / np.abs(determinant(own)), 1)
         else:
             squares = (
@@ -48,18 +82,27 @@ def quality(mesh: "Mesh", points: np.ndarray) -> np.ndarray:
     return out
 
 
-def signs(mesh: "Mesh") -> np.ndarray:
-    """(cells,) the sign of the Jacobian's determinant."""
-    middle = centre(mesh)
-    parts = [determinant(jacobians(mesh, part, middle))[0] for part in chunks(len(mesh.cells))]
-    return np.sign(np.concatenate(parts))
+def _samples(mesh: Geometry) -> np.ndarray:
+    """The reference points at which a cell's Jacobian is judged."""
+    kind = basix.CellType[mesh.cell_name]
+    if mesh.degree == 1 and mesh.cell_name in SIMPLICES:
+        return np.zeros((1, mesh.tdim))
+    return basix.create_lattice(kind, 2 * mesh.degree, basix.LatticeType.equispaced, True)
 
 
-def _signed_volumes(
-    mesh: "Mesh", points: np.ndarray
-) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
-    """Some cells, their Jacobians, and (samples, cells) determinants, negative where inverted."""
-    samples = samples_of(mesh)
+def _volumes(mesh: Geometry, points: np.ndarray) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
+    """Some cells, their Jacobians, and the (samples, cells) determinants of those."""
+    samples = _samples(mesh)
     for part in chunks(len(mesh.cells), 32_768 // len(samples)):
         J = jacobians(mesh, part, samples, points)
-        yield part, J, mesh._signs[part] * determinant(J)
+        yield part, J, determinant(J)
+
+
+def _noise(mesh: Geometry, J: np.ndarray) -> np.ndarray:
+    """A share of the product of the edges' lengths, so that thin cells pass at any scale."""
+    share = 1e-13 if mesh.gdim == mesh.tdim else 1e-7
+    return share * np.sqrt((J * J).sum(axis=0)).prod(axis=0).max(axis=0)
+
+
+def _describe(mesh: Geometry, cell: int) -> str:
+    return f"Cell {cell}, near {show(mesh._points[mesh.cells[cell]].mean(axis=0))},"

@@ -1,7 +1,7 @@
 """Periodic boundaries: pairs of sides of a mesh, of which one is the other shifted."""
 
 from numbers import Integral
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -9,11 +9,8 @@ from scipy.spatial import KDTree
 from nncontrol._core.errors import InputError
 from nncontrol.fem._mesh.geometry import facet_nodes
 from nncontrol.fem._mesh.input import show
-from nncontrol.fem._mesh.tags import as_list
+from nncontrol.fem._mesh.tags import TaggedGeometry, as_list
 from nncontrol.fem._mesh.topology import number_entities
-
-if TYPE_CHECKING:
-    from nncontrol.fem._mesh.mesh import Mesh
 
 # Each side is a tuple of tags.
 Pairs = tuple[tuple[tuple, tuple], ...]
@@ -54,7 +51,7 @@ class Seams(NamedTuple):
     boundary: np.ndarray  # The boundary's facets that are not joined.
 
 
-def seams_of(mesh: "Mesh", periodic: Any) -> Seams | None:
+def seams_of(mesh: TaggedGeometry, periodic: Any) -> Seams | None:
     """The same object for the same pairs."""
     if not (pairs := _as_pairs(periodic)):
         return None
@@ -83,17 +80,17 @@ def _as_pairs(periodic: Any) -> Pairs:
     )
 
 
-def _match(mesh: "Mesh", *sides: tuple) -> Seam:
+def _match(mesh: TaggedGeometry, *sides: tuple) -> Seam:
     names = [repr(side[0] if len(side) == 1 else list(side)) for side in sides]
     name, facets = " and ".join(names), [mesh.tagged_facets(list(side)) for side in sides]
     if not all(len(own) and (mesh.facet_cells[own, 1] < 0).all() for own in facets):
         raise InputError(f"The periodic sides {name} must both be parts of the boundary.")
     nodes = [np.unique(facet_nodes(mesh, own)) for own in facets]
-    x = [mesh.points[own] for own in nodes]
+    x = [mesh._points[own] for own in nodes]
     shift = (x[1].min(axis=0) + x[1].max(axis=0) - x[0].min(axis=0) - x[0].max(axis=0)) / 2
     # Coordinates in files often have only seven digits.
     spacing = KDTree(x[0]).query(x[0], 2)[0][:, 1].min()
-    tolerance = min(2e-6 * np.linalg.norm(np.ptp(mesh.points, axis=0)), 0.01 * spacing)
+    tolerance = min(2e-6 * np.linalg.norm(np.ptp(mesh._points, axis=0)), 0.01 * spacing)
     for side, moved in enumerate([x[0] + shift, x[1] - shift]):
         distances, nearest = KDTree(x[1 - side]).query(moved)
         if distances[worst := distances.argmax()] > tolerance:
@@ -102,7 +99,7 @@ def _match(mesh: "Mesh", *sides: tuple) -> Seam:
                 f"{show(x[side][worst])} on {names[side]}, has no partner at {show(moved[worst])}. "
                 f"The nearest is {distances[worst]:.2g} away. {_REMEDY}"
             )
-    image = np.full(len(mesh.points), -1)
+    image = np.full(len(mesh._points), -1)
     image[nodes[1]] = nodes[0][nearest]
 
     first, second = mesh.facet_vertices(facets[0]), image[mesh.facet_vertices(facets[1])]
@@ -112,7 +109,7 @@ def _match(mesh: "Mesh", *sides: tuple) -> Seam:
         vertices = mesh.facet_vertices(np.concatenate(facets)[alone][:1])[0]
         raise InputError(
             f"The periodic sides {name} have matching nodes, but not matching facets: the one "
-            f"between the points {vertices.tolist()}, at {show(mesh.points[vertices].mean(0))}, "
+            f"between the points {vertices.tolist()}, at {show(mesh._points[vertices].mean(0))}, "
             f"has no partner. {_REMEDY}"
         )
     order = np.argsort(theirs)

@@ -6,11 +6,11 @@ import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 from xml.parsers.expat import ExpatError
 
 from nncontrol._core.errors import InputError, UnsupportedError
 from nncontrol._io.text import decode, foreign_format, read_bytes
-from nncontrol.fem._mesh.mesh import Mesh
 from nncontrol.fem._mesh.read.abaqus import read_abaqus
 from nncontrol.fem._mesh.read.assemble import add_tags, assemble
 from nncontrol.fem._mesh.read.contents import Contents
@@ -20,6 +20,8 @@ from nncontrol.fem._mesh.read.medit import read_medit, read_meshb
 from nncontrol.fem._mesh.read.vtk import read_vtk
 from nncontrol.fem._mesh.read.vtu import read_vtu
 from nncontrol.fem._mesh.read.xdmf import read_xdmf
+
+Files = str | os.PathLike | Sequence[str | os.PathLike]
 
 # A format is known by its contents: three programs write ".msh", and more write ".xml".
 _SIGNATURES = {
@@ -36,25 +38,15 @@ _SIGNATURES = {
 _COMPANIONS = (("physical_region", "subdomains"), ("facet_region", "boundaries", "facets"))
 
 
+@contextmanager
 def read_mesh(
-    path: str | os.PathLike,
-    *,
-    tags: str | os.PathLike | Sequence[str | os.PathLike] | None = None,
-    array: str | Sequence[str] = (),
-    cell_names: Mapping[str, int] | None = None,
-    facet_names: Mapping[str, int] | None = None,
-    cracks: bool = False,
-) -> Mesh:
-    """Read a mesh with its tags.
-
-    Args:
-        tags: Further files with cell or facet tags; they replace those of the same kind in `path`.
-            By default, those that lie beside a DOLFIN XML or XDMF mesh under the usual names.
-        array: Which arrays of cell data hold the tags, in an XDMF or VTK file with several.
-        cell_names, facet_names: Names for numbered tags, as {name: number}.
-        cracks: Whether cells may touch or overlap without being joined.
-    """
-    path = Path(path)
+    path: Path,
+    tags: Files | None,
+    array: str | Sequence[str],
+    cell_names: Mapping[str, int],
+    facet_names: Mapping[str, int],
+) -> Iterator[dict[str, Any]]:
+    """The arguments of `Mesh`, for those of `Mesh.read`. Errors in the block name the files."""
     array = [array] if isinstance(array, str) else list(array)
     with _blaming(path):
         contents, *grids = _read(path, array, None)
@@ -80,7 +72,7 @@ def read_mesh(
     with _blaming(path, *files):
         if absent := [name for name in array if name not in contents.arrays]:
             raise InputError(f"there is no array {absent[0]!r}, only {contents.arrays}.")
-        return assemble(contents, cell_names or {}, facet_names or {}, cracks)
+        yield assemble(contents, cell_names, facet_names)
 
 
 def _read(path: Path, array: Collection[str], mesh: Contents | None) -> list[Contents]:

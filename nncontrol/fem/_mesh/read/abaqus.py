@@ -43,6 +43,11 @@ _STRUCTURES = {
     r"B[23]|PIPE[23]|D?SAX|(?:SF)?MG?AX": {1: "line", 2: "line3", 3: "line"},
 }
 _MOST_INCLUDES = 1000
+# Keywords that make or move nodes, or make elements.
+_GENERATORS = {
+    "system", "ngen", "nfill", "ncopy", "nmap", "elgen", "elcopy", "adjust", "imperfection",
+    "import", "symmetric model generation",
+}  # fmt: skip
 
 
 class _Sets:
@@ -89,8 +94,16 @@ class _Sets:
 def read_abaqus(text: str, path: Path) -> Contents:
     nodes, tables = [], []
     node_sets, element_sets = _Sets(), _Sets()
-    sections = list(_of_one_part(_keywords(text, path)))
+    sections = _of_one_part(_keywords(text, path))
     for keyword, options, lines in sections:
+        if (keyword in _GENERATORS and (lines or keyword != "system")) or (
+            keyword == "node" and options.get("system", "R").upper() != "R"
+        ):
+            raise UnsupportedError(
+                f"*{keyword.title()}{', system=' * (keyword == 'node')} makes or moves nodes or "
+                "elements, which is not supported. Import the file into Abaqus/CAE and write it "
+                "again, which lists them all."
+            )
         if keyword == "node" and lines:
             # Coordinates that are left out are zero, and any after the third are a normal.
             items = [[item.strip() or 0 for item in f"{line},,,".split(",")[:4]] for line in lines]
@@ -112,6 +125,10 @@ def read_abaqus(text: str, path: Path) -> Contents:
         if keyword in kinds:
             sets, known = kinds[keyword]
             sets.read(options[keyword], lines, "generate" in options, known)
+            if keyword == "nset" and "elset" in options:  # The nodes of those elements.
+                members = element_sets.resolve(options["elset"])
+                for _, rows, _ in tables:
+                    sets.add(options["nset"], rows[np.isin(rows[:, 0], members), 1:].ravel())
     surfaces = _surfaces(sections, node_sets, element_sets)
     indices = positions(labels, [rows[:, 1:] for _, rows, _ in tables], "node")
     elements = [
@@ -154,21 +171,39 @@ def _surfaces(
     return {key: np.concatenate(parts) for key, parts in found.items()}
 
 
-def _of_one_part(keywords: Iterator[_Keyword]) -> Iterator[_Keyword]:
-    """Leave out the assembly's own reference points and connectors, whose labels start afresh."""
-    instances, in_assembly = 0, False
+def _of_one_part(keywords: Iterator[_Keyword]) -> list[_Keyword]:
+    """Leave out the assembly's own reference points and connectors, whose labels start afresh.
+
+    Where the assembly has a set of the same name, the part's is called "instance.name".
+    """
+    part: list[_Keyword] = []
+    assembly: list[_Keyword] = []
+    instance, in_assembly = None, False
     for keyword, options, lines in keywords:
         if keyword == "instance":
-            instances += 1
-            if instances > 1 or any(float(item) for line in lines for item in _items(line)):
+            if instance is not None or any(float(x) for line in lines for x in _items(line)):
                 raise UnsupportedError(
                     "it assembles several parts, or moves one. Write the input file without "
                     "parts and assemblies."
                 )
+            instance = options.get("name", "")
         in_assembly |= keyword == "end instance"
         is_own = keyword in ("node", "element") or (keyword == "nset" and "instance" not in options)
         if not (in_assembly and is_own):
-            yield keyword, options, lines
+            (assembly if in_assembly else part).append((keyword, options, lines))
+    keys = {"nset": "nset", "elset": "elset", "surface": "name"}
+    hidden = {(keys[k], options[keys[k]].lower()) for k, options, _ in assembly if k in keys}
+
+    def own(key: str, name: str) -> str:
+        return f"{instance}.{name}" if (key, name.lower()) in hidden else name
+
+    for keyword, options, lines in part:
+        options.update({key: own(key, name) for key, name in options.items()})
+        if hidden and keyword in keys:
+            of = "nset" if options.get("type", "").lower() == "node" else "elset"
+            of = keyword if keyword != "surface" else "name" if "combine" in options else of
+            lines[:] = [",".join(own(of, item) for item in _items(line)) for line in lines]
+    return part + assembly
 
 
 def _elements(name: str, lines: list[str]) -> tuple[str, np.ndarray, bool]:
@@ -189,12 +224,15 @@ def _elements(name: str, lines: list[str]) -> tuple[str, np.ndarray, bool]:
 
 
 def _keywords(text: str, path: Path) -> Iterator[_Keyword]:
-    lines = "\n".join(_lines(text, [path.resolve()], [len(text)]))
+    chain, sizes = [path.resolve()], [len(text)]
+    lines = "\n".join(_lines(text, chain, sizes))
     for section in re.split(r"^\*", lines, flags=re.MULTILINE)[1:]:
         head, *body = section.strip().split("\n")
         while head.endswith(",") and body and "=" in body[0]:
             head += body.pop(0)
         keyword, options = _options(head)
+        if keyword in ("node", "element") and "input" in options:
+            body += _lines(f"*Include, input={options['input']}", chain, sizes)
         yield keyword, options, body
 
 

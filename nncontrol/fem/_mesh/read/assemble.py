@@ -1,14 +1,15 @@
-"""From the blocks of elements in one or several files to a Mesh."""
+"""From the blocks of elements in one or several files to the arguments of a Mesh."""
 
 from collections import Counter, defaultdict
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from nncontrol._core.errors import InputError, UnsupportedError
-from nncontrol.fem._mesh.input import check_mesh_size
-from nncontrol.fem._mesh.mesh import Mesh
+from nncontrol.fem._mesh.geometry import Geometry
+from nncontrol.fem._mesh.input import check_mesh_size, prepare
 from nncontrol.fem._mesh.read.contents import Block, Contents, Groups
 from nncontrol.fem._mesh.topology import number_entities
 
@@ -32,8 +33,8 @@ def add_tags(mesh: Contents, tags: Contents) -> None:
 
 
 def assemble(
-    contents: Contents, cell_names: Mapping[str, int], facet_names: Mapping[str, int], cracks: bool
-) -> Mesh:
+    contents: Contents, cell_names: Mapping[str, int], facet_names: Mapping[str, int]
+) -> dict[str, Any]:
     blocks = [block for block in contents.blocks if len(block.nodes)]
     dim = max((block.dim for block in blocks), default=0)
     if dim == 0 or contents.points is None:
@@ -57,21 +58,18 @@ def assemble(
     facets = [block for block in blocks + contents.tagged if block.dim == dim - 1]
     facet_tags = _merge([{t: b.vertices[rows] for t, rows in b.groups.items()} for b in facets])
 
-    def build(facet_tags: Mapping[Any, Any]) -> Mesh:
-        return Mesh(
-            contents.points,
-            cells,
-            own[0].type,
-            cell_tags=cell_tags,
-            facet_tags=facet_tags,
-            cell_names=_names(contents.names.get(dim, {}), cell_names, cell_tags, "cell"),
-            facet_names=_names(contents.names.get(dim - 1, {}), facet_names, facet_tags, "facet"),
-            cracks=cracks,
-        )
-
     if contents.point_sets:
-        facet_tags = _boundary_within(build({}), contents.point_sets) | facet_tags
-    return build(facet_tags)
+        geometry = Geometry(*prepare(contents.points, cells, own[0].type))
+        facet_tags = _boundary_within(geometry, contents.point_sets) | facet_tags
+    return {
+        "points": contents.points,
+        "cells": cells,
+        "cell": own[0].type,
+        "cell_tags": cell_tags,
+        "facet_tags": facet_tags,
+        "cell_names": _names(contents.names.get(dim, {}), cell_names, cell_tags, "cell"),
+        "facet_names": _names(contents.names.get(dim - 1, {}), facet_names, facet_tags, "facet"),
+    }
 
 
 def _cells(own: list[Block], tagged: list[Block]) -> tuple[np.ndarray, Groups]:
@@ -101,8 +99,14 @@ def _merge(all_groups: list[Groups]) -> Groups:
         for tag, members in groups.items():
             if len(members):
                 parts[tag].append(members)
-    # Formats that must give every element a tag write 0 throughout when there are none.
-    return {} if list(parts) == [0] else {tag: np.concatenate(parts[tag]) for tag in parts}
+    # Formats that must give every element a tag mark "none" by DOLFIN's largest integer, by -1
+    # beside positive tags, or by 0 throughout. Negative tags are otherwise MED's groups.
+    numbers = [tag for tag in parts if isinstance(tag, int) and tag < 2**31 - 1]
+    none = {tag for tag in parts if isinstance(tag, int)} - set(numbers)
+    if numbers == [-1] or (numbers and min(numbers) == -1 and max(numbers) > 0):
+        none.add(-1)
+    tags = [tag for tag in parts if tag not in none]
+    return {} if tags == [0] else {tag: np.concatenate(parts[tag]) for tag in tags}
 
 
 def _names(
@@ -125,7 +129,7 @@ def _refuse_boundary_only(contents: Contents, cells: np.ndarray, dim: int) -> No
         )
 
 
-def _boundary_within(mesh: Mesh, point_sets: Groups) -> Groups:
+def _boundary_within(mesh: Geometry, point_sets: Groups) -> Groups:
     """For each set of points, the boundary facets that lie in it: Abaqus's usual boundaries."""
     facets = np.flatnonzero(mesh.used_points)[mesh.facet_vertices(mesh.boundary_facets)]
     inside = {name: np.isin(facets, points).all(axis=1) for name, points in point_sets.items()}
@@ -140,8 +144,6 @@ def _checked(nodes: np.ndarray, points: np.ndarray) -> np.ndarray:
 
 def _nearest(mesh: Contents, wanted: np.ndarray) -> np.ndarray:
     """The indices of the mesh's points at `wanted`, (n, k, dim), to single precision."""
-    from scipy.spatial import KDTree
-
     assert mesh.points is not None
     # Only vertices count: an unused point may lie on top of one.
     used = np.unique(np.concatenate([block.vertices.ravel() for block in mesh.blocks]))

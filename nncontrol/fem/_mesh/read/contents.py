@@ -114,14 +114,6 @@ def positions(labels: np.ndarray, wanted: list[np.ndarray], what: str) -> list[n
     return found
 
 
-def groups_of(tags: np.ndarray) -> Groups:
-    """From one tag per element. Negative tags, and DOLFIN's largest integer, mean none."""
-    order = np.argsort(tags, kind="stable")
-    values, starts = np.unique(tags[order], return_index=True)
-    groups = zip(values.tolist(), np.split(order, starts[1:]), strict=False)
-    return {tag: rows for tag, rows in groups if 0 <= tag < 2**31 - 1}
-
-
 def tag_array(arrays: dict[str, np.ndarray], chosen: Collection[str]) -> np.ndarray | None:
     """The one of a file's arrays of cell data that holds tags."""
     if chosen:

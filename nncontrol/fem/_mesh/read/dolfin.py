@@ -7,7 +7,8 @@ from xml.parsers import expat
 import numpy as np
 
 from nncontrol._core.errors import InputError, UnsupportedError
-from nncontrol.fem._mesh.read.contents import Block, Contents, groups_of, positions
+from nncontrol.fem._mesh.read.contents import Block, Contents, positions
+from nncontrol.fem._mesh.tags import groups_of
 
 # The simplices by dimension, in meshio's names; DOLFIN writes no other cells to XML.
 _SIMPLICES = ("vertex", "line", "triangle", "tetra")
@@ -158,4 +159,4 @@ def _by_index(table: np.ndarray, what: str) -> np.ndarray:
 
 
 def _integers(table: np.ndarray) -> np.ndarray:
-    return table.clip(-1, 2**62).astype(np.int64)
+    return table.clip(-(2**52), 2**62).astype(np.int64)

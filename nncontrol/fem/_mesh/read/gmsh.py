@@ -18,11 +18,11 @@ from nncontrol.fem._mesh.read.contents import (
     Block,
     Contents,
     Numbers,
-    groups_of,
     node_count,
     positions,
     whole,
 )
+from nncontrol.fem._mesh.tags import groups_of
 
 TYPES = {
     15: "vertex", 1: "line", 2: "triangle", 3: "quad", 4: "tetra", 5: "hexahedron",

@@ -8,7 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from nncontrol.fem._mesh.read.contents import Block, Contents, Numbers, groups_of, node_count, whole
+from nncontrol.fem._mesh.read.contents import Block, Contents, Numbers, node_count, whole
+from nncontrol.fem._mesh.tags import groups_of
 
 _TYPES = {
     "edges": "line", "triangles": "triangle", "quadrilaterals": "quad", "tetrahedra": "tetra",

@@ -10,11 +10,11 @@ from nncontrol.fem._mesh.read.contents import (
     SUPPORTED,
     Block,
     Contents,
-    groups_of,
     node_count,
     tag_array,
     whole,
 )
+from nncontrol.fem._mesh.tags import groups_of
 
 # The types that each of VTK's numbers may stand for. DOLFINx writes even straight cells as
 # Lagrange cells (68 to 72), whose order shows in their number of nodes.

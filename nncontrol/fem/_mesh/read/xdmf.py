@@ -16,11 +16,11 @@ from nncontrol.fem._mesh.read.contents import (
     Block,
     Contents,
     Numbers,
-    groups_of,
     node_count,
     tag_array,
     whole,
 )
+from nncontrol.fem._mesh.tags import groups_of
 
 # meshio's name of a type: its number in a mixed topology, and XDMF's names.
 _TYPES = {
@@ -166,7 +166,7 @@ def _stored(item: Element, path: Path, part: tuple[slice, ...] = ()) -> np.ndarr
     if storage == "XML":
         values = Numbers(text, "a <DataItem>").data
         if type != "float":
-            values = values.clip(-1, 2**52).astype(np.int64)
+            values = values.clip(-(2**52), 2**52).astype(np.int64)
     elif storage == "BINARY":
         order = {"big": ">", "little": "<"}.get(item.get("Endian", "").lower(), "=")
         kind = {"float": "f", "int": "i", "uint": "u", "char": "i", "uchar": "u"}[type]

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from nncontrol import InputError
+from nncontrol import InputError, fem
 from nncontrol.fem import Mesh
 
 POINTS = np.array([[0.0, 0, 0], [3, 0, 0], [2, 1, 0], [0, 1, 0]])
@@ -238,3 +238,80 @@ def test_an_abaqus_surface_is_never_dropped_in_silence(write):
         mesh = Mesh.read(write(strip("S4", union)))
     with pytest.raises(InputError, match="'S'"):
         mesh.ds("S")
+
+
+ROW = "*Node\n1,0,0\n2,1,0\n3,3,0\n4,0,1\n5,1,1\n6,3,1\n"
+QUADS = "*Element, type=CPS4\n1,1,2,5,4\n2,2,3,6,5\n"
+
+
+@pytest.mark.parametrize(
+    "keyword",
+    ["*System\n5,0,0", "*Nmap, nset=a, type=SCALE\n0,0,0\n2,2,2", "*ELGEN\n1,2", "*Ncopy, shift"],
+)
+def test_abaqus_keywords_that_make_or_move_nodes_are_refused(write, keyword):
+    with pytest.raises(InputError, match=rf"(?i)\{keyword[:5]}\w* makes or moves"):
+        Mesh.read(write(f"{ROW}{QUADS}{keyword}\n"))
+
+
+def test_abaqus_nodes_in_cylindrical_coordinates_are_refused(write):
+    with pytest.raises(InputError, match="system="):
+        Mesh.read(write(ROW.replace("*Node", "*Node, system=C") + QUADS))
+
+
+def test_abaqus_data_lines_in_other_files(write, measure):
+    write(ROW.partition("\n")[2], "nodes.txt")
+    write("2,2,3,6,5\n", "more.txt")
+    text = "*System\n*Node, input=nodes.txt\n*Element, type=CPS4\n1,1,2,5,4\n"
+    text += "*Element, type=CPS4, elset=far, input=more.txt\n*Nset, nset=rim, elset=far\n"
+    mesh = Mesh.read(write(text))
+    sizes = measure(mesh), measure(mesh, cells="far"), measure(mesh, facets="rim")
+    assert sizes == approx((3, 2, 5))
+
+
+def test_abaqus_assembly_and_part_keep_their_own_sets(write, measure):
+    def sets(element, nodes, instance):
+        return (
+            f"*Elset, elset=Set-1{instance}\n{element}\n*Nset, nset=Ends{instance}\n{nodes}\n"
+            "*Surface, name=Surf-1\nSet-1, S1\n"
+        )
+
+    text = f"*Part, name=P\n{ROW}{QUADS}{sets(1, '1, 4', '')}*End Part\n*Assembly\n"
+    text += f"*Instance, name=P-1\n*End Instance\n{sets(2, '4, 5, 6', ', instance=P-1')}"
+    mesh = Mesh.read(write(text))
+    assert [measure(mesh, cells=name) for name in ("P-1.Set-1", "Set-1")] == [1, 2]
+    names = ["P-1.Surf-1", "Surf-1", "P-1.Ends", "Ends"]
+    assert [measure(mesh, facets=name) for name in names] == approx([1, 2, 1, 3])
+
+
+@pytest.mark.parametrize("suffix", ["vtu", "vtk", "xdmf"])
+@pytest.mark.parametrize(
+    ("given", "kept"),
+    [
+        ([-6, -7], [-7, -6]),
+        ([-1, -2], [-2, -1]),
+        ([-1, 0], [-1, 0]),
+        ([-1, 4], [4]),
+        ([-1, -1], []),
+    ],
+)
+def test_negative_tags_are_groups_but_for_the_mark_of_none(tmp_path, suffix, given, kept):
+    path = tmp_path / f"converted.{suffix}"
+    meshio.Mesh(POINTS, [("triangle", CELLS)], cell_data={"cell_tags": [given]}).write(path)
+    mesh = Mesh.read(path)
+    assert list(mesh.cell_tags) == kept
+    for tag in kept:
+        area = fem.Functional(1 * mesh.dx(tag), [])()
+        assert float(area) == approx([1.5, 1][given.index(tag)])
+
+
+def test_written_groups_are_whole_entities_and_elements_have_one_label(tmp_path):
+    """That is how Gmsh reads format 2.2."""
+    groups = {1: [0, 1, 2], 2: [2, 3], 5: [0, 2, 6]}
+    Mesh.rectangle((0, 0), (1, 1), 2, cell_tags=groups).write(path := tmp_path / "groups.msh")
+    lines = path.read_text().partition("$Elements\n")[2].splitlines()[1:-1]
+    rows = [[int(word) for word in line.split()] for line in lines if line.split()[1] == "2"]
+    assert len({row[0] for row in rows}) == 8
+    for tag, members in groups.items():
+        entities = {row[4] for row in rows if row[3] == tag}
+        assert sorted({row[0] - 1 for row in rows if row[4] in entities}) == members
+    assert {tag: list(cells) for tag, cells in Mesh.read(path).cell_tags.items()} == groups
