@@ -14,7 +14,7 @@ from nncontrol._core.state import Modes
 from nncontrol.fem._forms.symbolic import Symbol
 from nncontrol.fem._forms.variables import Directions, add_to
 from nncontrol.fem._layers.autograd import Evaluate
-from nncontrol.fem._layers.inputs import as_list, check_inputs, check_used
+from nncontrol.fem._layers.inputs import as_list, bind, check_inputs, check_used
 from nncontrol.fem._layers.module import FormModule
 from nncontrol.fem._solve.eigenproblem import Eigenpairs, Eigenproblem, space_of
 from nncontrol.fem._spaces.dirichlet import DirichletBC
@@ -74,11 +74,12 @@ class EigenLayer(FormModule):
         check_used(self.inputs, variables, [variables.index[s] for s in self._form.sources])
         self._last: dict[bytes, Eigenpairs] = {}
 
-    def forward(self, *values: Any) -> Modes:
+    def forward(self, /, *values: Any, **named: Any) -> Modes:
         """The rising (count,) `values`, and the (count, space.dim) `modes`, with m(u, u) = 1.
 
         Both have a batch axis in front if an input has one.
         """
+        values = tuple(bind("EigenLayer", self.input_names, values, named))
         # With a node for each, the values' derivatives do not wait on those of the modes.
         count, pulled = self._wanted[0], _is_forward_over_reverse()
         calls = (

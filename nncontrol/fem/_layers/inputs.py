@@ -1,7 +1,7 @@
 """Checks a layer's `inputs`, and the values that a call gives for them."""
 
-from collections.abc import Collection, Iterable, Sequence
-from typing import Any
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from typing import Any, NoReturn
 
 import numpy as np
 import torch
@@ -56,6 +56,30 @@ def check_count(module: torch.nn.Module, values: Sequence[Any], symbols: Sequenc
             f"This {type(module).__name__} takes {len(symbols)} value(s), for "
             f"[{', '.join(map(str, symbols))}], but got {len(values)}."
         )
+
+
+def bind(
+    layer: str, names: Sequence[str | None], values: Sequence[Any], named: Mapping[str, Any]
+) -> list[Any]:
+    """A value for each of `names`, from positions and then from names, as in a Python call."""
+
+    def refuse(fault: str) -> NoReturn:
+        listed = ", ".join(name or "<unnamed>" for name in names)
+        raise InputError(f"This {layer} takes {len(names)} value(s), for [{listed}], but {fault}.")
+
+    given = dict(enumerate(values))
+    for name, value in named.items():
+        if name not in names:
+            refuse(f"none is named {name!r}. An input has the `name` of its Function or Constant")
+        if names.count(name) > 1:
+            refuse(f"several are named {name!r}. Rename one, or pass them by position")
+        if names.index(name) in given:
+            refuse(f"got {name!r} twice, by position and by name")
+        given[names.index(name)] = value
+    if len(given) != len(names):
+        missing = [name or f"number {i + 1}" for i, name in enumerate(names) if i not in given]
+        refuse(f"got {len(given)}" + f", and none for {', '.join(missing)}" * bool(missing))
+    return [given[i] for i in range(len(names))]
 
 
 def as_input(value: Any, symbol: Symbol) -> Tensor:

@@ -20,7 +20,7 @@ from nncontrol.fem._forms.laws.weights import Weights, weights_in
 from nncontrol.fem._forms.symbolic import Expr, Symbol
 from nncontrol.fem._forms.variables import describe
 from nncontrol.fem._layers.call import Call, Linearization, Shape
-from nncontrol.fem._layers.inputs import as_input, batch_size, check_count
+from nncontrol.fem._layers.inputs import as_input, batch_size, bind, check_count
 from nncontrol.fem._layers.moving import check_attached, check_follows, check_points, check_seams
 from nncontrol.fem._mesh.mesh import Mesh
 from nncontrol.fem._solve.equation import Equation
@@ -36,6 +36,10 @@ def distributable(method: Method) -> Method:
 
     @functools.wraps(method)
     def call(self: "FormModule", *values: Any, **options: Any) -> Any:
+        named = {key: options.pop(key) for key in [*options] if key not in self._keywords}
+        own = method.__name__ == "operands"
+        names = self.input_names
+        values = (*values[:own], *bind(type(self).__name__, names, values[own:], named))
         if ranks.world is None or self._is_twin:
             return method(self, *values, **options)
         twin = ranks.world.meshes.twin_of(self)
@@ -53,6 +57,18 @@ class FormModule(torch.nn.Module):
     _further_forms: Sequence[Form] = ()  # Others that are evaluated at the same `z`.
     _weights: list[Weights]
     _is_twin, _equation_type = False, Equation
+
+    _keywords: tuple[str, ...] = ()
+
+    @property
+    def arguments(self) -> list[Symbol]:
+        """The symbols for which a call takes values, in their order."""
+        return self.inputs
+
+    @property
+    def input_names(self) -> list[str | None]:
+        """The name by which a call takes each of its values, or None for an unnamed one."""
+        return ["mesh" if isinstance(s, Mesh) else s.name for s in self.arguments]
 
     def _build(self) -> None:
         raise NotImplementedError

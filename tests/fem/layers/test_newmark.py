@@ -191,7 +191,7 @@ def test_mistakes(rand):
         with pytest.raises(InputError, match=message):
             fem.TimeStepper.newmark(r.wave, r.u, UNEVEN, **options)
     stepper = fem.TimeStepper.newmark(r.wave, r.u, UNEVEN)
-    with pytest.raises(InputError, match="initial state, initial velocity"):
+    with pytest.raises(InputError, match="initial, initial_velocity"):
         stepper(rand(5))
     with pytest.raises(InputError, match="`also` can list"):
         stepper(rand(5), rand(5), also=[r.w])

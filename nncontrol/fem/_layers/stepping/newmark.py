@@ -35,7 +35,7 @@ def newmark_step(
 ) -> tuple[ufl.Form, dict[Symbol, Symbol], Scheme]:
     """Generalised-α after Chung and Hulbert, with the residuals of the two levels blended."""
     residual, mass, lagged, history = parts_of(residual, u, mass, options)
-    velocity = Function(u.space, name="initial velocity") if velocity is None else velocity
+    velocity = Function(u.space, name="initial_velocity") if velocity is None else velocity
     _check_parts(u, velocity, mass)
     dissipative = radius is None and velocity in symbolic.symbols(residual)
     radius = _radius(radius, residual, mass, u)

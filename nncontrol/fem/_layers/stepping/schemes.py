@@ -118,7 +118,7 @@ def parts_of(
     changing += [s for s in check_series(check_inputs(options.get("series"))) if s not in held]
     changing += options.get("data") or {}
     lagged = {symbol: copy.copy(symbol) for symbol in changing}
-    lagged[u].name = "initial state"
+    lagged[u].name = "initial"
     history = check_history(options.get("history"), u)
     if not history.keys().isdisjoint(symbolic.symbols(mass)):
         raise UnsupportedError(

@@ -82,6 +82,7 @@ class TimeStepper(FormModule):
     """
 
     _built = ("_equation", "_schedule", "_last", "_further_forms", "_calls", "_used")
+    _keywords = ("also",)
 
     def __init__(
         self,
@@ -122,7 +123,7 @@ class TimeStepper(FormModule):
         if previous is None:
             if not self.history:
                 raise InputError("A TimeStepper needs `previous`, a `history`, or both.")
-            previous = Function(u.space, name="initial state")
+            previous = Function(u.space, name="initial")
             if initial is None:
                 loads = [*self.series, *self._data]
                 initial, _scheme = 0.0, quasi_static(times, self.history, u, loads)
@@ -294,6 +295,16 @@ class TimeStepper(FormModule):
             else hide_levels(part.unflatten(-1, shape), len(self._levels))
             for symbol, part, shape in zip((self.u, *also), parts, shapes, strict=True)
         )
+
+    @property
+    def arguments(self) -> list[Symbol]:
+        return [*(symbol for symbol, known in self._initial.items() if known is None), *self.inputs]
+
+    @property
+    def input_names(self) -> list[str | None]:
+        pairs = zip(self._initial.items(), ("initial", "initial_velocity"), strict=False)
+        first = [s.name or default for (s, known), default in pairs if known is None]
+        return [*first, *super().input_names[len(first) :]]
 
     @property
     def hidden_levels(self) -> np.ndarray:
