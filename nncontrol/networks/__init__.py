@@ -6,6 +6,7 @@ from nncontrol.networks._wrappers import Positive, Scaled
 
 # isort: split
 # For the other packages of nncontrol. They are not public.
+from nncontrol.networks._pointwise import call_pointwise as call_pointwise
 from nncontrol.networks._swap import networks_in as networks_in
 from nncontrol.networks._swap import swap as swap
 
