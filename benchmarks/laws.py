@@ -75,8 +75,6 @@ def clock_the_module():
     """Adds up the time in the module and in torch's passes back through it."""
     import torch
 
-    from nncontrol.fem._forms.laws import derivatives
-
     spent = [0.0]
 
     def timed(function):
@@ -89,7 +87,7 @@ def clock_the_module():
         return run
 
     torch.nn.Sequential.forward = timed(torch.nn.Sequential.forward)
-    derivatives.grad = timed(derivatives.grad)
+    torch.autograd.grad = timed(torch.autograd.grad)
     return spent
 
 

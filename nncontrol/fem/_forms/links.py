@@ -9,7 +9,7 @@ import ufl
 from nncontrol.fem._forms.computed import Application, Computed, Definition, reads
 from nncontrol.fem._forms.corners import ChoiceFunction
 from nncontrol.fem._forms.form import Form
-from nncontrol.fem._forms.laws.derivatives import LawFunction
+from nncontrol.fem._forms.laws.function import LawFunction
 from nncontrol.fem._forms.laws.lower import lower_laws
 from nncontrol.fem._forms.regions import Regions
 from nncontrol.fem._forms.symbolic import Symbol

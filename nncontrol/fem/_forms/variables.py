@@ -72,6 +72,9 @@ class Variables:
         ranges = [np.arange(part.start, part.stop) for part in map(self.place, symbols)]
         return np.concatenate([np.empty(0, np.int64), *ranges])
 
+    def zeros(self, batch: int, wanted: Iterable[int], k: int) -> Directions:
+        return {i: np.zeros((batch, self.sizes[i], k)) for i in wanted}
+
     def gather(self, batch: int, first: list[np.ndarray], known: Iterable[int]) -> np.ndarray:
         """A (batch, size) array: `first`, the `.values` of the `known` symbols, otherwise zero."""
         z = np.zeros((batch, self.size))

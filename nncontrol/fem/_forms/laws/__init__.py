@@ -2,5 +2,5 @@
 
 A `Law` is an operator to UFL, which derives Newton's tangent from it. `lower` then turns each law
 into two arrays over the quadrature points: its operands, which a kernel writes, and its values,
-which `derivatives` computes with the module and which the next kernel reads.
+which `function` computes with the module and which the next kernel reads.
 """

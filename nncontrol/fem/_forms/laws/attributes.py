@@ -20,43 +20,44 @@ class Attributes:
     """
 
     def __init__(self, module: nn.Module) -> None:
+        self._now = [vars(part) for part in module.modules()]
         self._kept = [
-            (vars(part), {name: _copy(vars(part)[name]) for name in vars(part).keys() - _TABLES})
-            for part in module.modules()
+            {name: _copy(own[name]) for name in own.keys() - _TABLES} for own in self._now
         ]
-        self._outputs: set[tuple[int, str]] = set()
+        self._ignored = [set(_TABLES) for _ in self._now]
 
     def changed(self) -> list[tuple[int, str]]:
         """Each attribute that is no longer as recorded: its module's number, and its name."""
         return [
-            (number, name)
-            for number, (now, kept) in enumerate(self._kept)
-            for name in (now.keys() - _TABLES) | kept.keys()
-            if (number, name) not in self._outputs
-            and not _same(now.get(name, _ABSENT), kept.get(name, _ABSENT))
+            (n, name)
+            for n, (now, kept) in enumerate(zip(self._now, self._kept, strict=True))
+            for name in {*now, *kept} - self._ignored[n]
+            if not _same(now.get(name, _ABSENT), kept.get(name, _ABSENT))
         ]
 
-    def ignore(self, outputs: list[tuple[int, str]]) -> None:
+    def ignore_changes(self) -> None:
         """Leaves out what the module writes as it runs, such as a counter or a cache."""
-        self._outputs.update(outputs)
+        for n, name in self.changed():
+            if name != "training":
+                self._ignored[n].add(name)
 
     @contextmanager
     def restored(self) -> Iterator[None]:
-        present = {(n, name): self._kept[n][0].get(name, _ABSENT) for n, name in self.changed()}
+        present = {(n, name): self._now[n].get(name, _ABSENT) for n, name in self.changed()}
         try:
-            for number, name in present:
-                self._set(number, name, self._kept[number][1].get(name, _ABSENT))
+            for n, name in present:
+                _set(self._now[n], name, self._kept[n].get(name, _ABSENT))
             yield
         finally:
-            for (number, name), value in present.items():
-                self._set(number, name, value)
+            for (n, name), value in present.items():
+                _set(self._now[n], name, value)
 
-    def _set(self, number: int, name: str, value: Any) -> None:
-        now = self._kept[number][0]
-        if value is _ABSENT:
-            now.pop(name, None)
-        else:
-            now[name] = value
+
+def _set(attributes: dict[str, Any], name: str, value: Any) -> None:
+    if value is _ABSENT:
+        attributes.pop(name, None)
+    else:
+        attributes[name] = value
 
 
 def _copy(value: Any) -> Any:
@@ -78,7 +79,7 @@ def _same(a: Any, b: Any) -> bool:
         return list(a) == list(b) and all(map(_same, a.values(), b.values()))
     if isinstance(a, Tensor) and a.layout == b.layout == torch.strided:
         a, b = a.cpu(), b.cpu()
-        return a.shape == b.shape and bool(((a == b) | (a.isnan() & b.isnan())).all())
+        return a.shape == b.shape and (a.equal(b) or bool((a.eq(b) | a.isnan() & b.isnan()).all()))
     if isinstance(a, np.ndarray):
         return a.shape == b.shape and a.tobytes() == b.tobytes()
     return isinstance(a, int | float | complex | str | set | np.generic) and a == b

@@ -6,11 +6,11 @@ import numpy as np
 import ufl
 from torch import nn
 from ufl import classes
-from ufl.algorithms.apply_derivatives import GenericDerivativeRuleset
 
 from nncontrol._core.errors import InputError
 from nncontrol.fem._forms import symbolic
 from nncontrol.fem._forms.symbolic import Expr
+from nncontrol.fem._spaces.ufl_adapter import UserFunction
 
 
 class Key(classes.Label):
@@ -35,7 +35,7 @@ class Key(classes.Label):
         return f"{type(self.module).__name__}({', '.join(self.labels)})"
 
 
-class Law(classes.Operator):
+class Law(UserFunction):
     """A UFL expression whose value at each quadrature point is `module` applied to `operands`.
 
     Args:
@@ -43,12 +43,13 @@ class Law(classes.Operator):
             point, with the operands flattened side by side. No row may affect another.
         operands: UFL expressions of any shape, without test functions.
         shape: the shape of the law's value, whose entries the module returns row by row.
-    """
 
-    # UFL's tables of rules have no room for new types. This one is treated as it needs to be:
-    # a function of its second operand, whose degree it raises by two.
-    _ufl_typecode_ = classes.BesselJ._ufl_typecode_
-    ufl_free_indices = ufl_index_dimensions = ()
+    Examples:
+        >>> mesh = fem.Mesh.interval(0, 1, 4)
+        >>> law = fem.Law(torch.nn.ReLU(), 2 * ufl.SpatialCoordinate(mesh)[0] - 1)
+        >>> round(fem.Functional(law * ufl.dx)().item(), 12)
+        0.25
+    """
 
     def __init__(self, module: nn.Module, *operands: Any, shape: tuple[int, ...] | int = ()):
         if not isinstance(module, nn.Module):
@@ -65,21 +66,39 @@ class Law(classes.Operator):
             entries += symbolic.flatten(operand)[0]
             name = str(operand) if len(str(operand)) <= 20 else f"operand {number}"
             labels += [name + str(list(i) or "") for i in np.ndindex(operand.ufl_shape)]
-        super().__init__((Key(module, shape, labels), ufl.as_vector(entries)))
+        self._hold(Key(module, shape, labels), ufl.as_vector(entries))
+
+    def _hold(self, key: Key, x: Expr) -> "Law":
+        # UFL compares operators by their operands alone, so the key has to be inside the operand.
+        classes.Operator.__init__(self, (classes.Variable(x, key),))
+        self.key, self.x = key, x
+        return self
 
     @property
     def ufl_shape(self) -> tuple[int, ...]:
-        key, x = self.ufl_operands
-        return key.shape + x.ufl_shape * key.order
+        return self.key.shape + self.x.ufl_shape * self.key.order
 
-    def _ufl_expr_reconstruct_(self, key: Key, x: Expr) -> "Law":
-        law = object.__new__(Law)
-        classes.Operator.__init__(law, (key, x))
-        return law
+    def applied_to(self, operand: Expr) -> "Law":
+        bare = operand.expression() if isinstance(operand, classes.Variable) else operand
+        return object.__new__(Law)._hold(self.key, bare)
+
+    def derivative(self) -> "_Slope":
+        return _Slope(object.__new__(Law)._hold(self.key.derivative(self.key.order + 1), self.x))
 
     def __str__(self) -> str:
-        key = self.ufl_operands[0]
-        return "∂" * key.order + str(key)
+        return "∂" * self.key.order + str(self.key)
+
+
+class _Slope:
+    """A law's derivative, as the factor by which UFL multiplies the operands' change."""
+
+    def __init__(self, slope: Law) -> None:
+        self._slope = slope
+
+    def __rmul__(self, change: Expr) -> Expr:
+        *own, j = ufl.indices(len(self._slope.ufl_shape))
+        by = ufl.indices(len(change.ufl_shape) - 1)
+        return ufl.as_tensor(self._slope[(*own, j)] * change[(j, *by)], (*own, *by))
 
 
 def _as_operand(operand: Any) -> Expr:
@@ -94,14 +113,3 @@ def _as_operand(operand: Any) -> Expr:
     if any(argument.number() == 0 for argument in symbolic.find(operand, ufl.Argument)):
         raise InputError("A Law's operand holds the test function, in which a form must be linear.")
     return operand
-
-
-@GenericDerivativeRuleset.process.register(Law)
-def _chain_rule(rules: GenericDerivativeRuleset, law: Law) -> Expr:
-    key, x = law.ufl_operands
-    dx = rules(x)
-    if isinstance(dx, classes.Zero):
-        return rules.independent_operator(law)
-    slope = law._ufl_expr_reconstruct_(key.derivative(key.order + 1), x)
-    own, j, by = ufl.indices(len(law.ufl_shape)), ufl.Index(), ufl.indices(len(dx.ufl_shape) - 1)
-    return ufl.as_tensor(slope[(*own, j)] * dx[(j, *by)], own + by)

@@ -40,8 +40,8 @@ def _lowered(integral: ufl.Integral, regions: Regions) -> ufl.Integral:
 
     # A law and its derivatives come from one pass through the module.
     orders = defaultdict(set)
-    for key, x in (law.ufl_operands for law in _laws(integrand)):
-        orders[key.derivative(0), x].add(key.order)
+    for law in _laws(integrand):
+        orders[law.key.derivative(0), law.x].add(law.key.order)
 
     @functools.cache
     def applied(key: Key, given: Expr) -> dict[int, Expr]:
@@ -68,8 +68,7 @@ def _lowered(integral: ufl.Integral, regions: Regions) -> ufl.Integral:
     @functools.cache
     def visit(node: Expr) -> Expr:
         if isinstance(node, Law):
-            key, x = node.ufl_operands
-            return applied(key.derivative(0), x)[key.order]
+            return applied(node.key.derivative(0), node.x)[node.key.order]
         return symbolic.with_operands(node, map(visit, node.ufl_operands))
 
     metadata = {**integral.metadata(), **custom(points, weights)}

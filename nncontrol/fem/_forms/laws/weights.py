@@ -41,7 +41,8 @@ class Weights:
         self.ufl_shape = (sum(self._sizes) or 1,)
         # For each use of the module: parameters, a few rows, and what it gave for them.
         self._tried: dict[tuple, tuple[Tensor, Tensor, Tensor]] = {}
-        self._checks = 0
+        # And how many sets of parameters it has met, with the latest.
+        self._versions: dict[tuple, tuple[int, Tensor]] = {}
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Weights) and other.module is self.module
@@ -87,14 +88,12 @@ class Weights:
 
     @contextmanager
     def running(self) -> Iterator[None]:
-        """Around a forward pass, to tell the module's own writes from those of the user."""
-        before = self._attributes.changed()
+        """Around a forward pass that is not `outdated`, so that any change is the module's own."""
+        attributes = self._attributes
         try:
             yield
         finally:
-            self._attributes.ignore(
-                [key for key in self._attributes.changed() if key not in before]
-            )
+            attributes.ignore_changes()
 
     @contextmanager
     def as_called(self) -> Iterator[None]:
@@ -121,12 +120,21 @@ class Weights:
     def check(self, key: Key, rows: Tensor, theta: Tensor) -> None:
         """Refuse a module that is no differentiable function of each row by itself."""
         use = key.shape, rows.shape[1]
-        if use in self._tried:
-            before, x, _ = self._tried[use]
-            if torch.equal(before, theta) and not torch.equal(x[1:], x[:-1]):
-                return  # Had the rows all been equal, they would have proved little.
+        count, latest = self._versions.get(use, (0, theta))
+        # Rows that were all equal have proved little.
+        unproved = use not in self._tried or _all_equal(self._tried[use][1])
+        if theta.equal(latest) and not unproved:
+            return
+        self._versions[use] = count + 1, theta.clone()
         x = rows[torch.linspace(0, len(rows) - 1, 14).long()]
-        y = self._first_output(key, x, theta)
+        # A fault may show only away from the start, so this is repeated, ever more seldom.
+        if use not in self._tried or count.bit_count() == 1 or (unproved and not _all_equal(x)):
+            y = self._first_output(key, x, theta)
+            self._check_rows(key, x, theta, y)
+            self._check_slopes(key, self, x, theta)
+            self._tried[use] = theta.clone(), x, y
+
+    def _check_rows(self, key: Key, x: Tensor, theta: Tensor, y: Tensor) -> None:
         # Batches of equal size round alike, so a row that stays must give the very same value.
         for stay in (slice(0, None, 2), slice(1, None, 2)):
             moved = nudged(x)
@@ -135,12 +143,6 @@ class Weights:
                 random = not _same(self(x, theta), y)
                 fault = "is not repeatable" if random else "mixes its rows"
                 raise InputError(f"The law {key} {fault}. {_ROWS_MUST_BE_FIXED}")
-        # A fault may show only away from the start, so the slopes are checked again now and then.
-        new = use in self._tried and not torch.equal(x, self._tried[use][1])
-        self._checks += new
-        if use not in self._tried or (new and self._checks.bit_count() == 1):
-            self._check_slopes(key, self, x, theta)
-        self._tried[use] = theta.clone(), x, y
 
     def _check_mode(self, key: Key | str) -> None:
         for part in self.module.modules():
@@ -198,6 +200,10 @@ def _layout(module: nn.Module) -> dict[str, tuple[int, torch.Size]]:
         for prefix, part in module.named_modules()
         for name, parameter in part.named_parameters(prefix, recurse=False, remove_duplicate=False)
     }
+
+
+def _all_equal(rows: Tensor) -> bool:
+    return rows[1:].equal(rows[:-1])
 
 
 def _same(a: Tensor, b: Tensor) -> bool:
