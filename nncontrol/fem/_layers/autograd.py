@@ -18,6 +18,7 @@ from torch import Tensor
 from torch._functorch.utils import unwrap_dead_wrappers
 
 from nncontrol._core.errors import UnsupportedError
+from nncontrol._core.structure import pass_back
 from nncontrol.fem._forms.variables import Directions
 from nncontrol.fem._layers.call import Call, Linearization, Shape
 
@@ -134,7 +135,7 @@ class Evaluate(_Node):
         x = ctx.saved_tensors
         wanted = [i for i, requested in enumerate(_requested(ctx)) if requested]
         gradients = {} if w is None else _derive(ctx.job, x, w, wanted=wanted)
-        return None, *map(gradients.get, range(len(x)))
+        return None, *(pass_back(value, gradients.get(i)) for i, value in enumerate(x))
 
     @staticmethod
     def jvp(ctx: Any, _: None, *dx: Tensor | None) -> Tensor:

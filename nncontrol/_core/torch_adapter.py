@@ -1,0 +1,68 @@
+"""The private parts of torch that we use, each for want of a public one."""
+
+from contextlib import AbstractContextManager
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch._C import _functorch
+from torch._functorch.utils import unwrap_dead_wrappers
+from torch.autograd import forward_ad
+from torch.utils._pytree import tree_leaves as tree_leaves
+from torch.utils._pytree import tree_map_only as tree_map_only
+
+# Torch does not tell which transforms are at work, or which tensors they have wrapped.
+in_torch_func = torch._C._are_functorch_transforms_active
+is_wrapped = _functorch.is_functorch_wrapped_tensor
+is_differentiated = _functorch.is_gradtrackingtensor
+# Within a transform, a tensor gives NumPy no access to its numbers.
+outside_transforms = torch._C._DisableFuncTorch
+# A subclass of Tensor has no other way to be a shape without data, or to reach its own attributes.
+empty_subclass = Tensor._make_wrapper_subclass
+as_plain_tensors = torch._C.DisableTorchFunctionSubclass
+
+
+def transforms() -> list[str]:
+    """The transforms of `torch.func` that are at work, outermost first: Grad, Jvp or Vmap."""
+    return [level.key().name for level in _functorch.get_interpreter_stack() or ()]
+
+
+def is_transformed() -> bool:
+    """Whether forward mode or `torch.func` is at work."""
+    return forward_ad._current_level >= 0 or in_torch_func()
+
+
+def version(tensor: Tensor) -> int:
+    """How often it has been changed in place. Inference mode does not count that."""
+    return 0 if tensor.is_inference() else tensor._version
+
+
+def will_run(node: Any) -> bool:
+    """Whether this backward pass goes through a node. `needs_input_grad` says only if it could."""
+    try:
+        return node is not None and torch._C._will_engine_execute_node(node)
+    except RuntimeError:  # Torch's answer for a leaf that autograd.grad was asked about.
+        return True
+
+
+def forward_mode_on() -> AbstractContextManager:
+    """An autograd.Function's `forward` runs with forward mode off, and so hides tangents."""
+    return forward_ad._set_fwd_grad_enabled(True)
+
+
+def has_tangent(tensor: Tensor) -> bool:
+    """Within an autograd.Function, any tensor that `torch.func` has wrapped may have one."""
+    if forward_ad._current_level < 0:
+        return False
+    with torch._C.DisableTorchFunction(), forward_mode_on():
+        return is_differentiated(tensor) or forward_ad.unpack_dual(tensor).tangent is not None
+
+
+class QuickFunction(torch.autograd.Function):
+    """Torch's `apply` first binds default arguments, which takes as long as a small solve."""
+
+    @classmethod
+    def apply(cls, *arguments: Any) -> Any:
+        if in_torch_func():
+            return super().apply(*arguments)
+        return super(torch.autograd.Function, cls).apply(*unwrap_dead_wrappers(arguments))  # type: ignore[misc]
