@@ -7,6 +7,7 @@ from nncontrol.report._lines import line_figure
 
 # isort: split
 # For the other packages of nncontrol. They are not public.
+from nncontrol.report._folder import clear_results as clear_results
 from nncontrol.report._paraview import write_vtu as write_vtu
 from nncontrol.report._posterior import Sampled as Sampled
 from nncontrol.report._posterior import draw_posterior as draw_posterior
