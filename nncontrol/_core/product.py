@@ -5,6 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from nncontrol._core.structure import pass_back
+
 
 class SparseProduct(torch.autograd.Function):
     """A constant SciPy matrix times the last axis of a tensor, with derivatives of any order."""
@@ -17,11 +19,11 @@ class SparseProduct(torch.autograd.Function):
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        ctx.matrices = inputs[1:]
+        ctx.tensor, *ctx.matrices = inputs
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
-        return SparseProduct.apply(gradient, *ctx.matrices[::-1]), None, None
+        return pass_back(ctx.tensor, SparseProduct.apply(gradient, *ctx.matrices[::-1])), None, None
 
     @staticmethod
     def jvp(ctx: Any, tangent: Tensor, *_: None) -> Tensor:
