@@ -4,24 +4,20 @@ Everything is done with ``torch.autograd.grad``, so the model is never run again
 module. A product with the Jacobian is the derivative of a backward pass in its seed.
 """
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import cached_property, partial
 from numbers import Integral
-from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.graph import GradientEdge
 
 from nncontrol._core.errors import InputError, SolveError, UnsupportedError
+from nncontrol._core.structure import declared_partials
 from nncontrol.optim._variables import flatten
 
 Operator = Callable[[Tensor], Tensor]
-Input = Tensor | GradientEdge
 
 # A batch of directions holds about this many numbers for each tensor on the way.
 _BATCH_NUMBERS = 2**20
@@ -40,41 +36,25 @@ class OnceDifferentiableError(UnsupportedError):
 
 
 class Derivative:
-    """The Jacobian J of some outputs in some inputs, each laid end to end: ``(rows, columns)``.
+    """The Jacobian J of some outputs in some inputs, each laid end to end: ``(rows, columns)``."""
 
-    `curvature` takes all that feeds the graph's nodes ``linear_behind`` to be linear.
-    """
-
-    def __init__(
-        self, outputs: Sequence[Tensor], inputs: Sequence[Input], linear_behind: Sequence[Any] = ()
-    ) -> None:
-        self._linear_behind = linear_behind
-        self._partials: list[Tensor] = []  # the derivatives in those nodes' inputs
+    def __init__(self, outputs: Sequence[Tensor], inputs: Sequence[Tensor]) -> None:
         self._outputs, self._inputs = list(outputs), list(inputs)
-        self.rows = sum(t.numel() for t in outputs)
-        self.columns = sum(shape_of(t).numel() for t in inputs)
+        self.rows, self.columns = (sum(t.numel() for t in ts) for ts in (outputs, inputs))
         self._checked = False
 
     def vjp(self, weights: Tensor) -> Tensor:
         """``weights @ J``, for ``(rows,)`` or ``(k, rows)``."""
-        return self._batched(lambda w: _backward(self._outputs, self._inputs, w), weights)
+        return self._batched(partial(_backward, self._outputs, self._inputs), weights)
 
     def jvp(self, directions: Tensor) -> Tensor:
         """``directions @ J.T``, for ``(columns,)`` or ``(k, columns)``."""
-        seeds, pulled = self._recorded
-        return self._second_pass(partial(_backward, pulled, seeds), directions, slice(None))
-
-    def curvature(self, directions: Tensor) -> Tensor:
-        """The Hessian of a single scalar output times ``(columns,)`` or ``(k, columns)``."""
-        seeds, pulled = self._recorded
-        inputs = [*self._inputs, *seeds]
-
-        def product(direction: Tensor) -> Tensor:
-            if not self._partials:
-                return _backward(pulled, inputs, direction)
-            return _backward(self._partials, inputs, _backward(pulled, self._partials, direction))
-
-        return self._second_pass(product, directions, slice(-1, None))[..., :-1]
+        with _differentiating_twice():
+            seeds, gradients = self._recorded
+            moves = self._batched(partial(_backward, gradients, seeds), directions)
+        if not self._checked:
+            self._check(flatten(seeds), flatten(gradients), directions, moves)
+        return moves
 
     def matrix(self, most_rows: float, directions: Tensor | None = None) -> Tensor:
         """J, or ``J @ directions.T``, by the cheaper mode.
@@ -83,51 +63,23 @@ class Derivative:
         """
         if (self.columns if directions is None else len(directions)) < self.rows:
             try:
-                return self.jvp(_identity(self.columns) if directions is None else directions).T
+                return self.jvp(identity(self.columns) if directions is None else directions).T
             except OnceDifferentiableError:
                 if self.rows > most_rows:
                     raise
-        rows = self.vjp(_identity(self.rows))
+        rows = self.vjp(identity(self.rows))
         return rows if directions is None else rows @ directions.T
 
     @cached_property
     def _recorded(self) -> tuple[list[Tensor], list[Tensor]]:
-        """Seeds, and the backward pass from them with its own graph."""
-        flat = noise(self.rows) if self.rows > 1 else torch.ones(1, dtype=torch.float64)
-        with torch.enable_grad(), _differentiating_twice(), ExitStack() as hooks:
-            for node in self._linear_behind:
-                hooks.enter_context(node.register_hook(self._keep_partials))
-            seeds = [s.clone().requires_grad_() for s in _split(flat, self._outputs)]
-            return seeds, _grad(self._outputs, self._inputs, seeds, create_graph=True)
+        return _record(self._outputs, self._inputs, _split(noise(self.rows), self._outputs))
 
-    def _keep_partials(self, grads: Sequence[Tensor | None], _: object) -> tuple[Any, ...]:
-        copies = tuple(None if grad is None else grad.clone() for grad in grads)
-        self._partials += [copy for copy in copies if copy is not None and copy.requires_grad]
-        return copies
-
-    def _second_pass(self, product: Operator, directions: Tensor, pushed: slice) -> Tensor:
-        """Apply ``product``, whose entries ``pushed`` are J times the direction."""
-        with _differentiating_twice():
-            result = self._batched(product, directions)
-        if not self._checked:
-            # Autograd silently skips a backward pass that leaves torch; w·(Jv) = (wJ)·v shows it.
-            (w, wJ), Jv = map(flatten, self._recorded), result[..., pushed]
-            size = Jv.norm() * w.norm() / self.rows**0.5 + (directions.abs() @ wJ.abs()).norm()
-            if pushed != slice(None):
-                size += self._rounding(directions, result[..., :-1])
-            if (Jv @ w - directions @ wJ).norm() > 1e-3 * size:
-                raise OnceDifferentiableError
-            self._checked = bool(size > 0)
-        return result.detach()
-
-    def _rounding(self, directions: Tensor, curved: Tensor) -> Tensor:
-        """At an optimum the gradient is only rounding. This is well above that, along those."""
-        zeros = directions.new_zeros
-        x = flatten([t if isinstance(t, Tensor) else zeros(shape_of(t)) for t in self._inputs])
-        x, value = x.detach().abs(), abs(self._outputs[0].item())
-        # The terms that cancel are as large as H x, as a residual times its slope, or as f / x.
-        terms = curved.abs() @ x + (value * (curved * directions).sum(-1).abs()).sqrt()
-        return 1e-4 * (terms + 1e-4 * directions.abs() @ torch.where(x > 0, value / x, 0)).norm()
+    def _check(self, w: Tensor, wJ: Tensor, v: Tensor, Jv: Tensor, rounding: float = 0.0) -> None:
+        """Autograd silently skips a backward pass that leaves torch. w·(Jv) = (wJ)·v shows it."""
+        size = Jv.norm() * w.norm() / self.rows**0.5 + (v.abs() @ wJ.abs()).norm() + rounding
+        if (Jv @ w - v @ wJ).norm() > 1e-3 * size:
+            raise OnceDifferentiableError
+        self._checked = bool(size > 0)
 
     def _batched(self, product: Operator, vectors: Tensor) -> Tensor:
         if vectors.ndim == 1:
@@ -144,6 +96,48 @@ class Derivative:
             except (RuntimeError, TypeError, UnsupportedError):
                 pass  # an operation has no batching rule; any other cause comes up again below
         return torch.stack([product(vector) for vector in vectors])
+
+
+class Hessian(Derivative):
+    """Call it with ``(columns,)`` or ``(k, columns)`` for products with a scalar's Hessian.
+
+    An integral such as ∫|∇κ|² or ∫(u − d)² is convex in its own inputs, but not in the parameters
+    once κ is their exponential or u comes from a PDE. With ``gauss_newton``, the layers nearest to
+    the scalar keep their exact Hessian in their inputs, and what leads to those is linearised.
+    """
+
+    def __init__(self, value: Tensor, inputs: Sequence[Tensor], gauss_newton: bool = False) -> None:
+        super().__init__([value], inputs)
+        self._gauss_newton = gauss_newton
+
+    def __call__(self, directions: Tensor) -> Tensor:
+        with _differentiating_twice():
+            product, gradient = self._prepared
+            products, slopes = self._batched(product, directions).split([self.columns, 1], dim=-1)
+        if not self._checked:
+            # At an optimum the gradient is only rounding, which must not fail the check. The terms
+            # that cancel in it are as large as H x, as a residual times its slope, or as f / x.
+            x, value = flatten(self._inputs).detach().abs(), abs(self._outputs[0].item())
+            terms = products.abs() @ x + (value * (products * directions).sum(-1).abs()).sqrt()
+            terms += 1e-4 * directions.abs() @ torch.where(x > 0, value / x, 0)
+            self._check(x.new_ones(1), gradient, directions, slopes, 1e-4 * float(terms.norm()))
+        return products
+
+    @cached_property
+    def _prepared(self) -> tuple[Operator, Tensor]:
+        """The product, with the slope along its direction as a last entry; and the gradient."""
+        inputs = self._inputs
+        with declared_partials() if self._gauss_newton else nullcontext([]) as declared:
+            seed, direct = _record(self._outputs, inputs, [torch.ones_like(self._outputs[0])])
+        partials = [gradient for _, gradient in declared]
+        ends, linear = _record([x for x, _ in declared], inputs, partials)
+
+        def product(direction: Tensor) -> Tensor:
+            pieces = _split(direction, inputs)
+            moves = _grad(linear, ends, pieces)
+            return flatten(_grad([*direct, *partials], [*inputs, *seed], [*pieces, *moves]))
+
+        return product, (flatten(direct) + flatten(linear)).detach()
 
 
 @contextmanager
@@ -170,13 +164,7 @@ def draw_noise(count: int, size: int, seed: int | None) -> Tensor:
     return torch.randn(count, size, generator=generator, dtype=torch.float64)
 
 
-def shape_of(source: Input) -> torch.Size:
-    if isinstance(source, Tensor):
-        return source.shape
-    return torch.Size(source.node._input_metadata[source.output_nr].shape)
-
-
-def _identity(size: int) -> Tensor:
+def identity(size: int) -> Tensor:
     return torch.eye(size, dtype=torch.float64)
 
 
@@ -185,30 +173,25 @@ def _split(vector: Tensor, like: Sequence[Tensor]) -> list[Tensor]:
     return [v.reshape(t.shape).to(t.device, t.dtype) for v, t in zip(pieces, like, strict=True)]
 
 
-def _backward(outputs: Sequence[Tensor], inputs: Sequence[Input], seed: Tensor) -> Tensor:
+def _backward(outputs: Sequence[Tensor], inputs: Sequence[Tensor], seed: Tensor) -> Tensor:
     grads = _grad(outputs, inputs, _split(seed, outputs))
     return grads[0].reshape(-1).to("cpu", torch.float64) if len(grads) == 1 else flatten(grads)
 
 
+def _record(
+    outputs: Sequence[Tensor], inputs: Sequence[Tensor], seeds: Sequence[Tensor]
+) -> tuple[list[Tensor], list[Tensor]]:
+    """The seeds as leaves, and the backward pass from them with its own graph."""
+    leaves = [seed.detach().requires_grad_() for seed in seeds]
+    return leaves, _grad(outputs, inputs, leaves, create_graph=True)
+
+
 def _grad(
-    outputs: Sequence[Tensor],
-    inputs: Sequence[Input],
-    seeds: Sequence[Tensor],
-    create_graph: bool = False,
+    outputs: Sequence[Tensor], inputs: Sequence[Tensor], seeds: Sequence[Tensor], **options: bool
 ) -> list[Tensor]:
     """``torch.autograd.grad`` that keeps the graph and takes constant outputs and unused inputs."""
-    live = [i for i, output in enumerate(outputs) if output.requires_grad]
     grads: Sequence[Tensor | None] = [None] * len(inputs)
-    if live:
-        grads = torch.autograd.grad(
-            [outputs[i] for i in live],
-            inputs,  # type: ignore[arg-type]
-            [seeds[i] for i in live],
-            retain_graph=True,
-            create_graph=create_graph,
-            allow_unused=True,
-        )
-    return [
-        torch.zeros(shape_of(source), dtype=torch.float64) if grad is None else grad
-        for grad, source in zip(grads, inputs, strict=True)
-    ]
+    if live := [(y, seed) for y, seed in zip(outputs, seeds, strict=True) if y.requires_grad]:
+        ys, seeds = zip(*live, strict=True)
+        grads = torch.autograd.grad(ys, inputs, seeds, True, allow_unused=True, **options)
+    return [torch.zeros_like(x) if g is None else g for g, x in zip(grads, inputs, strict=True)]

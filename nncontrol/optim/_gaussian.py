@@ -16,8 +16,7 @@ from torch import Tensor
 
 from nncontrol._core.errors import UnsupportedError
 from nncontrol.optim._derivatives import Derivative, OnceDifferentiableError, Operator, noise
-from nncontrol.optim._model import jacobian_matrix
-from nncontrol.optim._network import cut_at_networks
+from nncontrol.optim._linearisation import jacobian_matrix
 from nncontrol.optim._prior import Whitening
 from nncontrol.optim._variables import Variables
 
@@ -188,8 +187,7 @@ def leading_rows(
 
 
 def jacobian(outputs: list[Tensor], variables: Variables) -> Tensor:
-    cut = cut_at_networks(outputs, variables.tensors)
-    return jacobian_matrix(outputs, variables, cut, _MOST_DIRECTIONS)
+    return jacobian_matrix(outputs, variables, None, _MOST_DIRECTIONS)
 
 
 def fits(rows: int, columns: int) -> bool:

@@ -12,7 +12,8 @@ from torch import Tensor
 from nncontrol._core.errors import InputError, SolveError, UnsupportedError
 from nncontrol.optim._compact import CompactForm
 from nncontrol.optim._linear import NegativeCurvature
-from nncontrol.optim._model import FEW, Model, residual_terms
+from nncontrol.optim._linearisation import FEW
+from nncontrol.optim._model import Model
 from nncontrol.optim._newton import GaussNewton
 from nncontrol.optim._optimizer import Parameters, Point
 from nncontrol.optim._stopping import SelfStoppingOptimizer
@@ -97,7 +98,7 @@ class LBFGS(SelfStoppingOptimizer):
         doubtful = self.stop_reason != "converged" or any(
             survey.unsettled(step).any() for step in survey.steps
         )
-        has_kinks = point.has_graph and residual_terms(point.objective, "norm")
+        has_kinks = point.has_graph and point.objective.residuals("norm")
         if not (has_kinks and (doubtful or self._variables.size <= FEW)):
             return super()._review(point, survey, rescaled)
         finisher = GaussNewton([dict(group) for group in self.param_groups])

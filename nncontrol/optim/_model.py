@@ -13,17 +13,20 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from nncontrol._core import ranks
-from nncontrol.optim._curvature import scalar_curvature
-from nncontrol.optim._derivatives import Derivative, Operator, noise
-from nncontrol.optim._network import Cut, cut_at_networks
+from nncontrol._core.structure import Jacobian
+from nncontrol.optim._derivatives import Derivative, Hessian, Operator, noise
+from nncontrol.optim._linearisation import (
+    FEW,
+    Cut,
+    cut_at_networks,
+    jacobian_matrix,
+    scalar_curvature,
+)
 from nncontrol.optim._objective import Objective, Term
 from nncontrol.optim._residuals import Residuals
 from nncontrol.optim._variables import Variables
 
-# Up to this many parameters or readings, one multi-column solve beats conjugate gradients.
-FEW = 500
-# The same for an exact Hessian, whose columns cost more.
+# Up to this many parameters, an exact Hessian is formed.
 _FEW_EXACT = 20
 
 
@@ -157,18 +160,19 @@ def gauss_newton_model(
     gradient: Tensor,
     variables: Variables,
     jacobian: str,
+    declared: Sequence[Jacobian],
     nearby: Model | None = None,
 ) -> Model:
     """H is the curvature of the plain scalar terms; the residuals' own curvature is dropped.
 
     The explicit rows of a ``nearby`` model stand in for this point's.
     """
-    terms, scalar = residual_terms(objective), scalar_part(objective)
+    terms, scalar = objective.residuals(), objective.scalar
     outputs = [term.tensor for term in terms]
     size, rows = variables.size, sum(t.numel() for t in outputs)
     cut = None
     if jacobian != "matrix_free":
-        cut = cut_at_networks([*outputs, scalar], variables.tensors)
+        cut = cut_at_networks([*outputs, scalar], variables, declared)
 
     # Few readings are worth a matrix even when a regulariser adds a row for every unknown.
     count = sum(t.numel() <= FEW for t in outputs)
@@ -191,39 +195,19 @@ def gauss_newton_model(
 
 def newton_model(objective: Objective, gradient: Tensor, variables: Variables) -> Model:
     """H is all of the exact Hessian except the curvature of the norms, whose kinks stay in m."""
-    terms = residual_terms(objective, "norm")
+    terms = objective.residuals("norm")
     residuals = Residuals(terms)
     slopes = residuals.weights() * residuals.values
     scalar = Objective(t for t in objective.terms if t.kind != "norm").value
     with torch.enable_grad():
         for term, span in zip(terms, residuals.spans, strict=True):
             scalar = scalar + term.tensor.reshape(-1) @ slopes[span].to(term.tensor)
-    hessian = Derivative([scalar], variables.tensors).curvature
+    hessian = Hessian(scalar, variables.tensors)
     dense = variables.size <= _FEW_EXACT
     rows = Derivative([term.tensor for term in terms], variables.tensors) if terms else None
     if dense and rows is not None:
         return Model(variables, gradient, hessian, terms, rows.matrix(FEW), dense=True)
     return Model(variables, gradient, hessian, terms, implicit=rows, dense=dense)
-
-
-def residual_terms(objective: Objective, kind: str | None = None) -> list[Term]:
-    """The norms and sums of squares, shortest first."""
-    terms = [t for t in objective.terms if t.kind != "scalar" and kind in (None, t.kind)]
-    terms = [t._replace(tensor=ranks.whole(t.tensor)) for t in terms]
-    return sorted((t for t in terms if t.tensor.numel()), key=lambda t: t.tensor.numel())
-
-
-def scalar_part(objective: Objective) -> Tensor:
-    return Objective(term for term in objective.terms if term.kind == "scalar").value
-
-
-def jacobian_matrix(
-    outputs: Sequence[Tensor], variables: Variables, cut: Cut | None, most_rows: float
-) -> Tensor:
-    """``(rows, parameters)``, by whichever of forward and reverse mode needs fewer directions."""
-    if cut is None:
-        return Derivative(outputs, variables.tensors).matrix(most_rows)
-    return Derivative(outputs, cut.inputs).matrix(most_rows, cut.tangents)
 
 
 def _fits(cut: Cut | None, rows: int) -> bool:

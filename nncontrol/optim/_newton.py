@@ -4,9 +4,12 @@ from __future__ import annotations
 
 import math
 
+from torch import Tensor
+
 from nncontrol._core.errors import InputError, NonFiniteError
+from nncontrol._core.structure import declared_jacobians
 from nncontrol.optim._linear import NegativeCurvature
-from nncontrol.optim._model import Model, gauss_newton_model, newton_model, residual_terms
+from nncontrol.optim._model import Model, gauss_newton_model, newton_model
 from nncontrol.optim._optimizer import Parameters, Point
 from nncontrol.optim._stopping import SelfStoppingOptimizer
 from nncontrol.optim._subproblem import Step, best_step
@@ -152,7 +155,15 @@ class GaussNewton(_DampedNewton):
     def _model(self, point: Point) -> Model:
         jacobian = self.param_groups[0]["jacobian"]
         nearby, point.nearby, gradient = point.nearby, None, self._gradient(point)
-        return gauss_newton_model(point.objective, gradient, self._variables, jacobian, nearby)
+        return gauss_newton_model(
+            point.objective, gradient, self._variables, jacobian, point.declared, nearby
+        )
+
+    def _call_closure(self, x: Tensor) -> Point:
+        with declared_jacobians() as declared:
+            point = super()._call_closure(x)
+        point.declared = declared
+        return point
 
     def _corrected(self, model: Model, point: Point, step: Step, trial: Point) -> Point:
         """Bend a disappointing step along the curved valley that it left.
@@ -167,7 +178,7 @@ class GaussNewton(_DampedNewton):
             if achieved >= _GOOD * first.decrease:
                 break
             variables.write(trial.x)  # a residual may be a parameter itself
-            values = flatten([term.tensor.detach() for term in residual_terms(trial.objective)])
+            values = flatten([term.tensor.detach() for term in trial.objective.residuals()])
             variables.write(point.x)
             if values.shape != step.move.shape:
                 break

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 
+from nncontrol._core import ranks
 from nncontrol._core.errors import InputError
 from nncontrol.optim._robust import Huber, StudentT
 
@@ -94,6 +95,17 @@ class Objective:
     def backward(self) -> None:
         """Add the gradient of `value` to the parameters' ``grad``."""
         self.value.backward()
+
+    @property
+    def scalar(self) -> Tensor:
+        """The sum of the plain scalar terms."""
+        return Objective(term for term in self.terms if term.kind == "scalar").value
+
+    def residuals(self, kind: str | None = None) -> list[Term]:
+        """The norms and sums of squares, or those of one ``kind``: shortest first."""
+        terms = [t for t in self.terms if t.kind != "scalar" and kind in (None, t.kind)]
+        terms = [t._replace(tensor=ranks.whole(t.tensor)) for t in terms]
+        return sorted((t for t in terms if t.tensor.numel()), key=lambda t: t.tensor.numel())
 
     def reduction(self, residual: Tensor) -> Literal["sum", "norm"] | None:
         """How this misfit combines the rows of ``residual``, such as its experiments or readings.

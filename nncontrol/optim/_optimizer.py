@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from nncontrol._core.errors import InputError, NonFiniteError, SolveError
+from nncontrol._core.structure import Jacobian
 from nncontrol._core.trials import Trial
 from nncontrol.optim._model import Model
 from nncontrol.optim._objective import Objective, Term
@@ -34,6 +35,7 @@ class Point:
     gradient: Tensor | None = None
     model: Model | None = None
     nearby: Model | None = None  # that of the last point, if its Jacobian will do here
+    declared: Sequence[Jacobian] = ()  # by the controls
     trial: Trial = field(default_factory=Trial)  # the warm starts that it left in layers
 
 

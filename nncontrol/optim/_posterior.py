@@ -11,9 +11,8 @@ from torch import Tensor
 
 from nncontrol._core.errors import InputError, NonFiniteError, UnsupportedError
 from nncontrol.optim._constraints import Constraint, excess_of
-from nncontrol.optim._derivatives import Derivative, OnceDifferentiableError, noise
+from nncontrol.optim._derivatives import Derivative, Hessian, OnceDifferentiableError, noise
 from nncontrol.optim._gaussian import Gaussian, fits, jacobian, leading_rows
-from nncontrol.optim._model import residual_terms, scalar_part
 from nncontrol.optim._objective import Objective, Term
 from nncontrol.optim._prior import Whitening, prior_matrix
 from nncontrol.optim._residuals import Residuals
@@ -140,7 +139,7 @@ class Posterior:
         if self.multipliers.any():
             with torch.enable_grad():
                 pull = self.multipliers @ self.equalities
-            curvature = Derivative([pull], self.variables.tensors).curvature
+            curvature = Hessian(pull, self.variables.tensors)
             probes = gaussian.directions(noise(2, gaussian.size))
             with suppress(OnceDifferentiableError):  # `Validity` then tells if it matters.
                 if gaussian.gradients(curvature(probes)).norm() > 1e-3:
@@ -174,7 +173,7 @@ class Posterior:
 
 
 def _misfit_terms(misfit: Objective, noise_known: bool, stated: bool) -> list[Term]:
-    if scalar_part(misfit).requires_grad or not (terms := residual_terms(misfit)):
+    if misfit.scalar.requires_grad or not (terms := misfit.residuals()):
         raise InputError(
             "Error bars need a misfit made of optim.norm or optim.squares of the readings' "
             "residuals. A plain scalar, such as an integral, does not say what was measured."

@@ -10,10 +10,8 @@ import torch
 from torch import Tensor
 
 from nncontrol._core.errors import NonFiniteError, UnsupportedError
-from nncontrol.optim._curvature import scalar_curvature
 from nncontrol.optim._derivatives import Derivative, Operator, noise
-from nncontrol.optim._model import FEW, residual_terms, scalar_part
-from nncontrol.optim._network import cut_at_networks
+from nncontrol.optim._linearisation import FEW, scalar_curvature
 from nncontrol.optim._objective import Objective
 from nncontrol.optim._residuals import Residuals
 from nncontrol.optim._variables import Variables, factorize_definite
@@ -134,7 +132,7 @@ def prior_matrix(prior: Objective, variables: Variables) -> Any:
 
 
 def _curvature(prior: Objective, variables: Variables) -> Operator:
-    terms, scalar = residual_terms(prior), scalar_part(prior)
+    terms = prior.residuals()
     residuals = Residuals(terms)
     weights, radial = residuals.weights(), torch.zeros_like(residuals.values)
     lengths = residuals.spread(residuals.lengths(residuals.values))
@@ -142,7 +140,7 @@ def _curvature(prior: Objective, variables: Variables) -> Operator:
         if term.kind == "norm" and (term.dim is not None or term.tensor.numel() == 1):
             radial[span] = (residuals.values[span] / lengths[span]).nan_to_num()
     rows = Derivative([term.tensor for term in terms], variables.tensors)
-    hessian = scalar_curvature(prior, variables, cut_at_networks([scalar], variables.tensors))
+    hessian = scalar_curvature(prior, variables)
 
     def product(directions: Tensor) -> Tensor:
         total = torch.zeros_like(directions) if hessian is None else hessian(directions)

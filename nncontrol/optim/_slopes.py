@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from nncontrol.optim._constraints import Layout
-from nncontrol.optim._derivatives import Derivative, OnceDifferentiableError, noise
+from nncontrol.optim._derivatives import Derivative, Hessian, OnceDifferentiableError, noise
 from nncontrol.optim._objective import Objective
 from nncontrol.optim._variables import Variables
 
@@ -121,7 +121,7 @@ class Slopes:
             total = self._excess.where(multipliers != 0, 0.0) @ multipliers
         direction = noise(len(self.x)) * self._variables.units
         try:
-            return bool(Derivative([total], self._variables.tensors).curvature(direction).any())
+            return bool(Hessian(total, self._variables.tensors)(direction).any())
         except OnceDifferentiableError:
             return False
 

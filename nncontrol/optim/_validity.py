@@ -13,8 +13,7 @@ from torch import Tensor
 from nncontrol._core.errors import InputError, NNControlError
 from nncontrol._core.graph import nodes
 from nncontrol._core.trials import Trial
-from nncontrol.optim._derivatives import Derivative, OnceDifferentiableError, noise
-from nncontrol.optim._model import residual_terms, scalar_part
+from nncontrol.optim._derivatives import Hessian, OnceDifferentiableError, noise
 from nncontrol.optim._posterior import Fit, Posterior, refusal
 from nncontrol.optim._residuals import Residuals
 from nncontrol.optim._variables import SEPARATE, flatten
@@ -38,13 +37,13 @@ class _Found(NamedTuple):
 
 def check_kinks(posterior: Posterior, can_evaluate: bool) -> None:
     """Refuses a norm in the regularisation whose kink is within reach and would show."""
-    scalar = scalar_part(posterior.fit.regularization)
+    scalar = posterior.fit.regularization.scalar
     if not can_evaluate and any(node.name().startswith(_KINKED) for node in nodes(scalar)):
         raise InputError(
             "The regularisation has a kink, and its graph does not tell how near that is. Give "
             "`laplace` the misfit and the prior as functions, or use `nncontrol.sample`."
         )
-    for term in residual_terms(posterior.fit.regularization, "norm"):
+    for term in posterior.fit.regularization.residuals("norm"):
         if not term.tensor.requires_grad:
             continue
         norms, variances = Residuals([term]), posterior.gaussian.variances(term.tensor)[0]
@@ -210,12 +209,12 @@ class Validity:
             residuals = flatten([term.tensor for term in posterior.readings.terms])
             others = posterior.weight / 2 * posterior.fit.regularization.value
             scalars = posterior.pulls @ residuals + others, weighted @ residuals
-        rest, skew = (float(Derivative([s], tensors).curvature(move) @ move) for s in scalars)
+        rest, skew = (float(Hessian(s, tensors)(move) @ move) for s in scalars)
         return (float(weighted @ moved) + rest) / self._variance, skew / self._variance
 
     def _is_quadratic(self) -> bool:
         posterior, peak = self._posterior, self._walls.peak
-        if posterior.readings.robust or residual_terms(posterior.fit.misfit, "norm"):
+        if posterior.readings.robust or posterior.fit.misfit.residuals("norm"):
             return False
         if self._evaluate is None:
             return _is_quadratic(posterior, peak)
@@ -237,7 +236,7 @@ class Validity:
             posterior.variables.write(self._x + torch.where(self._logs, change.log1p(), change))
             with trial, torch.enable_grad():
                 fit = self._evaluate()
-            moved = flatten([term.tensor for term in residual_terms(fit.misfit)]) - readings.values
+            moved = flatten([term.tensor for term in fit.misfit.residuals()]) - readings.values
             equalities = fit.excess(equal=True).detach() - posterior.equalities.detach()
             inequalities = fit.excess(equal=False).detach() - self._inequalities
             others = _others(fit) - self._others
@@ -258,14 +257,14 @@ class Validity:
 def _is_quadratic(posterior: Posterior, change: Tensor) -> bool:
     """Whether all residuals are squared, and have no curvature."""
     tensors, regularization = posterior.variables.tensors, posterior.fit.regularization
-    terms = [*posterior.readings.terms, *residual_terms(regularization)]
+    terms = [*posterior.readings.terms, *regularization.residuals()]
     if any(term.kind == "norm" or term.robust for term in terms):
         return False
     with torch.enable_grad():
         residuals = flatten([term.tensor for term in terms])
-        mixed = Derivative([residuals @ noise(len(residuals))], tensors)
+        mixed = Hessian(residuals @ noise(len(residuals)), tensors)
     with suppress(OnceDifferentiableError):
-        return not mixed.curvature(change).any()
+        return not mixed(change).any()
     return False
 
 

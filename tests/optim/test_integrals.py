@@ -9,7 +9,7 @@ from torch.testing import assert_close
 from ufl import TestFunction, dx, grad, inner
 
 from nncontrol import fem, optim
-from nncontrol.optim._curvature import scalar_curvature
+from nncontrol.optim._linearisation import scalar_curvature
 from nncontrol.optim._variables import Variables
 
 
@@ -41,15 +41,19 @@ def test_the_inputs_of_an_integral_are_linearised(rod):
     assert_close(curvature(objective, x), expected.detach(), rtol=1e-10, atol=1e-12)
 
 
-@pytest.mark.parametrize("extra", [lambda u, kappa: u.square().sum(), lambda u, kappa: kappa[0]])
-def test_a_scalar_with_no_clean_cut_keeps_its_exact_hessian(rod, extra):
-    def function(x):
-        kappa = x.exp()
-        state = rod.layer(kappa)
-        return rod.cost(state, kappa) + extra(state, kappa)
+@pytest.mark.parametrize("seed", range(3))
+def test_any_function_of_integrals_states_and_parameters(rod, seed):
+    """Against the Hessian of the same function, with the layers' inputs made linear by hand."""
+    x, a, b = torch.randn(3, 9, dtype=torch.float64, generator=torch.Generator().manual_seed(seed))
+    J, state = jacobian(lambda x: rod.layer(x.exp()), x), rod.layer(x.exp())
 
-    x = rod.logs.clone().requires_grad_()
-    assert_close(curvature(function(x), x), hessian(function, x), rtol=1e-10, atol=1e-12)
+    def function(y, kappa, u):
+        return rod.cost(u, kappa).sqrt() * (a @ y.sin()) + (b @ rod.layer(kappa)) ** 2
+
+    y = x.clone().requires_grad_()
+    found = curvature(function(y, kappa := y.exp(), rod.layer(kappa)), y)
+    expected = hessian(lambda d: function(x + d, x.exp() * (1 + d), state + J @ d), 0 * x)
+    assert_close(found, expected, rtol=1e-9, atol=1e-11)
 
 
 def test_an_objective_of_integrals_alone(rod, fit):

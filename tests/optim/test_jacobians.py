@@ -7,10 +7,12 @@ from torch.autograd.function import once_differentiable
 from torch.testing import assert_close
 
 from nncontrol import UnsupportedError, optim
+from nncontrol._core.structure import declared_jacobians
+from nncontrol.controls import NeuralControl
+from nncontrol.networks import call_pointwise
 from nncontrol.optim import squares
-from nncontrol.optim._derivatives import Derivative
-from nncontrol.optim._model import jacobian_matrix
-from nncontrol.optim._network import cut_at_networks
+from nncontrol.optim._derivatives import Hessian
+from nncontrol.optim._linearisation import cut_at_networks, jacobian_matrix
 from nncontrol.optim._variables import Variables, flatten
 
 
@@ -28,11 +30,6 @@ class Skip(nn.Module):
         return self.last(x + self.shared(self.shared(x).tanh()))
 
 
-class Twice(nn.Sequential):
-    def forward(self, x):
-        return torch.cat([super().forward(x), super().forward(x[:5] + 1)])
-
-
 def layers(*middle, outputs=1):
     return nn.Linear(2, 5), *middle, nn.Sigmoid(), nn.Linear(5, outputs)
 
@@ -43,7 +40,7 @@ def layers(*middle, outputs=1):
         (lambda: nn.Sequential(*layers()), True),
         (lambda: nn.Sequential(*layers(nn.LayerNorm(5), outputs=3)), True),
         (Skip, True),
-        (lambda: Twice(*layers()), True),
+        (lambda: nn.Sequential(*layers(nn.ReLU(inplace=True)), nn.Flatten(0)), True),
         (lambda: nn.Sequential(*layers(nn.BatchNorm1d(5))), False),
         (lambda: nn.Sequential(*layers(nn.Softmax(dim=0))), False),
     ],
@@ -52,15 +49,26 @@ def layers(*middle, outputs=1):
 def test_networks(build, pointwise, points, normal):
     network = build().double()
     parameters = list(network.parameters())
-    output = network(normal(points, 2)).flatten().exp().cumsum(0)
+    with declared_jacobians() as declared:
+        values = [call_pointwise(network, normal(count, 2)) for count in (points, 5)]
+    output, variables = flatten(values).exp().cumsum(0), Variables([{"params": parameters}])
     rows = [
         flatten(torch.autograd.grad(value, parameters, retain_graph=True, materialize_grads=True))
         for value in output
     ]
-    cut = cut_at_networks([output], parameters)
+    cut = cut_at_networks([output], variables, declared)
     assert (cut is not None) == pointwise
-    jacobian = jacobian_matrix([output], Variables([{"params": parameters}]), cut, 0)
+    jacobian = jacobian_matrix([output], variables, cut, 0)
     assert_close(jacobian, torch.stack(rows), rtol=1e-10, atol=1e-12)
+
+
+@pytest.mark.parametrize("decay", [0.0, 0.1])
+def test_a_controls_jacobian_is_used_unless_its_weights_are_penalised(normal, decay):
+    control = NeuralControl(normal(30, 2).numpy(), lower=0)
+    variables = Variables([{"params": list(control.parameters())}])
+    with declared_jacobians() as declared:
+        outputs = [control.value(), decay * flatten(variables.tensors)]
+    assert (cut_at_networks(outputs, variables, declared) is None) == bool(decay)
 
 
 def test_hessian_products(normal):
@@ -69,7 +77,7 @@ def test_hessian_products(normal):
 
     x, directions = normal(6).requires_grad_(), normal(3, 6)
     expected = directions @ torch.autograd.functional.hessian(function, x)
-    assert_close(Derivative([function(x)], [x]).curvature(directions), expected)
+    assert_close(Hessian(function(x), [x])(directions), expected)
 
 
 @pytest.mark.parametrize(("width", "points", "steps"), [(8, 200, 25), (150, 40, 12)])

@@ -12,7 +12,7 @@ import torch
 from ufl import SpatialCoordinate, TestFunction, dx, grad, inner, sin
 
 from nncontrol import fem, optim
-from nncontrol.optim._derivatives import Derivative
+from nncontrol.optim._derivatives import Hessian
 
 ALPHA = 1e-6
 
@@ -43,9 +43,9 @@ def solve(optimizer_class, cells, element=("DG", 0), graded=False):
     optimizer = optimizer_class([{"params": [control.requires_grad_()], "metric": mass}])
     # Lumping gives the exact L² norm for DG0, and an equivalent one for P1.
     areas = torch.from_numpy(mass @ torch.ones(W.dim).numpy())
-    evaluations, products, counts, curvature = [], [], None, Derivative.curvature
+    evaluations, products, counts, curvature = [], [], None, Hessian.__call__
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Derivative, "curvature", lambda *a: products.append(1) or curvature(*a))
+        patch.setattr(Hessian, "__call__", lambda *a: products.append(1) or curvature(*a))
         for step in range(1, 500):
             optimizer.step(lambda: evaluations.append(1) or objective(layer(control), control))
             if counts is None and (control.grad**2 / areas).sum().sqrt() < 1e-9:
@@ -83,8 +83,8 @@ def test_a_gradient_of_pure_rounding_is_not_taken_for_a_missing_second_derivativ
     layer = fem.PDELayer((inner(grad(u), grad(v)) + (u - f) * v) * dx, u, inputs=[f])
     x = V.interpolate(lambda points: 1 + points[:, 0]).requires_grad_()
     (slope,) = torch.autograd.grad(layer(x).square().sum(), x)
-    derivative = Derivative([layer(x).square().sum() - slope @ x], [x])
-    torch.testing.assert_close(derivative.curvature(x.detach()), slope)
+    hessian = Hessian(layer(x).square().sum() - slope @ x, [x])
+    torch.testing.assert_close(hessian(x.detach()), slope)
 
 
 def test_a_graded_mesh_takes_no_longer():
