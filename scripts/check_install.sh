@@ -10,7 +10,7 @@ cd "$work"
 "$root/.venv/bin/python" -m build --outdir dist "$root" >build.log 2>&1 || { cat build.log; exit 1; }
 "$root/.venv/bin/python" -m venv env
 install() { env/bin/python -m pip install --quiet --no-compile -c "$root/constraints.txt" "$@"; }
-export NNCONTROL_CACHE_DIR="$work/cache"
+export NNCONTROL_CACHE_DIR="$work/cache" XDG_DATA_HOME="$work/data"
 
 cp -r "$root/examples" .
 examples() {

@@ -36,6 +36,17 @@ class FEniCSModule(nn.Module, ABC):
     | `Function` with several components   | (batch, nodes, components) |
 
     Every call is recorded on a tape of its own, which lives as long as the outputs' graph.
+
+    Examples:
+        >>> from fenics_adjoint import AdjFloat
+        >>> class Square(FEniCSModule):
+        ...     def input_templates(self):
+        ...         return AdjFloat(0)
+        ...
+        ...     def solve(self, x):
+        ...         return x * x
+        >>> Square()(np.array([3.0])).tolist()
+        [9.0]
     """
 
     def __init__(self) -> None:

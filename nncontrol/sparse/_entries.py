@@ -11,12 +11,13 @@ import torch
 from torch import Tensor
 
 from nncontrol._core.errors import InputError
+from nncontrol._core.torch_adapter import outside_transforms
 from nncontrol.sparse._solver import PatternSolver
 
 
 def to_numpy(tensor: Tensor) -> np.ndarray:
     """The numbers in a dense tensor, also from inside the transforms of `torch.func`."""
-    with torch._C._DisableFuncTorch():
+    with outside_transforms():
         return torch.func.debug_unwrap(tensor).numpy(force=True)
 
 
@@ -29,7 +30,7 @@ class Stored(NamedTuple):
 
     @classmethod
     def of(cls, A: Tensor) -> "Stored":
-        with torch._C._DisableFuncTorch():
+        with outside_transforms():
             A = torch.func.debug_unwrap(A)
             if A.dense_dim():
                 raise InputError("A must be sparse in every axis. Use A.to_dense().to_sparse().")

@@ -73,6 +73,11 @@ class Factorization:
     """What `factorize` returns. Later changes to the matrix do not affect it.
 
     A copy or a pickle factorises again, and is no longer differentiable in the matrix.
+
+    Examples:
+        >>> factors = sparse.factorize(torch.tensor([[2.0, 1], [0, 4]]).double().to_sparse())
+        >>> factors.solve(torch.tensor([4.0, 8]).double()).tolist()
+        [1.0, 2.0]
     """
 
     def __init__(self, system: System, values: Tensor | None) -> None:

@@ -6,10 +6,9 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch._C._functorch import TransformType, get_interpreter_stack, is_functorch_wrapped_tensor
-from torch.autograd import forward_ad
 
 from nncontrol._core.errors import NonFiniteError, SolveError, UnsupportedError
+from nncontrol._core.torch_adapter import QuickFunction, is_transformed, is_wrapped, transforms
 from nncontrol.sparse._entries import Entries
 
 # The most numbers held at once when entries are multiplied with the columns of a solution.
@@ -59,7 +58,7 @@ def _column_chunks(x: Tensor, entries: int) -> tuple[Tensor, ...]:
     return (x if x.dim() == 2 else x[:, None]).split(max(1, _CHUNK // entries), dim=1)
 
 
-class _Solve(torch.autograd.Function):
+class _Solve(QuickFunction):
     """Each rule uses only `apply_inverse` and plain torch, so it is differentiable in turn."""
 
     @staticmethod
@@ -92,7 +91,7 @@ class _Solve(torch.autograd.Function):
         if ctx.constant:
             return apply_inverse(b_dot, None, ctx.system, ctx.transpose)
         # torch runs this rule with forward mode off, so an outer forward pass would miss terms.
-        if sum(level.key() == TransformType.Jvp for level in get_interpreter_stack() or ()) > 1:
+        if transforms().count("Jvp") > 1:
             raise UnsupportedError(
                 "Forward mode over forward mode is not supported for the entries of a matrix. "
                 "Use torch.func.hessian, or make one of the two a reverse pass."
@@ -112,19 +111,11 @@ class _Solve(torch.autograd.Function):
         return apply_inverse(b.flatten(1), *rest).reshape(b.shape), b.dim() - 1
 
 
-_record = super(torch.autograd.Function, _Solve).apply
-
-
 def apply_inverse(b: Tensor, values: Tensor | None, system: System, transpose: bool) -> Tensor:
     """x = A⁻¹ b for a CPU tensor `b` of shape (n,) or (n, k).
 
     `values` are the entries of A. They only tie x into the graph, and are None for a constant A.
     """
-    # The Python layer of `apply` takes longer than a small solve, so loops over a constant
-    # matrix go round it.
-    transformed = torch._C._are_functorch_transforms_active() or is_functorch_wrapped_tensor(b)
-    if transformed or values is not None:
-        return _Solve.apply(b, values, system, transpose)
-    if torch.is_grad_enabled() or forward_ad._current_level >= 0:
-        return _record(b, None, system, transpose)
-    return _Solve.forward(b, None, system, transpose)
+    # Recording takes longer than a small solve.
+    recorded = torch.is_grad_enabled() or is_transformed() or is_wrapped(b)
+    return (_Solve.apply if recorded else _Solve.forward)(b, values, system, transpose)

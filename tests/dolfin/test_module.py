@@ -1,3 +1,4 @@
+import doctest
 import gc
 import sys
 import weakref
@@ -379,3 +380,10 @@ def test_a_star_import_gives_the_problems_that_can_run_here():
     names = {}
     exec("from nncontrol.problems import *", names)
     assert {"DiffusionDolfin", "PoissonScalar"} <= names.keys()
+
+
+def test_the_example_in_the_docstring():
+    (example, *_) = doctest.DocTestFinder().find(
+        FEniCSModule, globs={"np": np, "FEniCSModule": FEniCSModule}
+    )
+    assert doctest.DocTestRunner().run(example) == (0, 3)

@@ -4,6 +4,7 @@ import numpy as np
 import torch
 
 from nncontrol._core.errors import MissingDependencyError
+from nncontrol._core.torch_adapter import outside_transforms
 from nncontrol.sparse._backends._base import Backend, Numeric
 from nncontrol.sparse._pattern import Pattern
 
@@ -40,7 +41,7 @@ class _Unfactorized(Numeric):
             rows, columns = columns, rows
         indices = np.stack([np.zeros_like(rows), rows, columns]).astype(np.int64)
         # The caller may be inside a transform of torch.func, whose tensors have no memory.
-        with torch._C._DisableFuncTorch():
+        with outside_transforms():
             options: dict = {"device": "cpu", "check_invariants": False}
             entries = torch.from_numpy(indices), torch.from_numpy(self.values)
             A = torch.sparse_coo_tensor(*entries, (1, n, n), **options).coalesce()
