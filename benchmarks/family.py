@@ -8,7 +8,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from common import ROOT, duration, print_machine, print_table, use_threads, verdict
+from common import ROOT, duration, print_machine, print_table, use_threads
 
 
 def median_seconds(function, arguments):
@@ -62,13 +62,12 @@ def main(folder):
     idle = np.array([exact.cost(0 * sources[0], c) for c in cases.numpy()]) / least - 1
     print_table(
         f"Cost above the exact optimum, on {len(cases)} held-out cases",
-        ["control", "median", "worst", "target"],
+        ["control", "median", "worst"],
         [
-            ["the network", f"{np.median(excess):.2%}", f"{excess.max():.2%}",
-             verdict("2 %", np.median(excess) <= 0.02)],
-            ["none", f"{np.median(idle):.0%}", f"{idle.max():.0%}", ""],
+            ["the network", f"{np.median(excess):.2%}", f"{excess.max():.2%}"],
+            ["none", f"{np.median(idle):.0%}", f"{idle.max():.0%}"],
         ],
-    )  # fmt: skip
+    )
 
     def answer(rows):
         with torch.no_grad():
@@ -92,11 +91,8 @@ def main(folder):
     print_table(
         f"One case: the network answers in {duration(ours)}, or in {duration(together)} as one "
         f"of {len(cases)} at once",
-        ["optimising it alone", "time", "the network is faster by", "target"],
-        (
-            [k, duration(t), f"{t / ours:.0f}×", verdict("100×", t >= 100 * ours)]
-            for k, t in times.items()
-        ),
+        ["optimising it alone", "time", "the network is faster by"],
+        ([k, duration(t), f"{t / ours:.0f}×"] for k, t in times.items()),
     )
 
 

@@ -8,7 +8,7 @@ import json
 import sys
 from math import log
 
-from common import call, peak_megabytes, print_machine, print_table, use_threads, verdict
+from common import call, peak_megabytes, print_machine, print_table, use_threads
 
 
 def trajectory(steps, checkpoint, feedback=0):
@@ -122,13 +122,8 @@ def sparse_table(scale):
     rows = max(int(scale * 200_000), 5)
     result = call("memory.py", "--one", "sparse_gradient", rows)
     megabytes = result["megabytes"]
-    row = (
-        f"{rows:,}",
-        f"{result['entries']:,}",
-        f"{megabytes:.0f} MB",
-        verdict("1 GB", megabytes < 1000),
-    )
-    header = ["rows", "entries of the gradient", "peak memory", "target"]
+    row = f"{rows:,}", f"{result['entries']:,}", f"{megabytes:.0f} MB"
+    header = ["rows", "entries of the gradient", "peak memory"]
     print_table("`sparse.solve`: the gradient for a tridiagonal matrix", header, [row])
 
 

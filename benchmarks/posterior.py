@@ -26,7 +26,6 @@ from common import (
     print_machine,
     print_table,
     use_threads,
-    verdict,
 )
 
 ACCURACY = 1e-6
@@ -112,11 +111,11 @@ def rows(cells):
             duration, (run["times"][last], run["laplace"], run["times"][-1] + run["laplace"])
         )
         if run is found:
-            ratio, met = totals[0] / totals[1], errors[last] <= accuracy
-            yield *row, "", "", f"{ratio:.1f}×", verdict("15×", met and ratio >= 15)
+            ratio = f"{totals[0] / totals[1]:.1f}×" if errors[last] <= accuracy else "less accurate"
+            yield *row, "", "", ratio
         else:
             apart = (abs(run[key] / found[key] - 1).max() for key in ("eigenvalues", "std"))
-            yield *row, *(f"{difference:.0e}" for difference in apart), "", ""
+            yield *row, *(f"{difference:.0e}" for difference in apart), ""
 
 
 def levels(cells):
@@ -145,7 +144,7 @@ def main():
     if not LEGACY_PYTHON.exists():
         sys.exit("The peer needs legacy FEniCS: run scripts/setup_dolfin.sh.")
     header = ["mesh", "", "steps", "error", "optimum", "Laplace", "both, to its own stop"]
-    header += ["eigenvalues differ by", "deviations differ by", "ratio", ""]
+    header += ["eigenvalues differ by", "deviations differ by", "ratio"]
     ours(8)  # Imports and torch's first calls are not timed.
     found = (row for cells in sizes or [64, 128] for row in rows(cells))
     print_table("The subsurface problem's posterior", header, found)

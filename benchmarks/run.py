@@ -33,7 +33,6 @@ from common import (
     print_machine,
     print_table,
     use_threads,
-    verdict,
 )
 
 TENSORMESH_PACKAGES = ["tensormesh-fem==0.2.1", "torch-sla==0.4.0", "psutil==7.2.2", "toml==0.10.2"]
@@ -47,7 +46,6 @@ PEER_NAMES = {
 class Row(NamedTuple):
     problem: str
     peers: tuple[str, ...]
-    target: int
     steps: int
     stride: int = 1
     options: tuple[str, ...] = ()
@@ -57,17 +55,16 @@ class Row(NamedTuple):
 
 DIFFUSION = ("fenics_problems.Diffusion", "tensormesh_diffusion.Diffusion")
 ROWS = {
-    "diffusion": Row("diffusion", DIFFUSION, 20, 1000, 5, rounds=3),
-    "diffusion_128": Row("diffusion", DIFFUSION, 7, 100, 5, ("cells=128",)),
-    "diffusion_400": Row("diffusion", DIFFUSION, 6, 12, 4, ("cells=400",)),
-    "thermal_fin": Row("thermal_fin", ("fenics_problems.ThermalFin",), 25, 100),
-    "nonlinear_heat": Row("nonlinear_heat", ("fenics_problems.NonlinearHeat",), 25, 100, 10),
-    "navier_stokes": Row("navier_stokes", ("fenics_problems.NavierStokes",), 8, 50),
-    "fsi": Row("fsi", ("fenics_problems.FluidStructure",), 8, 50, tolerance=1e-6),
-    "heat_spacetime": Row("heat_spacetime", ("finite_differences.HeatSpacetime",), 10, 1000, 4),
-    "heat_initial": Row("heat_initial", ("finite_differences.HeatInitial",), 4, 500, 4),
+    "diffusion": Row("diffusion", DIFFUSION, 1000, 5, rounds=3),
+    "diffusion_128": Row("diffusion", DIFFUSION, 100, 5, ("cells=128",)),
+    "diffusion_400": Row("diffusion", DIFFUSION, 12, 4, ("cells=400",)),
+    "thermal_fin": Row("thermal_fin", ("fenics_problems.ThermalFin",), 100),
+    "nonlinear_heat": Row("nonlinear_heat", ("fenics_problems.NonlinearHeat",), 100, 10),
+    "navier_stokes": Row("navier_stokes", ("fenics_problems.NavierStokes",), 50),
+    "fsi": Row("fsi", ("fenics_problems.FluidStructure",), 50, tolerance=1e-6),
+    "heat_spacetime": Row("heat_spacetime", ("finite_differences.HeatSpacetime",), 1000, 4),
+    "heat_initial": Row("heat_initial", ("finite_differences.HeatInitial",), 500, 4),
 }
-LARGE = ("diffusion_128", "diffusion_400")
 PROGRAMS = ("lightning", "process", "help", "accuracy_diffusion", "accuracy_fsi", "ddp")
 
 
@@ -114,8 +111,7 @@ def step_row(name, most_steps):
         duration(step),
         ", ".join(f"{peer} {duration(mean(theirs['seconds']))}" for peer, theirs in peers.items()),
         f"{ratio:.1f}×",
-        verdict(f"{ROWS[name].target}×", ratio >= ROWS[name].target),
-        f"{share:.0%}" + (f" ({verdict('85%', share > 0.85)})" if name in LARGE else ""),
+        f"{share:.0%}",
         f"{max(theirs['difference'] for theirs in peers.values()):.0e}",
     ]
 
@@ -152,18 +148,17 @@ def plain_script(steps):
     return time.perf_counter() - start, result
 
 
-def speed_up(what, ours, theirs, target):
+def speed_up(what, ours, theirs):
     if ours is None:
-        return [what, "never", duration(theirs), "", verdict(f"{target}×", False)]
-    met = verdict(f"{target}×", theirs / ours >= target)
-    return [what, duration(ours), duration(theirs), f"{theirs / ours:.1f}×", met]
+        return [what, "never", duration(theirs), ""]
+    return [what, duration(ours), duration(theirs), f"{theirs / ours:.1f}×"]
 
 
 def program_row(name, most_steps):
     steps = min(1000, most_steps)
     if name == "help":
         seconds = median(train("--help")[0] for _ in range(3))
-        return ["`--help`", duration(seconds), "", "", verdict("1 s", seconds <= 1)]
+        return ["`--help`", duration(seconds), "", ""]
     if name == "lightning":
         call("ours.py", "plain_loop", 1)
         runs = [
@@ -173,33 +168,32 @@ def program_row(name, most_steps):
         plain = mean(seconds for seconds, _ in runs)
         step = mean(summary["train_seconds"] / summary["steps"] for _, summary in runs)
         what = "A step with Lightning, its logs and its progress bar, against a plain loop"
-        met = verdict("+1.5 ms", step - plain <= 1.5e-3)
-        return [what, duration(step), duration(plain), f"{1e3 * (step - plain):+.2f} ms", met]
+        return [what, duration(step), duration(plain), f"{1e3 * (step - plain):+.2f} ms"]
     if name == "process":
         call("ours.py", "plain_loop", 1)
         ours = train("--strategy", "mixed", "--steps", steps, "--pretrain.steps", steps)[0]
         what = "`train.py --strategy mixed` with figures, against a plain script on FEniCS"
-        return speed_up(what, ours, plain_script(steps)[0], 2.5)
+        return speed_up(what, ours, plain_script(steps)[0])
     if name == "ddp":
         run = "--config", ROOT / "configs/diffusion_sources.yaml", "--steps", min(10, most_steps)
         one, two = (train(*run, "--trainer.devices", n)[1]["train_seconds"] for n in (1, 2))
         what = "Training on 16 experiments with two processes, against one"
-        return [what, duration(two), duration(one), f"{one / two:.1f}×", ""]
+        return [what, duration(two), duration(one), f"{one / two:.1f}×"]
     if name == "accuracy_diffusion":
-        peer, target = plain_script(steps)[1], 50
+        peer = plain_script(steps)[1]
         theirs, note = peer["train_seconds"], f", which ends at {peer['control_mse']:.1e}"
         goal = "`diffusion` to a `control_mse` of 2.8e-4 and a misfit of 0.019"
     else:
         # Along the same iterates, the peer's steps are its own run of the paper's recipe.
-        theirs, target = sum(compare("fsi", most_steps)[1]["FEniCS"]["seconds"]), 20
+        theirs = sum(compare("fsi", most_steps)[1]["FEniCS"]["seconds"])
         goal, note = "`fsi` to μ within 775", ", both less their first solve"
     ours = call("ours.py", "to_accuracy", name.removeprefix("accuracy_"))
     counts = " + ".join(map(str, ours["steps"]))
     what = f"{goal}: {counts} Gauss-Newton steps, against the paper's recipe on FEniCS{note}"
-    return speed_up(what, ours["seconds"], theirs, target)
+    return speed_up(what, ours["seconds"], theirs)
 
 
-def gradient_row(what, script, sizes, target):
+def gradient_row(what, script, sizes):
     ours = call(script, "ours", *sizes, 50)
     theirs = call(script, "theirs", *sizes, 3, python=LEGACY_PYTHON)
     mine, other = ([x for level in side["gradient"] for x in level] for side in (ours, theirs))
@@ -207,7 +201,7 @@ def gradient_row(what, script, sizes, target):
     difference = max(difference, abs(ours["cost"] / theirs["cost"] - 1))
     if not difference < 1e-8:
         sys.exit(f"dolfin-adjoint's cost or gradient differs from ours by {difference:.1e}.")
-    return [*speed_up(what, ours["seconds"], theirs["seconds"], target), f"{difference:.0e}"]
+    return [*speed_up(what, ours["seconds"], theirs["seconds"]), f"{difference:.0e}"]
 
 
 def main():
@@ -231,33 +225,26 @@ def main():
     if options.steps < 1000:
         print(f"\nA trial: runs were cut to {options.steps} steps, so the ratios mean little.")
     if names := [name for name in chosen if name in ROWS]:
-        header = [
-            "problem",
-            "steps timed, ours / peer",
-            "nncontrol",
-            "peers",
-            "faster by",
-            "target",
-        ]
+        header = ["problem", "steps timed, ours / peer", "nncontrol", "peers", "faster by"]
         header += ["share in the solver", "difference"]
         rows = (step_row(name, options.steps) for name in names)
         print_table("One step: solve and gradient", header, rows)
-    header = ["size", "nncontrol", "dolfin-adjoint", "faster by", "target", "difference"]
+    header = ["size", "nncontrol", "dolfin-adjoint", "faster by", "difference"]
     if "time_control" in chosen:
         rows = (
-            gradient_row(f"{n} × {n} squares, {steps} steps", "time_control.py", (n, steps), 20)
+            gradient_row(f"{n} × {n} squares, {steps} steps", "time_control.py", (n, steps))
             for n, steps in [(8, 20), (32, 50)]
         )
         print_table("The time-distributed control problem: cost and gradient", header, rows)
     if "mixed_poisson" in chosen:
         rows = (
-            gradient_row(f"{n} × {n} squares, RT{degree}", "mixed_poisson.py", (n, degree), 10)
+            gradient_row(f"{n} × {n} squares, RT{degree}", "mixed_poisson.py", (n, degree))
             for n, degree in [(32, 1), (128, 1), (64, 2)]
         )
         print_table("Mixed Poisson: cost and gradient", header, rows)
     if names := [name for name in chosen if name in PROGRAMS]:
         rows = (program_row(name, options.steps) for name in names)
-        print_table("Whole runs", ["what", "nncontrol", "baseline", "result", "target"], rows)
+        print_table("Whole runs", ["what", "nncontrol", "baseline", "result"], rows)
 
 
 if __name__ == "__main__":

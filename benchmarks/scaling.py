@@ -10,7 +10,7 @@ import time
 from math import log, sin
 from pathlib import Path
 
-from common import call, duration, peak_megabytes, print_machine, print_table, use_threads, verdict
+from common import call, duration, peak_megabytes, print_machine, print_table, use_threads
 
 SIZES = (10**3, 10**4, 10**5, 3 * 10**5, 10**6)
 CASES = {"2D": (2, "auto"), "2D by multigrid": (2, "amg"), "3D": (3, "auto")}
@@ -56,8 +56,6 @@ def rows(results, case, sizes):
     for size in sizes:
         results.append(result := call("scaling.py", "--one", case, size))
         memory = f"{result['megabytes']:,.0f} MB"
-        if size >= 10**6:
-            memory += f" ({verdict('6 GB', result['megabytes'] < 6000)})"
         step, unknowns = result["step"], result["unknowns"]
         times = duration(result["set_up"]), duration(step), f"{1e6 * step / unknowns:.2f} µs"
         yield f"{unknowns:,}", *times, f"{result['share']:.0%}", memory

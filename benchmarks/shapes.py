@@ -29,7 +29,6 @@ from common import (
     print_machine,
     print_table,
     use_threads,
-    verdict,
 )
 
 use_threads(1)
@@ -96,7 +95,7 @@ def gradient_row(name, n, options):
     ours, theirs = mean(seconds[1:]), mean(peer["seconds"])
     cells = [f"`{name}`", f"{problem.layer.space.dim:,}", duration(ours), duration(theirs)]
     ratio = theirs / ours
-    return [*cells, f"{ratio:.1f}×", verdict("20×", ratio >= 20), f"{peer['difference']:.0e}"]
+    return [*cells, f"{ratio:.1f}×", f"{peer['difference']:.0e}"]
 
 
 def whole_row(n):
@@ -109,7 +108,7 @@ def whole_row(n):
     ratio = peer["seconds"] / ours
     cells = ["`poisson`", f"{problem.layer.space.dim:,}", f"{steps} / {peer['steps']}"]
     cells += [duration(ours), duration(peer["seconds"])]
-    return [*cells, f"{ratio:.1f}×", verdict("5×", ratio >= 5)]
+    return [*cells, f"{ratio:.1f}×"]
 
 
 def steps_row(name, n):
@@ -136,7 +135,7 @@ def main():
     warnings.simplefilter("ignore")
 
     print_machine()
-    times = ["nncontrol", "peer", "faster by", "target"]
+    times = ["nncontrol", "peer", "faster by"]
     if "gradient" in tables:
         cases = [("poisson", 24), ("poisson", 96), ("obstacle", 12)]
         rows = (gradient_row(*case, options) for case in cases)

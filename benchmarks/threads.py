@@ -15,16 +15,16 @@ from pathlib import Path
 from statistics import median
 
 import numpy as np
-from common import ROOT, call, duration, print_machine, print_table, use_threads, verdict
+from common import ROOT, call, duration, print_machine, print_table, use_threads
 
 NGSOLVE = "ngsolve==6.2.2608"
-# The cells on a side, the steps timed, and the targets against one thread and against NGSolve.
+# The cells on a side, the steps timed, and whether NGSolve runs too.
 ROWS = {
-    "diffusion_128": ((128, 128), 100, None, 15),
-    "diffusion_400": ((400, 400), 20, 1.6, 15),
-    "diffusion_40_cubed": ((40, 40, 40), 20, None, 15),
-    "elasticity": ((12, 12, 13), 3, 1.6, None),
-    "elasticity_frontal": ((12, 12, 13), 1, None, None),
+    "diffusion_128": ((128, 128), 100, True),
+    "diffusion_400": ((400, 400), 20, True),
+    "diffusion_40_cubed": ((40, 40, 40), 20, True),
+    "elasticity": ((12, 12, 13), 3, False),
+    "elasticity_frontal": ((12, 12, 13), 1, False),
 }
 MULTIGRID = (1, 12), (1, 24), (1, 36), (2, 6), (2, 9), (2, 13)  # Degrees, and cells on a side.
 
@@ -154,30 +154,25 @@ def peer_python():
 
 
 def step_row(name, threads, trees):
-    cells, _, scaling, lead = ROWS[name]
+    cells, _, with_peer = ROWS[name]
     with tempfile.TemporaryDirectory() as folder:
         arguments = name, Path(folder, "ours.npz"), threads
         found = call("threads.py", "--side", "ours", *arguments)
-        methods = () if not lead else ("cholesky",) if len(cells) == 2 else ("local", "h1amg")
+        methods = () if not with_peer else ("cholesky",) if len(cells) == 2 else ("local", "h1amg")
         peers = [
             call("threads.py", "--side", "theirs", *arguments, method, python=peer_python())
             for method in methods
         ]
     if found["tree"]:
         trees[name] = found["tree"]
-
-    def ratio(value, target):
-        text = f"{value:.3g}×"
-        return f"{text} ({verdict(f'{target}×', value >= target)})" if target else text
-
     one, many = found["seconds"]
     row = [f"`{name}`", f"{found['unknowns']:,}", f"`{found['backend']}`"]
-    row += [duration(one), duration(many), ratio(one / many, scaling)]
+    row += [duration(one), duration(many), f"{one / many:.3g}×"]
     if not peers:
         return [*row, "", "", ""]
     seconds, difference, method = min(peers)
     peer = f"{duration(seconds)} (`{method}`)"
-    return [*row, peer, ratio(seconds / many, lead), f"{difference:.0e}"]
+    return [*row, peer, f"{seconds / many:.3g}×", f"{difference:.0e}"]
 
 
 def tree_row(name, tasks, work, alone, shared):

@@ -21,7 +21,6 @@ from common import (
     print_machine,
     print_table,
     use_threads,
-    verdict,
 )
 
 # The tutorial's settings stop far from the optimum, since the objective is only about 1e-4.
@@ -67,9 +66,9 @@ def rows(cells, settings):
         first, loss = strategy.history["loss"][0], strategy.point.loss
         assert continuation or abs(first / peer["first"] - 1) < 1e-8, "not the same problem"
         ratio, solves = peer["seconds"] / seconds, sum(p.progress.solves for p in strategy.phases)
-        met = ratio >= 10 and loss <= peer["loss"] and not strategy.violation
+        as_good = loss <= peer["loss"] and not strategy.violation
         mine = "yes" if continuation else "no", f"{loss:.4e}", solves, duration(seconds)
-        yield f"{cells} × {cells}", *theirs, *mine, f"{ratio:.1f}×", verdict("10×", met)
+        yield f"{cells} × {cells}", *theirs, *mine, f"{ratio:.1f}×" if as_good else "a worse design"
 
 
 def main():
@@ -80,7 +79,7 @@ def main():
     if not LEGACY_PYTHON.exists():
         sys.exit("The peer needs legacy FEniCS: run scripts/setup_dolfin.sh.")
     result = ["objective", "solves", "time"]
-    header = ["mesh", "IPOPT", *result, "our continuation", *result, "ratio", ""]
+    header = ["mesh", "IPOPT", *result, "our continuation", *result, "ratio"]
     sizes = [int(word) for word in sys.argv[1:]] or [100, 250]
     found = (row for n in sizes for settings in SETTINGS for row in rows(n, settings))
     print_table("Topology of a heat conductor", header, found)
