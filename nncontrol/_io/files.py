@@ -5,13 +5,18 @@ import io
 import json
 import math
 import os
+import re
 import zipfile
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+
+# Where a spreadsheet would begin a formula, whichever separator it expects.
+_FORMULA = r"(^|[;\t\r\n]){}(?=['\s]*[-=+@＝＋－＠])"
 
 
 @contextmanager
@@ -35,10 +40,15 @@ def write_atomically(path: Path, content: bytes) -> None:
 
 
 def csv_text(headings: Iterable[str], rows: Iterable[Iterable[Any]]) -> str:
-    writer = csv.writer(text := io.StringIO(), lineterminator="\n")
-    writer.writerow(headings)
-    writer.writerows(rows)
+    """Text that a spreadsheet would run gets an apostrophe before it, which `unescaped` removes."""
+    writer, formula = csv.writer(text := io.StringIO(), lineterminator="\n"), _FORMULA.format("")
+    for row in chain([headings], rows):
+        writer.writerow(re.sub(formula, r"\1'", x) if isinstance(x, str) else x for x in row)
     return text.getvalue()
+
+
+def unescaped(name: str) -> str:
+    return re.sub(_FORMULA.format("'"), r"\1", name)
 
 
 def write_csv(path: Path, columns: Mapping[str, list[Any]]) -> None:

@@ -1,17 +1,12 @@
 """Lets a run learn which meshes and tables its problem reads."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any, Protocol, TypeVar
+from typing import Any, TypeVar
 
 T = TypeVar("T")
-
-
-class Listener(Protocol):
-    def __call__(self, content: Any, path: Any, tags: Any) -> None: ...
-
-
+Listener = Callable[[Any, Any, Any], None]  # It is given the arguments of `announce`.
 _listener: ContextVar[Listener | None] = ContextVar("listener", default=None)
 
 

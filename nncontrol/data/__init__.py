@@ -9,6 +9,7 @@ from nncontrol.data._tables.table import Table, read_table
 from nncontrol.data._base import Batch as Batch
 from nncontrol.data._base import Data as Data
 from nncontrol.data._base import Once as Once
+from nncontrol.data._base import observing as observing
 from nncontrol.data._space import as_space as as_space
 from nncontrol.data._stencil import Stencil as Stencil
 from nncontrol.data._stencil import time_weights as time_weights

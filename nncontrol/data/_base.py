@@ -1,12 +1,26 @@
 """What all data modules share: one full batch, and the residual of a prediction against it."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, NamedTuple
 
 from pytorch_lightning import LightningDataModule
 from torch import Tensor
 
 from nncontrol._core.space import Space
+
+observed_experiments: ContextVar[Tensor | None] = ContextVar("experiments", default=None)
+
+
+@contextmanager
+def observing(experiments: Tensor | None) -> Iterator[None]:
+    """Meanwhile, a state holds just the problem's experiments of these numbers. None is all."""
+    token = observed_experiments.set(experiments)
+    try:
+        yield
+    finally:
+        observed_experiments.reset(token)
 
 
 class Batch(NamedTuple):

@@ -146,8 +146,6 @@ def test_bad_tables(write, text, options, message):
 
 def test_labels_in_a_legacy_code_page(write):
     path = write("x,experiment,u\n1,Юг,2\n".encode("cp1251"))
-    with pytest.warns(UserWarning, match="line 2 is not UTF-8"):
-        read_table(path)
     assert read_table(path, encoding="cp1251").experiments.tolist() == ["Юг"]
 
 

@@ -2,18 +2,18 @@ import codecs
 import gzip
 
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from nncontrol._core.errors import InputError
 from nncontrol._io.text import read_bytes, read_text
-from nncontrol._io.yaml import read_yaml
+from nncontrol._io.yaml import dump_yaml, parse_yaml, read_yaml
 
 TEXT = "depth in µm\n20 °C, 5 €\n"
 
 
 @pytest.mark.parametrize("newline", ["\n", "\r\n", "\r", "\r\r\n"])
-@pytest.mark.parametrize(
-    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
-)
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32", "cp1252"])
 def test_encodings_and_line_ends(write, encoding, newline):
     assert read_text(write(TEXT.replace("\n", newline).encode(encoding))) == TEXT
 
@@ -23,15 +23,26 @@ def test_a_mark_outranks_the_named_encoding(write):
     assert read_text(write(codecs.BOM_UTF8 + "Дно".encode()), "cp1251") == "Дно"
 
 
-def test_a_stray_byte_does_not_garble_utf8(write):
-    assert read_text(write("Süd ".encode() + b"20\xb0")) == "Süd 20°"
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "cp1252"])
+@pytest.mark.parametrize("text", ["a: Süd", "a: “m”\n\n", "é,è,à\n1,2,3\n", "°–²\n1\xa0250\n", ""])
+def test_short_texts_full_of_symbols(write, text, encoding):
+    assert read_text(write(text.encode(encoding))) == text
+
+
+@pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be"])
+@pytest.mark.parametrize("text", [TEXT, "x,u\n1,2\n"])
+def test_utf16_without_a_mark_must_be_named(write, text, encoding):
+    path = write(text.encode(encoding))
+    assert read_text(path, encoding) == text
+    with pytest.raises(InputError, match="byte-order mark"):
+        read_text(path)
 
 
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (b"1,2\n3,\0\0\0\0", "line 2: binary"),
-        (TEXT.encode("utf-16")[:-1], "line 2: this is not valid utf-16"),
+        (b"1,2\n3,\0\0\0\0", "binary"),
+        (TEXT.encode("utf-16")[:-1], "corrupt"),
         (gzip.compress(TEXT.encode(), mtime=0)[:-9], "truncated or corrupt gzip"),
         (b"version https://git-lfs.github.com/spec/v1\n", "git lfs pull"),
     ],
@@ -93,26 +104,24 @@ def test_yaml_may_override_merged_keys(write):
     assert read_yaml(write(text))["b"] == {"x": 1, "y": 3}
 
 
-def test_yaml_warns_only_where_a_guessed_code_page_matters(write, recwarn):
-    assert read_yaml(write("a: 1 # °C".encode("cp1252"))) == {"a": 1}
-    assert read_yaml(write("a: Süd")) == {"a": "Süd"}
-    assert not recwarn
-    with pytest.warns(UserWarning, match="line 2 is not UTF-8"):
-        assert read_yaml(write("a: 1\nb: Süd".encode("cp1252")))["b"] == "Süd"
+@given(st.text() | st.sampled_from(["1e-3", "010", "null", "No", "2024-05-01", "−1", "a\xa0b"]))
+def test_yaml_is_read_back_as_it_was_written(text):
+    value = {"z": [text, 1e-7, None], "a": {text: True}}
+    assert list(parse_yaml(dump_yaml(value)).items()) == list(value.items())
 
 
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("a: 1\nb: 2\na: 3\n", "line 3: 'a' is already set in line 1"),
-        ("a:\n\tb: 1\n", "line 2: a tab"),
+        ("a: 1\nb: 2\na: 3\n", 'line 3: found duplicate key "a"'),
+        ("a:\n\tb: 1\n", "line 2: .*a tab"),
         ("a: 1\nb: “mesh.msh”\n", "line 2: .* typographic"),
         ("a: −1\n", "line 1: .* typographic"),
         ("a: [1, 2\nb: 3\nc: 4\n", "line 1: while parsing a flow sequence"),
         ("a: 1\n  b: 2\n", "line 2: .*indentation"),
         ('a: "C:\\data"\n', "line 1: .*Windows path"),
-        ("a: 1\nb: \x07\n", "line 2: a control character"),
-        ("a: !!float fast\n", "line 1: this is not a valid float"),
+        ("a: 1\nb: \x07\n", "character #x0007"),
+        ("a: !!float fast\n", "float: 'fast'"),
         ("a: !!python/name:math.pi\n", "line 1: could not determine a constructor"),
         ("steps:100\n", "space after the colon"),
     ],

@@ -15,7 +15,6 @@ import numpy as np
 
 from nncontrol._core.errors import InputError
 from nncontrol._io.reading import announce
-from nncontrol._io.text import warn_if_guessed
 from nncontrol.data._tables.columns import COORDINATES, LABELS, Columns, headings_in, unused
 from nncontrol.data._tables.layout import find_layout
 from nncontrol.data._tables.numbers import find_decimal, is_missing, is_number, to_number
@@ -153,11 +152,6 @@ def _read(
 
     words = {mark for mark in marks or () if isinstance(mark, str)}
     found = {role: _labels(cells.pop(role), words) for role in LABELS if role in cells}
-    for column in found.values() if encoding is None else ():
-        for label, row in zip(*np.unique(column, return_index=True), strict=True):
-            if not label.isascii():
-                warn_if_guessed(path, body[row].line, str(label))
-                break
     caption = " ".join(layout.caption(roles[role]) for role in ("date", "time") if role in roles)
     dated = take_dates(cells, words, calendar, caption, path)
     decimal = decimal or _decimal(cells, body, separator, path)
