@@ -169,7 +169,7 @@ def test_processes_refuse_a_control_that_is_read_past_its_value():
     values = [value.clone() for value in problem.control.values().values()]
     assert call_with_weights(problem.control, lambda k, f: k * problem.k.value(), *values) > 0
     with pytest.raises(InputError, match=r"several processes.*'k'"):
-        call_with_weights(problem.control, lambda k, f: k * problem.k.parameter, *values)
+        call_with_weights(problem.control, lambda k, f: k * problem.k.parameter, *values).backward()
 
 
 @pytest.mark.parametrize("case", sorted(" ".join(sorted(p)) for p in REFUSED if "ranks" not in p))

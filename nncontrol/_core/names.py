@@ -96,9 +96,13 @@ def claim(name: str, taken: set[str], fold: Callable[[str], str] = str) -> str:
     return free
 
 
-def resolve(given: str | type, names: Mapping[str, str], what: str, base: type) -> Any:
-    """The class for a short name, `package.module.Class`, `file.py:Class` or `file.py`."""
+def resolve(
+    given: str | type, names: Mapping[str, str], what: str, base: type, function: bool = False
+) -> Any:
+    """The class, or `function`, for a short name, `module.Class`, `file.py:Class` or `file.py`."""
     found = _find(given, names, what, base) if isinstance(given, str) else given
+    if function and callable(found) and not isinstance(found, type):
+        return found
     if not (isinstance(found, type) and issubclass(found, base)):
         raise InputError(f"The {what} {given} is not a subclass of {base.__name__}.")
     return found

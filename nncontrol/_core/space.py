@@ -109,9 +109,15 @@ def as_points(points: Any, dimension: int | None = None) -> NDArray[np.float64]:
 
 def as_tensor(values: Any) -> Tensor:
     """A float64 copy of numbers, outside any autograd graph."""
-    if isinstance(values, Tensor):
-        return values.detach().to(torch.float64, copy=True)
     try:
-        return torch.from_numpy(np.array(values, dtype=np.float64))
+        is_complex = values.is_complex() if isinstance(values, Tensor) else np.iscomplexobj(values)
+        if not is_complex and isinstance(values, Tensor):
+            return values.detach().to(torch.float64, copy=True)
+        if not is_complex:
+            return torch.from_numpy(np.array(values, dtype=np.float64))
     except (TypeError, ValueError):
         raise InputError(f"Expected numbers, not {values!r}.") from None
+    raise InputError(
+        "Expected real numbers, not complex ones. Give the real and imaginary parts as two "
+        "components."
+    )

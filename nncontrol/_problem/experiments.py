@@ -13,14 +13,22 @@ from nncontrol._core.names import suggestion
 from nncontrol._core.space import as_tensor
 
 
-def stack(experiments: Mapping[Any, Any]) -> tuple[Tensor, ...]:
-    """One tensor for each remaining input of the layer, with a leading axis of experiments."""
+def stack(experiments: Mapping[Any, Any], like: Any = None) -> tuple[Tensor, ...]:
+    """One tensor for each remaining input of the layer, with a leading axis of experiments.
+
+    `like` is such a result, whose shapes they must have.
+    """
     if not (isinstance(experiments, Mapping) and experiments):
         raise InputError('`experiments` must name their inputs, as in {"north": source}.')
     rows = [row if isinstance(row, tuple) else (row,) for row in experiments.values()]
-    shapes = {tuple(as_tensor(value).shape for value in row) for row in rows}
-    if len(shapes) > 1:
+    shapes, *others = ([tuple(as_tensor(value).shape) for value in row] for row in rows)
+    if any(other != shapes for other in others):
         raise InputError("Every experiment must give the same inputs, with the same shapes.")
+    if like is not None and shapes != (wanted := [tuple(x.shape[1:]) for x in like]):
+        raise InputError(
+            f"The new experiments have inputs of the shapes {shapes}, but the problem's have "
+            f"{wanted or 'none'}. Several inputs are a tuple, and a vector is a list or an array."
+        )
     return tuple(torch.stack([as_tensor(v) for v in column]) for column in zip(*rows, strict=True))
 
 

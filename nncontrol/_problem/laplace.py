@@ -64,7 +64,10 @@ def _fit(problem: Problem, has_priors: bool) -> Fit:
         misfit_of(problem, observed, fitted["state"]),
         misfit_of_samples(problem, values),
     )
-    regularization, penalty = Objective.of(problem.regularization(*values)), Objective()
+    regularization, penalty = (
+        Objective.of(problem.call_hook("regularization", *values)),
+        Objective(),
+    )
     if has_priors:  # As readings, the controls' samples leave the priors their own square roots.
         misfit += samples
     else:
@@ -72,5 +75,5 @@ def _fit(problem: Problem, has_priors: bool) -> Fit:
     for part, value in zip(parts, values, strict=True):
         if (prior := part.entry_prior) is not None:
             penalty += prior.penalty(part.entries(value))
-    constraints = problem.constraints(state, *values) if problem.is_constrained else {}
+    constraints = problem.call_hook("constraints", state, *values) if problem.is_constrained else {}
     return Fit(misfit, regularization, penalty, list(constraints.values()))

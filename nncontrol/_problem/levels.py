@@ -1,4 +1,4 @@
-"""The state and the controls at any time, from what a problem's stepper declares."""
+"""The time levels of a problem's stepper, and how the controls and the readings meet them."""
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -9,12 +9,71 @@ from torch import nn
 
 from nncontrol._core.errors import InputError, UnsupportedError
 from nncontrol._core.space import as_tensor
-from nncontrol.controls import Control, ModuleControl
+from nncontrol.controls import Binding, Control
 from nncontrol.data import time_weights
 
 
 def steppers_in(layer: nn.Module) -> list[Any]:
     return [module for module in layer.modules() if hasattr(module, "all_times")]
+
+
+def symbols_of(layer: Any, controls: Mapping[str, Control], binding: Binding) -> dict[str, Any]:
+    """The argument of a layer of `fem` that each control feeds."""
+    fed = dict(zip(binding.positions, getattr(layer, "arguments", ()), strict=False))
+    return {name: fed[index] for index, name in enumerate(controls) if index in fed}
+
+
+def check_times(
+    layer: Any, controls: Mapping[str, Control], binding: Binding, batched: bool
+) -> None:
+    """Refuses controls whose times are not the stepper's, or would be taken for a batch."""
+    timed = {name: part.times for name, part in controls.items() if part.times is not None}
+    for stepper in steppers_in(layer):
+        for name, times in timed.items():
+            # A layer around the stepper may interpolate a control that has fewer times.
+            if stepper is layer or (stepper.series and len(stepper.all_times) == len(times)):
+                _check_same_times(name, as_tensor(times).numpy(), stepper.all_times.numpy())
+    if hasattr(layer, "all_times"):
+        for name, symbol in symbols_of(layer, controls, binding).items():
+            if not any(symbol is one for one in layer.series):
+                _check_steady(name, controls[name], symbol, len(layer.all_times), batched)
+    elif timed and batched and hasattr(layer, "operands"):
+        raise UnsupportedError(
+            f"The control {min(timed)!r} has `times`, which a {type(layer).__name__} takes for a "
+            "batch, so there can be no `experiments` beside it. Use a `fem.TimeStepper`, or a "
+            "module of your own that calls the layer for each experiment."
+        )
+
+
+def _check_same_times(name: str, own: np.ndarray, levels: np.ndarray) -> None:
+    count = min(len(own), len(levels))
+    # Loose enough for times that were rounded to float32 on the way.
+    slack = min(1e-5 * np.ptp(levels), 1e-2 * np.diff(levels).min())
+    apart = np.flatnonzero(np.abs(own[:count] - levels[:count]) > slack)
+    if len(apart) or len(own) != len(levels):
+        n = apart[0] if len(apart) else count
+        mine, theirs = (f"t = {t[n]:.15g}" if n < len(t) else "none" for t in (own, levels))
+        raise InputError(
+            f"The {len(own)} times of the control {name!r} are not the stepper's {len(levels)}: "
+            f"at step {n} the control has {mine} and the stepper {theirs}. Give both the same "
+            "`times`, the initial time included."
+        )
+
+
+def _check_steady(name: str, part: Control, symbol: Any, levels: int, batched: bool) -> None:
+    if part.times is not None:
+        raise InputError(
+            f"The control {name!r} has `times`, so the stepper must list its input in `series`."
+        )
+    if batched or part.support or not hasattr(symbol, "ufl_shape"):
+        return
+    shape, axes = part.value().shape, 1 if hasattr(symbol, "space") else len(symbol.ufl_shape)
+    if len(shape) > axes and shape[0] in {levels, levels - 1} - {1}:
+        raise InputError(
+            f"The control {name!r} has {shape[0]} values for {levels} times, but the stepper "
+            "would take them for a batch, each constant in time. For a schedule, list the "
+            "input in `series` and give the control `times`. For a batch, name `experiments`."
+        )
 
 
 def spans(layer: nn.Module, times: np.ndarray) -> bool:
@@ -61,32 +120,21 @@ def computing_around(layer: nn.Module, times: Any) -> Iterator[Any]:
                 stepper.hidden_levels = hidden
 
 
-def symbols_of(layer: Any, controls: Mapping[str, Control], trailing: int) -> dict[str, Any]:
-    """The input of a stepper that each control feeds. None is an initial value.
+def acting_weights(layer: Any, part: Control, symbol: Any, times: np.ndarray) -> Any:
+    """The (n, levels) matrix from the values of a control in time to what acts at `times`.
 
-    `trailing` is how many of the inputs the experiments give.
+    `symbol` is the input that it feeds, or None within a layer of one's own.
     """
-    names = [name for name, part in controls.items() if not isinstance(part, ModuleControl)]
-    inputs = [None] * len(names) + layer.inputs[: len(layer.inputs) - trailing]
-    return dict(zip(names, inputs[len(inputs) - len(names) :], strict=True))
-
-
-def acting_weights(
-    layer: nn.Module, controls: Mapping[str, Control], trailing: int, name: str, times: np.ndarray
-) -> Any:
-    """The (n, levels) matrix from the values of a control in time to what acts at `times`."""
-    levels = controls[name].times
-    steppers = [s for s in steppers_in(layer) if len(s.all_times) == len(levels)]
-    series = [(stepper, symbol) for stepper in steppers for symbol in stepper.series]
-    if layer in steppers:
-        series = [(layer, symbols_of(layer, controls, trailing)[name])]
-    series = [pair for pair in series if pair[1].name == name] or series
-    own = [stepper.reads(symbol) for stepper, symbol in series]
-    first, *others = (weights_within(levels, times, reads) for reads in own or [None])
+    steppers = [s for s in steppers_in(layer) if len(s.all_times) == len(part.times)]
+    series = [(stepper, one) for stepper in steppers for one in stepper.series]
+    known = [pair for pair in series if pair[1] is symbol]
+    series = known or [pair for pair in series if pair[1].name == part.name] or series
+    own = [stepper.reads(one) for stepper, one in series]
+    first, *others = (weights_within(part.times, times, reads) for reads in own or [None])
     if any((first != other).nnz for other in others):
         raise UnsupportedError(
             "The layer's `series` act in different ways within a step, and which of them is the "
-            f"control {name!r} is not known. Give its input that `name`."
+            f"control {part.name!r} is not known. Give its input that `name`."
         )
     return first
 

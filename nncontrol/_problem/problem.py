@@ -2,34 +2,38 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
+import copy
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, ClassVar
 
+import numpy as np
+import torch
 from torch import Tensor, nn
 
 from nncontrol._core.errors import InputError
+from nncontrol._core.moving import MOVING, SOLVED_ON, setting
 from nncontrol._core.names import PROBLEMS, name_of
+from nncontrol._core.space import Space
 from nncontrol._core.state import Modes, field_of
-from nncontrol._problem.checks import check_arguments, check_hooks, check_inputs, check_spelling
+from nncontrol._problem.binding import bind_hook, bind_inputs, check_spelling
 from nncontrol._problem.experiments import hold_out, stack
-from nncontrol._problem.levels import compute_around
-from nncontrol._problem.recipe import Recipe
-from nncontrol._problem.shapes import check_shapes, check_stay, moving_meshes
-from nncontrol.controls import (
-    Control,
-    ModuleControl,
-    Network,
-    as_network,
-    build_network,
-    cold_start,
-    join,
-)
+from nncontrol._problem.levels import check_times, compute_around
+from nncontrol._problem.objective import Terms
+from nncontrol._problem.recipe import Choice, Recipe
+from nncontrol._problem.shapes import check_stay, moving_meshes
+from nncontrol.controls import Binding, Control, Network, Setup, cold_start, join, with_networks
 from nncontrol.data import DofData, Measurements
-from nncontrol.networks import networks_in, swap
 from nncontrol.optim import Constraint, ErrorBars, Objective, squares
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_HOOKS = ("observe", "misfit", "regularization", "experiment_cost", "constraints", "figures")
+_RESERVED = {"state", "loss", "true", "points", "times"}
+# What suits most networks that do not state their own `max_learning_rate`.
+_MAX_LEARNING_RATE = 0.01
 
 
 class Problem:
@@ -39,8 +43,8 @@ class Problem:
 
     Args:
         layer: Any `nn.Module` from the controls' values to a state.
-        controls: The unknowns by name, in the order of the layer's inputs. A `ModuleControl` is
-            none of those, and can stand anywhere.
+        controls: The unknowns, each named like the layer's input that it feeds, or else in the
+            order of those. A `ModuleControl` feeds none, and can stand anywhere.
         data: What the state should match.
         experiments: For several experiments that share the controls: by name, the layer's
             remaining input in each (a tuple, if there are several). The state then has a leading
@@ -53,6 +57,14 @@ class Problem:
         recipes: The default `Recipe` for "physics", for "data" (which is also the pretraining),
             and for the second phase of "mixed" if that differs from "physics".
         strategy: The command line's default strategy.
+
+    Examples:
+        >>> class Ratio(torch.nn.Module):
+        ...     def forward(self, f, kappa):
+        ...         return f / kappa
+        >>> unknowns = {"kappa": controls.ScalarControl(4.0), "f": controls.ScalarControl(2.0)}
+        >>> Problem(Ratio(), unknowns).control().item()
+        0.5
     """
 
     recipes: ClassVar[Mapping[str, Recipe]] = {}
@@ -68,17 +80,17 @@ class Problem:
         holdout: float | Iterable[Any] = 0.0,
         misfit: Callable[[Tensor], Objective | Tensor] | None = None,
     ) -> None:
-        check_arguments(layer, controls, data)
-        check_spelling(type(self), Problem)
+        _check_arguments(layer, controls, data)
+        check_spelling(type(self), Problem, [*_HOOKS, "recipes"])
         if misfit is not None:
-            use_misfit(self, misfit)
+            self.use_misfit(misfit)
         if hasattr(layer, "input_templates"):
             from nncontrol.dolfin import unbatched
 
             layer = unbatched(layer)
         self.layer, self.data = layer, data
         self.experiments = None if experiments is None else [str(name) for name in experiments]
-        self.experiment_inputs = () if experiments is None else stack(experiments)
+        self.experiment_inputs = inputs = () if experiments is None else stack(experiments)
         self.held_out_experiments = hold_out(self.experiments, holdout)
         if self.held_out_experiments is not None:
             if data is not None and data.validation is not None:
@@ -87,12 +99,18 @@ class Problem:
                 pass  # What it has solved so far has other rows than the fitted experiments.
         if data is not None:
             data.bind(compute_around(layer, getattr(data, "times", None)), self.experiments)
-        check_shapes(layer, controls)
+        self._input_binding, self.experiment_input_names = bind_inputs(layer, controls, len(inputs))
         self._moving = moving_meshes(layer, controls)
         check_stay(self._moving, controls, data)
-        check_inputs(layer, controls, self.experiment_inputs)
-        check_hooks(self, controls, self.is_constrained)
+        check_times(layer, controls, self._input_binding, bool(inputs))
+        for part in controls.values():
+            if (samples := part.samples) and (samples.sigma is not None or part.times is not None):
+                samples.bind(part.times, None)
         self._adopt(controls)
+        self._bound_hooks: dict[str, tuple[Any, Binding]] = {}
+        for hook in _HOOKS:
+            if self.is_constrained if hook == "constraints" else self.has_own(hook):
+                self._hook_binding(hook)
 
     def observe(self, state: Tensor) -> Tensor:
         """What is compared with the data: by default, the state at their points.
@@ -111,7 +129,7 @@ class Problem:
         return squares(residual)
 
     def regularization(self, *values: Tensor) -> Objective | Tensor | float:
-        """A penalty on the controls' values, which come in their order. By default, none."""
+        """A penalty on the controls' values, by their names or in their order. By default, none."""
         return 0.0
 
     def experiment_cost(self, observed: Tensor, *inputs: Tensor) -> Tensor | None:
@@ -135,26 +153,118 @@ class Problem:
 
         In a `ModuleControl` it replaces the networks inside the module, and keeps their wrappers.
         """
-        controls = dict(self.control.unknowns())
-        fields = [name for name, part in controls.items() if part.support is not None]
-        modules = {k: p.module for k, p in controls.items() if isinstance(p, ModuleControl)}
-        inside = networks_in(nn.ModuleList(modules.values()))
-        if modules and not fields and not inside:
+        self._adopt(with_networks(self.control.unknowns(), network))
+
+    # The rest serves the other packages, under names that a subclass is unlikely to want.
+
+    def objective_terms(
+        self, batch: Mapping[str, Any], values: Sequence[Tensor] | None = None, **known: Any
+    ) -> Terms:
+        """The objective on a batch: by default, at the controls' present values."""
+        given = tuple(self.control.values().values()) if values is None else values
+        return Terms(self, batch, given, **known)
+
+    def fitted_batch(self) -> dict[str, Any]:
+        """The inputs ("experiments"), numbers ("rows") and data ("state") of all that is fitted."""
+        data = None if self.data is None else self.data.training
+        batch = {"experiments": self.experiment_inputs, "rows": None, "state": data}
+        held = self.held_out_experiments
+        return batch if held is None else self.select_batch(batch, (~held).nonzero()[:, 0])
+
+    def select_batch(self, batch: Mapping[str, Any], rows: Tensor) -> dict[str, Any]:
+        """Some of a batch's experiments, given by their places in it."""
+        inputs, data, numbers = batch["experiments"], batch.get("state"), batch.get("rows")
+        return {
+            "experiments": tuple(x[rows] for x in inputs),
+            "rows": rows if numbers is None else numbers[rows],
+            "state": None if data is None else self.data.select(data, rows, len(inputs[0])),
+        }
+
+    def call_layer(self, values: Sequence[Tensor], inputs: Sequence[Tensor], **options: Any) -> Any:
+        """The state for the controls' values and some experiments' inputs."""
+        # A layer that moves a mesh itself may read it, to start from.
+        shapes = {mesh: shape for mesh, shape in self._moving.items() if shape is not None}
+        solved = SOLVED_ON.get()
+        with (
+            setting(MOVING, shapes),
+            setting(SOLVED_ON, [] if solved is None else solved) as solved,
+        ):
+            state = self._input_binding.call(self.layer, (*values, *inputs), **options)
+        # Not every layer that it calls need be its child.
+        if found := {mesh: None for mesh, _ in solved if mesh not in self._moving}:
+            check_stay(found, self.control.unknowns(), self.data)
+            self._moving |= found
+        return state
+
+    def call_hook(self, hook: str, *values: Any) -> Any:
+        return self._hook_binding(hook).call(getattr(self, hook), values)
+
+    def following_shapes(self) -> AbstractContextManager:
+        """Refuses, within the objective, what stays on a moving mesh as it was made."""
+        return setting(MOVING, self._moving)
+
+    def first_state_space(self) -> Space | None:
+        """The state's space on the mesh as it was made, where it is known."""
+        return getattr(self.layer, "space", None) or getattr(self.data, "space", None)
+
+    def held_out_readings(self) -> Any:
+        """True for each reading that is kept out of the fit, with its sensor or its experiment."""
+        data: Any = self.data
+        if (held := self.held_out_experiments) is None:
+            return data.held_out
+        return np.isin(data.experiments, np.array(self.experiments)[held.numpy()])
+
+    def with_experiments(self, experiments: Mapping[Any, Any]) -> Problem:
+        """For solving only: the same layer and unknowns, in experiments that were never fitted."""
+        other = copy.copy(self)
+        other.experiment_inputs = stack(experiments, like=self.experiment_inputs)
+        other.experiments = [str(name) for name in experiments]
+        other.held_out_experiments = torch.ones(len(experiments), dtype=torch.bool)
+        other._adopt({name: copy.copy(part) for name, part in self.control.unknowns().items()})
+        return other
+
+    def use_misfit(self, misfit: Any) -> None:
+        if not callable(misfit):
+            raise InputError(f"`misfit` must be a function such as optim.huber, not {misfit!r}.")
+        if type(self).misfit is not Problem.misfit:
             raise InputError(
-                f"There is no network to replace in {' or '.join(modules)}. That takes one from "
-                "`nncontrol.networks`, or your own with linear layers in a `Scaled` or `Positive`."
+                f"{type(self).__name__} has a `misfit` method of its own, which may hold other "
+                "terms, so it takes no other misfit. Change that method, or subclass the problem."
             )
-        if not fields and not inside:
-            raise InputError(
-                f"A network maps points to the values of a field, but {self.display_name} has only "
-                f"numbers as unknowns ({', '.join(controls)})."
-            )
-        if isinstance(network, nn.Module) and len(fields) + len(inside) > 1:
-            names = " and ".join([*fields, *modules])
-            raise InputError(f"{names} cannot share a network. Give its class.")
-        for old, new in [(old, build_network(network, *inside[old])) for old in inside]:
-            swap(old, new)
-        self._adopt(controls | {name: as_network(controls[name], network) for name in fields})
+        self.misfit = misfit  # type: ignore[method-assign]
+
+    def choose_recipe(self, kind: str, choice: Choice = None) -> Recipe:
+        """A `Recipe` as it is; or its own for "data", "physics" or "mixed", with an optimiser."""
+        if isinstance(choice, Recipe):
+            return choice
+        physics = self.recipes.get("physics", Recipe())
+        default = Recipe("adam", 1000, {"lr": 0.1}) if kind == "data" else physics
+        recipe = self.recipes.get(kind, default)
+        if choice is not None:
+            own, recipe = recipe, recipe._with_optimizer(choice)
+            if recipe is not own and self.is_constrained:  # Each round of multipliers takes steps.
+                recipe = replace(recipe, steps=max(recipe.steps, 200))
+        for part in self.control.unknowns().values():
+            for network in part.trained_networks():
+                most = getattr(network, "max_learning_rate", _MAX_LEARNING_RATE)
+                if recipe.options.get("lr", 0) > most:
+                    recipe = replace(recipe, options={**recipe.options, "lr": most})
+        return recipe
+
+    def has_own(self, hook: str) -> bool:
+        return getattr(getattr(self, hook), "__func__", None) is not getattr(Problem, hook)
+
+    @property
+    def display_name(self) -> str:
+        return name_of(type(self), PROBLEMS)
+
+    @property
+    def is_constrained(self) -> bool:
+        """A subclass may also keep something else, such as boundary conditions, by that name."""
+        given: Any = self.constraints
+        terms = given.values() if isinstance(given, Mapping) else [given]
+        meant = callable(given) or any(isinstance(term, Constraint) for term in terms)
+        return meant and self.has_own("constraints")
 
     def __laplace__(self) -> ErrorBars:
         """How `optim.laplace`, which knows nothing of problems, takes one."""
@@ -172,34 +282,38 @@ class Problem:
                 )
             raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
 
-    @property
-    def display_name(self) -> str:
-        return name_of(type(self), PROBLEMS)
-
-    @property
-    def is_constrained(self) -> bool:
-        """A subclass may also keep something else, such as boundary conditions, by that name."""
-        method = self.constraints
-        return callable(method) and getattr(method, "__func__", None) is not Problem.constraints
-
     def _adopt(self, controls: Mapping[str, Control]) -> None:
-        self._anchors: list[tuple[int, Measurements]] = []
-        for position, part in enumerate(controls.values()):
-            if (samples := part.samples) is None:
-                continue
-            if samples.sigma is not None or part.times is not None:
-                samples.bind(part.times, None)
-            if samples.sigma is not None:
-                self._anchors.append((position, samples))
-        self.control = join(controls, self.layer, self.experiment_inputs, self.held_out_experiments)
+        setup = Setup(self._input_binding, self.experiment_inputs, self.held_out_experiments)
+        self.control = join(controls, self.layer, setup)
+
+    def _hook_binding(self, hook: str) -> Binding:
+        """It is made anew if the hook has been replaced."""
+        function, bound = getattr(self, hook), self._bound_hooks
+        if hook not in bound or bound[hook][0] != function:
+            names, inputs = list(self.control.unknowns()), self.experiment_input_names
+            given = {
+                "misfit": ["residual"],
+                "regularization": names,
+                "constraints": ["state", *names],
+                "experiment_cost": ["observed", *(f"input {i + 1}" for i in range(len(inputs)))],
+            }.get(hook, ["state"])
+            by_name = hook in ("regularization", "constraints")
+            bound[hook] = function, bind_hook(hook, function, given, by_name)
+        return bound[hook][1]
 
 
-def use_misfit(problem: Problem, misfit: Any) -> None:
-    if not callable(misfit):
-        raise InputError(f"`misfit` must be a function such as optim.huber, not {misfit!r}.")
-    if type(problem).misfit is not Problem.misfit:
+def _check_arguments(layer: Any, controls: Any, data: Any) -> None:
+    if not isinstance(layer, nn.Module):
+        raise InputError(f"The layer must be a torch.nn.Module, not {type(layer).__name__}.")
+    named = isinstance(controls, Mapping) and all(
+        isinstance(name, str) and isinstance(part, Control) for name, part in controls.items()
+    )
+    if not (named and controls):
+        raise InputError('`controls` must name the unknowns, as in {"kappa": FieldControl(V)}.')
+    for name in sorted(controls.keys() & _RESERVED):
+        raise InputError(f"A control cannot be called {name!r}: the results use that name.")
+    if data is not None and not isinstance(data, DofData | Measurements):
         raise InputError(
-            f"{type(problem).__name__} has a `misfit` method of its own, which may hold other "
-            "terms, so it takes no other misfit. Change that method, or subclass the problem."
+            f"`data` must be a DofData or Measurements, not {type(data).__name__}. "
+            "For values at the DoFs, write `DofData(V, values)`."
         )
-    problem.misfit = misfit  # type: ignore[method-assign]

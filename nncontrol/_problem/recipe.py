@@ -30,6 +30,10 @@ class Recipe:
             `ReduceLROnPlateau` is given the loss from which that step began.
         gradient_clip_val: The optimiser sees the gradient scaled down to at most this norm.
         batch_size: Each step solves only this many of the experiments, drawn in shuffled passes.
+
+    Examples:
+        >>> Recipe("adam", 200, {"lr": 0.01}).optimizer_class.__name__
+        'Adam'
     """
 
     optimizer: str | Optimizer = "lbfgs"

@@ -8,33 +8,25 @@ from torch import nn
 
 from nncontrol._core.errors import InputError, UnsupportedError
 from nncontrol._core.moving import ON_A_COPY
-from nncontrol.controls import (
-    Control,
-    DensityControl,
-    ShapeControl,
-)
+from nncontrol.controls import Control, DensityControl, ShapeControl
 from nncontrol.data import Measurements
 
 
-def moving_meshes(layer: nn.Module, controls: Mapping[str, Control]) -> dict[Any, Any]:
+def moving_meshes(layer: Any, controls: Mapping[str, Any]) -> dict[Any, Any]:
     """Each mesh with its ShapeControl, or with None if the layer computes the points itself."""
-    inputs = [s for part in layer.modules() if hasattr(part, "operands") for s in part.inputs]  # type: ignore[union-attr]
-    shapes = {part.mesh: part for part in controls.values() if isinstance(part, ShapeControl)}
-    return {symbol: None for symbol in inputs if hasattr(symbol, "deformation")} | shapes
-
-
-def check_shapes(layer: Any, controls: Mapping[str, Control]) -> None:
-    for name, part in controls.items():
-        if not isinstance(part, ShapeControl):
-            continue
-        mesh = part.mesh
-        if hasattr(layer, "operands") and _mesh_of(layer) is mesh and mesh not in layer.inputs:
+    shapes = {name: part for name, part in controls.items() if part.is_shape}
+    for name, shape in shapes.items():
+        ours = hasattr(layer, "operands") and _mesh_of(layer) is shape.mesh
+        if ours and shape.place_in(layer) is None:
             raise InputError(
                 f"The control `{name}` moves the mesh, so list the mesh in the layer's `inputs`, "
                 "as in `inputs=[mesh]`."
             )
-        if mesh.gdim > 1:
-            _check_periodic_sides_stay(layer, name, part)
+        if shape.mesh.gdim > 1:
+            _check_periodic_sides_stay(layer, name, shape)
+    inputs = [s for part in layer.modules() if hasattr(part, "operands") for s in part.inputs]
+    meshes = {symbol: None for symbol in inputs if hasattr(symbol, "deformation")}
+    return meshes | {shape.mesh: shape for shape in shapes.values()}
 
 
 def check_stay(moving: Mapping[Any, Any], controls: Mapping[str, Control], data: Any) -> None:

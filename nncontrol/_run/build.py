@@ -14,7 +14,7 @@ from nncontrol import optim
 from nncontrol._core.errors import InputError
 from nncontrol._core.names import MISFITS, OPTIMIZERS, STRATEGIES, name_of, resolve
 from nncontrol._io.format import FORMAT_VERSION
-from nncontrol._problem.problem import Problem, use_misfit
+from nncontrol._problem.problem import Problem
 from nncontrol._problem.recipe import Recipe
 from nncontrol._problem.terms import choose_recipe
 from nncontrol._run.classes import choose, defaults, plain
@@ -62,7 +62,7 @@ def _choose_misfit(problem: Problem, settings: Settings) -> Settings:
     options = {p.name: p.default for p in [*inspect.signature(term).parameters.values()][1:]}
     for key in sorted(given.keys() - options.keys()):
         raise InputError(f"Unknown key misfit.{key}: {name} takes {', '.join(options) or 'none'}.")
-    use_misfit(problem, partial(term, **options | given))
+    problem.use_misfit(partial(term, **options | given))
     problem.misfit(torch.zeros(1))  # A bad option is refused before the work.
     return {"misfit": name} | {f"misfit.{key}": value for key, value in (options | given).items()}
 

@@ -155,7 +155,7 @@ class Density:
             flat = torch.cat([p.reshape(-1) for p in self._parameters])
             total += -2 * flat[torch.from_numpy(self._all_logs)].sum()
         if constraints and self.constrained:
-            return total, 0.0, problem.constraints(state, *values)
+            return total, 0.0, problem.call_hook("constraints", state, *values)
         return total, 0.0
 
     def __call__(self, x: Array, multipliers: Array | None = None) -> tuple[float, Array]:

@@ -1,20 +1,32 @@
-"""What all controls share: a value, and a call that solves the PDE at it."""
+"""What all controls share: a value, what they declare of it, and a call that solves the PDE."""
 
-from __future__ import annotations
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
-from collections.abc import Callable, Mapping, Sequence
-from functools import partial
-from typing import TYPE_CHECKING, Any
-
+import numpy as np
+import torch
 from torch import Tensor, nn
 
 from nncontrol._core.errors import InputError
-from nncontrol.controls._experiments import solve_all
+from nncontrol._core.space import Space, as_tensor
+from nncontrol.controls._calls import Binding, solve_all
+from nncontrol.controls._points import evaluate
 from nncontrol.controls._support import Support
 from nncontrol.controls._training_step import Trainable
+from nncontrol.data import Measurements, time_weights
+from nncontrol.optim import LBFGS, squares
+from nncontrol.priors import Prior
 
-if TYPE_CHECKING:
-    from nncontrol.priors import Prior
+_MOST_FITTING_STEPS = 1000
+
+
+class Setup(NamedTuple):
+    """How a problem calls its layer: with the unknowns' values, then the experiments' inputs."""
+
+    binding: Binding
+    experiments: tuple[Tensor, ...]
+    held_out: Tensor | None
 
 
 class Control(Trainable):
@@ -25,33 +37,44 @@ class Control(Trainable):
 
     Attributes:
         truth: The true value, shaped like `value()`, or None where it is unknown.
+        times: Those of the value's first axis, if it changes with time.
+
+    Examples:
+        >>> class Sine(controls.Control):
+        ...     def value(self):
+        ...         return torch.sin(self.angle)
+        >>> control = Sine()
+        >>> control.angle = torch.nn.Parameter(torch.zeros(1).double())
+        >>> control.assign(0.5)
+        >>> round(control.angle.item(), 4)
+        0.5236
     """
 
     truth: Tensor | None
+    times: Any = None
+    support: Support | None = None  # Where it lives, if it is a field.
+    samples: Measurements | None = None  # Those of this field itself.
+    names: list[str] | None = None  # The user's, for its entries or amplitudes.
     entry_prior: Prior | None = None  # That of its `entries`.
     logarithmic = False  # Whether its parameters are the logarithms of its entries.
-    names: list[str] | None = None  # The user's, for its entries or amplitudes.
-    _is_input = True  # Whether the layer is called with its value.
+    is_input = True  # Whether the layer is called with its value.
+    is_shape = False  # Whether its value is the points of its `mesh`.
 
     def __init__(self) -> None:
         super().__init__()
         self.name = "control"
         self.layer = None
         self.register_buffer("truth", None, persistent=False)
-        self.support: Support | None = None
-        self.times: Any = None  # Those of the value's first axis, if it changes with time.
-        self._experiments: tuple[Tensor, ...] = ()
-        self._held_out: Tensor | None = None
 
     def value(self) -> Tensor:
         """What the layer is given, as a differentiable function of the parameters."""
         raise NotImplementedError(f"{type(self).__name__} must define `value`.")
 
     def values(self) -> dict[str, Tensor]:
-        """The value of each of the problem's unknowns, by name, in the layer's order."""
+        """The value of each of the problem's unknowns, by name."""
         return {name: part.value() for name, part in self.unknowns().items()}
 
-    def unknown(self, name: str) -> Control:
+    def unknown(self, name: str) -> "Control":
         """The control that the problem was given under this name."""
         if name not in (parts := self.unknowns()):
             raise InputError(f"There is no unknown {name!r}, only {', '.join(parts)}.")
@@ -59,42 +82,98 @@ class Control(Trainable):
 
     def forward(self) -> Tensor:
         """The state at the present value, with a leading axis of experiments if there are any."""
-        if self.layer is None:
+        if (layer := self.layer) is None:
             raise InputError("This control has no PDE layer yet. Put it in a `Problem`.")
-        if self._held_out is None:
-            return self._solver()(*self._experiments)
-        return solve_all(self.layer, self._solver(), self._experiments, self._held_out)
+        (binding, experiments, held_out), values = self._setup, self.values().values()
+        return solve_all(
+            layer, lambda *x: binding.call(layer, (*values, *x)), experiments, held_out
+        )
 
-    @property
-    def samples(self) -> Any:
-        """The measurements of this field itself, if there are any."""
-        return getattr(self, "_settings", {}).get("samples")
+    @torch.no_grad()
+    def assign(self, source: Any) -> None:
+        """Takes on these values, or those of another control, as nearly as its bounds allow.
 
-    def _solver(self) -> Callable[..., Tensor]:
-        """The layer at the present values, as a function of the experiments' inputs."""
-        assert self.layer is not None
-        return partial(self.layer, *(p.value() for p in self.unknowns().values() if p._is_input))
+        `source` may be whatever `start` may. Another control may have other times, and a field
+        another mesh: it is then interpolated. A network is fitted by least squares.
+        """
+        if source is self:
+            return
+        values = self._interpolated(source) if isinstance(source, Control) else source
+        if self.support is not None:
+            entries = self.support.entries(values, "source")
+        else:
+            entries = broadcast(values, self.value().shape, "source")
+        if not entries.isfinite().all():
+            raise InputError(f"The values for {self.name} hold NaN or infinity.")
+        self._set_entries(entries.clamp(*(as_tensor(x).cpu() for x in self.limits())))
 
-    def unknowns(self) -> dict[str, Control]:
+    def unknowns(self) -> dict[str, "Control"]:
         return {self.name: self}
-
-    def _meet_layer(self, layer: nn.Module) -> None:
-        """Is shown the layer of the problem that it joins."""
 
     def entries(self, value: Tensor) -> Tensor:
         """The entries of a value that training can change, flat."""
         return (value if self.support is None else self.support.restrict(value)).reshape(-1)
 
-    def _entry_names(self, count: int) -> Sequence[str]:
-        if self.times is not None:  # A history is drawn, and not listed.
-            return []
-        return [self.name] if count == 1 else [f"{self.name}[{i}]" for i in range(count)]
+    def limits(self) -> tuple[Tensor | float, Tensor | float]:
+        """Those that its entries keep to, by bounds or by a map of its parameters."""
+        return -math.inf, math.inf
 
     def parameter_groups(self, with_metric: bool) -> list[dict[str, Any]]:
         """The trainable parameters, in groups with their `lower`, `upper` and `metric`."""
         layer = {id(p) for p in self.layer.parameters()} if self.layer is not None else set()
         own = [p for p in self.parameters() if p.requires_grad and id(p) not in layer]
         return [{"params": own}] if own else []
+
+    def trained_networks(self) -> list[nn.Module]:
+        return []
+
+    @property
+    def has_weights(self) -> bool:
+        """Whether its parameters are a network's, which mean nothing one by one."""
+        return bool(self.trained_networks())
+
+    @property
+    def is_direct(self) -> bool:
+        """Whether its entries are its `parameter`, or the exponential of that."""
+        return False
+
+    def place_in(self, layer: Any) -> int | None:
+        """The input that a control of its kind must be, where its name does not say."""
+        return None
+
+    def field_at(self, space: Space, points: np.ndarray, in_time: Any = None) -> np.ndarray:
+        """`evaluate` for a field, on its own space or on that after the mesh has moved."""
+        return evaluate(space, self.value(), points, in_time)
+
+    def _interpolated(self, source: "Control") -> Tensor:
+        """Another control's value, at this one's times and points."""
+        own, other, values = self.support, source.support, source.value().cpu()
+        if own is not None and other is not None and not own.has_space_of(other):
+            values = own.interpolate(other.space, source.field_at)
+        if source.times is None:
+            return values
+        if self.times is None:
+            raise InputError(f"{source.name} changes with time, but {self.name} does not.")
+        blend = time_weights(source.times, self.times)[0] @ values.reshape(len(values), -1).numpy()
+        return torch.from_numpy(blend).reshape(-1, *values.shape[1:])
+
+    def _set_entries(self, entries: Tensor) -> None:
+        """By least squares, since `value` has no known inverse."""
+        optimizer, wanted = LBFGS(self.parameter_groups(False)), entries.ravel().to(self.device)
+        for _ in range(_MOST_FITTING_STEPS):
+            optimizer.step(lambda: squares(self.entries(self.value()) - wanted))
+            if optimizer.stop_reason:
+                break
+        optimizer.zero_grad()
+
+    def _entry_names(self, count: int) -> Sequence[str]:
+        if self.times is not None:  # A history is drawn, and not listed.
+            return []
+        numbered = [self.name] if count == 1 else [f"{self.name}[{i}]" for i in range(count)]
+        return self.names or numbered
+
+    def _meet_layer(self, layer: nn.Module) -> None:
+        """Is shown the layer of the problem that it joins."""
 
 
 class JointControl(Control):
@@ -116,16 +195,21 @@ class JointControl(Control):
         return [g for part in self._named.values() for g in part.parameter_groups(with_metric)]
 
 
-def join(
-    parts: Mapping[str, Control],
-    layer: nn.Module,
-    experiments: tuple[Tensor, ...],
-    held_out: Tensor | None,
-) -> Control:
+def join(parts: Mapping[str, Control], layer: nn.Module, setup: Setup) -> Control:
     """Names a problem's unknowns, and makes of them the one module that calls its layer."""
     for name, part in parts.items():
         part.name = name
         part._meet_layer(layer)
     control = next(iter(parts.values())) if len(parts) == 1 else JointControl(parts)
-    control.layer, control._experiments, control._held_out = layer, experiments, held_out
+    control.layer, control._setup = layer, setup
     return control
+
+
+def broadcast(given: Any, shape: torch.Size, what: str) -> Tensor:
+    values = as_tensor(given).cpu()
+    try:
+        return values.expand(shape).clone()
+    except RuntimeError:
+        raise InputError(
+            f"`{what}` has shape {tuple(values.shape)}, but the control has {tuple(shape)}."
+        ) from None

@@ -1,7 +1,5 @@
 """A field or network as a material's density: filtered, then projected towards 0 and 1."""
 
-from __future__ import annotations
-
 import itertools
 import math
 import warnings
@@ -10,12 +8,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
+from scipy.sparse import csr_matrix, diags
 from torch import Tensor
 
 from nncontrol._core.errors import InputError, UnsupportedError
 from nncontrol._core.product import SparseProduct
 from nncontrol._core.space import component_count
 from nncontrol.controls._base import Control
+from nncontrol.controls._range import BoundedControl
 from nncontrol.controls._support import Support
 
 if TYPE_CHECKING:
@@ -36,9 +36,16 @@ class DensityControl(Control):
             zero and follow the cells' sizes. It sets the finest detail, whatever the mesh.
         sharpness: β of the projection, a tanh that keeps 0 and 1 in place. Zero is none.
         threshold: Where the projection is steepest.
+
+    Examples:
+        >>> field = controls.FieldControl([0, 1, 2, 3], [0, 0, 1, 1])
+        >>> controls.DensityControl(field, radius=2).value().tolist()
+        [0.0, 0.25, 0.75, 1.0]
     """
 
     support: Support
+    field: Any
+    _given_bounds: Any
 
     def __init__(
         self, field: Control, radius: float = 0.0, *, sharpness: float = 0.0, threshold: float = 0.5
@@ -54,14 +61,12 @@ class DensityControl(Control):
                 "The field of a DensityControl cannot have a prior. Its `radius` makes it smooth."
             )
         field.support.need_values("A DensityControl")
-        inner: Any = field
-        added = hasattr(inner, "_set_bounds") and _unit_bounds(inner._settings, field.support)
-        self._unbounded = field._settings if added else None
-        if added:
-            inner._settings = inner._settings | added
-            inner._set_bounds()
+        self._given_bounds = None  # The field's own, if it lacked some.
+        if isinstance(field, BoundedControl) and (bounds := _unit_bounds(field)):
+            self._given_bounds = field.lower, field.upper
+            field._set_bounds(*bounds)
         self.field, self.support, self.truth = field, field.support, field.truth
-        self.times, self._settings = field.times, {"samples": field.samples}
+        self.times, self.samples = field.times, field.samples
         self.radius, self.sharpness, self.threshold = radius, sharpness, threshold
 
     def value(self) -> Tensor:
@@ -75,7 +80,20 @@ class DensityControl(Control):
         rounding = (density.clamp(0, 1) - density).detach()
         return self.support.extend(density + rounding.where(rounding.abs() < 1e-12, 0.0))
 
-    def solid(self, level: float = 0.5) -> meshio.Mesh:
+    def assign(self, source: Any) -> None:
+        """Sets the `field`: to that of another density, or to these values."""
+        self.field.assign(source.field if isinstance(source, DensityControl) else source)
+
+    def limits(self) -> tuple[float, float]:
+        return 0.0, 1.0
+
+    def parameter_groups(self, with_metric: bool) -> list[dict[str, Any]]:
+        return self.field.parameter_groups(with_metric)
+
+    def trained_networks(self) -> list[torch.nn.Module]:
+        return self.field.trained_networks()
+
+    def solid(self, level: float = 0.5) -> "meshio.Mesh":
         """The cells whose mean density is at least `level`. Save them with `.write("part.vtu")`."""
         import meshio
 
@@ -101,41 +119,32 @@ class DensityControl(Control):
                 raise InputError(f"`{name}` must be a number in [0, {most}), not {value!r:.60}.")
         if name == "radius" and value != vars(self).get(name):
             self._filter: Any = _cone(self.support, value) if value else None
-        if name == "field" and self._unbounded and hasattr(value, "network"):
+        if name == "field" and self._given_bounds and value.has_weights:
             # Stored weights without this mark are of an unbounded field.
             self.register_buffer("bounded", torch.tensor(True))
         super().__setattr__(name, value)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
         """Weights that were trained with no bounds keep their meaning."""
-        mark = f"{prefix}bounded"
-        if hasattr(self, "bounded") and not state.setdefault(mark, torch.tensor(False)):
-            field: Any = self.field
-            field._settings |= {key: self._unbounded[key] for key in ("lower", "upper")}  # type: ignore[index]
-            field._set_bounds()
+        if hasattr(self, "bounded") and not state.setdefault(
+            f"{prefix}bounded", torch.tensor(False)
+        ):
+            self.field._set_bounds(*self._given_bounds)
         super()._load_from_state_dict(state, prefix, *rest)
 
-    def parameter_groups(self, with_metric: bool) -> list[dict[str, Any]]:
-        return self.field.parameter_groups(with_metric)
 
-
-def _unit_bounds(settings: dict[str, Any], support: Support) -> dict[str, Any]:
-    """The bounds that a field lacks, as 0 and 1. Those that it has must lie between them."""
-    added = {}
-    for key, end in (("lower", 0.0), ("upper", 1.0)):
-        if (given := settings[key]) is None or not given.isfinite().all():
-            ends = support.entries(end, key)
-            added[key] = ends if given is None else given.where(given.isfinite(), end)
-    if settings["log"] and settings["lower"] is None:
-        del added["lower"]
-    for key in ("lower", "upper", "start"):
-        given = added.get(key, settings[key])
-        if given is not None and ((given < 0) | (given > 1)).any():
+def _unit_bounds(field: Any) -> tuple[Tensor, Tensor] | None:
+    """A field's bounds, with 0 and 1 for any that it lacks. None if it lacks none."""
+    shape = *np.shape(field.times), len(field.support.points)
+    given = [torch.as_tensor(x, dtype=torch.float64).expand(shape) for x in field.limits()]
+    lower, upper = (x.where(x.isfinite(), end) for x, end in zip(given, (0, 1), strict=True))
+    for key, values in [("lower", lower), ("upper", upper), ("start", field._start)]:
+        if values is not None and ((values < 0) | (values > 1)).any():
             raise InputError(
-                f"A density is between 0 and 1, but its field's `{key}` runs from {given.min():g} "
-                f"to {given.max():g}. Scale the density in the form instead."
+                f"A density is between 0 and 1, but its field's `{key}` runs from {values.min():g} "
+                f"to {values.max():g}. Scale the density in the form instead."
             )
-    return added
+    return None if torch.stack(given).isfinite().all() else (lower, upper)
 
 
 def _images(support: Support, radius: float) -> tuple[np.ndarray, np.ndarray]:
@@ -156,7 +165,6 @@ def _images(support: Support, radius: float) -> tuple[np.ndarray, np.ndarray]:
 
 def _cone(support: Support, radius: float) -> tuple[Any, Any]:
     """The filter's sparse matrix and its transpose. It keeps constants, and mixes no components."""
-    from scipy.sparse import csr_matrix, diags
     from scipy.spatial import KDTree
 
     tree = KDTree(np.column_stack([support.points, 2 * radius * support.components]))

@@ -1,19 +1,18 @@
 """A control that trains a module which the layer, or the objective, holds."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from nncontrol._core.errors import InputError, UnsupportedError
-from nncontrol._core.graph import leaves
 from nncontrol._core.space import as_tensor
 from nncontrol.controls._base import Control
+from nncontrol.controls._neural import copy_weights
 from nncontrol.data import as_space
+from nncontrol.networks import networks_in
 from nncontrol.optim import Objective
-
-_OWN_VALUE, _GIVEN = "nncontrol.value", "nncontrol.given"
 
 
 class ModuleControl(Control):
@@ -31,9 +30,17 @@ class ModuleControl(Control):
         space: For a network that gives each experiment a field, (experiments, space.dim): that
             field's space. Predictions then hold the field.
         names: A name for each of a law's k operands, for the figure, the summary and `predict`.
+
+    Examples:
+        >>> control = controls.ModuleControl(torch.nn.Linear(1, 1))
+        >>> control.assign([2.0, 1.0])
+        >>> control.at([3.0]).tolist()
+        [7.0]
     """
 
-    _is_input = False
+    is_input = False
+    law: nn.Module  # The module, or the layer's law of which it is a part.
+    _true_law: Any
 
     def __init__(
         self,
@@ -55,17 +62,14 @@ class ModuleControl(Control):
         self.module = module.double()
         if not self._trained():
             raise InputError(f"The {type(module).__name__} has no parameters to train.")
-        # Past torch, which would take a true module for a part of this one.
-        vars(self).update(_true_law=truth, _law=self.module)
+        # Past torch, which would take these modules for parts of this one.
+        vars(self).update(_true_law=truth, law=self.module)
         self.space = None if space is None else as_space(space)
-        self._table = None if samples is None else _checked(samples)
+        self.table = None if samples is None else _checked(samples)
 
     def value(self) -> Tensor:
         parts = [parameter.reshape(-1) for parameter in self._trained().values()]
-        value = torch.cat(parts or [torch.zeros(0, dtype=torch.float64)])
-        if value.grad_fn is not None:
-            value.grad_fn.metadata[_OWN_VALUE] = True  # type: ignore[index]
-        return value
+        return torch.cat(parts or [torch.zeros(0, dtype=torch.float64)])
 
     def at(self, operands: Any) -> Tensor:
         """The law at (n, k) operands, or at (n,) if k is 1: (n,), or (n, m) for m > 1 values.
@@ -74,118 +78,140 @@ class ModuleControl(Control):
         """
         x = _rows(operands, "The operands").to(next(self.module.parameters()).device)
         try:
-            return _by_row(law_of(self)(x), x, f"The module of {self.name}")
+            return _by_row(self.law(x), x, f"The module of {self.name}")
         except (RuntimeError, IndexError, TypeError) as error:
             raise InputError(
                 f"The module of {self.name} fails on operands of shape {tuple(x.shape)}: {error}"
             ) from error
 
-    def _meet_layer(self, layer: nn.Module) -> None:
-        layers: list[Any] = [part for part in layer.modules() if hasattr(part, "operands")]
-        laws = {law for part in layers for law in getattr(part, "laws", ())}
-        around = [law for law in laws if self.module in law.modules()]
-        vars(self)["_law"] = around[0] if len(around) == 1 else self.module
-
+    @torch.no_grad()
     def truth_at(self, operands: Tensor) -> Tensor | None:
-        if (truth := vars(self)["_true_law"]) is None:
+        if self._true_law is None:
             return None
-        with torch.no_grad():
-            found = _by_row(
-                as_tensor(truth(operands.clone())), operands, f"The truth of {self.name}"
-            )
-            return self._like_own(found, operands, "`truth`")
+        found = as_tensor(self._true_law(operands.clone()))
+        return self._like_own(
+            _by_row(found, operands, f"The truth of {self.name}"), operands, "truth"
+        )
 
-    def _like_own(self, values: Tensor, operands: Tensor, what: str) -> Tensor:
-        if (own := self.at(operands).shape) != values.shape:
-            raise InputError(
-                f"{self.name} gives values of shape {tuple(own)}, but those of its {what} have "
-                f"{tuple(values.shape)}."
-            )
-        return values
+    def operand_names(self, own: list[str]) -> list[str]:
+        """The user's names for a law's operands, or else its `own`."""
+        if len(given := self._operand_names or own) != len(own):
+            raise InputError(f"{self.name} has {len(own)} operands, but {len(given)} `names`.")
+        return given
 
-    def _trained(self) -> dict[str, nn.Parameter]:
-        return {name: p for name, p in self.module.named_parameters() if p.requires_grad}
-
-    def _entry_names(self, count: int) -> Sequence[str]:
-        """The constants of a formula have names, but the weights of a network mean nothing."""
-        if any(parameter.ndim > 1 for parameter in self._trained().values()):
-            return []
-        return [
-            f"{self.name}.{key}" + f"[{i}]" * (parameter.numel() > 1)
-            for key, parameter in self._trained().items()
-            for i in range(parameter.numel())
-        ]
+    def assign(self, source: Any) -> None:
+        """Takes these weights, end to end, or all those of another control's module."""
+        if not isinstance(source, Control):
+            super().assign(source)
+        elif not (isinstance(source, ModuleControl) and copy_weights(source.module, self.module)):
+            raise InputError(f"{self.name} can take the weights only of a module like its own.")
 
     def parameter_groups(self, with_metric: bool) -> list[dict[str, Any]]:
         return [{"params": list(self._trained().values())}] if self._trained() else []
 
-    def _check_effect(self, terms: Sequence[Any]) -> None:
-        """A penalty on its own value does not count: that would only shrink an unused module."""
-        misfit, penalty = (Objective.of(term).value for term in terms[:2])
-        reached = {*leaves(misfit), *leaves(penalty, _OWN_VALUE)}
-        for constraints in terms[2:]:
-            for term in constraints.values() if isinstance(constraints, dict) else ():
-                reached.update(leaves(getattr(term, "value", misfit), _OWN_VALUE))
-        if self._trained() and reached.isdisjoint(self._trained().values()):
+    def trained_networks(self) -> list[nn.Module]:
+        return list(networks_in(self.module))
+
+    @property
+    def has_weights(self) -> bool:
+        return any(parameter.ndim > 1 for parameter in self._trained().values())
+
+    def _trained(self) -> dict[str, nn.Parameter]:
+        return {name: p for name, p in self.module.named_parameters() if p.requires_grad}
+
+    def _pieces(self, value: Tensor) -> dict[Tensor, Tensor]:
+        """Each trained parameter, with its part of a value."""
+        trained = self._trained().values()
+        pieces = value.split([parameter.numel() for parameter in trained])
+        return {p: piece.view(p.shape) for p, piece in zip(trained, pieces, strict=False)}
+
+    def _set_entries(self, entries: Tensor) -> None:
+        for parameter, piece in self._pieces(entries).items():
+            parameter.copy_(piece)
+
+    def _meet_layer(self, layer: nn.Module) -> None:
+        layers: list[Any] = [part for part in layer.modules() if hasattr(part, "operands")]
+        laws = {law for part in layers for law in getattr(part, "laws", ())}
+        around = [law for law in laws if self.module in law.modules()]
+        vars(self)["law"] = around[0] if len(around) == 1 else self.module
+
+    def _like_own(self, values: Tensor, operands: Tensor, what: str) -> Tensor:
+        if (own := self.at(operands).shape) != values.shape:
             raise InputError(
-                f"The {type(self.module).__name__} of the control {self.name!r} has no effect on "
+                f"{self.name} gives values of shape {tuple(own)}, but those of its `{what}` have "
+                f"{tuple(values.shape)}."
+            )
+        return values
+
+    def _entry_names(self, count: int) -> Sequence[str]:
+        return [
+            f"{self.name}.{key}" + f"[{i}]" * (parameter.numel() > 1)
+            for key, parameter in ({} if self.has_weights else self._trained()).items()
+            for i in range(parameter.numel())
+        ]
+
+
+def check_effects(control: Control, evaluate: Callable[[list[Tensor]], Sequence[Any]]) -> None:
+    """Refuses a module on which the misfit, the penalty and any constraints do not depend.
+
+    `evaluate` gives those from the unknowns' values. A penalty on the module's own value does not
+    count: that would only shrink an unused module.
+    """
+    parts = control.unknowns().values()
+    modules = [part for part in parts if isinstance(part, ModuleControl) and part._trained()]
+    if not modules:
+        return
+    misfit, penalty, *rest = evaluate(
+        [p.value() if p.is_input else p.value().detach() for p in parts]
+    )
+    limited = (term.value.sum() for constraints in rest for term in constraints.values())
+    total = sum(limited, (Objective.of(misfit) + penalty).value)
+    for part in modules:
+        trained = list(part._trained().values())
+        if not total.requires_grad or all(
+            g is None for g in torch.autograd.grad(total, trained, None, True, allow_unused=True)
+        ):
+            raise InputError(
+                f"The {type(part.module).__name__} of the control {part.name!r} has no effect on "
                 "the loss. Give ModuleControl the very module that the layer or the objective "
                 "uses, and not a copy, and do not detach its output."
             )
 
 
-def law_of(part: ModuleControl) -> nn.Module:
-    return vars(part)["_law"]
-
-
-def check_effects(control: Control, terms: Sequence[Any]) -> None:
-    """Refuses a module on which the misfit, the penalty and the constraints do not depend."""
-    for part in control.unknowns().values():
-        if isinstance(part, ModuleControl):
-            part._check_effect(terms)
-
-
-def layer_inputs(control: Control, values: Iterable[Tensor]) -> list[Tensor]:
-    """Those of the unknowns' values that the layer is called with."""
-    return [
-        v for v, part in zip(values, control.unknowns().values(), strict=True) if part._is_input
-    ]
-
-
 def call_with_weights(control: Control, function: Callable[..., Tensor], *given: Tensor) -> Tensor:
-    """`function(*inputs)`, while each unknown has its entry of `given` in place of its own value.
+    """`function(*given)`, while each unknown has its entry of `given` in place of its own value.
 
     `given` has a value for each unknown, and then the inputs of the experiments. The result must
     depend on the parameters through those alone, since only their gradients are exchanged.
     """
-    parts, state, holder = list(control.unknowns().values()), {}, nn.Module()
-    for i, (part, value) in enumerate(zip(parts, given, strict=False)):
-        if isinstance(part, ModuleControl):
-            holder.add_module(str(i), part.module)
-            trained = part._trained()
-            pieces = value.split([parameter.numel() for parameter in trained.values()])
-            for (key, parameter), piece in zip(trained.items(), pieces, strict=False):
-                state[f"{i}.{key}"] = piece.view(parameter.shape)
+    parts, stand_ins = list(control.unknowns().values()), {}
+    for part, value in zip(parts, given, strict=False):
+        stand_ins |= part._pieces(value) if isinstance(part, ModuleControl) else _guarded(part)
+    holder = nn.ModuleList(parts)
     vars(holder)["forward"] = function
-    inputs = (*layer_inputs(control, given[: len(parts)]), *given[len(parts) :])
+    state = {name: stand_ins[p] for name, p in holder.named_parameters() if p in stand_ins}
     try:
         for part, value in zip(parts, given, strict=False):
             vars(part)["value"] = value.clone
-            if value.grad_fn is not None:
-                value.grad_fn.metadata[_GIVEN] = True  # type: ignore[index]
-        result = torch.func.functional_call(holder, state, inputs)
+        return torch.func.functional_call(holder, state, given)
     finally:
         for part in parts:
             vars(part).pop("value", None)
-    tensors = result if isinstance(result, tuple) else [result]
-    reached = {leaf for tensor in tensors for leaf in leaves(tensor, _GIVEN)}
-    for part in parts:
-        if any(not reached.isdisjoint(g["params"]) for g in part.parameter_groups(False)):
-            raise UnsupportedError(
-                f"On several processes, `observe` and the layer can read the control {part.name!r} "
-                "only by its `value()`. Use that, or train in one process."
-            )
-    return result
+
+
+def _guarded(part: Control) -> dict[Tensor, Tensor]:
+    """Each trained parameter, with a view of it that refuses a gradient."""
+
+    def refuse(gradient: Tensor) -> None:
+        raise UnsupportedError(
+            f"On several processes, `observe` and the layer can read the control {part.name!r} "
+            "only by its `value()`. Use that, or train in one process."
+        )
+
+    views = {p: p.view_as(p) for group in part.parameter_groups(False) for p in group["params"]}
+    for view in views.values() if torch.is_grad_enabled() else ():
+        view.register_hook(refuse)
+    return views
 
 
 def _checked(samples: Any) -> tuple[Tensor, Tensor]:

@@ -4,27 +4,27 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
+from scipy.sparse import csr_matrix
 from torch import Tensor, nn
 
 from nncontrol._core import ranks
-from nncontrol._core.errors import InputError, UnsupportedError
-from nncontrol._core.space import as_points, as_tensor, component_count
+from nncontrol._core.errors import InputError
+from nncontrol._core.space import Space, as_points, as_tensor, component_count
 from nncontrol._mpi.rows import by_rows
-from nncontrol.controls._base import Control
-from nncontrol.controls._density import DensityControl
 from nncontrol.controls._field import FieldValues
-from nncontrol.controls._range import OutputMap, check_range
-from nncontrol.controls._support import Support
+from nncontrol.controls._range import BoundedControl, Entries, OutputMap
+from nncontrol.controls._support import Support, as_support
 from nncontrol.data import Measurements
-from nncontrol.networks import MLP, FourierFeatures, ResidualMLP, Siren
+from nncontrol.networks import MLP, FourierFeatures, ResidualMLP, Siren, call_pointwise
 
 Network = nn.Module | Callable[..., nn.Module]
 # These treat each point alone, so the ranks of a distributed run can share out the points.
 _POINTWISE = (MLP, FourierFeatures, ResidualMLP, Siren)
 
 
-class NeuralControl(Control):
+class NeuralControl(BoundedControl):
     """An unknown field, given by a network at the DoF coordinates. Its value is (space.dim,).
 
     The network sees coordinates scaled to [-1, 1], and its output is mapped smoothly into the
@@ -41,6 +41,11 @@ class NeuralControl(Control):
         samples: Measurements of the field itself, for the data-driven and mixed strategies.
             With a `sigma` they also join the regularisation.
         times: As for `FieldControl`. The network then sees the time as its last coordinate.
+
+    Examples:
+        >>> control = controls.NeuralControl([0, 0.5, 1], networks.Siren, lower=0)
+        >>> bool(control.at([0.25]) > 0)
+        True
     """
 
     support: Support
@@ -54,37 +59,33 @@ class NeuralControl(Control):
         space: Any,
         network: Network = MLP,
         *,
-        start: FieldValues | None = None,
-        lower: FieldValues | None = None,
-        upper: FieldValues | None = None,
+        start: FieldValues = None,
+        lower: FieldValues = None,
+        upper: FieldValues = None,
         log: bool = False,
-        truth: FieldValues | None = None,
+        truth: FieldValues = None,
         samples: Measurements | None = None,
         times: Any = None,
     ) -> None:
-        super().__init__()
-        self.support = support = (
-            space if isinstance(space, Support) else Support(space, times=times)
-        )
-        self.times, (nodes, components) = support.times, support.nodes()
-        given = {"start": start, "lower": lower, "upper": upper, "truth": truth}
-        entries = support.settings(given, log)
-        self._settings: dict[str, Any] = {**entries, "log": log, "samples": samples}
-        self._set_bounds()
-        self.truth = None if entries["truth"] is None else support.extend(entries["truth"])
+        support = as_support(space, times)
+        low, high, known = support.settings(lower, upper, truth, log)
+        super().__init__(None if start is None else support.entries(start, "start"), low, high, log)
+        self.support, self.times, self.truth, self.samples = support, support.times, known, samples
 
-        points, gdim = torch.from_numpy(nodes), support.points.shape[1]
-        low, high = points.amin(dim=0), points.amax(dim=0)
+        points, components = map(torch.from_numpy, support.nodes())
+        (first, last), gdim = points.aminmax(dim=0), support.points.shape[1]
         # A straight boundary has no extent across it, up to rounding.
-        flat = high - low <= 1e-10 * (high - low)[:gdim].max()
+        flat = last - first <= 1e-10 * (last - first)[:gdim].max()
         flat[gdim:] = False
-        self.register_buffer("_centre", (high + low) / 2, persistent=False)
-        self.register_buffer("_radius", torch.where(flat, 1, (high - low) / 2), persistent=False)
+        self.register_buffer("_centre", (last + first) / 2, persistent=False)
+        self.register_buffer("_radius", torch.where(flat, 1, (last - first) / 2), persistent=False)
         self.register_buffer("_inputs", (points - self._centre) / self._radius, persistent=False)
-        self.register_buffer("_components", torch.from_numpy(components), persistent=False)
+        self.register_buffer("_components", components, persistent=False)
         self._outputs = component_count(support.space)
-        same = getattr(support.space, "same_components", range(self._outputs))
-        self._same = torch.as_tensor(same)
+        self._same = torch.as_tensor(
+            getattr(support.space, "same_components", range(self._outputs))
+        )
+        self._set_bounds(low, high)
         self.network = build_network(network, points.shape[1], self._outputs)
 
     def value(self) -> Tensor:
@@ -103,61 +104,68 @@ class NeuralControl(Control):
             if (t := as_tensor(times).cpu()).shape not in ((), (len(x),)):
                 raise InputError(f"There are {len(x)} points, but {t.numel()} `times`.")
             x = torch.column_stack([x, t.expand(len(x))])
-        x = x.to(self._inputs.device)
         columns = [self._sample(x, torch.full((len(x),), c)) for c in range(self._outputs)]
         return columns[0] if self._outputs == 1 else torch.stack(columns, dim=-1)
 
-    def _set_bounds(self) -> None:
-        """Takes up the start and the bounds in `_settings`."""
-        support, log = self.support, self._settings["log"]
-        start, lower, upper = (
-            None if (x := self._settings[key]) is None else support.at_nodes(x)
-            for key in ("start", "lower", "upper")
-        )
-        check_range(start, lower, upper, log)
-        self._map = OutputMap(len(support.nodes()[0]), start, lower, upper, log)
+    def assign(self, source: Any) -> None:
+        if isinstance(source, NeuralControl) and copy_weights(source.network, self.network):
+            nodes = [torch.from_numpy(x) for x in source.support.nodes()]
+            if torch.allclose(self._sample(*nodes), source._sample(*nodes), 1e-9, 0):
+                return  # The weights mean the same here as there.
+        super().assign(source)
+
+    def trained_networks(self) -> list[nn.Module]:
+        return [self.network]
+
+    def field_at(self, space: Space, points: np.ndarray, in_time: Any = None) -> np.ndarray:
+        # On a moved mesh the field has moved with the DoFs, and off its DoFs it is no network.
+        if space is not self.support.space or self.support.dofs is not None:
+            return super().field_at(space, points, in_time)
+        if self.times is None:
+            return self.at(points).numpy(force=True)
+        if in_time is None:
+            return torch.stack([self.at(points, t) for t in self.times]).numpy(force=True)
+        ends = in_time.tocoo()  # Between the levels, nothing has trained it.
+        weights = csr_matrix((ends.data, (ends.row, np.arange(ends.nnz))), (len(points), ends.nnz))
+        return weights @ self.at(points[ends.row], self.times[ends.col]).numpy(force=True)
+
+    def _set_bounds(self, lower: Entries, upper: Entries) -> None:
+        super()._set_bounds(lower, upper)
+        ranges = (x if x is None else self.support.at_nodes(x) for x in (self._start, lower, upper))
+        self._map = OutputMap(len(self._inputs), *ranges, log=self._log_scale)
 
     def _sample(self, points: Tensor, components: Tensor) -> Tensor:
         """One component of the field at each point."""
         components = self._same[components.cpu()]
-        output = self._output((points.to(self._centre) - self._centre) / self._radius, components)
+        inputs = (points.to(self._centre) - self._centre) / self._radius
         if self._map.uniform:
-            return self._map(output, 0)
+            return self._map(self._output(inputs, components), 0)
         # Bounds and starts are known at the DoFs only: a point takes those of its nearest.
         from scipy.spatial import KDTree
 
         # Space and time have different units, and are compared on the network's scale.
-        scale = self._radius.cpu() if self.times is not None else 1.0
-        apart = 10 * float((self._radius.cpu() / scale).norm())
+        scale = self._radius.cpu() ** (self.times is None)
         dofs, wanted = (
-            torch.column_stack([x.cpu() / scale, apart * c.cpu()]).numpy()
-            for x, c in [
-                (torch.from_numpy(self.support.nodes()[0]), self._components),
-                (points, components),
-            ]
+            torch.column_stack([x.cpu() * scale, 10 * scale.norm() * c.cpu()]).numpy()
+            for x, c in [(self._inputs, self._components), (inputs, components)]
         )
-        return self._map(output, torch.from_numpy(KDTree(dofs).query(wanted)[1]))
+        nearest = torch.from_numpy(KDTree(dofs).query(wanted)[1])
+        return self._map(self._output(inputs, components), nearest)
 
     def _output(self, inputs: Tensor, components: Tensor) -> Tensor:
         shared = ranks.world is not None and type(self.network) in _POINTWISE
-        output = by_rows(self.network, inputs) if shared else self.network(inputs)
+        output = (by_rows if shared else call_pointwise)(self.network, inputs)
         if self._outputs == 1:
             return output.reshape(-1)
         return output.gather(1, components[:, None].to(output.device))[:, 0]
 
 
-def as_network(field: Control, network: Network) -> Control:
-    """A network in the place of a field control, with the same start, bounds and samples."""
-    if isinstance(field, DensityControl):  # It stays, since phases may know it by name.
-        field.field = as_network(field.field, network)
-        return field
-    if field.entry_prior is not None:
-        raise UnsupportedError(
-            f"{field.name} has a prior, which is a density of its DoF values and not of a "
-            "network's weights. Leave out either the prior or the network."
-        )
-    settings: Any = field._settings
-    return NeuralControl(field.support, network, **settings)
+def copy_weights(source: nn.Module, target: nn.Module) -> bool:
+    """Does so, and says so, if they fit."""
+    shapes = [{k: v.shape for k, v in module.named_parameters()} for module in (source, target)]
+    if alike := type(source) is type(target) and shapes[0] == shapes[1]:
+        target.load_state_dict(source.state_dict())
+    return alike
 
 
 def build_network(network: Network, inputs: int, outputs: int) -> nn.Module:

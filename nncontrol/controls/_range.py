@@ -7,33 +7,52 @@ from torch import Tensor, nn
 from torch.nn.functional import softplus
 
 from nncontrol._core.errors import InputError
+from nncontrol.controls._base import Control
 
 # A network cannot start on a bound, where its gradient vanishes: it starts this far inside.
 _MARGIN = 1e-3
 _SOFTPLUS_IS_ONE = math.log(math.e - 1)
 
-
-def check_range(
-    start: Tensor | None, lower: Tensor | None, upper: Tensor | None, log: bool
-) -> None:
-    if start is not None and not start.isfinite().all():
-        raise InputError("`start` holds NaN or infinity.")
-    if any(bound is not None and bound.isnan().any() for bound in (lower, upper)):
-        raise InputError("A bound is NaN. Use None or infinity for no bound.")
-    for low, high, fault in [
-        (lower, upper, "`lower` is above `upper`"),
-        (lower, start, "`start` is below `lower`"),
-        (start, upper, "`start` is above `upper`"),
-    ]:
-        if low is not None and high is not None and (low > high).any():
-            i = int((low > high).reshape(-1).nonzero()[0])
-            pair = f"{low.reshape(-1)[i]:g} > {high.reshape(-1)[i]:g}"
-            raise InputError(f"{fault} at entry {i} ({pair}).")
-    if log and any(given is not None and (given <= 0).any() for given in (start, upper)):
-        raise InputError("On a log scale, `start` and `upper` must be positive.")
+Entries = Tensor | None
 
 
-def logarithm(bound: Tensor | None) -> Tensor | None:
+class BoundedControl(Control):
+    """A control whose entries have a start and bounds, and may be on a log scale."""
+
+    lower: Entries
+    upper: Entries
+
+    def __init__(self, start: Entries, lower: Entries, upper: Entries, log: bool) -> None:
+        super().__init__()
+        if start is not None and not start.isfinite().all():
+            raise InputError("`start` holds NaN or infinity.")
+        if any(bound is not None and bound.isnan().any() for bound in (lower, upper)):
+            raise InputError("A bound is NaN. Use None or infinity for no bound.")
+        for low, high, fault in [
+            (lower, upper, "`lower` is above `upper`"),
+            (lower, start, "`start` is below `lower`"),
+            (start, upper, "`start` is above `upper`"),
+        ]:
+            if low is not None and high is not None and (low > high).any():
+                i = int((low > high).ravel().nonzero()[0])
+                raise InputError(
+                    f"{fault} at entry {i} ({low.ravel()[i]:g} > {high.ravel()[i]:g})."
+                )
+        if log and any(given is not None and (given <= 0).any() for given in (start, upper)):
+            raise InputError("On a log scale, `start` and `upper` must be positive.")
+        self._start, self._log_scale = start, log
+        self.register_buffer("lower", lower, persistent=False)
+        self.register_buffer("upper", upper, persistent=False)
+
+    def limits(self) -> tuple[Tensor | float, Tensor | float]:
+        lower = (0.0 if self._log_scale else -math.inf) if self.lower is None else self.lower
+        return lower, math.inf if self.upper is None else self.upper
+
+    def _set_bounds(self, lower: Entries, upper: Entries) -> None:
+        self.lower, self.upper = lower, upper
+
+
+def logarithm(bound: Entries) -> Entries:
     """A bound on the log scale; zero or less is no bound there."""
     return None if bound is None else bound.clamp(min=0).log()
 
@@ -45,59 +64,35 @@ class OutputMap(nn.Module):
     the scale, so that a network of unit size can learn values of 1e-6 or 1e6.
     """
 
-    offset: Tensor
-    scale: Tensor
-    shift: Tensor
-    bounds: Tensor
+    table: Tensor  # (4, count): the offset, the scale, the shift and the number of bounds.
 
-    def __init__(
-        self,
-        count: int,
-        start: Tensor | None,
-        lower: Tensor | None,
-        upper: Tensor | None,
-        log: bool,
-    ) -> None:
+    def __init__(self, count: int, start: Entries, low: Entries, high: Entries, log: bool) -> None:
         super().__init__()
-        self.log = log
         if log:
-            start, lower, upper = map(logarithm, (start, lower, upper))
+            start, low, high = map(logarithm, (start, low, high))
         ones = torch.ones(count, dtype=torch.float64)
-        low = -math.inf * ones if lower is None else lower
-        high = math.inf * ones if upper is None else upper
-        bounds = low.isfinite().long() + high.isfinite().long()
-        edge = torch.where(low.isfinite(), low, high)
-        sign = torch.where(low.isfinite(), ones, -ones)
-        if start is None:
-            centre, size, gap, shifts = 0 * ones, ones, ones, (0 * ones, 0 * ones)
-        else:
+        low = -math.inf * ones if low is None else low
+        high = math.inf * ones if high is None else high
+        edge, sign = low.where(low.isfinite(), high), ones.where(low.isfinite(), -1)
+        centre, size, gap, shifts = 0 * ones, ones, ones, (0 * ones, 0 * ones)
+        if start is not None:
             centre, gap = start, (start - edge).abs()
             size = ones if log or not start.any() else start.abs().max() * ones
             share = (gap / (high - low)).nan_to_num(0.5)
-            share = torch.where(share > 0, share, _MARGIN)
-            share = torch.where(share < 1, share, 1 - _MARGIN)
-            shifts = (
-                torch.where(gap > 0, _SOFTPLUS_IS_ONE * ones, math.log(_MARGIN)),
-                share.logit(),
-            )
-            gap = torch.where(gap > 0, gap, ones)
-        for name, choices in {
-            "offset": (centre, edge, low),
-            "scale": (size, sign * gap, high - low),
-            "shift": (0 * ones, *shifts),
-            "bounds": (bounds,) * 3,
-        }.items():
-            chosen = torch.stack(choices).gather(0, bounds[None])[0]
-            self.register_buffer(name, chosen, persistent=False)
-        self._kinds = bounds.unique().tolist()
-        self.uniform = all(bool((b == b[0]).all()) for b in self.buffers())
+            share = share.where(share > 0, _MARGIN).where(share < 1, 1 - _MARGIN)
+            shifts = (_SOFTPLUS_IS_ONE * ones).where(gap > 0, math.log(_MARGIN)), share.logit()
+            gap = gap.where(gap > 0, 1)
+        affine = torch.stack([centre, size, 0 * ones, 0 * ones])
+        one_sided = torch.stack([edge, sign * gap, shifts[0], ones])
+        two_sided = torch.stack([low, high - low, shifts[1], 2 * ones])
+        table = two_sided.where(low.isfinite() & high.isfinite(), one_sided)
+        self.register_buffer("table", table.where(edge.isfinite(), affine), persistent=False)
+        self.log, self._kinds = log, self.table[3].unique().long().tolist()
+        self.uniform = bool((self.table == self.table[:, :1]).all())
 
-    def forward(self, output: Tensor, entries: Tensor | slice | int | None = None) -> Tensor:
-        """Maps (n,) outputs with the settings of `entries`, or of all entries."""
-        offset, scale, shift, bounds = (
-            buffer if entries is None else buffer[entries]
-            for buffer in (self.offset, self.scale, self.shift, self.bounds)
-        )
+    def forward(self, output: Tensor, entries: Tensor | slice | int = slice(None)) -> Tensor:
+        """Maps (n,) outputs with the settings of `entries`."""
+        offset, scale, shift, bounds = self.table[:, entries]
         output = output + shift
         curves = [(torch.positive, softplus, torch.sigmoid)[kind](output) for kind in self._kinds]
         unit = curves[0]

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from nncontrol import sparse
-from nncontrol._core.errors import InputError, SolveError
+from nncontrol._core.errors import InputError, SolveError, UnsupportedError
+from nncontrol._core.product import SparseProduct
 from nncontrol.controls._base import Control
 
 # Steps shrink as they near the limit of quality, and never quite reach it.
@@ -35,7 +36,14 @@ class ShapeControl(Control):
 
     Attributes:
         facets: The indices of the facets that move.
+
+    Examples:
+        >>> shape = controls.ShapeControl(fem.Mesh.interval(0, 1, 4), "right")
+        >>> shape.moves([[0.0], [1.0]]).tolist()
+        [False, True]
     """
+
+    is_shape = True
 
     def __init__(
         self, mesh: Any, where: Any, *, fixed: Any = None, min_quality: float | None = None
@@ -44,7 +52,7 @@ class ShapeControl(Control):
         if not hasattr(mesh, "deformation"):
             raise InputError(f"A `ShapeControl` needs a `fem.Mesh`, not a {type(mesh).__name__}.")
         self.mesh, self._body = mesh, mesh.deformation(where, fixed)
-        self.facets = self._body.facets
+        self.facets, self._first = self._body.facets, torch.tensor(mesh.points)
         worst = float(mesh.quality().min())
         self.min_quality = worst / 10 if min_quality is None else min_quality
         if not 0 < self.min_quality * _AT_THE_LIMIT < worst:
@@ -82,11 +90,29 @@ class ShapeControl(Control):
         """(n,) whether the mesh can move at these (n, gdim) points."""
         return self._body.carries(points)
 
+    def place_in(self, layer: Any) -> int | None:
+        return next(
+            (i for i, s in enumerate(getattr(layer, "arguments", ())) if s is self.mesh), None
+        )
+
+    def parameter_groups(self, with_metric: bool) -> list[dict[str, Any]]:
+        metric = self._body.stiffness if with_metric else None
+        return [{**group, "metric": metric} for group in super().parameter_groups(with_metric)]
+
+    def _interpolated(self, source: Control) -> Tensor:
+        if not (isinstance(source, ShapeControl) and torch.equal(source._first, self._first)):
+            raise UnsupportedError(
+                f"The shape `{self.name}` can take over only from one on the same mesh. Make the "
+                "new mesh from the other's `moved_mesh()`, and give its control another name."
+            )
+        return source.value()
+
+    def _set_entries(self, entries: Tensor) -> None:
+        self.parameter.copy_((entries - self._first)[self._body.movable] / self._body.size)
+
     def _points(self) -> Tensor:
         shift = self._body.size * self._extension(self.parameter.cpu())
-        points = torch.tensor(self.mesh.points).index_add(
-            0, torch.tensor(self._body.movable), shift
-        )
+        points = self._first.index_add(0, torch.tensor(self._body.movable), shift)
         return points.to(self.parameter.device)
 
     def _quality(self, points: Tensor | None = None) -> float:
@@ -105,10 +131,6 @@ class ShapeControl(Control):
         gaps = np.abs(crossed - self._points().numpy(force=True))[boundary.nodes].max(axis=1)
         return where if (gaps < _TOUCHING * boundary.depths).all() else None
 
-    def parameter_groups(self, with_metric: bool) -> list[dict[str, Any]]:
-        metric = self._body.stiffness if with_metric else None
-        return [{**group, "metric": metric} for group in super().parameter_groups(with_metric)]
-
 
 class _Extension:
     """Takes (m, gdim) displacements to those of least energy with the same normal parts."""
@@ -119,29 +141,30 @@ class _Extension:
         inner = scipy.sparse.identity(stiffness.shape[0] - count * dim)
         outer = scipy.sparse.bsr_matrix((frames, np.arange(count), np.arange(count + 1)))
         turn = scipy.sparse.block_diag([outer, inner], "csr")
-        given = np.zeros(stiffness.shape[0], bool)
-        given[: count * dim : dim] = True
-        rows = (turn @ stiffness @ turn.T).tocsr()[~given]
-        self._frames, self._free = torch.from_numpy(frames), rows.shape[0]
-        self._order = torch.from_numpy(np.argsort(np.argsort(~given, kind="stable")))
-        self._load = _entries(-rows[:, given])
-        if self._free:
-            i, j, values = _entries((rows[:, ~given] + rows[:, ~given].T) / 2)
-            matrix = torch.sparse_coo_tensor(torch.stack([i, j]), values, check_invariants=True)
-            self._factors = sparse.factorize(matrix)
+        given = np.isin(np.arange(stiffness.shape[0]), np.arange(count) * dim)
+        normal, free = turn[given], turn[~given]
+        kept = (normal.T @ normal).tocsr()
+        self._kept, self._load, self._free = (
+            (matrix.tocsr(), matrix.T.tocsr())
+            for matrix in (kept, -free @ stiffness @ kept, free.T)
+        )
+        reduced = free @ stiffness @ free.T
+        self._factors = factorized((reduced + reduced.T) / 2) if free.shape[0] else None
 
     def __call__(self, displacements: Tensor) -> Tensor:
-        (i, j, values), frames = self._load, self._frames
-        normal = (displacements[: len(frames)] * frames[:, 0]).sum(1)
-        rest = normal.new_zeros(self._free).index_add(0, i, values * normal.index_select(0, j))
-        rest = self._factors.solve(rest) if self._free else rest
-        local = torch.cat([normal, rest]).index_select(0, self._order).view(displacements.shape)
-        return torch.cat([(local[: len(frames), :, None] * frames).sum(1), local[len(frames) :]])
+        shift = SparseProduct.apply(flat := displacements.ravel(), *self._kept)
+        if self._factors is not None:
+            rest = self._factors.solve(SparseProduct.apply(flat, *self._load))
+            shift = shift + SparseProduct.apply(rest, *self._free)
+        return shift.view(displacements.shape)
 
 
-def _entries(matrix: Any) -> tuple[Tensor, Tensor, Tensor]:
+def factorized(matrix: Any, backend: str = "auto") -> sparse.Factorization:
+    """The factors of a SciPy matrix."""
     coo = matrix.tocoo()
-    return torch.tensor(coo.row).long(), torch.tensor(coo.col).long(), torch.tensor(coo.data)
+    indices = np.array([coo.row, coo.col], dtype=np.int64)
+    tensor = torch.sparse_coo_tensor(indices, coo.data, coo.shape, check_invariants=True)
+    return sparse.factorize(tensor, backend=backend)
 
 
 def shapes_of(control: Control) -> dict[str, ShapeControl]:

@@ -1,16 +1,18 @@
-"""Where a field control lives: its space, and the DoFs of it that are unknown."""
+"""Where and when a control lives: its space, the DoFs of it that are unknown, and its times."""
 
 import inspect
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 import torch
 from torch import Tensor
 
 from nncontrol._core.errors import InputError, UnsupportedError
 from nncontrol._core.product import SparseProduct
-from nncontrol._core.space import Nodes, as_tensor, component_count
-from nncontrol.controls._times import as_times, metric_in_time
+from nncontrol._core.space import Nodes, Space, as_tensor, component_count
+from nncontrol.controls._points import moved_inside
 from nncontrol.data import as_space
 
 
@@ -25,26 +27,20 @@ class Support:
     """
 
     def __init__(
-        self,
-        space: Any,
-        dofs: Any = None,
-        rest: Tensor | None = None,
-        where: Any = None,
-        times: Any = None,
+        self, space: Any, dofs: Any = None, rest: Any = None, where: Any = None, times: Any = None
     ) -> None:
-        self.space = as_space(space)
+        self.space = space = as_space(space)
         self.dofs = None if dofs is None else torch.tensor(np.asarray(dofs), dtype=torch.long)
-        self.rest = torch.zeros(self.space.dim, dtype=torch.float64) if rest is None else rest
+        self.rest = torch.zeros(space.dim, dtype=torch.float64) if rest is None else rest
         self.where, self.times = where, as_times(times)
         self.sampled: list[str] = []  # The lasting settings that were given as functions of points.
-        chosen = slice(None) if dofs is None else np.asarray(dofs)
-        self.points = np.array(self.space.dof_coordinates[chosen])
-        self.components = np.array(self.space.dof_components[chosen], dtype=np.int64)
+        chosen = np.arange(space.dim) if dofs is None else np.asarray(dofs)
+        self.points = space.dof_coordinates[chosen]
+        self.components = space.dof_components[chosen].astype(np.int64)
         self.nodal = bool((self.components >= 0).all())
         self._nodes = self.points, self.components
         if not self.nodal:
-            own: Any = self.space
-            points, components, matrix = own.samples(np.arange(own.dim)[chosen])
+            points, components, matrix = space.samples(chosen)
             self._nodes, self._sums = (points, components), (matrix, matrix.T.tocsr())
 
     def nodes(self) -> tuple[Any, Any]:
@@ -65,10 +61,37 @@ class Support:
         """The other way."""
         if self.nodal:
             return entries.reshape(-1)
-        (points, components), count = self._nodes, component_count(self.space)
-        distinct, which = np.unique(points, axis=0, return_inverse=True)
-        matrix = self.space.evaluation_matrix(distinct)[which.ravel() * count + components]
+        points, rows = self._distinct_nodes()
+        matrix = self.space.evaluation_matrix(points)[rows]
         return SparseProduct.apply(self.extend(entries), matrix, matrix.T).reshape(-1)
+
+    def interpolate(self, other: Space, field_at: Callable[..., np.ndarray]) -> Tensor:
+        """(..., len(points)) entries from a field on another space, constant beyond its mesh."""
+        sizes = [(component_count(s), s.dof_coordinates.shape[1]) for s in (other, self.space)]
+        if sizes[0] != sizes[1]:
+            kinds = (f"{count} component(s) in {dimension}D" for count, dimension in sizes)
+            raise InputError("A field of {} cannot give its values to one of {}.".format(*kinds))
+        points, rows = self._distinct_nodes()
+        values = torch.from_numpy(field_at(other, moved_inside(other, points)[0]))
+        values = (values.flatten(-2) if sizes[0][0] > 1 else values)[..., rows]
+        return self.from_nodes(values.reshape(-1)).reshape(*values.shape[:-1], -1)
+
+    def _distinct_nodes(self) -> tuple[np.ndarray, np.ndarray]:
+        """The nodes' points without repeats, and each node's row in their evaluation matrix."""
+        points, which = np.unique(self._nodes[0], axis=0, return_inverse=True)
+        return points, which.ravel() * component_count(self.space) + self._nodes[1]
+
+    def has_space_of(self, other: "Support") -> bool:
+        """Whether their values mean the same, as in two spaces that were made alike."""
+        own, theirs = ((s.space.dof_coordinates, s.space.dof_components) for s in (self, other))
+        return all(map(np.array_equal, own, theirs))
+
+    def has_cells(self) -> bool:
+        """Whether there are values between the points: not for bare ones on a line in a plane."""
+        if not isinstance(self.space, Nodes):
+            return True
+        points = self.space.dof_coordinates
+        return np.linalg.matrix_rank(points - points[0]) == points.shape[1] <= 3
 
     def need_values(self, what: str) -> None:
         if not self.nodal:
@@ -78,19 +101,14 @@ class Support:
                 "or DG space: forms can mix those with any other."
             )
 
-    def settings(self, given: dict[str, Any], log: bool) -> dict[str, Any]:
-        """The `entries` of a control's start, bounds and truth."""
-        if log or given["lower"] is not None or given["upper"] is not None:
+    def settings(self, lower: Any, upper: Any, truth: Any, log: bool) -> tuple[Any, Any, Any]:
+        """The `entries` of a control's bounds, and the whole of its truth. Each may be None."""
+        if log or lower is not None or upper is not None:
             self.need_values("A control with bounds or `log`")
-        self.sampled += [key for key in ("lower", "upper", "truth") if callable(given[key])]
-        return {key: self.entries(values, key) for key, values in given.items()}
-
-    def has_cells(self) -> bool:
-        """Whether there are values between the points: not for bare ones on a line in a plane."""
-        if not isinstance(self.space, Nodes):
-            return True
-        points = self.space.dof_coordinates
-        return np.linalg.matrix_rank(points - points[0]) == points.shape[1] <= 3
+        given = {"lower": lower, "upper": upper, "truth": truth}
+        self.sampled += [key for key, x in given.items() if callable(x)]
+        lower, upper, truth = (x if x is None else self.entries(x, k) for k, x in given.items())
+        return lower, upper, None if truth is None else self.extend(truth)
 
     def extend(self, entries: Tensor) -> Tensor:
         """(len(points),) to (space.dim,), at each time."""
@@ -105,44 +123,38 @@ class Support:
         """(..., space.dim) to (..., len(points))."""
         return field if self.dofs is None else field[..., self.dofs]
 
-    def entries(self, given: Any, what: str) -> Tensor | None:
+    def entries(self, given: Any, what: str) -> Tensor:
         """A number, a function of points, or values for these or all DoFs, as (len(points),).
 
         With times that is (len(times), len(points)), and may also come from a row for each time or
         a function of points and a time.
         """
-        if given is None:
-            return None
         if self.times is None:
             return self._at_one_time(given, what)
+        rows = [given]
         if callable(given) and _needs_two_arguments(given):
             rows = [lambda x, t=t: given(x, t) for t in self.times.tolist()]
-        elif not callable(given) and self._has_time_axis(given := as_tensor(given)):
-            rows = list(given)
-        else:
-            rows = [given]
+        elif not callable(given) and (values := as_tensor(given)).ndim > 1:
+            count = component_count(self.space)
+            by_component = count > 1 and values.shape == (len(self.points), count)
+            rows = list(values) if len(values) == len(self.times) and not by_component else rows
         table = torch.stack([self._at_one_time(row, what) for row in rows])
         return table.expand(len(self.times), -1).clone()
 
-    def _has_time_axis(self, values: Tensor) -> bool:
-        by_point = len(self.points), component_count(self.space)
-        timed = values.ndim > 1 and len(values) == len(self.times)  # type: ignore[arg-type]
-        return timed and (values.shape != by_point or by_point[1] == 1)
-
     def _at_one_time(self, given: Any, what: str) -> Tensor:
-        count, components = len(self.points), component_count(self.space)
+        space: Any = self.space
+        count, components = len(self.points), component_count(space)
         if not self.nodal and (callable(given) or as_tensor(given).numel() in (1, components)):
-            space: Any = self.space
             field = given if callable(given) else as_tensor(given).squeeze()
             return self.restrict(space.interpolate(field))
-        values = as_tensor(given(self.points) if callable(given) else given)
+        values = as_tensor(given(self.points) if callable(given) else given).cpu()
         if values.numel() == 1:
             return values.reshape(()).expand(count).clone()
         if values.shape == (count, components) and self.nodal:
             return values[np.arange(count), self.components]
         if values.shape == (count,):
             return values
-        if values.shape == (self.space.dim,):
+        if values.shape == (space.dim,):
             return self.restrict(values)
         if values.shape == (components,):
             return values[self.components]
@@ -155,11 +167,33 @@ class Support:
 
     def metric(self) -> Any:
         """The Gram matrix of the L² inner product, or None for bare points at one time."""
-        if hasattr(self.space, "mass_matrix"):
-            mass = self.space.mass_matrix(self.where)
-            mass = mass if self.dofs is None else mass[self.dofs.numpy()][:, self.dofs.numpy()]
-            return mass if self.times is None else metric_in_time(self.times, mass)
-        return None if self.times is None else metric_in_time(self.times, len(self.points))
+        if not hasattr(self.space, "mass_matrix"):
+            return None if self.times is None else metric_in_time(self.times, len(self.points))
+        mass = self.space.mass_matrix(self.where)
+        mass = mass if self.dofs is None else mass[self.dofs.numpy()][:, self.dofs.numpy()]
+        return mass if self.times is None else metric_in_time(self.times, mass)
+
+
+def as_support(space: Any, times: Any) -> Support:
+    return space if isinstance(space, Support) else Support(space, times=times)
+
+
+def as_times(times: Any) -> np.ndarray | None:
+    if times is None:
+        return None
+    levels = as_tensor(times).cpu().numpy()
+    rising = levels.ndim == 1 and np.isfinite(levels).all() and (np.diff(levels) > 0).all()
+    if not rising or len(levels) < 2:
+        raise InputError("`times` must be two or more increasing numbers, those of the stepper.")
+    return levels
+
+
+def metric_in_time(times: np.ndarray, at_one_time: Any) -> Any:
+    """A Gram matrix, or the identity of that size, integrated over time by the trapezoidal rule."""
+    if isinstance(at_one_time, int):
+        at_one_time = scipy.sparse.identity(at_one_time)
+    weights = np.convolve(np.diff(times), [0.5, 0.5])
+    return scipy.sparse.kron(scipy.sparse.diags(weights), at_one_time, "csr")
 
 
 def _needs_two_arguments(function: Any) -> bool:

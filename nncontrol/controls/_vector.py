@@ -1,10 +1,8 @@
 """Controls whose entries are the parameters themselves."""
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from numpy.typing import ArrayLike
@@ -12,17 +10,15 @@ from torch import Tensor, nn
 
 from nncontrol._core.errors import InputError
 from nncontrol._core.space import as_tensor
-from nncontrol.controls._base import Control
-from nncontrol.controls._range import check_range, logarithm
-from nncontrol.controls._times import as_times, metric_in_time
-
-if TYPE_CHECKING:
-    from nncontrol.priors import Prior
+from nncontrol.controls._base import broadcast
+from nncontrol.controls._range import BoundedControl, logarithm
+from nncontrol.controls._support import Support, as_times, metric_in_time
+from nncontrol.priors import Prior
 
 Numbers = ArrayLike | Tensor | Callable[[float], Any]
 
 
-class VectorControl(Control):
+class VectorControl(BoundedControl):
     """An array of unknown numbers, of any shape.
 
     Args:
@@ -36,10 +32,11 @@ class VectorControl(Control):
             `truth` may be functions of t, and `names` has a name for each amplitude.
         prior: A `priors.Gaussian` of the values themselves, with `log` too. Its penalty joins the
             regularisation.
-    """
 
-    lower: Tensor | None
-    upper: Tensor | None
+    Examples:
+        >>> controls.VectorControl(lambda t: [t, 1], lower=0, times=[0, 2]).value().tolist()
+        [[0.0, 1.0], [2.0, 1.0]]
+    """
 
     def __init__(
         self,
@@ -53,28 +50,26 @@ class VectorControl(Control):
         times: Any = None,
         prior: Prior | None = None,
     ) -> None:
-        super().__init__()
-        self.times = levels = as_times(times)
-        first = as_tensor(start if levels is None else _tabulated(start, levels))
-        if levels is not None:
-            if first.shape[:1] != levels.shape:
-                first = first.expand(len(levels), *first.shape).clone()
-            lower, upper, truth = (_tabulated(x, levels, first.ndim) for x in (lower, upper, truth))
-        low, high = _like(first, lower, "lower"), _like(first, upper, "upper")
-        check_range(first, low, high, log)
+        times = as_times(times)
+        first = _tabulated(start, times)
+        if times is not None and first.shape[:1] != times.shape:
+            first = first.expand(len(times), *first.shape)
+        low, high, known = (
+            None
+            if given is None
+            else broadcast(_tabulated(given, times, first.ndim), first.shape, k)
+            for k, given in [("lower", lower), ("upper", upper), ("truth", truth)]
+        )
+        super().__init__(first, low, high, log)
         if names is not None:
-            names = [str(name) for name in names]
-            if len(names) != (size := (first if levels is None else first[0]).numel()):
-                raise InputError(f"There are {len(names)} names for {size} entries.")
-            for name, count in Counter(names).items():
+            self.names = [str(name) for name in names]
+            if len(self.names) != (size := (first if times is None else first[0]).numel()):
+                raise InputError(f"There are {len(self.names)} names for {size} entries.")
+            for name, count in Counter(self.names).items():
                 if count > 1:
                     raise InputError(f"{count} entries are named {name!r}. Give each its own name.")
-        self.parameter = nn.Parameter(first.log() if log else first)
-        self.register_buffer("lower", low, persistent=False)
-        self.register_buffer("upper", high, persistent=False)
-        self.truth = _like(first, truth, "truth")
-        self.logarithmic, self.names = log, names
-        self.prior = prior
+        self.parameter = nn.Parameter((first.log() if log else first.clone()).contiguous())
+        self.times, self.truth, self.logarithmic, self.prior = times, known, log, prior
 
     @property
     def prior(self) -> Prior | None:
@@ -83,85 +78,82 @@ class VectorControl(Control):
 
     @prior.setter
     def prior(self, prior: Prior | None) -> None:
-        self.entry_prior = fit_prior(prior, self.parameter.shape, self.support)
-        if self.entry_prior is not None:
+        self.entry_prior = self._prior_metric = fit_prior(prior, self.parameter.shape, self.support)
+        if self.entry_prior is not None and self.logarithmic:
             # In a logarithm the prior's curvature changes with the values. The start's will do.
-            start = self.parameter.detach().exp()
-            self._metric = self.entry_prior.divided(start) if self.logarithmic else self.entry_prior
+            self._prior_metric = self.entry_prior.divided(self.parameter.detach().exp())
 
     def value(self) -> Tensor:
-        return self.parameter.exp() if self.logarithmic else self.parameter
+        entries = self.parameter.exp() if self.logarithmic else self.parameter
+        return entries if self.support is None else self.support.extend(entries)
 
-    def _entry_names(self, count: int) -> Sequence[str]:
-        return self.names if self.names and self.times is None else super()._entry_names(count)
+    def assign(self, source: Any) -> None:
+        if self.support is None and not isinstance(source, nn.Module):
+            source = _tabulated(source, self.times, self.parameter.ndim)
+        super().assign(source)
+
+    @property
+    def is_direct(self) -> bool:
+        return type(self).value is VectorControl.value
 
     def parameter_groups(self, with_metric: bool) -> list[dict[str, Any]]:
         lower, upper = self.lower, self.upper
         if self.logarithmic:
             lower, upper = logarithm(lower), logarithm(upper)
-        groups = super().parameter_groups(with_metric)
         extra = {"lower": lower, "upper": upper}
-        metric: Any = self._metric if self.entry_prior is not None and with_metric else None
-        if metric is None and with_metric:
-            metric = self._plain_metric()
-        return [group | extra | ({} if metric is None else {"metric": metric}) for group in groups]
+        if with_metric and (metric := self._metric()) is not None:
+            extra["metric"] = metric
+        return [group | extra for group in super().parameter_groups(with_metric)]
 
-    def _plain_metric(self) -> Any:
-        if self.times is None:
-            return None
-        return metric_in_time(self.times, self.parameter[0].numel())
+    def _metric(self) -> Any:
+        if self._prior_metric is not None:
+            return self._prior_metric
+        if self.support is not None:
+            return self.support.metric()
+        return None if self.times is None else metric_in_time(self.times, self.parameter[0].numel())
+
+    def _set_entries(self, entries: Tensor) -> None:
+        if not self.is_direct:
+            super()._set_entries(entries)
+        elif self.logarithmic:  # Zero has no logarithm, so such entries stay as they are.
+            self.parameter.copy_(entries.log().where(entries > 0, self.parameter.cpu()))
+        else:
+            self.parameter.copy_(entries)
 
 
 class ScalarControl(VectorControl):
-    """One unknown number; its value has shape (), or (len(times),). See `VectorControl`."""
+    """One unknown number; its value has shape (), or (len(times),). See `VectorControl`.
 
-    def __init__(
-        self,
-        start: Numbers,
-        *,
-        lower: Numbers | None = None,
-        upper: Numbers | None = None,
-        log: bool = False,
-        truth: Numbers | None = None,
-        times: Any = None,
-        prior: Prior | None = None,
-    ) -> None:
+    Examples:
+        >>> controls.ScalarControl(1.0, log=True).parameter.item()
+        0.0
+    """
+
+    def __init__(self, start: Numbers, *, times: Any = None, **settings: Any) -> None:
         levels = as_times(times)
-        first = as_tensor(start if levels is None else _tabulated(start, levels))
+        first = _tabulated(start, levels)
         if first.numel() == 1:
             first = first.reshape(())
         elif levels is None:
             raise InputError(f"`start` has {first.numel()} entries: use a `VectorControl`.")
         elif first.shape != levels.shape:
             raise InputError(f"`start` has shape {tuple(first.shape)} for {len(levels)} `times`.")
-        super().__init__(
-            first, lower=lower, upper=upper, log=log, truth=truth, times=times, prior=prior
-        )
+        super().__init__(first, times=times, **settings)
 
 
-def fit_prior(prior: Prior | None, shape: torch.Size, support: Any) -> Prior | None:
-    if prior is not None and not hasattr(prior, "for_control"):
+def fit_prior(prior: Prior | None, shape: torch.Size, support: Support | None) -> Prior | None:
+    if prior is None:
+        return None
+    if not isinstance(prior, Prior):
         raise InputError(f"`prior` must be a priors.Matern or priors.Gaussian, not {prior!r:.60}.")
-    if prior is not None and support is not None:
+    if support is not None:
         support.need_values("A control with a prior")
-    return None if prior is None else prior.for_control(shape, support)
+    return prior.for_control(shape, support)
 
 
-def _tabulated(given: Any, times: Any, ndim: int = 1) -> Any:
-    """A function of t at `times`. If it gives one number, that is for every amplitude."""
-    if not callable(given):
-        return given
+def _tabulated(given: Any, times: Any, ndim: int = 1) -> Tensor:
+    """Numbers, or a function of t at `times`. If that gives one, it is for every amplitude."""
+    if times is None or not callable(given):
+        return as_tensor(given)
     table = torch.stack([as_tensor(given(t)) for t in times.tolist()])
     return table if table.ndim > 1 else table.reshape(-1, *[1] * (ndim - 1))
-
-
-def _like(start: Tensor, given: Numbers | None, what: str) -> Tensor | None:
-    if given is None:
-        return None
-    values = as_tensor(given)
-    try:
-        return torch.broadcast_to(values, start.shape).clone()
-    except RuntimeError:
-        raise InputError(
-            f"`{what}` has shape {tuple(values.shape)}, but `start` has {tuple(start.shape)}."
-        ) from None

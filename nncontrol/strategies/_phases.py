@@ -13,19 +13,12 @@ from nncontrol._problem.problem import Problem
 from nncontrol._problem.recipe import Choice
 from nncontrol._problem.terms import (
     choose_recipe,
-    cost_of,
     following_shapes,
-    has_misfit,
-    misfit_of,
-    penalty_of,
-    residual_of,
     select,
-    solve_following,
 )
 from nncontrol.controls import (
     call_with_weights,
     check_effects,
-    layer_inputs,
     regression_data,
     regression_residual,
     solve_apart,
@@ -104,7 +97,7 @@ class Phase:
             self.batch = select(problem, everything, rows[~held])
             self.held_out = select(problem, everything, rows[held]) | {"held_out": "experiments"}
             for batch, role in ((self.batch, "fitted"), (self.held_out, "held-out")):
-                if "state" in batch and not batch["state"].values.numel():
+                if batch["state"] is not None and not batch["state"].values.numel():
                     raise InputError(f"The {role} experiments have no readings.")
         self.batches = self._mini_batches(phases.index(self))
         # How many experiments are solved at a time, in a step or elsewhere. None is all.
@@ -119,15 +112,18 @@ class Phase:
 
         Each experiment of a mini-batch stands for `batch["weight"]` of them.
         """
-        problem, data, weight = self.problem, batch.get("state"), batch.get("weight")
-        penalty = 0.0 if "held_out" in batch else penalty_of(problem, values)
-        if (cost := cost_of(problem, observed, batch["experiments"])) is not None:
-            if not has_misfit(problem):
-                return cost * (weight or 1), penalty
-            penalty += cost * (weight or 1)
+        terms, weight = (
+            self.problem.objective_terms(batch, values, observed=observed),
+            batch.get("weight"),
+        )
+        penalty = 0.0 if "held_out" in batch else terms.penalty
+        if terms.cost is not None:
+            if terms.costs_are_misfit:
+                return terms.cost * (weight or 1), penalty
+            penalty += terms.cost * (weight or 1)
         if weight is None or self.batches is None:
-            return misfit_of(problem, observed, data), penalty
-        return self.batches.misfit(residual_of(problem, observed, data), batch, penalty), penalty
+            return terms.misfit, penalty
+        return self.batches.misfit(terms.residual, batch, penalty), penalty
 
     def draw(self, step: int) -> dict[str, Any]:
         """The batch on which the point after this many steps is measured."""
@@ -139,10 +135,10 @@ class Phase:
         Only what the problem observes of the state is kept, unless constraints need all of it.
         """
 
-        def model(*inputs: Tensor) -> Tensor:
-            state = solve_following(self.problem, layer, *inputs)
-            with following_shapes(self.problem):
-                return state if self.constrained else self.problem.observe(state)
+        def model(*given: Tensor) -> Tensor:
+            some = {"experiments": given[len(values) :]}
+            terms = self.problem.objective_terms(some, given[: len(values)])
+            return terms.state if self.constrained else terms.observed
 
         inputs = batch["experiments"] if self.solves_pde else self.problem.experiment_inputs
         if self.batches is None and batch.get("held_out") != "experiments":
@@ -152,15 +148,18 @@ class Phase:
     def terms(self, batch: dict[str, Any], values: Sequence[Tensor], solution: Tensor) -> Terms:
         """The `loss`, and any constraints, from what `solve` returned."""
         problem = self.problem
-        with following_shapes(problem):
-            if self.constrained:
-                given = (values, problem.observe(solution)) if self.solves_pde else ()
-                terms: Terms = (*self.loss(batch, *given), problem.constraints(solution, *values))
-            else:
-                terms = self.loss(batch, values, solution)
+
+        def at(values: Sequence[Tensor]) -> Terms:
+            with following_shapes(problem):
+                if not self.constrained:
+                    return self.loss(batch, values, solution)
+                terms = problem.objective_terms(batch, values, state=solution)
+                given = (values, terms.observed) if self.solves_pde else ()
+                return *self.loss(batch, *given), terms.constraints
+
         if self.solves_pde and self.descent.point is None and torch.is_grad_enabled():
-            check_effects(problem.control, terms)
-        return terms
+            check_effects(problem.control, at)
+        return at(values)
 
     def evaluate(self, batch: dict[str, Any]) -> Terms:
         """The loss outside a training step."""
@@ -179,7 +178,7 @@ class Phase:
         self.progress.solves += len(inputs[0]) if inputs else 1
         if self.distributed:
             return observe_shared(partial(call_with_weights, control, observe), values, inputs)
-        return observe(*layer_inputs(control, values), *inputs)
+        return observe(*values, *inputs)
 
     def _mini_batches(self, place: int) -> MiniBatches | None:
         if (size := self.recipe.batch_size) is None:
@@ -210,7 +209,7 @@ class DataPhase(Phase):
         coarse = any(phase.solves_pde for phase in phases[phases.index(self) :])
         self.data = regression_data(problem.control, coarse)
         super().setup(problem, phases)
-        self.batch = {name: next(iter(data.train_dataloader())) for name, data in self.data.items()}
+        self.batch = self.data
 
     def loss(self, batch: dict[str, Any], values: Any = None, observed: Any = None) -> Terms:
         parts, misfit = self.problem.control.unknowns(), Objective()

@@ -13,7 +13,6 @@ from pytorch_lightning import LightningModule, Trainer
 from nncontrol._core.errors import InputError, NonFiniteError, SolveError
 from nncontrol._problem.parameters import check_parameters, write_parameters
 from nncontrol._problem.problem import Problem
-from nncontrol._problem.slips import check_slips
 from nncontrol.controls import Driver, worn_out
 from nncontrol.strategies import _checkpoint, _trainer
 from nncontrol.strategies._constrained import ConstrainedDescent, complaint
@@ -59,7 +58,6 @@ class Strategy(Driver):
             raise InputError('A strategy needs a list of phases, such as [Phase("fit", "lbfgs")].')
         if len(set(names := [phase.name for phase in self.phases])) < len(names):
             raise InputError(f"Each phase needs a name of its own, unlike {', '.join(names)}.")
-        check_slips(problem)
         self.problem, self.history = problem, History(problem.control, names)
         for phase in self.phases:
             phase.setup(problem, self.phases)

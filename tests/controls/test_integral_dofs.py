@@ -39,7 +39,7 @@ def test_a_network_is_interpolated(V, times):
 
 def test_a_network_is_fitted_to_the_truths_values(V):
     control = controls.NeuralControl(V, truth=wind)
-    batch = regression_data(control, coarse=True)["control"].training
+    batch = regression_data(control, coarse=True)["control"]
     expected = wind(batch.points.numpy())[np.arange(len(batch.points)), batch.components]
     np.testing.assert_allclose(batch.values, expected, atol=1e-12)
     assert regression_residual(control, batch).shape == expected.shape

@@ -161,7 +161,7 @@ def test_processes_can_exchange_the_weights_like_any_value():
     load = torch.tensor(10.0, dtype=torch.float64)
 
     def solve(weights):
-        return call_with_weights(problem.control, problem.layer, weights, load)
+        return call_with_weights(problem.control, lambda _, f: problem.layer(f), weights, load)
 
     assert torch.allclose(solve(weights), exact(problem.layer.space, 10.0))
     assert torch.autograd.gradcheck(solve, weights)

@@ -1,6 +1,7 @@
 """Slips in a problem of one's own, which would otherwise train to a wrong result."""
 
 import pytest
+import torch
 
 from nncontrol import InputError, Problem
 from nncontrol.controls import ScalarControl
@@ -23,6 +24,7 @@ def problem_with(layer_of):
         ("regularisation", "regularization"),
         ("regularizer", "regularization"),
         ("missfit", "misfit"),
+        ("figure", "figures"),
         ("experiment_costs", "experiment_cost"),
     ],
 )
@@ -39,9 +41,15 @@ def test_helpers_with_similar_names_do_not(problem_with):
 @pytest.mark.parametrize(
     ("hook", "method", "message"),
     [
-        ("constraints", lambda self: {}, r"given \(state, a, b\), in that order\. Let"),
-        ("constraints", lambda self, a, state, b: {}, "`a` gets the value of `state`"),
-        ("regularization", lambda self, b, a: 0.0, "`b` gets the value of `a`"),
+        ("constraints", lambda self, u, c: {}, r"given \(state, a, b\)\. Let"),
+        ("constraints", lambda self, c, state, b: {}, "`state` gets the value of `a`"),
+        ("constraints", {"cap": at_most(torch.ones(()), 2)}, "must be a method"),
+        ("regularization", lambda self, b, c: 0.0, "`b` gets the value of `a`"),
+        ("regularization", 0.1, "must be a method"),
+        ("misfit", lambda self, observed, data: 0.0, r"`misfit` is given \(residual\)"),
+        ("observe", lambda state: state, r"`observe` is given \(state\)"),
+        ("experiment_cost", lambda self, observed, load: 0.0, r"given \(observed\)"),
+        ("figures", lambda self: {}, r"`figures` is given \(state\)"),
         ("regularization", lambda self, b, *rest: 0.0, "`b` gets the value of `a`"),
     ],
 )

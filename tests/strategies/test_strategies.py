@@ -231,7 +231,7 @@ def test_samples_with_a_sigma_fix_a_scale_that_the_state_leaves_open(fit, square
 
 def test_controls_in_the_wrong_order_are_refused(square, poisson):
     class OneArgument(Problem):
-        def regularization(self, kappa):
+        def regularization(self, field):
             return 0.0
 
     controls = {"kappa": FieldControl(square, 1.0), "f": ScalarControl(1.0)}

@@ -1,14 +1,27 @@
-"""Solves some of a problem's experiments, apart from the others."""
+"""How a layer is called: with which values in which places, and for which experiments at once."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from nncontrol._core.errors import InputError
 from nncontrol._core.state import each, field_of
+
+Solve = Callable[..., Tensor]
+
+
+class Binding(NamedTuple):
+    """The indices of the values that a function takes by position, and of those by keyword."""
+
+    positions: Sequence[int]
+    keywords: Mapping[str, int] = {}
+
+    def call(self, function: Callable[..., Any], values: Sequence[Any], **options: Any) -> Any:
+        named = {name: values[i] for name, i in self.keywords.items()}
+        return function(*[values[i] for i in self.positions], **named, **options)
 
 
 @contextmanager
@@ -25,9 +38,7 @@ def cold_start(layer: nn.Module, keep: bool = True) -> Iterator[None]:
         yield
 
 
-def solve_apart(
-    layer: nn.Module, solve: Callable[..., Tensor], inputs: Sequence[Tensor], size: int | None
-) -> Tensor:
+def solve_apart(layer: nn.Module, solve: Solve, inputs: Sequence[Tensor], size: int | None) -> Any:
     """`solve(*inputs)` from cold starts, and `size` experiments at a time if that is given."""
     results = []
     for chunk in zip(*(x.split(size or len(x)) for x in inputs), strict=True):
@@ -41,11 +52,11 @@ def solve_apart(
     return each(lambda *parts: torch.cat(parts), *results)
 
 
-def solve_all(
-    layer: nn.Module, solve: Callable[..., Tensor], inputs: Sequence[Tensor], held_out: Tensor
-) -> Tensor:
+def solve_all(layer: nn.Module, solve: Solve, inputs: Sequence[Tensor], held: Tensor | None) -> Any:
     """`solve(*inputs)`, in which the fitted experiments keep the rows that they had in training."""
-    fitted = [] if held_out.all() else [solve(*(x[~held_out] for x in inputs))]
-    others = solve_apart(layer, solve, [x[held_out] for x in inputs], None)
-    order = held_out.argsort(stable=True).argsort()
+    if held is None:
+        return solve(*inputs)
+    fitted = [] if held.all() else [solve(*(x[~held] for x in inputs))]
+    others = solve_apart(layer, solve, [x[held] for x in inputs], None)
+    order = held.argsort(stable=True).argsort()
     return each(lambda *parts: torch.cat(parts)[order], *fitted, others)

@@ -1,0 +1,110 @@
+"""Which input of the layer, and which argument of a hook, gets which value."""
+
+import difflib
+import inspect
+from collections.abc import Collection, Mapping, Sequence
+from inspect import Parameter
+from typing import Any
+
+from nncontrol._core.errors import InputError
+from nncontrol.controls import Binding, Control
+
+_POSITIONAL = (Parameter.POSITIONAL_ONLY, Parameter.POSITIONAL_OR_KEYWORD)
+_SYNONYMS = {"regularizer": "regularization"}
+
+
+def bind_inputs(layer: Any, controls: Mapping[str, Control], trailing: int) -> tuple[Binding, list]:
+    """How the layer takes the controls' values, and after them `trailing` inputs of an experiment.
+
+    If each control names an input, the experiment gives those that are left. Otherwise all go by
+    position. Also returns the names of the experiment's inputs, with None where one has none.
+    """
+    names, positional, required = _inputs_of(layer)
+    places = {
+        index: names.index(name) if names.count(name) == 1 else part.place_in(layer)
+        for index, (name, part) in enumerate(controls.items())
+        if part.is_input
+    }
+    order = [*places, *range(len(controls), len(controls) + trailing)]
+    taken: dict[Any, int] = dict(enumerate(order))  # The index of the value for each place.
+    if any(places.get(index) not in (None, place) for place, index in taken.items()):
+        free = [place for place in range(len(names) + trailing) if place not in places.values()]
+        taken = dict(zip([*places.values(), *free], order, strict=False))
+        if None in taken or len(taken) < len(order) or not required <= taken.keys():
+            inputs = ", ".join(name or "unnamed" for name in names) or "unnamed"
+            raise InputError(
+                f"The controls ({', '.join(controls)}) are not in the order of the layer's inputs "
+                f"({inputs}). List them in that order, or name each like its input and let the "
+                "experiments give all the others. An initial condition is the first input."
+            )
+    # After an argument that keeps its default, the others can only go by keyword.
+    gap = min(set(range(len(taken) + 1)) - taken.keys() | positional)
+    keywords = {names[place]: taken[place] for place in taken if gap <= place < len(names)}
+    positions = [taken[place] for place in sorted(taken) if not gap <= place < len(names)]
+    name_of = {taken[place]: name for place, name in enumerate(names) if place in taken}
+    return Binding(positions, keywords), [name_of.get(index) for index in order[len(places) :]]
+
+
+def _inputs_of(layer: Any) -> tuple[list, set[int], set[int]]:
+    """The names of a layer's inputs, the places that go by keyword only, and the required ones."""
+    if hasattr(layer, "input_names"):
+        return list(layer.input_names), set(), set(range(len(layer.input_names)))
+    try:
+        parameters = inspect.signature(layer.forward).parameters.values()
+    except ValueError:  # Compiled code has no signature.
+        return [], set(), set()
+    named = [p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
+    keyword_only = {i for i, p in enumerate(named) if p.kind == p.KEYWORD_ONLY}
+    return (
+        [p.name for p in named],
+        keyword_only,
+        {i for i, p in enumerate(named) if p.default is p.empty},
+    )
+
+
+def bind_hook(hook: str, function: Any, given: Sequence[str], by_name: bool) -> Binding:
+    """How a hook takes the `given` values: all by position, or those that its parameters name."""
+    if not callable(function):
+        raise InputError(f"`{hook}` must be a method, not {function!r:.60}. Rename that attribute.")
+    signature = inspect.signature(function)
+    parameters, kinds = signature.parameters, {p.kind for p in signature.parameters.values()}
+    slots = [name for name, p in parameters.items() if p.kind in _POSITIONAL][: len(given)]
+    meant = slots if by_name else []
+    # The state comes first under any name, and with a slot for every value even a control's.
+    if meant and "state" in given and "state" not in parameters:
+        meant = (
+            ["state", *slots[1:]] if slots[0] not in given or len(slots) == len(given) else slots
+        )
+    binding = Binding(range(len(given)))
+    if by_name and set(meant) <= set(given) and Parameter.VAR_POSITIONAL not in kinds:
+        wanted = given if Parameter.VAR_KEYWORD in kinds else parameters.keys() - slots
+        keywords = {name: i for i, name in enumerate(given) if name in wanted and name not in meant}
+        binding = Binding([given.index(name) for name in meant], keywords)
+    rule = f"`{hook}` is given ({', '.join(given)})"
+    for name, index in zip(meant, binding.positions, strict=False):
+        if name in given and name != given[index]:
+            raise InputError(
+                f"{rule}, so its argument `{name}` gets the value of `{given[index]}`. Name every "
+                "argument like its value, or list them in that order."
+            )
+    try:
+        binding.call(signature.bind, given)
+    except TypeError:
+        raise InputError(
+            f"{rule}. Let it take those, or rename it if it serves another end."
+        ) from None
+    return binding
+
+
+def check_spelling(cls: type, base: type, hooks: Collection[str]) -> None:
+    """Refuses a member that is nearly named like a hook, which it was meant to override."""
+    spellings = {hook: hook for hook in hooks} | {k: v for k, v in _SYNONYMS.items() if v in hooks}
+    for name in sorted(set(dir(cls)) - set(dir(base))):
+        for close in difflib.get_close_matches(name, spellings, n=1, cutoff=0.85):
+            own, hook = getattr(cls, name), getattr(base, meant := spellings[close])
+            unused = getattr(cls, meant) is hook and callable(own) == callable(hook)
+            if unused and not name.startswith("_"):
+                raise InputError(
+                    f"{cls.__name__} defines `{name}`, which training does not look for. Rename it "
+                    f"`{meant}`, or `_{name}` if it is a helper."
+                )

@@ -1,0 +1,49 @@
+"""Another network for a problem's fields and laws."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from torch import nn
+
+from nncontrol._core.errors import InputError, UnsupportedError
+from nncontrol.controls._base import Control
+from nncontrol.controls._density import DensityControl
+from nncontrol.controls._module import ModuleControl
+from nncontrol.controls._neural import Network, NeuralControl, build_network
+from nncontrol.networks import networks_in, swap
+
+
+def with_networks(controls: Mapping[str, Control], network: Network) -> dict[str, Control]:
+    """What `Problem.use_network` makes of the unknowns."""
+    fields = [name for name, part in controls.items() if part.support is not None]
+    modules = {k: p.module for k, p in controls.items() if isinstance(p, ModuleControl)}
+    inside = networks_in(nn.ModuleList(modules.values()))
+    if modules and not fields and not inside:
+        raise InputError(
+            f"There is no network to replace in {' or '.join(modules)}. That takes one from "
+            "`nncontrol.networks`, or your own with linear layers in a `Scaled` or `Positive`."
+        )
+    if not fields and not inside:
+        raise InputError(
+            "A network maps points to the values of a field, but the problem has only numbers as "
+            f"unknowns ({', '.join(controls)})."
+        )
+    if isinstance(network, nn.Module) and len(fields) + len(inside) > 1:
+        names = " and ".join([*fields, *modules])
+        raise InputError(f"{names} cannot share a network. Give its class.")
+    for old, new in [(old, build_network(network, *inside[old])) for old in inside]:
+        swap(old, new)
+    return {**controls, **{name: _as_network(controls[name], network) for name in fields}}
+
+
+def _as_network(field: Any, network: Network) -> Control:
+    if isinstance(field, DensityControl):  # It stays, since phases may know it by name.
+        field.field = _as_network(field.field, network)
+        return field
+    if field.entry_prior is not None:
+        raise UnsupportedError(
+            f"{field.name} has a prior, which is a density of its DoF values and not of a "
+            "network's weights. Leave out either the prior or the network."
+        )
+    same = {key: getattr(field, key) for key in ("lower", "upper", "truth", "samples")}
+    return NeuralControl(field.support, network, start=field._start, log=field._log_scale, **same)
