@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 from torch import Tensor
 
 from nncontrol._core.errors import InputError
+from nncontrol.data import observing
 from nncontrol.optim import Constraint, Objective, squares
 
 T = TypeVar("T")
@@ -39,7 +40,9 @@ class Terms:
 
     @_term
     def observed(self) -> Tensor:
-        return self.problem.observe(self.state)
+        state = self.state
+        with observing(self.batch.get("rows")):
+            return self.problem.observe(state)
 
     @_term
     def residual(self) -> Tensor:

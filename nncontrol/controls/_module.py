@@ -189,11 +189,13 @@ def call_with_weights(control: Control, function: Callable[..., Tensor], *given:
         stand_ins |= part._pieces(value) if isinstance(part, ModuleControl) else _guarded(part)
     holder = nn.ModuleList(parts)
     vars(holder)["forward"] = function
-    state = {name: stand_ins[p] for name, p in holder.named_parameters() if p in stand_ins}
+    # Each module by one path only: torch would not restore one that it had swapped twice.
+    named = (module.named_parameters(path, False) for path, module in holder.named_modules())
+    state = {name: stand_ins[p] for own in named for name, p in own if p in stand_ins}
     try:
         for part, value in zip(parts, given, strict=False):
             vars(part)["value"] = value.clone
-        return torch.func.functional_call(holder, state, given)
+        return torch.func.functional_call(holder, state, given, tie_weights=False)
     finally:
         for part in parts:
             vars(part).pop("value", None)
