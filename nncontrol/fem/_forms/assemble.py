@@ -14,7 +14,7 @@ from nncontrol._core.native import address
 from nncontrol._core.threads import connect, threads_for
 from nncontrol.fem._forms import symbolic
 from nncontrol.fem._forms.compile import compile_form
-from nncontrol.fem._forms.computed import EntitySpace
+from nncontrol.fem._forms.intermediates import EntitySpace
 from nncontrol.fem._forms.motion import PointSpace
 from nncontrol.fem._forms.pieces import Pieces, count_pieces
 from nncontrol.fem._forms.quadrature import economize
@@ -72,7 +72,7 @@ class _Kernel:
         self._loop = _Loop(
             len(region.cells),
             *(array.ctypes.data for array in region),
-            None if moving else self._pointer(mesh.points, np.float64),
+            None if moving else self._pointer(mesh._points, np.float64),
             variables.place(mesh).start if moving else 0,
             self._pointer(mesh.cells, np.int32),
             self._pointer([m.dofs for m in maps], np.uintp),

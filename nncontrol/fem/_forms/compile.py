@@ -13,8 +13,8 @@ import ufl
 
 from nncontrol._core.native import Library, load_library
 from nncontrol._core.threads import HEADER
-from nncontrol.fem._forms import symbolic
-from nncontrol.fem._forms.computed import EntitySpace
+from nncontrol.fem._forms import SAME_KERNELS, symbolic
+from nncontrol.fem._forms.intermediates import EntitySpace
 
 _LANES = 4
 
@@ -63,7 +63,7 @@ def _link_bessel(library: ctypes.CDLL) -> None:
 
 
 def _generate(form: ufl.Form) -> tuple[str, dict[str, Any]]:
-    from nncontrol.fem._forms.kernel import widen, write_kernel  # FFCx is slow to import.
+    from nncontrol.fem._forms.ffcx_adapter import widen, write_kernel  # FFCx is slow to import.
 
     body, functions, entries, limits = write_kernel(form)
     mesh = form.ufl_domain()
@@ -112,10 +112,10 @@ def _generate(form: ufl.Form) -> tuple[str, dict[str, Any]]:
 @functools.cache
 def _versions() -> list[str]:
     here = Path(__file__)
-    files = [here, *map(here.with_name, ("kernel.py", "roots.py", "loop.c"))]
+    files = [here, *map(here.with_name, ("ffcx_adapter.py", "roots.py", "loop.c"))]
     own = hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
     return [
-        own,
+        SAME_KERNELS.get(own, own),
         HEADER,
         *(importlib.metadata.version(f"fenics-{x}") for x in ("ufl", "basix", "ffcx")),
     ]

@@ -10,7 +10,7 @@ from torch import nn
 
 from nncontrol.fem._forms import symbolic
 from nncontrol.fem._forms.assemble import Assembler, Matrix
-from nncontrol.fem._forms.computed import Computed, sources
+from nncontrol.fem._forms.intermediates import Intermediate, sources
 from nncontrol.fem._forms.motion import differentiate
 from nncontrol.fem._forms.regions import Regions
 from nncontrol.fem._forms.symbolic import Symbol
@@ -41,8 +41,8 @@ class Vector:
     """A linear form whose terms that hold nothing `varying` are assembled once and kept."""
 
     def __init__(self, form: ufl.Form, owner: "Form", varying: Collection[Symbol]) -> None:
-        computed = [symbol for symbol in form.coefficients() if isinstance(symbol, Computed)]
-        varying = [*varying, *(c for c in computed if not set(varying).isdisjoint(c.sources))]
+        read = [symbol for symbol in form.coefficients() if isinstance(symbol, Intermediate)]
+        varying = [*varying, *(c for c in read if not set(varying).isdisjoint(c.sources))]
         fixed, rest = symbolic.split(form, varying)
         self._size, self._extend, self._varying = owner.size, owner.extend, set(varying)
         self._fixed = Assembler(fixed, owner.variables, owner.regions)
@@ -72,14 +72,13 @@ class Form:
         self.variables, self.regions = variables, regions
         for i in form.integrals():
             regions[i.ufl_domain(), i.integral_type(), i.subdomain_id()]  # Bad tags are refused.
-        count = symbolic.unused_count(variables.symbols)
         if form.arguments():
             space = form.arguments()[0].ufl_function_space()
             self.form, self.size = form, space.dim
-            self._weight = ufl.Coefficient(space, count=count)
+            self._weight = ufl.Coefficient(space)
         else:
             self.form, self.size = symbolic.as_linear_form(form), 1
-            self._weight = ufl.Constant(form.ufl_domain(), count=count)
+            self._weight = ufl.Constant(form.ufl_domain())
         self._value = Assembler(self.form, variables, self.regions)
         self._first: dict[int, Assembler] = {}
         self._of_weighted: dict[tuple[int, ...], Assembler] = {}
@@ -89,7 +88,7 @@ class Form:
         return sources(self.form)
 
     def extend(self, z: np.ndarray, without: Collection[Symbol] = ()) -> np.ndarray:
-        """What the kernels read. A `Chain` appends the values that it computes on the way."""
+        """What the kernels read. A `Chain` appends its intermediates."""
         return z
 
     def operands(self, z: np.ndarray, module: nn.Module) -> list[tuple[list[str], np.ndarray]]:
@@ -122,10 +121,8 @@ class Form:
                 form = symbolic.substitute(self.form, {self.form.arguments()[0]: self._weight})
             else:
                 form = self._weighted(by[0]).form
-            form, variables = (
-                differentiate(form, symbols[by[-1]]),
-                Variables([*symbols, self._weight]),
-            )
+            form = differentiate(form, symbols[by[-1]])
+            variables = Variables([*symbols, self._weight])
             self._of_weighted[by] = Assembler(form, variables, self.regions)
         return self._of_weighted[by]
 
@@ -140,9 +137,8 @@ class Form:
 
     def vjp(self, z: np.ndarray, weights: np.ndarray, wanted: Iterable[int]) -> Directions:
         """F′(z)ᵀ times the weights."""
-        out = {}
-        for i in wanted:
-            out[i] = np.zeros((len(z), self.variables.sizes[i], weights.shape[2]))
+        out = self.variables.zeros(len(z), wanted, weights.shape[2])
+        for i in out:
             # By the points, an element's vector costs a fraction of its matrix.
             alone = weights.shape[2] == 1 and isinstance(self.variables.symbols[i], ufl.Mesh)
             for b in range(len(z)):
@@ -157,9 +153,8 @@ class Form:
     ) -> Directions:
         """The Hessian of weight·F, for one (batch, size, 1) weight, times the tangents."""
         extended = np.concatenate([z, weight[:, :, 0]], axis=1)
-        out = {}
-        for i in wanted:
-            out[i] = np.zeros((len(z), self.variables.sizes[i], k))
+        out = self.variables.zeros(len(z), wanted, k)
+        for i in out:
             for j, tangent in tangents.items():
                 hessian = self._weighted(min(i, j), max(i, j))
                 for b in range(len(z)):

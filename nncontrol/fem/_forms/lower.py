@@ -1,48 +1,36 @@
-"""Replaces what FFCx cannot compile: averages, and the sizes of cells that are not simplices.
+"""Replaces what FFCx cannot compile by intermediates, which are computed beforehand.
 
-Each is an integral over one cell or facet. It becomes a `Computed` value, assembled beforehand.
+An average, or the size of a cell that is no simplex, is an integral over one cell or facet. A law
+has values at the quadrature points of its integral.
 """
 
 import functools
+import math
+from collections import defaultdict
 
 import ufl
 from ufl import classes
 from ufl.algorithms import expand_derivatives
+from ufl.checks import is_cellwise_constant
 
 from nncontrol._core.errors import InputError
-from nncontrol.fem._forms import corners, symbolic
-from nncontrol.fem._forms.computed import Computed, EntitySpace
-from nncontrol.fem._forms.quadrature import pin_quadrature
-from nncontrol.fem._forms.quantities import mend, orientation_of
-from nncontrol.fem._forms.regions import find_region
-from nncontrol.fem._forms.symbolic import LIMITS, Expr
+from nncontrol.fem._forms import symbolic
+from nncontrol.fem._forms.geometry import CELL_LENGTHS, FACET_LENGTHS, chord
+from nncontrol.fem._forms.intermediates import Application, EntitySpace, Intermediate
+from nncontrol.fem._forms.laws.expression import Key, Law
+from nncontrol.fem._forms.laws.weights import Weights
+from nncontrol.fem._forms.quadrature import as_point_values, custom, pin_quadrature, points_of
+from nncontrol.fem._forms.regions import Regions, find_region
+from nncontrol.fem._forms.symbolic import LIMITS, OF_ROOTS, Expr, restricted
 from nncontrol.fem._spaces.space import FunctionSpace
+from nncontrol.fem._spaces.ufl_adapter import with_operands
 
 _AVERAGES = (classes.CellAvg, classes.FacetAvg)
-_LENGTHS = (*corners.CELL_LENGTHS, *corners.FACET_LENGTHS)
 
 
-def lower(form: ufl.Form) -> ufl.Form:
-    """Takes an expanded form whose quadrature is pinned."""
-    mesh, orientation = form.ufl_domain(), orientation_of(form)
-    moving = mesh in symbolic.symbols(form)
-    vertices = functools.cache(corners.corners_of)
+class LowerAverages:
+    """Takes an expanded form whose quadrature is pinned. Equal averages share an intermediate."""
 
-    def mended(node: Expr) -> Expr:
-        if moving and isinstance(node, corners.FROM_CORNERS):
-            return corners.from_corners(node, vertices(mesh), mesh)
-        if moving and isinstance(node, corners.CELL_LENGTHS):
-            return node
-        if isinstance(node, classes.ReferenceGrad) and isinstance(orientation, ufl.Coefficient):
-            # It is multiplied by the inverse of the mended Jacobian, so it needs the same axes.
-            return ufl.dot(ufl.grad(node.ufl_operands[0]), mended(ufl.Jacobian(mesh)))
-        return mend(node, mesh, orientation) if node._ufl_is_terminal_ else node
-
-    form = symbolic.map_integrands(form, lambda i: symbolic.rewrite(i.integrand(), mended))
-    return _Lowering()(symbolic.expand(form))
-
-
-class _Lowering:
     def __init__(self) -> None:
         self._made: dict[tuple, Expr] = {}
 
@@ -51,9 +39,9 @@ class _Lowering:
 
     def _integral(self, integral: ufl.Integral) -> list[ufl.Integral]:
         integrand = integral.integrand()
-        whole = (classes.FacetArea, *(corners.FACET_LENGTHS if symbolic.motion(integral) else ()))
+        whole = (classes.FacetArea, *(FACET_LENGTHS if symbolic.motion(integral) else ()))
         if symbolic.find(integrand, (classes.FacetAvg, *whole)):
-            integrand = with_sides_inside(integrand, *whole)
+            integrand = _with_sides_inside(integrand, *whole)
         averages = symbolic.find(integrand, _AVERAGES)
         if tested := [node for node in averages if symbolic.find(node, classes.Argument)]:
             return list(self(self._transposed(integral, integrand, tested[-1])).integrals())
@@ -62,37 +50,36 @@ class _Lowering:
     def _replaced(self, expression: Expr, integral: ufl.Integral) -> Expr:
         straight = integral.ufl_domain().is_piecewise_linear_simplex_domain()
 
-        @functools.cache
-        def visit(node: Expr) -> Expr:
+        def rule(node: Expr) -> Expr | None:
             if isinstance(node, _AVERAGES):
                 entries, restore = symbolic.flatten(node.ufl_operands[0])
                 over = _Entities(integral, node)
-                return restore(self._sums(entries, over) / visit(over.size))
+                return restore(self._sums(entries, over) / symbolic.replace(over.size, rule))
             if isinstance(node, classes.CellVolume | classes.FacetArea) and not straight:
                 return self._sums(ufl.as_vector([1.0]), _Entities(integral, node))[0]
             if isinstance(node, classes.FacetArea):
-                return _Entities(integral, node).sided(node)
-            if isinstance(node, _LENGTHS) and symbolic.motion(integral):
+                return restricted(node, integral.integral_type())
+            if isinstance(node, CELL_LENGTHS + FACET_LENGTHS) and symbolic.motion(integral):
                 return self._length(node, _Entities(integral, node))
-            return symbolic.with_operands(node, map(visit, node.ufl_operands))
+            return None
 
-        return visit(expression)
+        return symbolic.replace(expression, rule)
 
     def _sums(self, vector: Expr, over: "_Entities") -> Expr:
         """The integral of `vector` over each cell or facet."""
         key = (vector, over.kind, over.tag)
         if key not in self._made:
             space = over.space(len(vector))
-            definition = over.form(ufl.dot(vector, over.sided(ufl.TestFunction(space))))
-            self._made[key] = over.sided(Computed(space, self(definition)))
+            definition = over.form(ufl.dot(vector, restricted(ufl.TestFunction(space), over.kind)))
+            self._made[key] = restricted(Intermediate(space, self(definition)), over.kind)
         return self._made[key]
 
     def _length(self, node: Expr, over: "_Entities") -> Expr:
         """A length on a moving mesh. A kernel that chose its edge would have a huge Hessian."""
         key, mesh = (node, over.kind, over.tag), ufl.domain.extract_unique_domain(node)
         if key not in self._made:
-            chord = Computed(over.space(mesh.gdim), corners.chord(node, mesh, over.kind, over.tag))
-            self._made[key] = ufl.sqrt(sum(entry * entry for entry in over.sided(chord)))
+            edge = Intermediate(over.space(mesh.gdim), chord(node, mesh, over.kind, over.tag))
+            self._made[key] = ufl.sqrt(sum(entry * entry for entry in restricted(edge, over.kind)))
         return self._made[key]
 
     def _transposed(self, integral: ufl.Integral, integrand: Expr, average: Expr) -> ufl.Form:
@@ -102,7 +89,7 @@ class _Lowering:
         space = over.space(len(entries))
         (v,) = symbolic.find(average, classes.Argument)
         mean, other = ufl.Coefficient(space), ufl.Coefficient(v.ufl_function_space())
-        apart = ufl.replace(integrand, {average: restore(over.sided(mean))})
+        apart = ufl.replace(integrand, {average: restore(restricted(mean, over.kind))})
         apart = ufl.replace(apart, {v: other})
 
         def terms_with(symbol: Expr, test: Expr) -> ufl.Form:
@@ -111,8 +98,10 @@ class _Lowering:
                 raise InputError("Every term must be linear in the test function.")
             return symbolic.map_integrands(ufl.Form([integral]), lambda _: part)
 
-        weights = Computed(space, self(terms_with(mean, ufl.TestFunction(space))))
-        return terms_with(other, v) + over.form(ufl.dot(over.sided(weights), entries) / over.size)
+        weights = Intermediate(space, self(terms_with(mean, ufl.TestFunction(space))))
+        return terms_with(other, v) + over.form(
+            ufl.dot(restricted(weights, over.kind), entries) / over.size
+        )
 
 
 class _Entities:
@@ -123,7 +112,7 @@ class _Entities:
         self._metadata = {LIMITS: integral.metadata()[LIMITS], **symbolic.motion(integral)}
         self.kind, self.tag = integral.integral_type(), integral.subdomain_id()
         self.size = classes.FacetArea(self._mesh)
-        if isinstance(node, (classes.CellAvg, classes.CellVolume, *corners.CELL_LENGTHS)):
+        if isinstance(node, (classes.CellAvg, classes.CellVolume, *CELL_LENGTHS)):
             self.size = classes.CellVolume(self._mesh)
             if self.kind != "cell":
                 self.kind, self.tag = "cell", "everywhere"
@@ -135,16 +124,12 @@ class _Entities:
             self._mesh, len(find_region(self._mesh, self.kind, self.tag).cells), 1, size
         )
 
-    def sided(self, symbol: Expr) -> Expr:
-        """A facet's own value is the same from both sides, but UFL insists on one."""
-        return symbol("+") if self.kind == "interior_facet" else symbol
-
     def form(self, integrand: Expr) -> ufl.Form:
         integral = ufl.Integral(integrand, self.kind, self._mesh, self.tag, self._metadata, None)
         return pin_quadrature(symbolic.expand(ufl.Form([integral])))
 
 
-def with_sides_inside(integrand: Expr, *whole: type) -> Expr:
+def _with_sides_inside(integrand: Expr, *whole: type) -> Expr:
     """Move each ('+') and ('-') inwards, and drop it on what belongs to the facet as a `whole`."""
     gradients = (classes.Grad, classes.ReferenceGrad)
     sided = (classes.FormArgument, *gradients, classes.GeometricQuantity, classes.CellAvg)
@@ -155,6 +140,71 @@ def with_sides_inside(integrand: Expr, *whole: type) -> Expr:
             return visit(node.ufl_operands[0], node.side())
         if isinstance(node, sided) and not isinstance(node, whole):
             return node(side) if side else node
-        return symbolic.with_operands(node, (visit(o, side) for o in node.ufl_operands))
+        return with_operands(node, (visit(o, side) for o in node.ufl_operands))
 
     return visit(integrand, None)
+
+
+def lower_laws(form: ufl.Form, regions: Regions) -> ufl.Form:
+    """Takes a prepared form, or a derivative of one."""
+    if not symbolic.find(form, Law):
+        return form
+    integrals = symbolic.merge(form.integrals())
+    return ufl.Form([_without_laws(integral, regions) for integral in integrals])
+
+
+def _without_laws(integral: ufl.Integral, regions: Regions) -> ufl.Integral:
+    if not symbolic.find(integral.integrand(), Law):
+        return integral
+    kind, mesh = integral.integral_type(), integral.ufl_domain()
+    integrand, (points, weights) = _with_sides_inside(integral.integrand()), points_of(integral)
+    entities = len(regions[mesh, kind, integral.subdomain_id()].cells)
+
+    # A law and its derivatives come from one pass through the module.
+    orders = defaultdict(set)
+    for law in symbolic.find(integrand, Law):
+        orders[law.key.derivative(0), law.x].add(law.key.order)
+
+    @functools.cache
+    def applied(key: Key, given: Expr) -> dict[int, Expr]:
+        x = symbolic.replace(given, rule)
+        if isinstance(x, classes.Zero):  # A kernel must write them, so UFL may not see the zeros.
+            first = classes.SpatialCoordinate(mesh)[0]
+            x = ufl.as_vector([ufl.conditional(first < first, 1.0, 0.0)] * len(x))
+        where = points[:1] if _is_uniform(x, integral) else points
+        space = EntitySpace(mesh, entities, len(where), len(x))
+        metadata = {LIMITS: OF_ROOTS} | symbolic.motion(integral)
+        tested = ufl.dot(x, restricted(ufl.TestFunction(space), kind))
+        definition = integral.reconstruct(integrand=tested, metadata=metadata)
+        operands = Intermediate(space, as_point_values(definition, where))
+
+        shapes = {order: key.shape + x.ufl_shape * order for order in sorted(orders[key, given])}
+        space = EntitySpace(mesh, entities, len(where), sum(map(math.prod, shapes.values())))
+        application = Application(key, list(shapes), operands, Weights(key.module))
+        values = iter(restricted(Intermediate(space, application), kind))
+        return {
+            order: symbolic.reshape([next(values) for _ in range(math.prod(shape))], shape)
+            for order, shape in shapes.items()
+        }
+
+    def rule(node: Expr) -> Expr | None:
+        if isinstance(node, Law):
+            return applied(node.key.derivative(0), node.x)[node.key.order]
+        return None
+
+    metadata = {**integral.metadata(), **custom(points, weights)}
+    return integral.reconstruct(integrand=symbolic.replace(integrand, rule), metadata=metadata)
+
+
+def _is_uniform(x: Expr, integral: ufl.Integral) -> bool:
+    """Whether `x` is the same at all points of a cell, as the strain of linear elements is."""
+    straight = integral.ufl_domain().is_piecewise_linear_simplex_domain()
+
+    @functools.cache
+    def uniform(node: Expr) -> bool:
+        if isinstance(node, classes.Grad) and isinstance(node.ufl_operands[0], ufl.Coefficient):
+            return straight and node.ufl_operands[0].ufl_element().embedded_superdegree <= 1
+        operands = node.ufl_operands
+        return all(map(uniform, operands)) if operands else is_cellwise_constant(node)
+
+    return uniform(x)

@@ -28,7 +28,7 @@ class PointSpace(ufl.FunctionSpace):
 
     def __init__(self, mesh: Mesh) -> None:
         super().__init__(mesh, mesh.ufl_coordinate_element())
-        self.dim, self.cell_dofs = mesh.points.size, mesh._coordinates_of_cells
+        self.dim, self.cell_dofs = mesh._points.size, mesh._coordinates_of_cells
 
 
 def differentiate(form: ufl.Form, symbol: Symbol) -> ufl.Form:

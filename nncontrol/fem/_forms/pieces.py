@@ -32,7 +32,7 @@ class Pieces(ctypes.Structure):
             clashes = _clashes(dofs[region.cells], cuts)
             # A mesh generator's numbering jumps about, so that each piece would touch most others.
             if clashes_badly(clashes):
-                entities = _by_place(mesh.points[mesh.cells[region.cells[:, 0], 0]], cuts)
+                entities = _by_place(mesh._points[mesh.cells[region.cells[:, 0], 0]], cuts)
                 clashes = _clashes(dofs[region.cells[entities]], cuts)
         order, self.graph = take_turns(clashes)
         self._bounds, self._entities = np.column_stack([cuts[order], cuts[order + 1]]), entities

@@ -7,10 +7,10 @@ from ufl.algorithms import extract_type
 
 from nncontrol._core.errors import InputError, UnsupportedError
 from nncontrol.fem._forms import symbolic
+from nncontrol.fem._forms.geometry import check_geometry, correct_geometry
 from nncontrol.fem._forms.laws.spectral import extend_series
-from nncontrol.fem._forms.lower import lower
+from nncontrol.fem._forms.lower import LowerAverages
 from nncontrol.fem._forms.quadrature import pin_quadrature
-from nncontrol.fem._forms.quantities import check_geometry
 from nncontrol.fem._forms.regions import across_seams, check_double_counting
 from nncontrol.fem._forms.variables import describe
 from nncontrol.fem._mesh.mesh import Mesh
@@ -73,4 +73,4 @@ def prepare(form: ufl.Form, inputs: Sequence[symbolic.Symbol] = ()) -> ufl.Form:
     if mesh in inputs:
         moving = {symbolic.MOVING: True}
         form = ufl.Form([i.reconstruct(metadata=i.metadata() | moving) for i in form.integrals()])
-    return lower(pin_quadrature(form))
+    return LowerAverages()(correct_geometry(pin_quadrature(form)))

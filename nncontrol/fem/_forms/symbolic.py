@@ -13,6 +13,7 @@ from ufl.algorithms.compute_form_data import preprocess_form
 from ufl.corealg.traversal import traverse_unique_terminals, unique_post_traversal
 
 from nncontrol._core.errors import UnsupportedError
+from nncontrol.fem._spaces.ufl_adapter import with_operands
 
 Expr: TypeAlias = classes.Expr
 Symbol: TypeAlias = ufl.Coefficient | ufl.Constant | ufl.Mesh
@@ -52,18 +53,30 @@ def find(where: ufl.Form | Expr, kinds: Any) -> list[Expr]:
     return [n for root in roots for n in unique_post_traversal(root) if isinstance(n, kinds)]
 
 
-def rewrite(expression: Expr, rule: Callable[[Expr], Expr]) -> Expr:
+def rewrite(where: ufl.Form | Expr, rule: Callable[[Expr], Expr]) -> Any:
     """Apply `rule` to every node, after it was applied to the node's operands."""
+    if isinstance(where, ufl.Form):
+        return map_integrands(where, lambda integral: rewrite(integral.integrand(), rule))
     done: dict[Expr, Expr] = {}
-    for node in unique_post_traversal(expression):
+    for node in unique_post_traversal(where):
         done[node] = rule(with_operands(node, (done[operand] for operand in node.ufl_operands)))
-    return done[expression]
+    return done[where]
 
 
-def with_operands(node: Expr, operands: Iterable[Expr]) -> Expr:
-    operands = list(operands)
-    same = all(new is old for new, old in zip(operands, node.ufl_operands, strict=True))
-    return node if same else node._ufl_expr_reconstruct_(*operands)
+def replace(expression: Expr, rule: Callable[[Expr], Expr | None]) -> Expr:
+    """Replace the outermost nodes for which `rule` gives something."""
+
+    @functools.cache
+    def visit(node: Expr) -> Expr:
+        new = rule(node)
+        return with_operands(node, map(visit, node.ufl_operands)) if new is None else new
+
+    return visit(expression)
+
+
+def restricted(expression: Expr, kind: str) -> Expr:
+    """What is the same from both sides of a facet, with the side on which UFL insists in dS."""
+    return expression("+") if kind == "interior_facet" else expression
 
 
 def expand(form: ufl.Form) -> ufl.Form:
@@ -71,14 +84,13 @@ def expand(form: ufl.Form) -> ufl.Form:
     if any(node.ufl_operands[0].ufl_operands for node in find(form, classes.Derivative)):
         form = with_limits(form, OF_ROOTS)
     maxima = {node.ufl_operands for node in find(form, classes.MaxValue)}
-    before = functools.partial(_before_expansion, maxima=maxima)
-    form = map_integrands(form, lambda integral: rewrite(integral.integrand(), before))
+    form = rewrite(form, functools.partial(_before_expansion, maxima=maxima))
     try:
         form = preprocess_form(form, False)
     except (ValueError, NotImplementedError, ZeroDivisionError) as error:
         hint = " Forms are real." if re.search("complex|imag", str(error), re.I) else ""
         raise UnsupportedError(f"UFL cannot expand this form: {error}{hint}") from error
-    return map_integrands(form, lambda integral: rewrite(integral.integrand(), _after_expansion))
+    return rewrite(form, _after_expansion)
 
 
 def substitute(form: ufl.Form, replacements: dict[Expr, Expr]) -> ufl.Form:
@@ -115,7 +127,7 @@ def differentiate(form: ufl.Form, symbol: Symbol) -> ufl.Form:
         return _restrict(derivative, direction) if symbol.ufl_element() in ufl.H1 else derivative
     # UFL differentiates by functions only, so a piecewise constant one stands in for a moment.
     space = _constant_space(form.ufl_domain(), symbol.ufl_shape)
-    stand_in = ufl.Coefficient(space, count=unused_count(symbols(form)))
+    stand_in = ufl.Coefficient(space)
     derivative = differentiate(substitute(form, {symbol: stand_in}), stand_in)
     return _restrict(substitute(derivative, {stand_in: symbol}), ufl.Argument(space, number))
 
@@ -123,7 +135,7 @@ def differentiate(form: ufl.Form, symbol: Symbol) -> ufl.Form:
 def as_linear_form(functional: ufl.Form) -> ufl.Form:
     """The same integral as a vector of length one, so that scalars need no code of their own."""
     one = ufl.TestFunction(_constant_space(functional.ufl_domain(), ()))
-    return _restrict(map_integrands(functional, lambda integral: integral.integrand() * one), one)
+    return map_integrands(functional, lambda i: i.integrand() * restricted(one, i.integral_type()))
 
 
 def is_affine(form: ufl.Form, derivative: ufl.Form, symbol: Symbol) -> bool:
@@ -148,7 +160,7 @@ def is_plainly_symmetric(form: ufl.Form) -> bool:
     def number(node: Expr, swapped: bool) -> int:
         """The same for expressions that differ only in that order."""
         key: Any = {test: trial, trial: test}.get(node, node) if swapped else node
-        if not node._ufl_is_terminal_:
+        if node.ufl_operands:
             product = isinstance(node, classes.Product)
             parts = [number(o, swapped) for o in (factors(node) if product else node.ufl_operands)]
             key = (
@@ -168,10 +180,10 @@ def split(form: ufl.Form, varying: Collection[Symbol]) -> tuple[ufl.Form, ufl.Fo
 
     @functools.cache
     def varies(node: Expr) -> bool:
-        return node in varying if node._ufl_is_terminal_ else any(map(varies, node.ufl_operands))
+        return any(map(varies, node.ufl_operands)) if node.ufl_operands else node in varying
 
     @functools.cache
-    def parts(node: Expr) -> tuple[Expr | None, Expr | None]:
+    def parts(node: Expr) -> tuple[Expr | None, ...]:
         if not varies(node):
             return node, None
         operands = node.ufl_operands
@@ -184,10 +196,8 @@ def split(form: ufl.Form, varying: Collection[Symbol]) -> tuple[ufl.Form, ufl.Fo
             i = moving[0]
             fixed, rest = parts(operands[i])
             if fixed is not None:
-                return (
-                    node._ufl_expr_reconstruct_(*operands[:i], fixed, *operands[i + 1 :]),
-                    node._ufl_expr_reconstruct_(*operands[:i], rest, *operands[i + 1 :]),
-                )
+                before, after = operands[:i], operands[i + 1 :]
+                return tuple(with_operands(node, [*before, o, *after]) for o in (fixed, rest))
         return None, node
 
     return (
@@ -219,11 +229,6 @@ def reshape(entries: list[Expr], shape: tuple[int, ...]) -> Expr:
     return ufl.as_tensor(
         [reshape(entries[i * n : (i + 1) * n], shape[1:]) for i in range(shape[0])]
     )
-
-
-def unused_count(taken: Iterable[Symbol]) -> int:
-    """UFL tells symbols apart by a counter, which knows nothing of unpickled ones."""
-    return 1 + max((symbol.count() for symbol in taken if hasattr(symbol, "count")), default=0)
 
 
 def _add(a: Expr | None, b: Expr | None) -> Expr | None:
@@ -318,17 +323,16 @@ def _constant_space(mesh: ufl.Mesh, shape: tuple[int, ...]) -> ufl.FunctionSpace
     return ufl.FunctionSpace(mesh, element)
 
 
-def _restrict(form: ufl.Form, constant: ufl.Argument) -> ufl.Form:
-    """On interior facets UFL insists on a side. For a continuous function either will do."""
+def _restrict(form: ufl.Form, continuous: ufl.Argument) -> ufl.Form:
+    """Gives it a side wherever it has none in dS."""
 
-    @functools.cache
-    def restricted(node: Expr) -> Expr:
-        if node._ufl_is_terminal_ or isinstance(node, classes.Restricted):
-            return node("+") if node == constant else node
-        return node._ufl_expr_reconstruct_(*map(restricted, node.ufl_operands))
+    def rule(node: Expr) -> Expr | None:
+        if isinstance(node, classes.Restricted):
+            return node
+        return node("+") if isinstance(node, ufl.Argument) and node == continuous else None
 
     def integrand_of(integral: ufl.Integral) -> Expr:
         interior = integral.integral_type() == "interior_facet"
-        return restricted(integral.integrand()) if interior else integral.integrand()
+        return replace(integral.integrand(), rule) if interior else integral.integrand()
 
     return map_integrands(form, integrand_of)

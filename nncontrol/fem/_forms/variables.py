@@ -30,7 +30,7 @@ def add_to(out: Directions, more: Directions) -> Directions:
 def shape_of(symbol: Symbol) -> tuple[int, ...]:
     if isinstance(symbol, ufl.Coefficient):
         return (symbol.ufl_function_space().dim,)
-    return symbol.points.shape if isinstance(symbol, ufl.Mesh) else symbol.ufl_shape
+    return symbol._points.shape if isinstance(symbol, ufl.Mesh) else symbol.ufl_shape
 
 
 def describe(symbol: Symbol) -> str:

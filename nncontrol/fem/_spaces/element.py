@@ -1,7 +1,9 @@
-"""The finite elements that are supported, and a description of them that can be pickled."""
+"""The finite elements that are supported, and recipes for them that can be pickled."""
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import basix
 import basix.ufl
@@ -9,7 +11,7 @@ import numpy as np
 import ufl
 
 from nncontrol._core.errors import InputError, UnsupportedError
-from nncontrol.fem._spaces.bdm import is_flawed, mended
+from nncontrol.fem._spaces.basix_adapter import corrected_span
 from nncontrol.fem._spaces.quadrature import Rule
 
 # Several hundred nodes in a cell. Time and memory grow with the square of that, or faster.
@@ -35,55 +37,20 @@ _ALIASES = {
 _FAMILIES = '"Lagrange", "DG", "RT", "BDM", "N1curl", "N2curl", "CR" and "Bubble"'
 
 
-class Named(NamedTuple):
-    """An element of one of Basix's families."""
-
-    family: str
-    degree: int
-    discontinuous: bool
-    variant: str
-    dpc_variant: str = "unset"
+# Makes a basix.ufl element on the cell of a given name. Unlike the element, it can be pickled.
+Recipe = Callable[[str], Any]
 
 
-class Custom(NamedTuple):
-    """An enriched or custom element, as the arguments of `basix.ufl.custom_element`."""
-
-    reference_value_shape: tuple[int, ...]
-    wcoeffs: np.ndarray
-    x: list[list[np.ndarray]]
-    M: list[list[np.ndarray]]
-    map_type: str
-    sobolev_space: str
-    discontinuous: bool
-    embedded_subdegree: int
-    embedded_superdegree: int
-
-
-class Blocked(NamedTuple):
-    """A vector or tensor with a scalar element for each entry."""
-
-    scalar: Named | Custom | Rule
-    shape: tuple[int, ...]
-    symmetric: bool
-
-
-Description = Named | Custom | Rule | Blocked | list  # A list is a mixed element.
-
-
-def as_element(element: Any, cell: str) -> Any:
-    """A basix.ufl element from itself, (family, degree[, shape]), or a list of those (mixed)."""
+def recipe_of(element: Any, cell: str) -> Recipe:
+    """From a basix.ufl element, (family, degree[, shape]), or a list of those (mixed)."""
     if isinstance(element, ufl.AbstractFiniteElement):
         if element.cell.cellname != cell:
             raise InputError(
                 f"The element is for a {element.cell.cellname}, but the mesh's cell is a {cell}."
             )
-        parts = leaves(element)
-        custom = any(
-            e.is_quadrature or e.is_real or e.is_custom_element or is_flawed(e) for e in parts
-        )
-        return build(describe(element), cell) if custom else element
+        return _describe(element)
     if isinstance(element, list | tuple) and element and not isinstance(element[0], str):
-        return build([describe(as_element(part, cell)) for part in element], cell)
+        return partial(_mixed, [recipe_of(part, cell) for part in element])
     if not isinstance(element, list | tuple) or len(element) not in (2, 3):
         raise InputError(
             'An element is ("Lagrange", degree), ("DG", degree), ("Lagrange", degree, shape), '
@@ -99,69 +66,13 @@ def as_element(element: Any, cell: str) -> Any:
         raise InputError(f"The shape of {element!r} must be positive.")
     base, shape = _by_name(family, int(degree), cell), tuple(map(int, shape))
     if shape in ((), base.reference_value_shape):
-        return base
+        return _describe(base)
     if base.reference_value_shape:
         raise InputError(
             f"The family {family!r} has values of shape {base.reference_value_shape} by itself, "
             f"and takes no other. For several, list them: [{(family, degree)}, {(family, degree)}]."
         )
-    _check_shape(shape)
-    return basix.ufl.blocked_element(base, shape)
-
-
-def describe(element: Any) -> Description:
-    """All that `build` needs to make `element` again. Refuses what is not supported."""
-    if element.is_mixed:
-        if any(leaf.is_quadrature for leaf in leaves(element)):
-            raise UnsupportedError(
-                "A quadrature element cannot be a part of a mixed one. Give it a space of its own."
-            )
-        return [describe(part) for part in element.sub_elements]
-    if element.is_quadrature:
-        return _describe_quadrature(element)
-    if element.is_real and not element.sub_elements:
-        return _real(element.cell.cellname)
-    shape, base = tuple(element.reference_value_shape), element.basix_element
-    if element.sub_elements:
-        _check_shape(shape)
-        scalar: Any = describe(element.sub_elements[0])
-        return Blocked(scalar, shape, element.is_symmetric)
-    if base.dtype != np.float64 or len(base.dof_ordering):
-        raise _unsupported("An element that is not float64, or has its own DoF ordering,")
-    if base.interpolation_nderivs:
-        raise _unsupported("An element with derivatives among its DoFs, such as Hermite's,")
-    if base.polyset_type != basix.PolysetType.standard:
-        raise _unsupported("An element that splits its cell, such as 'iso',")
-    if element.is_custom_element or is_flawed(element):
-        known = getattr(element, "described", None)
-        return known or _describe_custom(mended(element).basix_element)
-    _check_degree(base.family.name, base.degree, element.cell.cellname)
-    variants = base.lagrange_variant.name, base.dpc_variant.name
-    return Named(base.family.name, base.degree, base.discontinuous, *variants)
-
-
-def build(description: Description, cell: str) -> Any:
-    """The basix.ufl element that `description` stands for."""
-    match description:
-        case Named(family, degree, discontinuous, variant, dpc_variant):
-            variants = basix.LagrangeVariant[variant], basix.DPCVariant[dpc_variant]
-            family = basix.ElementFamily[family]
-            return basix.ufl.element(family, cell, degree, *variants, discontinuous)
-        case Custom():
-            arguments = description._asdict() | {
-                "map_type": basix.MapType[description.map_type],
-                "sobolev_space": basix.SobolevSpace[description.sobolev_space],
-            }
-            kind = basix.CellType[cell]
-            element = basix.ufl.custom_element(kind, interpolation_nderivs=0, **arguments)
-            # Basix rounds anew each time, and UFL would take such a copy for another element.
-            element.described = description
-            return element
-        case Rule():
-            return description.element(cell)
-        case Blocked(scalar, shape, symmetric):
-            return basix.ufl.blocked_element(build(scalar, cell), shape, symmetric or None)
-    return basix.ufl.mixed_element([build(part, cell) for part in description])
+    return partial(_blocked, _describe(base), shape, False)
 
 
 def leaves(element: Any) -> list:
@@ -176,13 +87,6 @@ def is_global(element: Any) -> bool:
     return element.dim == 1 and element.sobolev_space == basix.SobolevSpace.HInf
 
 
-def _real(cell: str) -> Custom:
-    """Basix's own real element cannot be a part of a mixed one."""
-    flat = _describe_custom(basix.ufl.element("DG", cell, 0).basix_element)
-    assert isinstance(flat, Custom)
-    return flat._replace(sobolev_space="HInf", discontinuous=False)
-
-
 def _by_name(family: str, degree: int, cell: str) -> Any:
     if family == "Quadrature":
         _check_degree("P", degree // 2, cell)
@@ -190,7 +94,7 @@ def _by_name(family: str, degree: int, cell: str) -> Any:
     if family in ("Real", "R"):
         if degree:
             raise InputError('A "Real" element is one number, so its degree is 0.')
-        return build(_real(cell), cell)
+        return basix.ufl.real_element(cell)
     name = _ALIASES.get(family, family)
     try:
         kind = basix.finite_element.string_to_family(name.removeprefix("Discontinuous "), cell)
@@ -203,47 +107,95 @@ def _by_name(family: str, degree: int, cell: str) -> Any:
         raise InputError('There is no continuous element of degree 0. Use ("DG", 0).')
     _check_degree(kind.name, degree, cell)
     try:
-        element = basix.ufl.element(name, cell, degree)
+        return basix.ufl.element(name, cell, degree)
     except (RuntimeError, ValueError) as error:
         hint = " The lowest degree is 1." if degree == 0 else ""
         raise InputError(
             f"Basix has no element {(family, degree)} on a {cell}: {str(error).rstrip('.')}.{hint}"
         ) from None
-    return build(describe(element), cell) if is_flawed(element) else element
 
 
-def _describe_quadrature(element: Any) -> Rule | Blocked:
-    scalar = element.sub_elements[0] if element.sub_elements else element
-    if scalar.dtype != np.float64 or scalar.pullback != ufl.identity_pullback:
-        raise _unsupported("A quadrature element that is not float64, or has a pullback,")
-    rule = Rule.of(*scalar.custom_quadrature())
-    if scalar is element:
-        return rule
-    _check_shape(shape := tuple(element.reference_value_shape))
-    return Blocked(rule, shape, element.is_symmetric)
+def _describe(element: Any) -> Recipe:
+    """The recipe of a basix.ufl element. Refuses what is not supported."""
+    parts, cell = element.sub_elements, element.cell.cellname
+    if element.is_mixed:
+        return partial(_mixed, [_describe(part) for part in parts])
+    if parts:
+        shape = tuple(element.reference_value_shape)
+        return partial(_blocked, _describe(parts[0]), shape, element.is_symmetric)
+    if element.is_quadrature:
+        if element.dtype != np.float64 or element.pullback != ufl.identity_pullback:
+            raise _unsupported("A quadrature element that is not float64, or has a pullback,")
+        return Rule.of(*element.custom_quadrature()).element
+    if element.is_real:  # Basix's own cannot be a part of a mixed element.
+        flat = _definition(basix.ufl.element("DG", cell, 0).basix_element)
+        smooth = {"sobolev_space": basix.SobolevSpace.HInf, "discontinuous": False}
+        return partial(_custom, flat | smooth)
+    base = element.basix_element
+    if base.dtype != np.float64 or len(base.dof_ordering):
+        raise _unsupported("An element that is not float64, or has its own DoF ordering,")
+    if base.interpolation_nderivs:
+        raise _unsupported("An element with derivatives among its DoFs, such as Hermite's,")
+    if base.polyset_type != basix.PolysetType.standard:
+        raise _unsupported("An element that splits its cell, such as 'iso',")
+    if element.is_custom_element:
+        return getattr(element, "recipe", None) or _describe_custom(base)
+    _check_degree(base.family.name, base.degree, cell)
+    if (span := corrected_span(base)) is not None:
+        return partial(_custom, _definition(base) | {"wcoeffs": span})
+    settings = ("degree", "lagrange_variant", "dpc_variant", "discontinuous")
+    return partial(basix.ufl.element, base.family, **{key: getattr(base, key) for key in settings})
 
 
-def _describe_custom(base: Any) -> Custom | Blocked:
+def _describe_custom(base: Any) -> Recipe:
     """A sum of vector elements becomes a vector of scalar sums, so that it has components."""
-    whole = Custom(
-        tuple(base.value_shape),
-        np.array(base.wcoeffs),
-        [[np.array(x) for x in row] for row in base.x],
-        [[np.array(M) for M in row] for row in base.M],
-        *(base.map_type.name, base.sobolev_space.name, base.discontinuous),
-        *(base.embedded_subdegree, base.embedded_superdegree),
-    )
-    size = base.value_size
-    if not whole.reference_value_shape or whole.map_type != "identity" or base.dim % size:
-        return whole
-    coefficients = np.array(base.coefficient_matrix).reshape(base.dim // size, size, size, -1)
-    scalar = coefficients[:, 0, 0]
-    repeated = scalar[:, None, None] * np.eye(size)[:, :, None]
-    if np.abs(coefficients - repeated).max() > 1e-11 * np.abs(scalar).max():
-        return whole
-    M = [[np.ascontiguousarray(M[::size, :1]) for M in row] for row in whole.M]
-    one = whole._replace(reference_value_shape=(), wcoeffs=np.ascontiguousarray(scalar), M=M)
-    return Blocked(one, whole.reference_value_shape, False)
+    whole, shape, size = _definition(base), tuple(base.value_shape), base.value_size
+    if shape and base.map_type.name == "identity" and base.dim % size == 0:
+        coefficients = np.array(base.coefficient_matrix).reshape(base.dim // size, size, size, -1)
+        scalar = np.ascontiguousarray(coefficients[:, 0, 0])
+        repeated = scalar[:, None, None] * np.eye(size)[:, :, None]
+        if np.abs(coefficients - repeated).max() <= 1e-11 * np.abs(scalar).max():
+            M = [[np.ascontiguousarray(M[::size, :1]) for M in row] for row in whole["M"]]
+            one = whole | {"reference_value_shape": (), "wcoeffs": scalar, "M": M}
+            return partial(_blocked, partial(_custom, one), shape, False)
+    return partial(_custom, whole)
+
+
+def _definition(base: Any) -> dict[str, Any]:
+    """The arguments of `basix.ufl.custom_element` for an element of Basix."""
+    plain = "map_type", "sobolev_space", "discontinuous", "interpolation_nderivs"
+    return {
+        "reference_value_shape": tuple(base.value_shape),
+        "wcoeffs": np.array(base.wcoeffs),
+        "x": [[np.array(x) for x in row] for row in base.x],
+        "M": [[np.array(M) for M in row] for row in base.M],
+        **{k: getattr(base, k) for k in (*plain, "embedded_subdegree", "embedded_superdegree")},
+    }
+
+
+def _custom(definition: dict[str, Any], cell: str) -> Any:
+    element = basix.ufl.custom_element(basix.CellType[cell], **definition)
+    # Basix rounds anew each time, and UFL would take such a copy for another element.
+    element.recipe = partial(_custom, definition)
+    return element
+
+
+def _blocked(scalar: Recipe, shape: tuple[int, ...], symmetric: bool, cell: str) -> Any:
+    if math.prod(shape) > MAX_COMPONENTS:
+        raise InputError(
+            f"An element of shape {shape} has {math.prod(shape):,} components, and the limit is "
+            f"{MAX_COMPONENTS:,}. The shape is that of the value at one point, such as (3,)."
+        )
+    return basix.ufl.blocked_element(scalar(cell), shape, symmetric or None)
+
+
+def _mixed(recipes: list[Recipe], cell: str) -> Any:
+    parts = [recipe(cell) for recipe in recipes]
+    if any(part.is_quadrature for part in parts):
+        raise UnsupportedError(
+            "A quadrature element cannot be a part of a mixed one. Give it a space of its own."
+        )
+    return basix.ufl.mixed_element(parts)
 
 
 def _check_degree(family: str, degree: int, cell: str) -> None:
@@ -251,14 +203,6 @@ def _check_degree(family: str, degree: int, cell: str) -> None:
         raise UnsupportedError(
             f"Degree {degree} on a {cell} is not supported: the limit is {limit}. "
             "Use a lower degree on a finer mesh."
-        )
-
-
-def _check_shape(shape: tuple[int, ...]) -> None:
-    if math.prod(shape) > MAX_COMPONENTS:
-        raise InputError(
-            f"An element of shape {shape} has {math.prod(shape):,} components, and the limit is "
-            f"{MAX_COMPONENTS:,}. The shape is that of the value at one point, such as (3,)."
         )
 
 

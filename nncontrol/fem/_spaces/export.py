@@ -1,33 +1,31 @@
 """Fields as meshio meshes, which drawing and ParaView files start from."""
 
-from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
+import basix
 import meshio
 import numpy as np
 import torch
+import ufl
 
 from nncontrol._core.errors import InputError
 from nncontrol.fem._mesh.geometry import jacobians
 from nncontrol.fem._mesh.grid import grid
 from nncontrol.fem._mesh.input import MESHIO_NAMES, MIRRORED, SIMPLICES
 from nncontrol.fem._mesh.mesh import Mesh
-from nncontrol.fem._spaces.element import Description, Named, build
-from nncontrol.fem._spaces.function import Function
 from nncontrol.fem._spaces.nodes import Block, Nodes
 from nncontrol.fem._spaces.piola import is_mapped, piola
 
-if TYPE_CHECKING:
-    from nncontrol.fem._spaces.space import FunctionSpace
 
-
-def to_meshio(space: "FunctionSpace", fields: Mapping[str, Any]) -> meshio.Mesh:
+def to_meshio(blocks: Sequence[Block], element: Any, fields: Mapping[str, Any]) -> meshio.Mesh:
     """See `FunctionSpace.to_meshio`."""
-    mesh = space.mesh
-    varying = [block.nodes for block in space._blocks if not _is_flat(block)]
+    mesh = blocks[0].nodes.mesh
+    varying = [block.nodes for block in blocks if not _is_flat(block)]
     degree = max([mesh.degree, *(own.element.embedded_superdegree for own in varying)])
     jumps = not all(own.continuous for own in varying)
-    lattice = build(Named("P", degree, jumps, "equispaced"), mesh.cell_name).basix_element
+    kind, even = basix.CellType[mesh.cell_name], basix.LagrangeVariant.equispaced
+    lattice = basix.create_element(basix.ElementFamily.P, kind, degree, even, discontinuous=jumps)
     nodes = Nodes(mesh, lattice)
     pieces = _pieces(mesh, lattice)
     cells = nodes.of_cell[:, pieces]
@@ -36,9 +34,8 @@ def to_meshio(space: "FunctionSpace", fields: Mapping[str, Any]) -> meshio.Mesh:
     cells[turned] = cells[turned][:, :, MIRRORED[mesh.cell_name]]
 
     point_data, cell_data = {}, {}
-    for name, field in fields.items():
-        values = _dof_values(field, name, space.dim)
-        for block, label in zip(space._blocks, _labels(space._description, name), strict=True):
+    for name, values in fields.items():
+        for block, label in zip(blocks, _labels(element, name), strict=True):
             own = block.nodes
             data = values[block.first_dof :][: own.count * block.size].reshape(own.count, -1)
             if not _is_flat(block) and own.of_cell is not nodes.of_cell:
@@ -48,8 +45,8 @@ def to_meshio(space: "FunctionSpace", fields: Mapping[str, Any]) -> meshio.Mesh:
                 cell_data[label] = [np.repeat(data[own.of_cell[:, 0]], len(pieces), axis=0)]
             else:
                 point_data[label] = data
-    blocks = [(MESHIO_NAMES[mesh.cell_name], cells.reshape(-1, pieces.shape[1]))]
-    return meshio.Mesh(nodes.points.copy(), blocks, point_data=point_data, cell_data=cell_data)
+    named = [(MESHIO_NAMES[mesh.cell_name], cells.reshape(-1, pieces.shape[1]))]
+    return meshio.Mesh(nodes.points.copy(), named, point_data=point_data, cell_data=cell_data)
 
 
 def _is_flat(block: Block) -> bool:
@@ -85,22 +82,24 @@ def _pieces(mesh: Mesh, lattice: Any) -> np.ndarray:
     return np.abs(points[:, None] - n * lattice.points).sum(axis=2).argmin(axis=1)[cells]
 
 
-def _labels(description: Description, name: str) -> Iterator[str]:
+def _labels(element: Any, name: str) -> Iterator[str]:
     """The name of each part of a field that is not mixed."""
-    if isinstance(description, list):
-        for i, part in enumerate(description):
+    if element.is_mixed:
+        for i, part in enumerate(element.sub_elements):
             yield from _labels(part, f"{name}_{i}")
     else:
         yield name
 
 
-def _dof_values(field: Any, name: str, dim: int) -> np.ndarray:
-    """A copy. NaN is let through, because a picture is how one finds where it is."""
-    if isinstance(field, Function):
-        field = field.values
-    elif isinstance(field, torch.Tensor):
-        field = field.detach().cpu().numpy()
-    if np.shape(field) != (dim,):
+def dof_values(field: Any, name: str, dofs: np.ndarray, whole: int) -> np.ndarray:
+    """A copy of the values of `dofs`, from those or from all the `whole` space's.
+
+    NaN is let through, because a picture is how one finds where it is.
+    """
+    field = field.values if isinstance(field, ufl.Coefficient) else field
+    field = field.numpy(force=True) if isinstance(field, torch.Tensor) else field
+    if np.shape(field) not in ((whole,), dofs.shape):
         got = "no values" if field is None else f"shape {np.shape(field)}"
-        raise InputError(f"The field {name!r} has {got}, but the space needs shape ({dim},).")
-    return np.array(field, dtype=np.float64)
+        raise InputError(f"The field {name!r} has {got}, but the space needs shape {dofs.shape}.")
+    values = np.array(field, dtype=np.float64)
+    return values[dofs] if len(values) == whole else values

@@ -1,6 +1,5 @@
 """UFL's coefficients and constants, with a name and with values."""
 
-import itertools
 from typing import Any
 
 import numpy as np
@@ -20,6 +19,11 @@ class Function(ufl.Coefficient):
         values: (space.dim,) DoF values, or anything that `space.interpolate` takes. The unknown
             and a layer's inputs need none.
         name: what messages call it.
+
+    Examples:
+        >>> V = fem.FunctionSpace(fem.Mesh.interval(0, 1, 4), ("Lagrange", 1))
+        >>> fem.Function(V, lambda x: 2 * x[:, 0])((0.25,))
+        0.5
     """
 
     _sampled = False  # Whether the values were interpolated in a way that ties them to the points.
@@ -43,26 +47,18 @@ class Function(ufl.Coefficient):
 
     @values.setter
     def values(self, values: Any) -> None:
-        self._values: np.ndarray | None
-        what, space = f"The value of {self}", self.space
-        sampled = callable(values)
-        if values is None:
-            self._values = None
-        elif callable(values):
-            self._values = space._values_at(values, None, what)
-        else:
-            array = as_array(values, what)
-            if array.shape == (space.dim,):
-                self._values = array
-            elif array.shape in ((), space.value_shape):
-                self._values = space._values_at(array, None, what)
-                sampled = space._mapped and bool(array.any())
-            else:
+        what, space, array, sampled = f"The value of {self}", self.space, None, callable(values)
+        if sampled:
+            array = space._values_at(values, None, what)
+        elif values is not None and (array := as_array(values, what)).shape != (space.dim,):
+            if array.shape not in ((), space.value_shape):
                 raise InputError(
                     f"{what} has shape {array.shape}, but its space has {space.dim} DoFs. "
                     f"Give shape ({space.dim},), a number, or a callable of points."
                 )
-        self._sampled = sampled
+            sampled = space._mapped and bool(array.any())
+            array = space._values_at(array, None, what)
+        self._values, self._sampled = array, sampled
 
     def __str__(self) -> str:
         return self.name or super().__str__()
@@ -83,6 +79,11 @@ class Constant(ufl.Constant):
         value: its value. A layer's inputs need none.
         shape: its shape, where `value` does not give it.
         name: what messages call it.
+
+    Examples:
+        >>> c = fem.Constant(fem.Mesh.interval(0, 2, 4), 3.0)
+        >>> fem.Functional(c * ufl.dx)().item()
+        6.0
     """
 
     def __init__(
@@ -109,14 +110,10 @@ class Constant(ufl.Constant):
 
     @values.setter
     def values(self, value: Any) -> None:
-        self._values: np.ndarray | None
-        if value is None:
-            self._values = None
-            return
-        array = as_array(value, f"The value of {self}")
-        if array.shape not in ((), self.ufl_shape):
+        array = None if value is None else as_array(value, f"The value of {self}")
+        if array is not None and array.shape not in ((), self.ufl_shape):
             raise InputError(f"{self} has shape {self.ufl_shape}, but got shape {array.shape}.")
-        self._values = np.full(self.ufl_shape, array)
+        self._values = None if array is None else np.full(self.ufl_shape, array)
 
     def __str__(self) -> str:
         return self.name or super().__str__()
@@ -132,8 +129,9 @@ class Constant(ufl.Constant):
 
 def _restore(cls: type, base: Any, arguments: tuple, count: int, state: dict) -> Any:
     """A deep copy keeps its count, which orders a kernel's arguments. Its mesh sets it apart."""
-    # Symbols made later on that mesh must not get the same count.
-    base._counter = itertools.count(max(next(base._counter or itertools.count()), count + 1))
+    # Symbols made later on that mesh must not get the same count, so use up those before it.
+    while base(*arguments).count() < count:
+        pass
     symbol: Any = object.__new__(cls)
     base.__init__(symbol, *arguments, count=count)
     symbol.__dict__.update(state)

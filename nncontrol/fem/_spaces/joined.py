@@ -42,8 +42,8 @@ class PeriodicNodes(Nodes):
         n = plain.count
         first, second, opposite = map(np.hstack, zip(*map(self._partners, seams.each), strict=True))
         # Number n + i stands for the negative of node i.
-        links = np.r_[first, first + n], np.r_[second + n * opposite, second + n * ~opposite]
-        graph = scipy.sparse.coo_matrix((np.ones(len(links[0]), bool), links), (2 * n, 2 * n))
+        edges = np.r_[first, first + n], np.r_[second + n * opposite, second + n * ~opposite]
+        graph = scipy.sparse.coo_matrix((np.ones(len(edges[0]), bool), edges), (2 * n, 2 * n))
         groups = connected_components(graph, directed=False)[1].reshape(2, n)
         preferred = np.argsort(np.bincount(second, minlength=n), kind="stable")
         _, leaders, which = np.unique(groups.min(axis=0)[preferred], True, True)

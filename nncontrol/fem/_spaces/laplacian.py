@@ -6,11 +6,12 @@ import basix
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from nncontrol._core.errors import InputError, UnsupportedError
-from nncontrol.fem._mesh.geometry import chunks, determinant, frame, jacobians
-from nncontrol.fem._mesh.tags import TOLERANCE_HINT
+from nncontrol._core.errors import UnsupportedError
+from nncontrol.fem._mesh.input import SIMPLICES
 from nncontrol.fem._mesh.topology import entities
+from nncontrol.fem._spaces.matrices import assembled, chosen_facets, local_matrices
 from nncontrol.fem._spaces.nodes import Nodes
+from nncontrol.fem._spaces.quadrature import make_rule
 from nncontrol.fem._spaces.space import FunctionSpace
 
 
@@ -35,11 +36,9 @@ def laplacians(space: FunctionSpace, where: Any, transform: np.ndarray) -> list[
         dimension, cells = mesh.tdim, np.arange(len(mesh.cells))
         local = np.zeros_like(cells)
     else:
-        if not len(facets := space._blocks[0].nodes.facets(where)):
-            raise InputError(f"`where` selects no facet. {TOLERANCE_HINT}")
-        dimension = mesh.tdim - 1
+        dimension, facets = mesh.tdim - 1, chosen_facets(space._blocks[0].nodes, where)
         cells, local = mesh.facet_cells[facets, 0], mesh.facet_local[facets, 0]
-    points, found = (mesh.points - mesh.points[0]) @ transform, []
+    points, found = (mesh._points - mesh._points[0]) @ transform, []
     for block in space._blocks:
         nodes = block.nodes
         element = nodes.element
@@ -66,8 +65,8 @@ def _rim(
         facets = nodes.facets("boundary")
         return mesh.facet_cells[facets, 0], mesh.facet_local[facets, 0]
     kind = nodes.element.cell_type
-    links = basix.cell.sub_entity_connectivity(kind)[dimension]
-    sides = np.array([entity[dimension - 1] for entity in links])[local]
+    parts = basix.cell.sub_entity_connectivity(kind)[dimension]
+    sides = np.array([entity[dimension - 1] for entity in parts])[local]
     cells, sides = cells.repeat(sides.shape[1]), sides.ravel()
     corners = np.ravel(nodes.element.entity_dofs[0])[entities(kind.name, dimension - 1)]
     keys = np.sort(nodes.of_cell[cells[:, None], corners[sides]], axis=1)
@@ -80,41 +79,17 @@ def _rim(
 def _integrate(
     nodes: Nodes, points: np.ndarray, dimension: int, cells: np.ndarray, local: np.ndarray
 ) -> Integrals:
-    mesh, element, count = nodes.mesh, nodes.element, nodes.count
-    stiffness, sizes = csr_matrix((count, count)), np.zeros(count)
-    rule, weights = np.zeros((1, 0)), np.ones(1)
-    if dimension > 0:
-        kind = basix.cell.subentity_types(element.cell_type)[dimension][0]
-        rule, weights = basix.make_quadrature(kind, 2 * (element.degree + mesh.degree - 1))
-        if kind.name in ("quadrilateral", "hexahedron"):
-            # An exact stiffness is too soft for a checkerboard, beside a diagonal mass. So the rule
-            # is at the nodes, or just inside, as the Jacobian may vanish at a corner.
-            gll = basix.QuadratureType.gll
-            rule, weights = basix.make_quadrature(kind, 2 * element.degree - 1, gll)
-            rule = 0.5 + 0.999 * (rule - 0.5)
-    for number in np.unique(local):
-        origin, axes = frame(mesh, entities(mesh.cell_name, dimension)[number])
-        at, present = origin + rule @ axes, element.entity_closure_dofs[dimension][number]
-        table = element.tabulate(1, at)[:, :, present, 0]
-        slopes = np.einsum("at,tpn->apn", axes, table[1:])
-        products = np.einsum("p,apm,bpn->pabmn", weights, slopes, slopes)
-        squares = weights[:, None] * table[0] ** 2
-        shares = weights
-        if mesh.is_piecewise_linear_simplex_domain():
-            at, shares = at[:1], weights.sum(keepdims=True)
-            products, squares = products.sum(0, keepdims=True), squares.sum(0, keepdims=True)
-        chosen = cells[local == number]
-        for part in chunks(len(chosen), 1 + 2**22 // max(len(present) ** 2, 9 * len(at))):
-            J = np.einsum("gtpc,at->gapc", jacobians(mesh, chosen[part], at, points), axes)
-            scales = np.abs(determinant(J)).T
-            own = nodes.of_cell[chosen[part]][:, present]
-            # The mass matrix's diagonal, scaled to its sum. Row sums vanish at some nodes of P2.
-            diagonal = scales @ squares
-            diagonal *= (scales @ shares / diagonal.sum(axis=1))[:, None]
-            sizes += np.bincount(own.ravel(), diagonal.ravel(), count)
-            if dimension > 0:
-                inverse = np.linalg.inv(np.einsum("gapc,gbpc->cpab", J, J))
-                entries = np.tensordot(inverse * scales[:, :, None, None], products, 3)
-                i, j = np.broadcast_arrays(own[:, :, None], own[:, None, :])
-                stiffness += csr_matrix((entries.ravel(), (i.ravel(), j.ravel())), (count, count))
+    mesh, degree = nodes.mesh, nodes.element.degree
+    rule = make_rule(mesh.cell_name, dimension, 2 * (degree + mesh.degree - 1))
+    if dimension > 1 and mesh.cell_name not in SIMPLICES:
+        # An exact stiffness is too soft for a checkerboard, beside a diagonal mass. So the rule is
+        # at the nodes, or just inside, as the Jacobian may vanish at a corner.
+        at, weights = make_rule(mesh.cell_name, dimension, 2 * degree - 1, "GLL")
+        rule = 0.5 + 0.999 * (at - 0.5), weights
+    sizes = np.zeros(nodes.count)
+    for own, mass in local_matrices(nodes, rule, cells, local, moved=points):
+        # The mass matrix's diagonal, scaled to its sum. Row sums vanish at some nodes of P2.
+        diagonal = np.einsum("cii,c->ci", mass, mass.sum((1, 2)) / np.einsum("cii->c", mass))
+        sizes += np.bincount(own.ravel(), diagonal.ravel(), nodes.count)
+    stiffness = assembled(nodes, local_matrices(nodes, rule, cells, local, True, points))
     return Integrals((stiffness + stiffness.T) / 2, sizes)

@@ -45,7 +45,7 @@ class Nodes:
                 "only in straight triangles and tetrahedra. Use degree 1."
             )
         if element.entity_dofs[0] == [[i] for i in range(element.dim)] and mesh.degree == 1:
-            self.of_cell, self.count = mesh._cells, len(mesh.points)
+            self.of_cell, self.count = mesh._cells, len(mesh._points)
             return
         self.of_cell = np.empty((len(mesh.cells), element.dim), dtype=np.int32)
         self.count = 0
@@ -70,7 +70,7 @@ class Nodes:
         """(count, gdim): where the nodes are."""
         mesh = self.mesh
         if self.of_cell is mesh._cells:
-            return mesh.points
+            return mesh._points
         weights = shape_functions(mesh, self.reference)[0]
         weights[np.abs(weights) < 1e-14] = 0.0
         points = np.empty((self.count, mesh.gdim))
@@ -79,8 +79,8 @@ class Nodes:
             nearest, others = row.argmax(), np.flatnonzero(row)
             for part in chunks(len(mesh.cells)):
                 cells = mesh.cells[part]
-                origin = mesh.points[cells[:, nearest]]
-                offsets = (row[k] * (mesh.points[cells[:, k]] - origin) for k in others)
+                origin = mesh._points[cells[:, nearest]]
+                offsets = (row[k] * (mesh._points[cells[:, k]] - origin) for k in others)
                 points[self.of_cell[part, node]] = origin + sum(offsets)
         return frozen(points)
 
@@ -113,11 +113,24 @@ class Nodes:
             )
         return union(parts)
 
-    def basis(self, cells: np.ndarray, X: np.ndarray) -> np.ndarray:
-        """(n, element.dim, components): the values at one reference point in each of n cells."""
-        table = self.element.tabulate(0, X)[0]
-        if is_mapped(self.element):
-            table = table @ piola(self.element, jacobians_at(self.mesh, cells, X)).swapaxes(1, 2)
+    def basis(self, cells: np.ndarray, X: np.ndarray, gradient: bool = False) -> np.ndarray:
+        """The values at one reference point in each of n cells, and then their gradients.
+
+        The shape is (1 or 1 + gdim, n, element.dim, components).
+        """
+        element, mesh = self.element, self.mesh
+        table = element.tabulate(int(gradient), X)
+        if gradient or is_mapped(element):
+            J = jacobians_at(mesh, cells, X)
+        if is_mapped(element):
+            plain, table = table[0], table @ piola(element, J).mT
+            for axis, slope in enumerate(table[1:]):  # A complex step gives the map's own slope.
+                step = J + 1e-30j * jacobians_at(mesh, cells, X, axis)
+                slope += plain @ (1e30 * piola(element, step).imag.mT)
+        if gradient:
+            table = np.vstack(
+                [table[:1], np.einsum("tpnv,ptg->gpnv", table[1:], np.linalg.pinv(J))]
+            )
         return table if self.signs is None else table * self.signs[cells, :, None]
 
     def interpolation(self, chosen: np.ndarray) -> tuple[np.ndarray, scipy.sparse.csr_matrix]:
@@ -134,7 +147,7 @@ class Nodes:
             cells = np.flatnonzero(wanted[own].any(1) & (owner[own[:, 0]] == np.arange(len(own))))
             if not len(cells):
                 continue
-            corners = mesh.points[mesh.cells[cells]]
+            corners = mesh._points[mesh.cells[cells]]
             offsets = shape_functions(mesh, X)[0] @ (corners - corners[:, :1])
             points.append((corners[:, :1] + offsets).reshape(-1, mesh.gdim))
             weights = np.broadcast_to(M.transpose(2, 0, 1), (len(cells), len(X), *M.shape[:2]))
@@ -228,13 +241,12 @@ def _places(element: Any) -> tuple[bool, np.ndarray]:
         weights = element.interpolation_matrix
         if ((weights != 0).sum(axis=1) == 1).all() and (weights.sum(axis=1) == 1).all():
             return True, weights @ element.points
-    corners, middles = basix.geometry(element.cell_type), dict[int, np.ndarray]()
-    for locals_, all_vertices in zip(
-        element.entity_dofs, basix.topology(element.cell_type), strict=True
-    ):
-        for local, vertices in zip(locals_, all_vertices, strict=True):
-            middles |= dict.fromkeys(local, corners[vertices].mean(axis=0))
-    return False, np.array([middles[i] for i in range(element.dim)])
+    corners = basix.geometry(element.cell_type)
+    middles = np.empty((element.dim, corners.shape[1]))
+    for dim, dofs in enumerate(element.entity_dofs):
+        for local, vertices in zip(dofs, entities(element.cell_type.name, dim), strict=True):
+            middles[local] = corners[vertices].mean(axis=0)
+    return False, middles
 
 
 def _entity_numbers(mesh: Mesh, dim: int) -> tuple[np.ndarray, int]:
@@ -242,7 +254,7 @@ def _entity_numbers(mesh: Mesh, dim: int) -> tuple[np.ndarray, int]:
         return np.arange(len(mesh.cells), dtype=np.int32)[:, None], len(mesh.cells)
     if dim == 0:
         corners = mesh.cells[:, : mesh.ufl_cell().num_vertices]
-        is_vertex = np.zeros(len(mesh.points), dtype=bool)
+        is_vertex = np.zeros(len(mesh._points), dtype=bool)
         is_vertex[corners] = True
         return (np.cumsum(is_vertex, dtype=np.int32) - 1)[corners], int(is_vertex.sum())
     if dim == mesh.tdim - 1:

@@ -50,7 +50,7 @@ def jacobians_at(mesh: Mesh, cells: np.ndarray, X: np.ndarray, axis: int | None 
     table = shape_functions(mesh, X, 1 if axis is None else 2)
     steps = np.eye(mesh.tdim, dtype=int)
     slopes = table[[index(step if axis is None else step + steps[axis]) for step in steps]]
-    nodes = mesh.points[mesh.cells[cells]]
+    nodes = mesh._points[mesh.cells[cells]]
     return np.einsum("tpn,png->pgt", slopes, nodes - nodes[:, :1])
 
 

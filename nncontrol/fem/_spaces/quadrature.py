@@ -1,4 +1,4 @@
-"""The element whose DoFs are the values at the points of a quadrature rule."""
+"""Quadrature rules, and the element whose DoFs are the values at the points of one."""
 
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -6,7 +6,21 @@ from typing import Any, NamedTuple
 import basix
 import basix.ufl
 import numpy as np
-import ufl
+
+from nncontrol.fem._spaces.basix_adapter import PointElement
+
+
+def make_rule(
+    cell: str, dim: int, degree: int, scheme: str = "default"
+) -> tuple[np.ndarray, np.ndarray]:
+    """The points and the weights of a rule on a cell's reference entity of dimension `dim`."""
+    if dim <= 0:
+        return np.zeros((1, 0)), np.ones(1)
+    kind = basix.cell.subentity_types(basix.CellType[cell])[dim][0]
+    if scheme == "vertex":
+        corners = basix.geometry(kind)
+        return corners, np.full(len(corners), basix.cell.volume(kind) / len(corners))
+    return basix.make_quadrature(kind, degree, basix.quadrature.string_to_type(scheme))
 
 
 class Rule(NamedTuple):
@@ -27,20 +41,14 @@ class Rule(NamedTuple):
 def rule_of(item: Any) -> Rule | None:
     """The rule of a Function, a test function or a space, if it is on quadrature points."""
     element = item.ufl_element()
-    return getattr(getattr(element, "_sub_element", element), "rule", None)
+    return getattr((element.sub_elements or [element])[0], "rule", None)
 
 
-class _Element(basix.ufl._QuadratureElement):
-    """With Basix's own, FFCx would overrule the weights of an integral without a word."""
-
-    has_custom_quadrature = False
-    polyset_type = basix.PolysetType.standard
-
+class _Element(PointElement):
     def __init__(self, cell: str, rule: Rule) -> None:
-        # To UFL, degree 0 means that it is constant on each cell.
-        degree = min(len(rule.weights) - 1, 1)
-        super().__init__(basix.CellType[cell], *map(np.array, rule), ufl.identity_pullback, degree)
-        self.rule, self._repr = rule, f"Quadrature({cell}, {rule})"
+        points, weights = map(np.array, rule)
+        super().__init__(cell, points, weights, f"Quadrature({cell}, {rule})")
+        self.rule = rule
 
     @cached_property
     def basix_element(self) -> "Projection":

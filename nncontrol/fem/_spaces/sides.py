@@ -44,7 +44,7 @@ def fix_sides(
         values = signs[chosen] * plain._values_at(value, chosen, _WHAT)
         rounding += 1e-9 * np.abs(fixed).max()
         if callable(value):  # sin(2πx) is zero on both sides, but only up to the rounding of x.
-            middle = space.mesh.points.mean(axis=0)
+            middle = space.mesh._points.mean(axis=0)
             inside = plain._values_at(lambda x: value(x + 1e-9 * (middle - x)), chosen, _WHAT)
             rounding += np.abs(signs[chosen] * inside - values)
         first_side = (places == space.dof_coordinates[joined[chosen]]).all(axis=1)

@@ -3,8 +3,9 @@
 import math
 from collections.abc import Iterator, Mapping
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import Any
 
+import meshio
 import numpy as np
 import scipy.sparse
 import torch
@@ -12,17 +13,18 @@ import ufl
 
 from nncontrol._core.errors import InputError
 from nncontrol._core.moving import refuse_if_moving
+from nncontrol.fem._mesh.locate import points_in
 from nncontrol.fem._mesh.mesh import Mesh
 from nncontrol.fem._mesh.seams import seams_of
 from nncontrol.fem._mesh.topology import frozen
-from nncontrol.fem._spaces.element import as_element, build, describe, is_global, leaves
+from nncontrol.fem._spaces.element import Recipe, is_global, leaves, recipe_of
+from nncontrol.fem._spaces.export import dof_values, to_meshio
 from nncontrol.fem._spaces.joined import GlobalNode, PeriodicNodes
+from nncontrol.fem._spaces.matrices import evaluation_matrices, mass_matrix
 from nncontrol.fem._spaces.nodes import Block, Nodes, check_space_size
 from nncontrol.fem._spaces.piola import is_mapped
+from nncontrol.fem._spaces.ufl_adapter import NotForForms
 from nncontrol.fem._spaces.values import at_points
-
-if TYPE_CHECKING:
-    import meshio
 
 
 class FunctionSpace(ufl.FunctionSpace):
@@ -42,18 +44,23 @@ class FunctionSpace(ufl.FunctionSpace):
     Attributes:
         dim: the number of DoFs.
         periods: (pairs, gdim) the shifts between the periodic sides.
+
+    Examples:
+        >>> V = fem.FunctionSpace(fem.Mesh.interval(0, 1, 2), ("Lagrange", 1))
+        >>> V.interpolate(lambda x: 4 * x[:, 0]).tolist()
+        [0.0, 2.0, 4.0]
     """
 
     def __init__(self, mesh: Mesh, element: Any, *, periodic: Any = None) -> None:
         if not isinstance(mesh, Mesh):
             raise InputError(f"A FunctionSpace needs a fem.Mesh, not a {type(mesh).__name__}.")
-        element = as_element(element, mesh.cell_name)
-        self._description = describe(element)
+        self._recipe = recipe_of(element, mesh.cell_name)
+        element = self._recipe(mesh.cell_name)
         self._seams = seams = seams_of(mesh, periodic)
         self._periodic = seams.pairs if seams else None
         # The label tells UFL that this is another space than the same element's without seams.
         super().__init__(mesh, element, label=f"periodic {seams.pairs}" if seams else "")
-        shifts = [seam.check(mesh.points) for seam in seams.each] if seams else []
+        shifts = [seam.check(mesh._points) for seam in seams.each] if seams else []
         self.periods = np.reshape(shifts, (-1, mesh.gdim))
         check_space_size(mesh, leaves(element))
         self.mesh = mesh
@@ -137,37 +144,32 @@ class FunctionSpace(ufl.FunctionSpace):
         parts = [block.dofs(block.nodes.find(where)).ravel() for block in self._blocks]
         return np.concatenate(parts).astype(np.int64)
 
-    def evaluation_matrix(self, points: Any) -> "scipy.sparse.csr_matrix":
+    def evaluation_matrix(self, points: Any) -> scipy.sparse.csr_matrix:
         """(n * components, dim): takes DoF values to the values at (n, gdim) points, by point."""
-        from nncontrol.fem._spaces.matrices import evaluation_matrix
-
         refuse_if_moving(
             self.mesh,
             "A look-up of points",
             "Make PointSensors in `__init__`, and call `sensors(state, points)`.",
         )
-        return evaluation_matrix(self, points)
+        return evaluation_matrices(self._blocks, points_in(self.mesh, points))[0]
 
-    def mass_matrix(self, where: Any = None) -> "scipy.sparse.csr_matrix":
+    def mass_matrix(self, where: Any = None) -> scipy.sparse.csr_matrix:
         """(dim, dim): the L² inner product over the domain, or over the facets `where`."""
-        from nncontrol.fem._spaces.matrices import mass_matrix
-
         refuse_if_moving(self.mesh, "`mass_matrix`", "Use a Functional of the mesh.")
-        return mass_matrix(self, where)
+        return mass_matrix(self._blocks, where)
 
-    def to_meshio(self, fields: Mapping[str, Any]) -> "meshio.Mesh":
+    def to_meshio(self, fields: Mapping[str, Any]) -> meshio.Mesh:
         """Fields {name: (dim,) values} on first-order cells, for drawing and for ParaView.
 
         Cells of higher degree are subdivided. A mixed space gives `name_0`, `name_1` and so on.
         """
-        from nncontrol.fem._spaces.export import to_meshio
-
         refuse_if_moving(self.mesh, "`to_meshio`")
-        return to_meshio(self, fields)
+        own = {k: dof_values(v, k, np.arange(self.dim), self.dim) for k, v in fields.items()}
+        return to_meshio(self._blocks, self.ufl_element(), own)
 
     def on(self, mesh: Mesh) -> "FunctionSpace":
         """The same element on another mesh. On `mesh.moved(points)`, it has the same DoFs."""
-        return _rebuild(mesh, self._description, self._periodic)
+        return _rebuild(mesh, self._recipe, self._periodic)
 
     def _values_at(self, value: Any, dofs: np.ndarray | None, what: str) -> np.ndarray:
         """The interpolant at sorted `dofs`, or at all. A callable sees only their points."""
@@ -221,14 +223,14 @@ class FunctionSpace(ufl.FunctionSpace):
 
     def __reduce__(self) -> tuple:
         # Basix's elements cannot be pickled.
-        return _rebuild, (self.mesh, self._description, self._periodic)
+        return _rebuild, (self.mesh, self._recipe, self._periodic)
 
 
-def _rebuild(mesh: Mesh, description: Any, periodic: Any) -> FunctionSpace:
-    return FunctionSpace(mesh, build(description, mesh.cell_name), periodic=periodic)
+def _rebuild(mesh: Mesh, recipe: Recipe, periodic: Any) -> FunctionSpace:
+    return FunctionSpace(mesh, recipe(mesh.cell_name), periodic=periodic)
 
 
-class SubSpace:
+class SubSpace(NotForForms):
     """A part of a space, as `V.sub(i)` gives it.
 
     Attributes:
@@ -284,7 +286,7 @@ class SubSpace:
         """As `FunctionSpace.boundary_dofs`, in the root's numbering."""
         return self.dofs[self._collapsed.boundary_dofs(where)]
 
-    def evaluation_matrix(self, points: Any) -> "scipy.sparse.csr_matrix":
+    def evaluation_matrix(self, points: Any) -> scipy.sparse.csr_matrix:
         """As `FunctionSpace.evaluation_matrix`, for the root's vectors."""
         own = self._collapsed.evaluation_matrix(points)
         shape = (own.shape[0], self.root.dim)
@@ -294,32 +296,18 @@ class SubSpace:
         """As `FunctionSpace.interpolate`: the (dim,) values of `dofs`."""
         return self._collapsed.interpolate(value)
 
-    def mass_matrix(self, where: Any = None) -> "scipy.sparse.csr_matrix":
+    def mass_matrix(self, where: Any = None) -> scipy.sparse.csr_matrix:
         """As `FunctionSpace.mass_matrix`: (dim, dim), for the values of `dofs`."""
         return self._collapsed.mass_matrix(where)
 
-    def to_meshio(self, fields: Mapping[str, Any]) -> "meshio.Mesh":
+    def to_meshio(self, fields: Mapping[str, Any]) -> meshio.Mesh:
         """As `FunctionSpace.to_meshio`, for the root's vectors or the values of `dofs`."""
-        own = {}
-        for name, field in fields.items():
-            values: Any = field.values if isinstance(field, ufl.Coefficient) else field
-            values = values if isinstance(values, torch.Tensor | None) else np.asarray(values)
-            whole = values is not None and values.shape == (self.root.dim,)
-            own[name] = values[self.dofs] if whole else values
+        own = {k: dof_values(v, k, self.dofs, self.root.dim) for k, v in fields.items()}
         return self._collapsed.to_meshio(own)
 
     def on(self, mesh: Mesh) -> "SubSpace":
         """The same part of `root.on(mesh)`."""
         return SubSpace(self.root.on(mesh), self._path)
-
-    def _refuse_forms(self) -> NoReturn:
-        raise InputError(
-            "A sub-space cannot hold a function of a form. Use `ufl.split` or `ufl.TestFunctions` "
-            "on the whole space, or `V.sub(i).collapse()` for a space of its own."
-        )
-
-    # What UFL first asks of a space in `TestFunction`, and in `TestFunctions`.
-    _dual = ufl_element = property(_refuse_forms)
 
     @cached_property
     def _collapsed(self) -> FunctionSpace:

@@ -1,14 +1,37 @@
-"""All that we need of UFL's underscore names, which have no public equivalent.
+"""What we need of UFL that has no public means: its underscore hooks, and the call of expressions.
 
-Nothing here changes UFL: these are the hooks that it calls on subclasses and on spaces.
+That call is the only thing that we change in UFL.
 """
 
-from collections.abc import Iterable
-from typing import NoReturn
+from collections.abc import Callable, Iterable
+from typing import Any, NoReturn
 
 from ufl.classes import Expr, MathFunction
+from ufl.domain import extract_domains
 
 from nncontrol._core.errors import InputError
+
+ufl_call: Any = Expr.__call__
+
+
+def evaluates_on(kind: type) -> Callable[[Callable], None]:
+    """Hands `expression(point)` to the decorated function, for expressions on this kind of mesh.
+
+    UFL's own call gives no vectors, and recurses without end at a symbol that has no value. Since
+    `grad(u)` is of UFL's class, no subclass of ours sees it. All other calls still go to UFL's own.
+    """
+
+    def install(evaluate: Callable) -> None:
+        def call(self: Expr, arg: Any, mapping: Any = None, component: Any = ()) -> Any:
+            restricts = isinstance(arg, str) and arg in ("+", "-")
+            for mesh in () if restricts else extract_domains(self):
+                if isinstance(mesh, kind):
+                    return evaluate(self, mesh, arg, mapping, component)
+            return ufl_call(self, arg, mapping, component)
+
+        Expr.__call__ = call
+
+    return install
 
 
 def with_operands(node: Expr, operands: Iterable[Expr]) -> Expr:

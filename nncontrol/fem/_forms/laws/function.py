@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nncontrol.fem._forms.computed import Application
+from nncontrol.fem._forms.intermediates import Application
 from nncontrol.fem._forms.laws.derivatives import Arrays, Graph, as_tensor, grad, recording
 from nncontrol.fem._forms.laws.weights import LawNotFiniteError
 from nncontrol.fem._forms.variables import Directions, Variables

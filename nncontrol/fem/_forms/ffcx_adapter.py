@@ -1,4 +1,9 @@
-"""The C code that computes one cell's or facet's part of an integral: FFCx's, mended."""
+"""The C code that computes one cell's or facet's part of an integral, from FFCx's generator.
+
+FFCx's public compiler gives a finished file, whose numbers lack a digit, whose comparisons drop a
+NaN, and which has only two of the Bessel functions. So we run its stages one by one, with a
+formatter of our own. Nothing here changes FFCx.
+"""
 
 import itertools
 import math
@@ -38,9 +43,6 @@ _OURS = {"max_value": "LARGER", "min_value": "SMALLER", "&&": "BOTH", "||": "EIT
 _COMPARISONS = ("==", "!=", "<", ">", "<=", ">=")
 _SITES = 16  # As in loop.c.
 
-for _missing in (classes.BesselI, classes.BesselK):
-    lnodes._ufl_call_lookup.setdefault(_missing, lnodes._math_function)
-
 
 class Kernel(NamedTuple):
     body: str
@@ -52,8 +54,9 @@ class Kernel(NamedTuple):
 def write_kernel(form: ufl.Form) -> Kernel:
     """The form must have one integral: FFCx mixes up the values of two quadrature rules."""
     (original,) = form.integrals()
-    limits = original.metadata().get(symbolic.LIMITS, 0) if _is_delicate(form) else 0
-    form = symbolic.map_integrands(form, lambda i: symbolic.rewrite(i.integrand(), _one_branch))
+    limits = original.metadata().get(symbolic.LIMITS, 0) if _may_be_singular(form) else 0
+    bessels: list[tuple[str, float]] = []
+    form = symbolic.rewrite(form, lambda node: _as_bessel_j(_one_branch(node), bessels))
     try:
         analysis = analyze_ufl_objects([form], "float64")
         integrals = compute_ir(analysis, {}, "", _OPTIONS, False).integrals
@@ -63,7 +66,7 @@ def write_kernel(form: ufl.Form) -> Kernel:
         (cell,) = {cell for cell, _ in integral.expression.integrand}
         code = IntegralGenerator(integral, _backend(integral)).generate(cell)
         at_points = ["ij"[a.number()] for a in form.arguments() if _at_points(a)]
-        body = _without_integers(_Formatter(limits, [*at_points, "ip"], code)(code))
+        body = _without_integers(_Formatter(limits, [*at_points, "ip"], bessels, code)(code))
     except ArityMismatch as error:
         raise InputError(f"Every term must be linear in the test function: {error}") from error
     except (ValueError, RuntimeError, KeyError, AssertionError) as error:
@@ -111,7 +114,17 @@ def _one_branch(node: symbolic.Expr) -> symbolic.Expr:
     return node
 
 
-def _is_delicate(form: ufl.Form) -> bool:
+def _as_bessel_j(node: symbolic.Expr, bessels: list[tuple[str, float]]) -> symbolic.Expr:
+    """Each kind passes FFCx as a J, whose order says where its letter and its order are listed."""
+    if not isinstance(node, classes.BesselFunction):
+        return node
+    order, x = node.ufl_operands
+    if (entry := (type(node).__name__[-1].lower(), float(order))) not in bessels:
+        bessels.append(entry)
+    return ufl.bessel_J(1 + bessels.index(entry), x)
+
+
+def _may_be_singular(form: ufl.Form) -> bool:
     """Whether an infinity on the way could belong to a finite result."""
 
     def is_natural(power: classes.Power) -> bool:
@@ -131,9 +144,9 @@ class _Formatter(Formatter):
     The loops with a counter in `at_points` get only the one turn that adds something.
     """
 
-    def __init__(self, limits: int, at_points: list[str], code: Any) -> None:
+    def __init__(self, limits: int, at_points: list[str], bessels: list, code: Any) -> None:
         super().__init__("float64")
-        self._limits, self._at_points = limits, at_points
+        self._limits, self._at_points, self._bessels = limits, at_points, bessels
         self._sites: dict[str, int] = {}
         self._roots = Roots(_assignments(code) if limits else [])
 
@@ -160,7 +173,8 @@ class _Formatter(Formatter):
             if name in _OURS:
                 return f"{_OURS[name]}({self(x)}, {self(rest[0])})"
             if name.startswith("bessel"):
-                return f"{name}({self(x)}, {self(rest[0])}, 0)"
+                letter, order = self._bessels[int(x.value) - 1]
+                return f"bessel_{letter}({order!r}, {self(rest[0])}, 0)"
             if self._limits and name in ("exp", "cosh", "sinh"):
                 return f"capped({name}({self(x)}), {self._site(x)})"
             if self._limits and name in ("sqrt", "ln"):
