@@ -19,7 +19,9 @@ def bind_inputs(layer: Any, controls: Mapping[str, Control], trailing: int) -> t
     If each control names an input, the experiment gives those that are left. Otherwise all go by
     position. Also returns the names of the experiment's inputs, with None where one has none.
     """
-    names, positional, required = _inputs_of(layer)
+    parameters = [] if hasattr(layer, "input_names") else _named_parameters(layer.forward)
+    names = list(getattr(layer, "input_names", [p.name for p in parameters]))
+    optional = {place for place, p in enumerate(parameters) if p.default is not p.empty}
     places = {
         index: names.index(name) if names.count(name) == 1 else part.place_in(layer)
         for index, (name, part) in enumerate(controls.items())
@@ -30,7 +32,7 @@ def bind_inputs(layer: Any, controls: Mapping[str, Control], trailing: int) -> t
     if any(places.get(index) not in (None, place) for place, index in taken.items()):
         free = [place for place in range(len(names) + trailing) if place not in places.values()]
         taken = dict(zip([*places.values(), *free], order, strict=False))
-        if None in taken or len(taken) < len(order) or not required <= taken.keys():
+        if None in taken or len(taken) < len(order) or {*range(len(names))} - {*taken, *optional}:
             inputs = ", ".join(name or "unnamed" for name in names) or "unnamed"
             raise InputError(
                 f"The controls ({', '.join(controls)}) are not in the order of the layer's inputs "
@@ -38,28 +40,20 @@ def bind_inputs(layer: Any, controls: Mapping[str, Control], trailing: int) -> t
                 "experiments give all the others. An initial condition is the first input."
             )
     # After an argument that keeps its default, the others can only go by keyword.
-    gap = min(set(range(len(taken) + 1)) - taken.keys() | positional)
+    keyword_only = {place for place, p in enumerate(parameters) if p.kind == p.KEYWORD_ONLY}
+    gap = min({*range(len(taken) + 1)} - taken.keys() | keyword_only)
     keywords = {names[place]: taken[place] for place in taken if gap <= place < len(names)}
     positions = [taken[place] for place in sorted(taken) if not gap <= place < len(names)]
     name_of = {taken[place]: name for place, name in enumerate(names) if place in taken}
     return Binding(positions, keywords), [name_of.get(index) for index in order[len(places) :]]
 
 
-def _inputs_of(layer: Any) -> tuple[list, set[int], set[int]]:
-    """The names of a layer's inputs, the places that go by keyword only, and the required ones."""
-    if hasattr(layer, "input_names"):
-        return list(layer.input_names), set(), set(range(len(layer.input_names)))
+def _named_parameters(function: Any) -> list[Parameter]:
     try:
-        parameters = inspect.signature(layer.forward).parameters.values()
+        parameters = inspect.signature(function).parameters.values()
     except ValueError:  # Compiled code has no signature.
-        return [], set(), set()
-    named = [p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
-    keyword_only = {i for i, p in enumerate(named) if p.kind == p.KEYWORD_ONLY}
-    return (
-        [p.name for p in named],
-        keyword_only,
-        {i for i, p in enumerate(named) if p.default is p.empty},
-    )
+        return []
+    return [p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
 
 
 def bind_hook(hook: str, function: Any, given: Sequence[str], by_name: bool) -> Binding:
@@ -70,11 +64,10 @@ def bind_hook(hook: str, function: Any, given: Sequence[str], by_name: bool) -> 
     parameters, kinds = signature.parameters, {p.kind for p in signature.parameters.values()}
     slots = [name for name, p in parameters.items() if p.kind in _POSITIONAL][: len(given)]
     meant = slots if by_name else []
-    # The state comes first under any name, and with a slot for every value even a control's.
-    if meant and "state" in given and "state" not in parameters:
-        meant = (
-            ["state", *slots[1:]] if slots[0] not in given or len(slots) == len(given) else slots
-        )
+    # The state comes first under any name: even a control's, if there is a slot for every value.
+    unnamed_state = meant and "state" in given and "state" not in parameters
+    if unnamed_state and (slots[0] not in given or len(slots) == len(given)):
+        meant = ["state", *slots[1:]]
     binding = Binding(range(len(given)))
     if by_name and set(meant) <= set(given) and Parameter.VAR_POSITIONAL not in kinds:
         wanted = given if Parameter.VAR_KEYWORD in kinds else parameters.keys() - slots

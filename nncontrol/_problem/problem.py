@@ -23,8 +23,17 @@ from nncontrol._problem.levels import check_times, compute_around
 from nncontrol._problem.objective import Terms
 from nncontrol._problem.recipe import Choice, Recipe
 from nncontrol._problem.shapes import check_stay, moving_meshes
-from nncontrol.controls import Binding, Control, Network, Setup, cold_start, join, with_networks
-from nncontrol.data import DofData, Measurements
+from nncontrol.controls import (
+    Binding,
+    Control,
+    Network,
+    Setup,
+    Support,
+    cold_start,
+    join,
+    with_networks,
+)
+from nncontrol.data import Data, DofData, Measurements
 from nncontrol.optim import Constraint, ErrorBars, Objective, squares
 
 if TYPE_CHECKING:
@@ -310,6 +319,12 @@ def _check_arguments(layer: Any, controls: Any, data: Any) -> None:
     )
     if not (named and controls):
         raise InputError('`controls` must name the unknowns, as in {"kappa": FieldControl(V)}.')
+    for name, part in controls.items():
+        if not (isinstance(part.support, Support | None) and isinstance(part.samples, Data | None)):
+            raise InputError(
+                f"The `samples` of {name} must be Measurements, and its `support` is set by "
+                "nncontrol. If a subclass uses those names for its own ends, rename them."
+            )
     for name in sorted(controls.keys() & _RESERVED):
         raise InputError(f"A control cannot be called {name!r}: the results use that name.")
     if data is not None and not isinstance(data, DofData | Measurements):

@@ -46,8 +46,10 @@ class Recipe:
     batch_size: int | None = None
 
     def __post_init__(self) -> None:
-        if not isinstance(self.steps, int) or isinstance(self.steps, bool) or self.steps < 1:
-            raise InputError(f"`steps` must be a whole number from 1 up, not {self.steps!r}.")
+        sizes = {} if self.batch_size is None else {"batch_size": self.batch_size}
+        for name, count in ({"steps": self.steps} | sizes).items():
+            if not isinstance(count, int) or isinstance(count, bool) or count < 1:
+                raise InputError(f"`{name}` must be a whole number from 1 up, not {count!r}.")
         if self.tolerance is not None and not self.tolerance >= 0:
             raise InputError(f"`tolerance` must be zero or more, not {self.tolerance!r}.")
         if self.scheduler is not None and not callable(self.scheduler):
@@ -58,9 +60,6 @@ class Recipe:
         clip = self.gradient_clip_val
         if clip is not None and not (isinstance(clip, int | float) and clip >= 0):
             raise InputError(f"`gradient_clip_val` must be a number, zero or more, not {clip!r}.")
-        size = self.batch_size
-        if size is not None and (not isinstance(size, int) or isinstance(size, bool) or size < 1):
-            raise InputError(f"`batch_size` must be a whole number from 1 up, not {size!r}.")
 
     @property
     def optimizer_class(self) -> Optimizer:

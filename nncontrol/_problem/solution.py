@@ -145,19 +145,15 @@ class Solution:
         if name in self.families:
             value, space = self.value(name), self._on_one_shape(self.families[name])
             return evaluate(space, value, _points_in(space, points))
-        if part.times is None:
-            return (
-                self._field_at(name, points)
-                if name in self.fields
-                else self.value(name).numpy().copy()
-            )
-        # A control in time is given as it acted in the steps.
-        times = np.asarray(part.times if self._times is None else self._times)
-        symbol = levels.symbols_of(problem.layer, self._parts, problem._input_binding).get(name)
-        acting = levels.acting_weights(problem.layer, part, symbol, times.ravel())
+        acting, times = None, np.asarray(part.times if self._times is None else self._times)
+        if part.times is not None:  # It is given as it acted in the steps.
+            symbol = levels.symbols_of(problem.layer, self._parts, problem._input_binding).get(name)
+            acting = levels.acting_weights(problem.layer, part, symbol, times.ravel())
         if name in self.fields and self._times is not None:
             return self._field_at(name, points, acting)
         values = self._field_at(name, points) if name in self.fields else self.value(name).numpy()
+        if acting is None:
+            return values.copy()
         return (acting @ values.reshape(len(values), -1)).reshape(times.shape + values.shape[1:])
 
     def _field_at(self, name: str, points: Any, in_time: Any = None) -> np.ndarray:
@@ -166,9 +162,8 @@ class Solution:
         points = _points_in(space, points)
         if self.state_space not in (None, space):
             points, outside = moved_inside(space, points)
-        found = part.field_at(
-            space, points, None if in_time is None else _for_each(in_time, points)
-        )
+        in_time = None if in_time is None else _for_each(in_time, points)
+        found = part.field_at(space, points, in_time)
         np.moveaxis(found, int(part.times is not None and in_time is None), 0)[outside] = np.nan
         return found
 

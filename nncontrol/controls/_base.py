@@ -170,7 +170,7 @@ class Control(Trainable):
         if self.times is not None:  # A history is drawn, and not listed.
             return []
         numbered = [self.name] if count == 1 else [f"{self.name}[{i}]" for i in range(count)]
-        return self.names or numbered
+        return self.names if self.names and len(self.names) == count else numbered
 
     def _meet_layer(self, layer: nn.Module) -> None:
         """Is shown the layer of the problem that it joins."""

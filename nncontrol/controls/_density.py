@@ -138,7 +138,7 @@ def _unit_bounds(field: Any) -> tuple[Tensor, Tensor] | None:
     shape = *np.shape(field.times), len(field.support.points)
     given = [torch.as_tensor(x, dtype=torch.float64).expand(shape) for x in field.limits()]
     lower, upper = (x.where(x.isfinite(), end) for x, end in zip(given, (0, 1), strict=True))
-    for key, values in [("lower", lower), ("upper", upper), ("start", field._start)]:
+    for key, values in [("lower", lower), ("upper", upper), ("start", field._first_guess)]:
         if values is not None and ((values < 0) | (values > 1)).any():
             raise InputError(
                 f"A density is between 0 and 1, but its field's `{key}` runs from {values.min():g} "

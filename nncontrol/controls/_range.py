@@ -40,7 +40,7 @@ class BoundedControl(Control):
                 )
         if log and any(given is not None and (given <= 0).any() for given in (start, upper)):
             raise InputError("On a log scale, `start` and `upper` must be positive.")
-        self._start, self._log_scale = start, log
+        self._first_guess, self._log_scale = start, log
         self.register_buffer("lower", lower, persistent=False)
         self.register_buffer("upper", upper, persistent=False)
 

@@ -46,4 +46,6 @@ def _as_network(field: Any, network: Network) -> Control:
             "network's weights. Leave out either the prior or the network."
         )
     same = {key: getattr(field, key) for key in ("lower", "upper", "truth", "samples")}
-    return NeuralControl(field.support, network, start=field._start, log=field._log_scale, **same)
+    return NeuralControl(
+        field.support, network, start=field._first_guess, log=field._log_scale, **same
+    )

@@ -91,9 +91,8 @@ class ShapeControl(Control):
         return self._body.carries(points)
 
     def place_in(self, layer: Any) -> int | None:
-        return next(
-            (i for i, s in enumerate(getattr(layer, "arguments", ())) if s is self.mesh), None
-        )
+        places = (i for i, one in enumerate(getattr(layer, "arguments", ())) if one is self.mesh)
+        return next(places, None)
 
     def parameter_groups(self, with_metric: bool) -> list[dict[str, Any]]:
         metric = self._body.stiffness if with_metric else None

@@ -17,7 +17,12 @@ def true_kappa(u: Any, functions: Any = torch) -> Any:
 
 
 class ConductivityLaw(Problem):
-    """min ‖u − u_true‖² over a positive network for κ(u), with u = 0 on the boundary."""
+    """min ‖u − u_true‖² over a positive network for κ(u), with u = 0 on the boundary.
+
+    Examples:
+        >>> problems.ConductivityLaw(cells=4).control.at([0.0, 0.5]).shape
+        torch.Size([2])
+    """
 
     recipes: ClassVar = {
         "physics": Recipe("gauss_newton", 50),

@@ -2,13 +2,12 @@
 
 from typing import Any, ClassVar
 
-from torch import Tensor
 from ufl import SpatialCoordinate, TestFunction, div, dx, grad, inner, pi, sin
 
 from nncontrol import Problem, Recipe, fem
 from nncontrol.controls import NeuralControl
 from nncontrol.data import DofData
-from nncontrol.optim import Objective, norm
+from nncontrol.optim import norm
 
 
 def true_kappa(x: Any, y: Any) -> Any:
@@ -16,8 +15,14 @@ def true_kappa(x: Any, y: Any) -> Any:
 
 
 class Diffusion(Problem):
-    """min ‖u − u_true‖ on `cells` × `cells` squares. f is made so that u is sin πx sin πy."""
+    """min ‖u − u_true‖ on `cells` × `cells` squares. f is made so that u is sin πx sin πy.
 
+    Examples:
+        >>> problems.Diffusion(cells=4).control().shape
+        torch.Size([25])
+    """
+
+    misfit = staticmethod(norm)
     strategy = "mixed"
     recipes: ClassVar = {
         "data": Recipe("adam", 1000, {"lr": 0.1}),
@@ -37,6 +42,3 @@ class Diffusion(Problem):
         truth = V.interpolate(lambda points: true_kappa(*points.T))
         control = NeuralControl(V, lower=0, truth=truth)
         super().__init__(layer, {"kappa": control}, DofData(V, layer(truth)))
-
-    def misfit(self, residual: Tensor) -> Objective:
-        return norm(residual)

@@ -3,15 +3,13 @@
 from typing import Any, ClassVar
 
 import torch
-from torch import Tensor
 
 from nncontrol import Problem, Recipe
 from nncontrol._core.sizes import check_count
 from nncontrol.controls import NeuralControl
 from nncontrol.data import DofData
 from nncontrol.dolfin import FEniCSModule, import_fenics
-from nncontrol.optim import Objective, norm
-from nncontrol.problems._limits import MOST_CELLS_ON_A_SIDE
+from nncontrol.optim import norm
 
 fe, fa = import_fenics()
 
@@ -40,8 +38,14 @@ class Poisson(FEniCSModule):
 
 
 class DiffusionDolfin(Problem):
-    """The same problem and recipes as `Diffusion`, with a `FEniCSModule` as the layer."""
+    """The same problem and recipes as `Diffusion`, with a `FEniCSModule` as the layer.
 
+    Examples:
+        >>> problems.DiffusionDolfin(cells=4).control().shape
+        torch.Size([25])
+    """
+
+    misfit = staticmethod(norm)
     strategy = "mixed"
     recipes: ClassVar = {
         "data": Recipe("adam", 1000, {"lr": 0.1}),
@@ -50,11 +54,8 @@ class DiffusionDolfin(Problem):
     }
 
     def __init__(self, cells: int = 40) -> None:
-        check_count("`cells`", cells, 2, MOST_CELLS_ON_A_SIDE)
+        check_count("`cells`", cells, 2, 3162)  # As many as `fem.Mesh` allows.
         layer = Poisson(cells)
         truth = torch.from_numpy(true_kappa(*layer.V.tabulate_dof_coordinates().T))
         control = NeuralControl(layer.V, lower=0, truth=truth)
         super().__init__(layer, {"kappa": control}, DofData(layer.V, layer(truth[None])[0]))
-
-    def misfit(self, residual: Tensor) -> Objective:
-        return norm(residual)

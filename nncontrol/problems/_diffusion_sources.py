@@ -4,13 +4,12 @@ from typing import ClassVar
 
 import numpy as np
 import torch
-from torch import Tensor
 from ufl import SpatialCoordinate, TestFunction, dot, dx, exp, grad, inner
 
 from nncontrol import Problem, Recipe, fem
 from nncontrol.controls import NeuralControl
 from nncontrol.data import DofData
-from nncontrol.optim import Objective, norm
+from nncontrol.optim import norm
 from nncontrol.problems._diffusion import true_kappa
 from nncontrol.problems._limits import check_states
 
@@ -20,8 +19,13 @@ class DiffusionSources(Problem):
 
     `absorption` adds a term c·u³. Without it the experiments share one matrix and its
     factorisation; with it each needs its own, and more processes gain more.
+
+    Examples:
+        >>> problems.DiffusionSources(cells=4, sources=3).control().shape
+        torch.Size([3, 25])
     """
 
+    misfit = staticmethod(norm)
     recipes: ClassVar = {"physics": Recipe("lbfgs", 200)}
 
     def __init__(self, cells: int = 40, sources: int = 16, absorption: float = 0.0) -> None:
@@ -46,6 +50,3 @@ class DiffusionSources(Problem):
             DofData(V, layer(truth, centres)),
             experiments=dict(enumerate(centres)),
         )
-
-    def misfit(self, residual: Tensor) -> Objective:
-        return norm(residual)

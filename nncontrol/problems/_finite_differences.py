@@ -4,19 +4,17 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
-import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
-from nncontrol import sparse
 from nncontrol._core.sizes import check_count
 from nncontrol._core.space import Nodes
-from nncontrol.problems._limits import MOST_CELLS_ON_A_LINE
+from nncontrol.controls import factorized
 
 
 def laplacian(cells: int) -> tuple[NDArray[np.float64], Any]:
     """The interior nodes, and K = tridiag(−1, 2, −1)/h² on them."""
-    check_count("`cells`", cells, 3, MOST_CELLS_ON_A_LINE)
+    check_count("`cells`", cells, 3, 10**7)
     stiffness = scipy.sparse.diags([-1.0, 2.0, -1.0], [-1, 0, 1], shape=(cells - 1, cells - 1))
     return np.arange(1, cells) / cells, stiffness * cells**2
 
@@ -34,12 +32,7 @@ class LinearSystem(nn.Module):
     def __init__(self, matrix: Any, points: NDArray[np.float64], backend: str) -> None:
         super().__init__()
         self.space = Nodes(points)
-        entries = matrix.tocoo()
-        indices = torch.from_numpy(np.array([entries.row, entries.col], dtype=np.int64))
-        tensor = torch.sparse_coo_tensor(
-            indices, torch.from_numpy(entries.data), entries.shape, check_invariants=True
-        )
-        self.factors = sparse.factorize(tensor, backend=backend)
+        self.factors = factorized(matrix, backend)
 
     def forward(self, load: Tensor) -> Tensor:
         return self.factors.solve(load if load.ndim else load.expand(self.space.dim))

@@ -21,6 +21,10 @@ class FSI(Problem):
     """min (u_y − u_y,true)² at (0.6, 0.2), for monolithic ALE fluid-structure interaction.
 
     A mesh needs the cell tags solid and fluid, and the facet tags inlet, outlet, walls, cylinder.
+
+    Examples:
+        >>> problems.FSI.recipes["physics"].optimizer
+        'adam'
     """
 
     # Adam's steps are in proportion to the gradient here, since that is far below its ε.
@@ -68,12 +72,8 @@ class FSI(Problem):
 
     def figures(self, state: Tensor) -> dict[str, Any]:
         fields = self.W.to_meshio({"start": self.layer(START), "end": state})
-        panels = {
-            f"speed at μ = {mu:.6g}, displacement × 30": (
-                fields,
-                f"{k}_1",
-                {"displacement": f"{k}_0"},
-            )
-            for k, mu in [("start", START), ("end", self.control.value().item())]
-        }
+        panels = {}
+        for k, mu in [("start", START), ("end", self.control.value().item())]:
+            title = f"speed at μ = {mu:.6g}, displacement × 30"
+            panels[title] = fields, f"{k}_1", {"displacement": f"{k}_0"}
         return {"state": report.field_figure(panels, scale=30, shared=True)}

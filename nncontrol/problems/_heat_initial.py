@@ -32,7 +32,12 @@ class BackwardEuler(nn.Module):
 
 
 class HeatInitial(Problem):
-    """min of the mean over all time levels of ‖uʲ − uʲ_true‖, plus α‖u₀‖."""
+    """min of the mean over all time levels of ‖uʲ − uʲ_true‖, plus α‖u₀‖.
+
+    Examples:
+        >>> problems.HeatInitial(cells=10, levels=5).control().shape
+        torch.Size([6, 9])
+    """
 
     recipes: ClassVar = {"physics": Recipe("rprop", 500, {"lr": 0.1}, tolerance=1e-6)}
 

@@ -16,8 +16,14 @@ from nncontrol.problems._limits import check_states
 
 
 class HeatSpacetime(Problem):
-    """min ‖U − U_true‖ + α‖F‖ subject to (I ⊗ (I/k + K) − S ⊗ I/k) U = F, on points (x, t)."""
+    """min ‖U − U_true‖ + α‖F‖ subject to (I ⊗ (I/k + K) − S ⊗ I/k) U = F, on points (x, t).
 
+    Examples:
+        >>> problems.HeatSpacetime(cells=10, levels=5).control.value().shape
+        torch.Size([45])
+    """
+
+    misfit = staticmethod(norm)
     recipes: ClassVar = {"physics": Recipe("rprop", 1000, {"lr": 0.1}, tolerance=1e-6)}
 
     def __init__(
@@ -37,9 +43,6 @@ class HeatSpacetime(Problem):
         self.alpha, self.times, self.target = alpha, times[1:], layer(truth)
         control = FieldControl(points, 1.0, truth=truth)
         super().__init__(layer, {"f": control}, DofData(points, self.target))
-
-    def misfit(self, residual: Tensor) -> Objective:
-        return norm(residual)
 
     def regularization(self, *values: Tensor) -> Objective:
         return self.alpha * norm(values[0])

@@ -2,10 +2,6 @@
 
 from nncontrol._core.sizes import check_count
 
-MOST_CELLS_ON_A_LINE = 10**7
-# For legacy FEniCS. `fem.Mesh` has a limit of its own, which comes to the same.
-MOST_CELLS_ON_A_SIDE = 3162
-
 
 def check_states(name: str, count: int, least: int, nodes: int, most_values: int = 10**8) -> None:
     """`count` time levels or experiments, each of which keeps a state of `nodes` values."""

@@ -24,6 +24,10 @@ class NavierStokes(Problem):
     """min C_D² for steady flow with σn = qn on the openings, 0 ≤ q ≤ 100.
 
     A mesh needs the facet tags inlet, walls, cylinder and openings.
+
+    Examples:
+        >>> problems.NavierStokes().control.upper.max().item()
+        100.0
     """
 
     recipes: ClassVar = {"physics": Recipe("rprop", 50, {"lr": 0.1})}

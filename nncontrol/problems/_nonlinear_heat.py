@@ -17,6 +17,10 @@ class NonlinearHeat(Problem):
     """min ‖u₀ − s‖ + ‖u(1) − s‖ + α‖u₀‖ with s = sin πx sin πy, by Crank-Nicolson.
 
     f is made so that the true state is exp(t − t²) s.
+
+    Examples:
+        >>> problems.NonlinearHeat(cells=2, levels=4).control().shape
+        torch.Size([5, 9])
     """
 
     recipes: ClassVar = {"physics": Recipe("rprop", 100, {"lr": 0.1}, tolerance=1e-6)}

@@ -14,8 +14,14 @@ from nncontrol.problems._finite_differences import LinearSystem, laplacian
 
 
 class PoissonVector(Problem):
-    """min ‖u − u_true‖ + α‖F‖ subject to K u = F. `backend` names the sparse solver."""
+    """min ‖u − u_true‖ + α‖F‖ subject to K u = F. `backend` names the sparse solver.
 
+    Examples:
+        >>> problems.PoissonVector(cells=10).control.value().shape
+        torch.Size([9])
+    """
+
+    misfit = staticmethod(norm)
     recipes: ClassVar = {"physics": Recipe("rprop", 1000, {"lr": 0.1}, tolerance=1e-6)}
 
     def __init__(self, cells: int = 50, alpha: float = 0.099, backend: str = "auto") -> None:
@@ -24,9 +30,6 @@ class PoissonVector(Problem):
         truth = torch.from_numpy(np.pi**2 * np.sin(np.pi * x))
         super().__init__(layer, {"f": FieldControl(x, 1.0, truth=truth)}, DofData(x, layer(truth)))
         self.alpha = alpha
-
-    def misfit(self, residual: Tensor) -> Objective:
-        return norm(residual)
 
     def regularization(self, *values: Tensor) -> Objective:
         return self.alpha * norm(values[0])

@@ -21,8 +21,13 @@ class ThermalFin(Problem):
     """min ‖u − u_true‖ + α‖(μ − μ_ref)/μ_ref‖ for μ = (κ₀ … κ₄, Bi).
 
     A mesh needs the cell tags 1 … 5 (the post, then the fins) and the facet tags root and surface.
+
+    Examples:
+        >>> problems.ThermalFin().control.names[-1]
+        'Bi'
     """
 
+    misfit = staticmethod(norm)
     recipes: ClassVar = {"physics": Recipe("rprop", 100, {"lr": 0.01}, tolerance=1e-6)}
 
     def __init__(self, mesh: Path | fem.Mesh | None = None, alpha: float = 0.1) -> None:
@@ -42,9 +47,6 @@ class ThermalFin(Problem):
         )
         super().__init__(layer, {"mu": control}, DofData(V, layer(control.truth)))
         self.alpha, self.reference = alpha, torch.tensor(REFERENCE, dtype=torch.float64)
-
-    def misfit(self, residual: Tensor) -> Objective:
-        return norm(residual)
 
     def regularization(self, *values: Tensor) -> Objective:
         return self.alpha * norm(values[0].cpu() / self.reference - 1)

@@ -1,4 +1,4 @@
-"""Slips in a problem of one's own, which would otherwise train to a wrong result."""
+"""A problem's hooks: how they get their values, and mistakes that would train to a wrong result."""
 
 import pytest
 import torch
@@ -66,3 +66,46 @@ def test_the_state_may_be_named_like_a_control(layer_of):
 
     problem = Mine(layer_of(lambda a: 3 * a), {"a": ScalarControl(1.0)})
     assert list(problem.constraints(problem.control(), None)) == ["cap"]
+
+
+@pytest.mark.parametrize(
+    "regularization",
+    [
+        lambda self, b, a: a - 2 * b,
+        lambda self, first, second: first - 2 * second,
+        lambda self, a, *rest: a - 2 * rest[0],
+        lambda self, b: 3 - 2 * b,
+        lambda self, *, b, a: a - 2 * b,
+        lambda self, b, **others: others["a"] - 2 * b,
+        lambda self, p=None, q=None, weight=2: p - weight * q,
+    ],
+)
+@pytest.mark.parametrize(
+    "constraints",
+    [
+        lambda self, u, b, a: {"c": at_most(u + a - 2 * b, 0.0)},
+        lambda self, b, state: {"c": at_most(state + 3 - 2 * b, 0.0)},
+        lambda self, b, first, second: {"c": at_most(b + first - 2 * second, 0.0)},
+        lambda self, b, a: {"c": at_most(a * b + a - 2 * b, 0.0)},
+        lambda self: {"c": at_most(self.control() - 7, 0.0)},
+    ],
+)
+def test_hooks_get_what_they_name(layer_of, regularization, constraints):
+    kind = type("Mine", (Problem,), {"regularization": regularization, "constraints": constraints})
+    problem = kind(layer_of(torch.mul), {"a": ScalarControl(3.0), "b": ScalarControl(5.0)})
+    terms = problem.objective_terms(problem.fitted_batch())
+    assert (float(terms.regularization), terms.constraints["c"].value.item()) == (-7, 8)
+
+
+def test_a_hook_that_is_set_later_is_bound_anew(layer_of):
+    problem = Problem(layer_of(torch.mul), {"a": ScalarControl(3.0), "b": ScalarControl(5.0)})
+    for hook, wanted in [(lambda b: b, 5), (lambda a: a, 3)]:
+        problem.regularization = hook
+        assert float(problem.objective_terms(problem.fitted_batch()).total) == 15**2 + wanted
+
+
+def test_a_control_cannot_use_a_declaration_for_its_own_ends(layer_of):
+    control = ScalarControl(1.0)
+    control.samples = 100
+    with pytest.raises(InputError, match="rename them"):
+        Problem(layer_of(torch.clone), {"a": control})
