@@ -1,37 +1,42 @@
 """The callback that reports on a fit."""
 
-from __future__ import annotations
-
 import os
 import time
+from contextlib import nullcontext
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import numpy as np
 import torch
+from matplotlib.figure import Figure
 from pytorch_lightning import Callback, LightningModule, Trainer
 from pytorch_lightning.loggers import TensorBoardLogger
 
 from nncontrol._core import ranks
-from nncontrol._core.errors import InputError, UnsupportedError
+from nncontrol._core.errors import UnsupportedError
 from nncontrol._core.names import OPTIMIZERS, name_of
 from nncontrol._core.state import Modes, each
-from nncontrol.controls import has_truth, listed_truths, shapes_of, state_apart
+from nncontrol._problem.solution import Solution
+from nncontrol.controls import has_truth, listed_truths, shapes_of
 from nncontrol.data import Measurements
 from nncontrol.optim import GaussNewton
-from nncontrol.report import _fields, _lines
+from nncontrol.report import _lines
+from nncontrol.report._controls import control_figures, control_files
 from nncontrol.report._error_bars import Uncertainty, estimate
-from nncontrol.report._in_time import actions_of, write_actions
+from nncontrol.report._folder import (
+    RESIDUALS_FILE,
+    Writers,
+    clear_results,
+    file_names,
+    write_results,
+)
 from nncontrol.report._laws import LearnedLaw, learned_laws
-from nncontrol.report._layout import as_text
-from nncontrol.report._pieces import report_together
-from nncontrol.report._readings import RESIDUALS_FILE, FittedReadings
-from nncontrol.report._stepper_history import report_history
-from nncontrol.report._summary import summarise, write_summary
+from nncontrol.report._layout import as_text, pixels_of, write_png
+from nncontrol.report._readings import FittedReadings
+from nncontrol.report._state import state_figure, state_files
+from nncontrol.report._steppers import stepper_results
+from nncontrol.report._summary import summarise, summary_files
 from nncontrol.strategies import Strategy
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 # A picture costs as much as a hundred small steps. So each phase is drawn at steps that grow
 # tenfold and at its end, and a slow run by the clock as well.
@@ -54,6 +59,14 @@ class Report(Callback):
         figures: The final matplotlib figures, by name.
         settings: If set, the hyperparameters for TensorBoard, in place of the strategy's own.
         brief: If set, there are no error bars, figures or ParaView files.
+
+    Examples:
+        >>> problem, results = problems.PoissonScalar(), report.Report("results")
+        >>> callbacks = [strategies.PhysicsInformed(problem, "gauss_newton"), results]
+        >>> quiet = {"enable_progress_bar": False, "enable_model_summary": False}
+        >>> pl.Trainer(callbacks=callbacks, **quiet).fit(problem.control)
+        >>> results.summary["stop_reason"]
+        'converged'
     """
 
     def __init__(
@@ -79,47 +92,54 @@ class Report(Callback):
             self._log_hyperparameters(self._board, names)
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
-        progress = self._strategy.phase.progress
+        phase = self._strategy.phase
         if self._board is None or not trainer.is_global_zero or trainer.should_stop or ranks.world:
             return
         late = time.monotonic() - self._drawn > _PICTURE_SECONDS
-        if late or progress.stop_reason or progress.steps in _PICTURE_STEPS:
+        if late or phase.progress.stop_reason or phase.progress.steps in _PICTURE_STEPS:
             with torch.no_grad(), self._strategy.history.untimed():
-                problem = self._strategy.problem
-                laws = learned_laws(self._strategy.phase, self._strategy.phase.solves_pde)
-                for name, figure in _fields.control_figures(problem, {}, laws).items():
+                laws = learned_laws(phase, phase.solves_pde)
+                for name, figure in control_figures(Solution(phase.problem), {}, laws).items():
                     figure.set_dpi(_PICTURE_DPI)
-                    self._show(name, _pixels(figure))
+                    self._show(name, pixels_of(as_text(figure)))
             self._drawn = time.monotonic()
 
+    @torch.no_grad()
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        strategy, logged = self._strategy, trainer.logger and trainer.logger.log_dir
-        folder = Path(self._folder or logged or Path(trainer.default_root_dir, "report"))
-        if ranks.world is not None:
-            self.summary = report_together(folder, strategy, self.brief)
-        if ranks.world is not None or not trainer.is_global_zero:
+        strategy, world = self._strategy, ranks.world
+        if world is None and not trainer.is_global_zero:
             return
-        # The summary comes first, so that it outlives any trouble with what follows.
-        self.summary = summarise(strategy, Uncertainty(), {})
-        write_summary(folder, self.summary, strategy)
-        shapes = shapes_of(strategy.problem.control)
-        for name, file in _fields.file_names(shapes).items():
-            shapes[name].moved_mesh().write(folder / f"{file}.msh")
-        if self.brief:
+        logged = trainer.logger and trainer.logger.log_dir
+        self._path = Path(self._folder or logged or Path(trainer.default_root_dir, "report"))
+        self._path = world.first(self._path) if world else self._path
+        with world.together("write the summary") if world else nullcontext():
+            self.summary = summarise(strategy) | ({"ranks": world.size} if world else {})
+            if not (world and world.rank):
+                clear_results(self._path)
+            self._write(summary_files(strategy))
+        if self.brief or strategy.point is None:
             return
-        uncertainty, laws = Uncertainty(), learned_laws(strategy.phase, solve=True)
-        if wanted := self._wants_error_bars():
+        uncertainty = Uncertainty()
+        if laws := learned_laws(strategy.phase, solve=True):
+            self.summary["laws"] = {name: law.summary() for name, law in laws.items()}
+        if self._wants_error_bars():
             uncertainty = estimate(strategy.problem, laws)
-        if wanted or laws:
-            self.summary = summarise(strategy, uncertainty, laws)
-            write_summary(folder, self.summary, strategy)
-        if strategy.point is not None:
-            with torch.no_grad():
-                self._write_results(folder, uncertainty, laws)
+            self.summary |= {"error_bars": uncertainty.summary} if uncertainty.summary else {}
+            self.summary["warnings"] += uncertainty.warnings
+        with world.together("write the results") if world else nullcontext():
+            self._write({})
+            self._write_results(uncertainty, laws)
+
+    def _write(self, writers: Writers) -> None:
+        """Other ranks than the first only add their cells to ParaView's files."""
+        if not (ranks.world and ranks.world.rank):
+            return write_results(self._path, self.summary, writers)
+        for name in (name for name in writers if name.endswith(".pvd")):
+            writers[name](self._path / name)
 
     def _wants_error_bars(self) -> bool:
         strategy, last = self._strategy, self._strategy.phase
-        if not last.solves_pde or strategy.failure is not None:
+        if not last.solves_pde or strategy.failure is not None or ranks.world:
             return False
         if self._error_bars is not None:
             return self._error_bars
@@ -128,54 +148,50 @@ class Report(Callback):
             data is not None and last.recipe.optimizer_class is GaussNewton
         )
 
-    def _write_results(
-        self, folder: Path, uncertainty: Uncertainty, laws: dict[str, LearnedLaw]
-    ) -> None:
+    def _write_results(self, uncertainty: Uncertainty, laws: dict[str, LearnedLaw]) -> None:
         strategy, problem = self._strategy, self._strategy.problem
-        history, control = strategy.history, problem.control
-        size = strategy.phase.chunk
-        state: Any = state_apart(control, problem.experiment_inputs, size) if size else control()
-        if isinstance(state := each(torch.Tensor.cpu, state), Modes):
+        solution, figures = Solution(problem, size=strategy.phase.chunk), {}
+        state = solution.state if ranks.world else each(torch.Tensor.cpu, solution.state)
+        writers = {
+            **control_files(solution, uncertainty.deviations),
+            **state_files(solution, state),
+        }
+        if isinstance(state, Modes):
             self.summary["eigenvalues"] = state.values.tolist()
-            write_summary(folder, self.summary, strategy)
-        actions = actions_of(problem, size)
-        write_actions(folder / "actions.npz", actions, bool(problem.experiments))
-        _fields.write_paraview(folder / "paraview", problem, state, uncertainty.deviations, actions)
+        if isinstance(problem.data, Measurements):
+            readings = FittedReadings(problem, problem.data, state)
+            writers[RESIDUALS_FILE] = readings.write
+            if readings.robust and strategy.phase.solves_pde:
+                self.summary["readings"]["discounted"] = int(readings.discounted.sum())
+                self.summary["warnings"] += readings.warnings()
+            figures["readings"] = _lines.readings_figure(readings)
+        self._write(writers)
+        if ranks.world:
+            return
 
         begun = [phase.name for phase in strategy.phases if phase.progress.steps]
-        figures = {"loss": _lines.history_figure(history, begun or [strategy.phase.name])}
+        figures["loss"] = _lines.history_figure(strategy.history, begun or [strategy.phase.name])
         if strategy.history.listed:
-            figures["parameters"] = _lines.parameter_figure(history, listed_truths(control))
+            truths = listed_truths(problem.control)
+            figures["parameters"] = _lines.parameter_figure(strategy.history, truths)
         if errors := uncertainty.summary.get("standard_errors"):
             values = dict(zip(self.summary["control_names"], self.summary["control"], strict=True))
             correlation = uncertainty.summary["correlation"]
             figures["error_bars"] = _lines.estimate_figure(values, errors, correlation)
-        if isinstance(data := problem.data, Measurements):
-            readings = FittedReadings(problem, data, state)
-            readings.write(folder / RESIDUALS_FILE)
-            if readings.robust and strategy.phase.solves_pde:
-                self.summary["readings"]["discounted"] = int(readings.discounted.sum())
-                self.summary["warnings"] += readings.warnings()
-                write_summary(folder, self.summary, strategy)
-            figures["readings"] = _lines.readings_figure(readings)
-        figures = {name: as_text(figure) for name, figure in figures.items()}
-        figures |= _fields.control_figures(problem, uncertainty.deviations, laws)
-        figures |= _fields.action_figures(problem, actions)
-        figures |= report_history(folder / "paraview" / "history", problem, size)
-        figures |= problem.figures(state)
-        if "state" not in figures and (figure := _fields.state_figure(problem, state)):
+        files, pictures = stepper_results(solution, strategy.phase.chunk)
+        self._write(files)
+        figures |= control_figures(solution, uncertainty.deviations, laws) | pictures
+        own = problem.figures(state)
+        if "state" not in own and (figure := state_figure(solution, state)):
             figures["state"] = figure
-        self.figures = figures
+        self.figures = {name: as_text(figure) for name, figure in figures.items()} | dict(own)
+        names = file_names(self.figures)
+        self._write({f"figures/{names[k]}.png": partial(self._save, k) for k in self.figures})
 
-        from PIL import Image
-
-        (folder / "figures").mkdir(exist_ok=True)
-        files = _fields.file_names(figures)
-        for name, figure in figures.items():
-            pixels = _pixels(figure)
-            Image.fromarray(pixels).save(folder / "figures" / f"{files[name]}.png")
-            if name != "loss":
-                self._show(name, pixels)
+    def _save(self, name: str, path: Path) -> None:
+        write_png(path, pixels := pixels_of(self.figures[name]))
+        if name != "loss":
+            self._show(name, pixels)
 
     def _show(self, name: str, pixels: Any) -> None:
         if self._board is not None:
@@ -199,17 +215,6 @@ class Report(Callback):
             if value is not None and key not in ("format_version", "checkpoint_seconds")
         }
         board.hparams = plain
-        writer = board.experiment._get_file_writer()
-        for summary in hparams(plain, dict.fromkeys(metrics, 0)):
-            writer.add_summary(summary)
-
-
-def _pixels(figure: Figure) -> Any:
-    from matplotlib.backends.backend_agg import FigureCanvasAgg
-    from matplotlib.figure import Figure
-
-    if not isinstance(figure, Figure):
-        raise InputError(f"`figures` must give matplotlib figures, not {type(figure).__name__}.")
-    canvas = FigureCanvasAgg(figure)
-    canvas.draw()
-    return np.asarray(canvas.buffer_rgba())[..., :3]
+        if writer := board.experiment.file_writer:  # It is closed if an earlier fit has used it.
+            for summary in hparams(plain, dict.fromkeys(metrics, 0)):
+                writer.add_summary(summary)

@@ -1,25 +1,24 @@
-"""Pictures of fields on meshio meshes of first-order cells. No pyplot, so no global state."""
+"""Pictures of fields on meshio meshes of first-order cells."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+import meshio
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
 
 from nncontrol._core.errors import InputError
 from nncontrol.report import _geometry as geometry
 from nncontrol.report import _layout as layout
-
-if TYPE_CHECKING:
-    import meshio
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
-
-BLUE, RED = "#2166ac", "#b2182b"
+from nncontrol.report._layout import BLUE, GREY, RED, value_range
+from nncontrol.report._raster import Triangles
 
 
 def draw_field(
-    ax: "Axes",
-    mesh: "meshio.Mesh",
+    ax: Axes,
+    mesh: meshio.Mesh,
     name: str,
     *,
     limits: tuple[float, float] | None = None,
@@ -28,24 +27,7 @@ def draw_field(
     scale: float = 1.0,
     through: Sequence[float] | None = None,
 ) -> Any:
-    """Draw a field: a curve in 1D, colours in 2D, three slices in 3D. Vectors show their length.
-
-    Args:
-        ax: ordinary 2D axes, for a 3D mesh too.
-        mesh: as `FunctionSpace.to_meshio` gives it.
-        name: a key of its `point_data` or `cell_data`.
-        limits: the range of the colours, or of the vertical axis in 1D.
-        diverging: use colours symmetric about zero, as suits an error.
-        displacement: the name of a vector field that moves the points, `scale` times over.
-        through: the point that the slices of a 3D mesh share; by default its middle.
-
-    Returns:
-        The artist, which `Figure.colorbar` takes in 2D and 3D.
-    """
-    from matplotlib.collections import LineCollection
-
-    from nncontrol.report._raster import Triangles
-
+    """Draws a field with the options of `field_figure`, and returns the artist."""
     kind, cells, points = geometry.main_cells(mesh)
     points = _displaced(mesh, points, displacement, scale)
     values, on_cells = _scalars(mesh, name), name not in mesh.point_data
@@ -78,14 +60,16 @@ def draw_field(
     return artist
 
 
-def field_figure(fields: Mapping[str, tuple], *, shared: bool = False, **options: Any) -> "Figure":
-    """One panel, with its colour bar, for each entry.
+def field_figure(fields: Mapping[str, tuple], *, shared: bool = False, **options: Any) -> Figure:
+    """A panel for each field: a curve in 1D, colours in 2D, and three slices in 3D.
 
     Args:
         fields: {title: (V, values)} with (V.dim,) values, or {title: (meshio mesh, field name)}.
-            A third entry holds that panel's own options.
+            A third entry holds that panel's own options. Vectors show their length.
         shared: give all panels the same range.
-        options: passed to `draw_field`.
+        options: `limits`, the range; `diverging`, for colours symmetric about zero; `displacement`,
+            the name of a field that moves the points, `scale` times over; and `through`, the point
+            that the slices share.
     """
     if not fields:
         raise InputError("A figure needs at least one field.")
@@ -98,12 +82,12 @@ def field_figure(fields: Mapping[str, tuple], *, shared: bool = False, **options
     points = geometry.main_cells(mesh)[2]
     points = _displaced(mesh, points, first.get("displacement"), first.get("scale", 1.0))
     right = 0.8 if points.shape[1] > 1 else 0.25
-    figure, axes = layout.panels(len(fields), layout.aspect_of(points), right=right)
+    figure, axes = layout.panels(len(fields), layout.aspect_of(points), size=2.5, right=right)
     for ax, (title, (mesh, name, *own)) in zip(axes, fields.items(), strict=True):
         artist = draw_field(ax, mesh, name, **(options | dict(*own)))
         layout.set_title(ax, title)
         if hasattr(artist, "get_clim"):
-            colour_bar(figure, ax, artist)
+            layout.colour_bar(figure, ax, artist)
     return figure
 
 
@@ -118,34 +102,27 @@ def _on_mesh(title: str, where: Any, field: Any, *own: Any) -> tuple:
     return mesh, title, *own
 
 
-def comparison_figure(mesh: "meshio.Mesh", true: str, recovered: str) -> "Figure":
+def comparison_figure(mesh: meshio.Mesh, true: str, recovered: str) -> Figure:
     """Two fields on one scale, and their difference."""
-    import meshio
-
     exact, found = _data(mesh, true), _data(mesh, recovered)
-    at_points = true in mesh.point_data
-    if exact.shape != found.shape or at_points != (recovered in mesh.point_data):
-        raise InputError(f"{true!r} and {recovered!r} must be fields of the same space.")
     both = meshio.Mesh(mesh.points, mesh.cells, dict(mesh.point_data), dict(mesh.cell_data))
     error, signed = f"{recovered} - {true}", exact.size == len(exact)
-    if at_points:
+    if true in mesh.point_data:
         both.point_data[error] = found - exact
     else:
         both.cell_data[error] = [found - exact]
     title = "Recovered − true" if signed else "|Recovered − true|"
 
     if geometry.main_cells(mesh)[2].shape[1] == 1:
-        figure, (left, right) = layout.panels(2, 0.7, size=2.8, right=0.25)
-        draw_field(left, both, true).set(color="#b0b0b0", linewidth=3.5, label="True")
+        figure, (left, right) = layout.panels(2, 0.7, size=2.8)
+        draw_field(left, both, true).set(color=GREY, linewidth=3.5, label="True")
         draw_field(left, both, recovered).set(label="Recovered")
-        left.legend(frameon=False, fontsize=layout.FONT_SIZE)
-        right.axhline(0, color="#b0b0b0", linewidth=0.6)
+        right.axhline(0, color=GREY, linewidth=0.6)
         draw_field(right, both, error).set(color=RED)
-        layout.set_title(left, f"True and recovered {recovered}")
+        layout.finish(left, "x", f"True and recovered {recovered}")
         layout.set_title(right, title)
         return figure
-    values = np.concatenate([_scalars(mesh, true), _scalars(mesh, recovered)])
-    limits = value_range(values, diverging=False)
+    limits = value_range(np.array([_scalars(mesh, true), _scalars(mesh, recovered)]), False)
     fields = {
         f"True {recovered}": (both, true, {"limits": limits}),
         f"Recovered {recovered}": (both, recovered, {"limits": limits}),
@@ -154,7 +131,7 @@ def comparison_figure(mesh: "meshio.Mesh", true: str, recovered: str) -> "Figure
     return field_figure(fields)
 
 
-def _data(mesh: "meshio.Mesh", name: str) -> np.ndarray:
+def _data(mesh: meshio.Mesh, name: str) -> np.ndarray:
     if name in mesh.point_data:
         return np.asarray(mesh.point_data[name], dtype=float)
     if name in mesh.cell_data:
@@ -163,24 +140,14 @@ def _data(mesh: "meshio.Mesh", name: str) -> np.ndarray:
     raise InputError(f"The mesh has no field {name!r}. Its fields are: {known}.")
 
 
-def _scalars(mesh: "meshio.Mesh", name: str) -> np.ndarray:
+def _scalars(mesh: meshio.Mesh, name: str) -> np.ndarray:
     """One number for each point or cell; NaN for what is not finite."""
     data = _data(mesh, name)
     data = np.where(np.isfinite(data), data, np.nan).reshape(len(data), -1)
     return data[:, 0] if data.shape[1] == 1 else np.linalg.norm(data, axis=1)
 
 
-def value_range(values: np.ndarray, diverging: bool) -> tuple[float, float]:
-    values = values[np.isfinite(values)]
-    low, high = (float(values.min()), float(values.max())) if len(values) else (0.0, 0.0)
-    size = max(-low, high)
-    if diverging or not size:
-        return -(size or 1.0), size or 1.0
-    # A constant field should look constant, not show its rounding errors.
-    return (low, high) if high - low > 1e-10 * size else (low - 0.1 * size, high + 0.1 * size)
-
-
-def _displaced(mesh: "meshio.Mesh", points: np.ndarray, name: str | None, scale: float) -> Any:
+def _displaced(mesh: meshio.Mesh, points: np.ndarray, name: str | None, scale: float) -> Any:
     if name is None:
         return points
     shift = _data(mesh, name)
@@ -218,7 +185,7 @@ def _slices(
     return np.concatenate([geometry.section(soup, axis, through[axis]) for axis in range(3)])
 
 
-def _draw_curve(ax: "Axes", soup: np.ndarray, limits: tuple[float, float] | None) -> Any:
+def _draw_curve(ax: Axes, soup: np.ndarray, limits: tuple[float, float] | None) -> Any:
     # Cell by cell from left to right, so that jumps are drawn as jumps.
     soup = np.take_along_axis(soup, np.argsort(soup[:, :, :1], axis=1), axis=1)
     soup = soup[np.argsort(soup[:, 0, 0])]
@@ -228,22 +195,7 @@ def _draw_curve(ax: "Axes", soup: np.ndarray, limits: tuple[float, float] | None
     if limits is not None:
         margin = 0.05 * (limits[1] - limits[0])
         ax.set_ylim(limits[0] - margin, limits[1] + margin)
-    ax.set_xlabel("x", fontsize=layout.FONT_SIZE, color=layout.INK, labelpad=2)
+    ax.set_xlabel("x")
     ax.ticklabel_format(axis="y", scilimits=(-2, 4))
     ax.locator_params(nbins=5)
-    layout.style_ticks(ax)
     return line
-
-
-def colour_bar(figure: "Figure", ax: "Axes", artist: Any) -> None:
-    from matplotlib.ticker import MaxNLocator
-
-    box, (width, height) = ax.get_position(), figure.get_size_inches()
-    bar = figure.add_axes((box.x1 + 0.08 / width, box.y0, 0.11 / width, box.height))
-    ticks = MaxNLocator(5 if box.height * height > 1.2 else 3, steps=[1, 2, 5, 10])
-    figure.colorbar(artist, cax=bar, ticks=ticks)
-    bar.ticklabel_format(axis="y", scilimits=(-3, 4))
-    bar.yaxis.set_offset_position("left")
-    bar.yaxis.set_label_coords(5, 0.5)
-    bar.xaxis.set_visible(False)
-    layout.style_ticks(bar)

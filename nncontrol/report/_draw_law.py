@@ -1,19 +1,14 @@
 """The picture of a law: a curve for one operand, a map for two, and a panel for each of more."""
 
-from __future__ import annotations
-
 from itertools import cycle
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+from matplotlib.figure import Figure
 
 from nncontrol.report import _layout as layout
-from nncontrol.report._draw import BLUE, RED, colour_bar, value_range
 from nncontrol.report._laws import LearnedLaw
-from nncontrol.report._lines import COLOURS, GREY, finish, pen
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from nncontrol.report._layout import BLUE, COLOURS, GREY, RED, finish, pen, value_range
 
 _MOST_PANELS = 9
 
@@ -25,7 +20,7 @@ def law_figure(name: str, law: LearnedLaw) -> Figure:
 def _curves(name: str, law: LearnedLaw) -> Figure:
     """The law, its error if that is known, and how much of the state lies where."""
     (i,), known = law.varying, law.truth is not None
-    figure, (ax, *others, last) = layout.panels(2 + known, 0.75, size=2.8, right=0.25)
+    figure, (ax, *others, last) = layout.panels(2 + known, 0.75, size=2.8)
     x, y = law.operands[:, i].numpy(), _columns(law.values)
     for j, colour in zip(range(y.shape[1]), cycle(COLOURS)):
         ax.plot(x, y[:, j], **pen(colour), label=f"learned [{j}]" if y.shape[1] > 1 else "learned")
@@ -61,21 +56,21 @@ def _maps(name: str, law: LearnedLaw) -> Figure:
     if law.truth is not None:
         title, error = _scalar("Learned − true", law.values - law.truth)
         panels[title], ranges = error, [*ranges, value_range(error, True)]
-    figure, axes = layout.panels(len(panels), 0.85, size=2.7)
+    figure, axes = layout.panels(len(panels), 0.85, size=2.7, right=0.8)
     x, y = law.operands[:, law.varying].numpy().T
     for number, (ax, title) in enumerate(zip(axes, panels, strict=True)):
         cmap = "coolwarm" if number == 2 else "viridis"
         dots = ax.scatter(x, y, 7, panels[title], cmap=cmap, clim=ranges[number], linewidths=0)
-        ax.set_ylabel(law.names[law.varying[1]], fontsize=layout.FONT_SIZE, color=layout.INK)
+        ax.set_ylabel(law.names[law.varying[1]])
         finish(ax, law.names[law.varying[0]], title)
-        colour_bar(figure, ax, dots)
+        layout.colour_bar(figure, ax, dots)
     return figure
 
 
 def _clouds(name: str, law: LearnedLaw) -> Figure:
     """The values at all points against each operand in turn, and against the true values."""
     (name, values), shown = _scalar(name, law.values), law.varying[:_MOST_PANELS]
-    figure, axes = layout.panels(len(shown) + (law.truth is not None), 0.75, size=2.5, right=0.25)
+    figure, axes = layout.panels(len(shown) + (law.truth is not None), 0.75, size=2.5)
     for ax, i in zip(axes, shown, strict=False):
         ax.plot(law.operands[:, i].numpy(), values, ".", color=BLUE, markersize=2)
         finish(ax, law.names[i], name)

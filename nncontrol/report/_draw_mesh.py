@@ -1,17 +1,19 @@
-"""A picture of a mesh and its tags."""
+"""Pictures of a mesh and its tags, and of a shape before and after training."""
 
 from itertools import cycle
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+import meshio
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection, PolyCollection
+from matplotlib.colors import to_rgb
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
 
 from nncontrol.report import _geometry as geometry
 from nncontrol.report import _layout as layout
-
-if TYPE_CHECKING:
-    import meshio
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 # Pale colours for cells and strong ones for facets, so that either shows on the other.
 PALE = ["#a6cee3", "#fdd49e", "#b8e0a8", "#f7b6c2", "#cdbfe3", "#f5f0a0", "#a8e0d8", "#dcc3b0"]
@@ -25,16 +27,13 @@ RINGS = {6: [0, 3, 1, 4, 2, 5], 8: [0, 4, 1, 5, 2, 6, 3, 7], 9: [0, 4, 1, 5, 2, 
 Group = tuple[str, str, np.ndarray]  # label, colour, members
 
 
-def mesh_figure(mesh: "meshio.Mesh") -> "Figure":
+def mesh_figure(mesh: meshio.Mesh) -> Figure:
     """Draw a mesh with its tags. A solid is shown by its near sides, its far sides, and cut open.
 
     Args:
         mesh: as `Mesh.to_meshio` gives it: a block of cells, perhaps a block of facets, and the
             tags as `cell_sets`.
     """
-    from matplotlib.lines import Line2D
-    from matplotlib.patches import Patch
-
     kind, cells, points = geometry.main_cells(mesh)
     regions, borders = _groups(mesh, 0, PALE), _groups(mesh, 1, STRONG)
     borders = [(label, colour, mesh.cells[1].data[own]) for label, colour, own in borders]
@@ -56,18 +55,38 @@ def mesh_figure(mesh: "meshio.Mesh") -> "Figure":
     if len(handles) > LEGEND_ROWS:
         handles[LEGEND_ROWS:] = [Patch(color="none", label=f"{len(handles) - LEGEND_ROWS} more")]
     if handles:
-        add_legend(figure, handles)
+        layout.add_legend(figure, handles)
     return figure
 
 
-def draw_cells(ax: "Axes", mesh: "meshio.Mesh", facets: np.ndarray) -> None:
+def shape_figure(name: str, shape: Any) -> Figure:
+    """Both meshes to one scale. Of a solid, only the facets that move are shown."""
+    meshes = {"before": shape.mesh, "after": shape.moved_mesh()}
+    both = np.stack([mesh.points for mesh in meshes.values()])
+    both = np.pad(both, [(0, 0), (0, 0), (0, both.shape[2] == 1)])
+    facets = shape.mesh.facet_vertices(shape.facets)
+    solid = shape.mesh.tdim == 3
+    shown = both[:, np.unique(facets) if solid else slice(None)].reshape(-1, both.shape[2])
+    figure, axes = layout.panels(2, layout.aspect_of(shown), size=3.4, right=0.15)
+    for ax, (when, mesh) in zip(axes, meshes.items(), strict=True):
+        _draw_cells(ax, mesh.to_meshio(), facets)
+        if mesh.tdim == 2 and when == "after":
+            ax.add_collection(LineCollection(both[0][facets], colors=STRONG[1], lw=1, zorder=3))
+        layout.frame(ax, shown)
+        if mesh.tdim == 1:
+            ax.set_yticks([])
+        layout.set_title(ax, f"{name} {when} (quality {shape.mesh.quality(mesh.points).min():.2f})")
+    return figure
+
+
+def _draw_cells(ax: Axes, mesh: meshio.Mesh, facets: np.ndarray) -> None:
     """The cells by region, with these facets marked. Of a solid, only the facets."""
     kind, cells, points = geometry.main_cells(mesh)
     if geometry.DIMENSIONS[kind] == 3:
         corners = points[facets[:, [0, 1, 3, 2]] if facets.shape[1] == 4 else facets]
         normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
         light = 0.6 + 0.4 * np.abs(normals @ _LAMP) / np.linalg.norm(normals, axis=1)
-        _add_faces(ax, corners, _rgb(PALE[0]) * light[:, None])
+        _add_faces(ax, corners, np.outer(light, to_rgb(PALE[0])))
         return
     points = np.pad(points, ((0, 0), (0, 2 - points.shape[1])))
     colours = _cell_colours(_groups(mesh, 0, PALE), len(cells))
@@ -75,13 +94,13 @@ def draw_cells(ax: "Axes", mesh: "meshio.Mesh", facets: np.ndarray) -> None:
 
 
 def _cell_colours(regions: list[Group], count: int) -> np.ndarray:
-    colours = np.tile(_rgb(UNTAGGED), (count, 1))
+    colours = np.tile(to_rgb(UNTAGGED), (count, 1))
     for _, colour, members in _largest_first(regions):
-        colours[members] = _rgb(colour)
+        colours[members] = to_rgb(colour)
     return colours
 
 
-def _groups(mesh: "meshio.Mesh", block: int, palette: list[str]) -> list[Group]:
+def _groups(mesh: meshio.Mesh, block: int, palette: list[str]) -> list[Group]:
     if block >= len(mesh.cells):
         return []
     sets = {name: own[block] for name, own in mesh.cell_sets.items() if np.size(own[block])}
@@ -93,15 +112,9 @@ def _largest_first(groups: list[Group]) -> list[Group]:
     return sorted(groups, key=lambda group: -len(group[2]))
 
 
-def _rgb(colour: str) -> np.ndarray:
-    return np.array(list(bytes.fromhex(colour[1:]))) / 255
-
-
 def _draw_flat(
-    ax: "Axes", kind: str, cells: np.ndarray, points: np.ndarray, colours: Any, borders: list[Group]
+    ax: Axes, kind: str, cells: np.ndarray, points: np.ndarray, colours: Any, borders: list[Group]
 ) -> None:
-    from matplotlib.collections import LineCollection
-
     screen = geometry.on_screen(points)
     if kind == "line":
         ax.add_collection(LineCollection(list(screen[cells[:, :2]]), colors=0.9 * colours, lw=6))
@@ -136,7 +149,7 @@ def _draw_solid(
         faces, owners = geometry.boundary(kind, cells[kept], points)
         paint = colours[kept][owners]
         for _, colour, facets in _largest_first(borders):
-            paint[np.isin(_keys(faces), _keys(facets[:, : faces.shape[1]]))] = _rgb(colour)
+            paint[np.isin(_keys(faces), _keys(facets[:, : faces.shape[1]]))] = to_rgb(colour)
         normals = geometry.outward_normals(points[faces], centres[kept][owners])
         light = 0.75 + 0.25 * np.abs(normals @ _LAMP)
         front = side * normals @ geometry.VIEW[2] > 0
@@ -151,9 +164,7 @@ def _keys(facets: np.ndarray) -> np.ndarray:
     return rows.view(f"V{rows[0].nbytes}").ravel()
 
 
-def _add_faces(ax: "Axes", corners: np.ndarray, colours: np.ndarray) -> None:
-    from matplotlib.collections import PolyCollection
-
+def _add_faces(ax: Axes, corners: np.ndarray, colours: np.ndarray) -> None:
     if corners.shape[2] == 3:
         order = np.argsort(corners.mean(axis=1) @ geometry.VIEW[2])
         corners, colours = corners[order], colours[order]
@@ -161,20 +172,3 @@ def _add_faces(ax: "Axes", corners: np.ndarray, colours: np.ndarray) -> None:
     polygons: Any = geometry.on_screen(corners)
     faces = PolyCollection(polygons, facecolors=colours, edgecolors=0.45 * colours, lw=width)
     ax.add_collection(faces, autolim=False)
-
-
-def add_legend(figure: "Figure", handles: list) -> None:
-    """Widen the figure for a legend at its right, keeping the panels' sizes."""
-    width, height = figure.get_size_inches()
-    wider = width + 0.7 + 0.075 * max(len(handle.get_label()) for handle in handles)
-    taller = max(height, 0.3 + 0.19 * len(handles))
-    for ax in figure.axes:
-        x, y, w, h = ax.get_position(original=True).bounds * np.array([width, height] * 2)
-        ax.set_position((x / wider, (y + (taller - height) / 2) / taller, w / wider, h / taller))
-    figure.set_size_inches(wider, taller)
-    legend = figure.legend(
-        handles, [""] * len(handles), loc="center right", frameon=False, fontsize=layout.FONT_SIZE
-    )
-    # Names come from files: a leading underscore or a dollar sign must not mean anything.
-    for text, handle in zip(legend.get_texts(), handles, strict=True):
-        text.set(text=handle.get_label(), parse_math=False)

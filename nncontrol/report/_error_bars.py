@@ -62,6 +62,6 @@ def _estimate(problem: Problem, laws: dict[str, LearnedLaw]) -> Uncertainty:
             found.warnings.append(
                 f"The data do not determine {name} at {max(share, 0.01):.0%} of its entries."
             )
-        if (support := part.support) is not None and deviation.isfinite().any():
+        if (support := part.support) is not None and support.nodal and deviation.isfinite().any():
             found.deviations[name] = support.extend(deviation) - support.rest
     return found

@@ -3,14 +3,10 @@
 A "soup" is an array (pieces, corners, coordinates + 1): each corner's position and its value.
 """
 
-from typing import TYPE_CHECKING
-
+import meshio
 import numpy as np
 
 from nncontrol._core.errors import UnsupportedError
-
-if TYPE_CHECKING:
-    import meshio
 
 DIMENSIONS = {"vertex": 0, "line": 1, "triangle": 2, "quad": 2, "tetra": 3, "hexahedron": 3}
 # fmt: off
@@ -41,7 +37,7 @@ _TOWARDS = np.array([np.cos(_AZIMUTH), np.sin(_AZIMUTH), np.tan(_ELEVATION)]) * 
 VIEW = np.array([_RIGHT, np.cross(_TOWARDS, _RIGHT), _TOWARDS])
 
 
-def main_cells(mesh: "meshio.Mesh") -> tuple[str, np.ndarray, np.ndarray]:
+def main_cells(mesh: meshio.Mesh) -> tuple[str, np.ndarray, np.ndarray]:
     """The kind and nodes of the first block of cells, and the points without zero columns."""
     kind = mesh.cells[0].type.rstrip("0123456789")
     if kind not in SIMPLICES:

@@ -1,9 +1,6 @@
 """A learned law over the operands that the state covers, which is all that data can tell about."""
 
-from __future__ import annotations
-
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,22 +8,9 @@ import torch
 from torch import Tensor, nn
 
 from nncontrol._core.errors import InputError, SolveError
+from nncontrol._core.trials import Trial
 from nncontrol._problem.problem import Problem
-from nncontrol._problem.terms import (
-    cost_of,
-    fitted_batch,
-    misfit_of,
-    penalty_of,
-    select,
-)
-from nncontrol.controls import (
-    ModuleControl,
-    cold_start,
-    law_of,
-    layer_inputs,
-    operand_names,
-    samples_of_law,
-)
+from nncontrol.controls import ModuleControl, cold_start
 from nncontrol.strategies import Phase
 
 _CURVE_POINTS = 201
@@ -76,7 +60,7 @@ def learned_laws(phase: Phase, solve: bool) -> dict[str, LearnedLaw]:
     with torch.no_grad():
         met = _operands(problem, parts, size) if parts and solve else {}
         for name, part in parts.items():
-            samples = samples_of_law(part)
+            samples = part.table
             if name in met:
                 laws[name] = _tabulate(part, list(met[name][0]), _joined(met[name]), samples)
             elif samples is not None:
@@ -91,7 +75,7 @@ def _tabulate(part: ModuleControl, names: list[str], seen: Tensor, samples: Any)
     x = seen
     if len(varying) == 1:
         x = torch.lerp(low, high, torch.linspace(0, 1, _CURVE_POINTS, dtype=seen.dtype)[:, None])
-    names = operand_names(part, names)
+    names = part.operand_names(names)
     return LearnedLaw(names, seen, x, varying, part.at(x).cpu(), part.truth_at(x), samples)
 
 
@@ -101,54 +85,27 @@ def _operands(
     """Evaluates the objective, and asks each layer that takes part what it gives to the laws."""
     met: dict[str, list[dict]] = {}
 
-    def ask(layer: Any, inputs: tuple) -> None:
-        for name, part in parts.items():
-            if any(law is law_of(part) for law in layer.laws):
+    def ask(layer: Any, inputs: tuple, named: dict, output: Any) -> None:
+        named = {key: value for key, value in named.items() if key != "also"}
+        for name, part in parts.items() if hasattr(layer, "operands") else ():
+            if any(law is part.law for law in getattr(layer, "laws", ())):
                 with suppress(InputError):  # Its integral is over nothing, or drops out.
-                    met[name] = [*met.get(name, []), layer.operands(law_of(part), *inputs)]
+                    met[name] = [*met.get(name, []), layer.operands(part.law, *inputs, **named)]
 
-    values = list(problem.control.values().values())
-    batches = [whole := fitted_batch(problem)]
+    batches = [whole := problem.fitted_batch()]
     if size:
         rows = torch.arange(len(whole["experiments"][0]))
-        batches = [select(problem, whole, chunk) for chunk in rows.split(size)]
+        batches = [problem.select_batch(whole, chunk) for chunk in rows.split(size)]
     for batch in batches:
         start = cold_start(problem.layer) if size else nullcontext()
-        with suppress(SolveError), start, _watching_layers(ask):
-            state = problem.layer(*layer_inputs(problem.control, values), *batch["experiments"])
-            misfit_of(problem, observed := problem.observe(state), batch.get("state"))
-            cost_of(problem, observed, batch["experiments"])
-            penalty_of(problem, values)
-            if problem.is_constrained:
-                problem.constraints(state, *values)
+        watching = nn.modules.module.register_module_forward_hook(ask, with_kwargs=True)
+        with watching, suppress(SolveError), start, Trial() as trial:
+            terms = problem.objective_terms(batch)
+            _ = terms.total, terms.constraints
+        trial.reject()  # Or the steps of a run would depend on when its pictures were drawn.
         if not met:  # None of the modules is a law.
             break
     return met
-
-
-@contextmanager
-def _watching_layers(before_call: Callable[[Any, tuple], None]) -> Iterator[None]:
-    """Sees every layer with laws, wherever it is held, and then gives it back its warm start.
-
-    Otherwise the steps of a run would depend on when its pictures were drawn.
-    """
-    states: dict[nn.Module, Any] = {}
-
-    def hook(module: nn.Module, inputs: tuple) -> None:
-        is_layer = hasattr(module, "operands") and hasattr(module, "inputs")
-        remembers = type(module).get_extra_state is not nn.Module.get_extra_state
-        if is_layer and remembers and module not in states:
-            states[module] = dict(vars(module))
-            module.set_extra_state(module.get_extra_state())  # A copy, to solve with.
-        if is_layer and hasattr(module, "laws"):
-            before_call(module, inputs)
-
-    try:
-        with nn.modules.module.register_module_forward_pre_hook(hook):
-            yield
-    finally:
-        for module, state in states.items():
-            vars(module).update(state)
 
 
 def _joined(uses: list[dict[str, Tensor]]) -> Tensor:

@@ -1,32 +1,24 @@
 """Figures of curves: histories, trajectories and readings."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Mapping, Sequence
 from itertools import cycle
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogFormatter, NullLocator, StrMethodFormatter
 
 from nncontrol._core.space import as_tensor
 from nncontrol.report import _layout as layout
-from nncontrol.report._draw import BLUE, RED, colour_bar, value_range
-from nncontrol.report._draw_mesh import add_legend
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
-
-    from nncontrol.report._readings import FittedReadings
-
-COLOURS = (BLUE, RED, "#1b7837", "#e08214", "#762a83", "#35978f", "#8c510a", "#c51b7d")
-GREY = "#b0b0b0"
+from nncontrol.report._layout import BLUE, COLOURS, GREY, RED, finish, pen
+from nncontrol.report._readings import FittedReadings
 
 
 def line_figure(curves: Mapping[str, tuple[Any, Any]], x_label: str, y_label: str) -> Figure:
     """Draws {label: (x, y)}. A curve labelled "true" goes in grey, behind the others."""
-    figure, (ax,) = layout.panels(1, 0.62, size=3.4, right=0.25)
+    figure, (ax,) = layout.panels()
     colours = cycle(COLOURS)
     for label, curve in curves.items():
         x, y = (as_tensor(values).cpu().numpy() for values in curve)
@@ -41,20 +33,49 @@ def line_figure(curves: Mapping[str, tuple[Any, Any]], x_label: str, y_label: st
     return figure
 
 
-def array_figure(name: str, value: Any, truth: Any) -> Figure:
-    """An array of two or more axes as a picture, with a row for each entry of the first."""
-    arrays = {name: value}
-    if truth is not None:
-        arrays = {f"True {name}": truth, f"Recovered {name}": value}
-    tables = [as_tensor(array).cpu().squeeze().flatten(1).numpy() for array in arrays.values()]
-    limits = value_range(np.array(tables), diverging=False)
-    figure, axes = layout.panels(len(tables), 0.75, size=3.0)
-    for ax, title, table in zip(axes, arrays, tables, strict=True):
-        image = ax.imshow(table, aspect="auto", interpolation="nearest", clim=limits)
-        ax.locator_params(integer=True, nbins=5)
-        ax.set_ylabel("first index", fontsize=layout.FONT_SIZE, color=layout.INK)
-        finish(ax, "second index" if value.squeeze().ndim == 2 else "other indices", title)
-        colour_bar(figure, ax, image)
+def table_figure(tables: Mapping[str, Any], labels: tuple[str, str], *edges: Any) -> Figure:
+    """Arrays of one shape as colours on one scale, between these `edges` or else by index."""
+    limits = layout.value_range(np.array([*tables.values()]), diverging=False)
+    figure, axes = layout.panels(len(tables), 0.62 if edges else 0.75, size=3.0, right=0.8)
+    for ax, (title, table) in zip(axes, tables.items(), strict=True):
+        if edges:
+            image: Any = ax.pcolormesh(*edges, table, clim=limits)
+        else:
+            image = ax.imshow(table, aspect="auto", interpolation="nearest", clim=limits)
+            ax.locator_params(integer=True, nbins=5)
+        ax.set_ylabel(labels[1])
+        finish(ax, labels[0], title)
+        layout.colour_bar(figure, ax, image)
+    return figure
+
+
+def action_figure(name: str, title: str, times: Any, values: Any) -> Figure:
+    """Each number of (members, steps, ...) as it is held from step to step."""
+    figure, (ax,) = layout.panels()
+    table = values.reshape(*values.shape[:2], -1).numpy()
+    for member, rows in enumerate(table[:20]):
+        for (i, column), colour in zip(enumerate(rows.T), cycle(COLOURS)):
+            line = {"lw": 0.6, "alpha": 0.3} if member else {"lw": 1.3, "label": f"{name}[{i}]"}
+            ax.stairs(column, times, baseline=None, color=colour, **line)
+    title += " (faint: others)" * (len(table) > 1)
+    finish(ax, "t", title, legend=1 < table.shape[2] <= len(COLOURS))
+    return figure
+
+
+def amplitude_figure(name: str, part: Any) -> Figure:
+    """A curve for each amplitude, before its truth in grey and its bounds, dotted."""
+    figure, (ax,) = layout.panels()
+    times = part.times
+    lower, upper = (getattr(part, side, None) for side in ("lower", "upper"))
+    for known, style, width in [(part.truth, "-", 3.5), (lower, ":", 1.5), (upper, ":", 1.5)]:
+        if known is not None:
+            ax.plot(times, known.cpu().reshape(len(times), -1), style, color=GREY, linewidth=width)
+    table = part.value().detach().cpu().reshape(len(times), -1)
+    labels = part.names or [f"{name}[{i}]" for i in range(table.shape[1])]
+    for label, colour, values in zip(labels, cycle(COLOURS), table.T):
+        ax.plot(times, values, **pen(colour), label=label)
+    title = name + " (grey: true)" * (part.truth is not None)
+    finish(ax, "t", title, legend=1 < len(labels) <= len(COLOURS))
     return figure
 
 
@@ -62,7 +83,7 @@ def history_figure(history: Mapping[str, Any], phases: Sequence[str]) -> Figure:
     """The loss and its parts in each phase, any violations, and the control's error if known."""
     known = "control_mse" in history
     violations = [name for name in history if name.startswith("violation/")]
-    figure, axes = layout.panels(len(phases) + bool(violations) + known, 0.75, size=2.9, right=0.25)
+    figure, axes = layout.panels(len(phases) + bool(violations) + known, 0.75, size=2.9)
     steps, names = history["step"], ["loss"]
     if np.any(history["regularization"]):
         names = ["loss", "misfit", "regularization"]
@@ -100,9 +121,7 @@ def parameter_figure(history: Mapping[str, Any], truths: Mapping[str, float]) ->
     for name in history:
         if (label := name.removeprefix("control/")) != name:
             groups.setdefault(re.sub(r"\[\d+\]$", "", label), []).append(label)
-    figure, axes = layout.panels(
-        len(groups), 0.62, size=3.4 if len(groups) == 1 else 2.4, right=0.25
-    )
+    figure, axes = layout.panels(len(groups), size=3.4 if len(groups) == 1 else 2.4)
     for ax, (title, labels) in zip(axes, groups.items(), strict=True):
         for label, colour in zip(labels, cycle(COLOURS)):
             ax.plot(history["step"], history[f"control/{label}"], **pen(colour))
@@ -148,7 +167,7 @@ def readings_figure(readings: FittedReadings) -> Figure:
         series += [f", {name}" for name in data.experiments]
     measured, far = _pulled_in(measured, discounted, predicted)
     residual, large = _pulled_in(residual, discounted, [0])
-    figure, (ax, rest) = layout.panels(2, 0.75, size=3.2, right=0.25)
+    figure, (ax, rest) = layout.panels(2, 0.75, size=3.2)
     uses = [(~held_out & ~discounted, BLUE, "fitted"), (held_out, RED, "held out")]
     rest.axhline(0, color=GREY, linewidth=1)
     table = data.table
@@ -184,7 +203,7 @@ def readings_figure(readings: FittedReadings) -> Figure:
 def _with_legend(figure: Figure) -> Figure:
     """One legend beside all panels, where its markers cannot pass for readings."""
     lines = {str(line.get_label()): line for ax in figure.axes for line in ax.lines}
-    add_legend(figure, [lines[label] for label in lines if not label.startswith("_")])
+    layout.add_legend(figure, [lines[label] for label in lines if not label.startswith("_")])
     return figure
 
 
@@ -205,10 +224,6 @@ def _cross_out(ax: Axes, x: Any, y: Any, discounted: Any, moved: Any) -> None:
             ax.plot(x[rows], y[rows], marker, **style, label=label)
 
 
-def pen(colour: str) -> dict[str, Any]:
-    return {"color": colour, "linewidth": 1.3, "markersize": 3}
-
-
 def _plot_known(ax: Axes, x: Any, y: Any, rows: Any, colour: str, label: str) -> None:
     if (rows := rows & np.isfinite(y)).any():
         ax.plot(x[rows], y[rows], **pen(colour), label=label)
@@ -216,20 +231,8 @@ def _plot_known(ax: Axes, x: Any, y: Any, rows: Any, colour: str, label: str) ->
 
 def _logarithmic(ax: Axes) -> None:
     """A log scale with plain labels: matplotlib's own need its slow mathtext parser."""
-    from matplotlib.ticker import LogFormatter, NullLocator, StrMethodFormatter
-
     values = np.concatenate([[], *(line.get_ydata() for line in ax.lines)])
     if values.any() and values.min() >= 0 and values.max() > 30 * values[values > 0].min():
         ax.set_yscale("log", nonpositive="mask")
         ax.yaxis.set(major_formatter=StrMethodFormatter("{x:g}"), minor_formatter=LogFormatter())
         ax.yaxis.set_minor_locator(NullLocator())
-
-
-def finish(ax: Axes, x_label: str, title: str, legend: bool = True) -> None:
-    ax.set_xlabel(x_label, fontsize=layout.FONT_SIZE, color=layout.INK, labelpad=2)
-    if ax.get_yscale() == "linear" and not any(ax.get_images() or ax.patches):
-        ax.ticklabel_format(axis="y", scilimits=(-2, 4))
-    layout.set_title(ax, title)
-    layout.style_ticks(ax)
-    if legend and ax.get_legend_handles_labels()[0]:
-        ax.legend(frameon=False, fontsize=layout.FONT_SIZE)

@@ -3,23 +3,22 @@
 import html
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Mapping, Sequence
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Any
 
+import meshio
 import numpy as np
 
-from nncontrol._core.errors import InputError
+from nncontrol._core import ranks
+from nncontrol._core.space import Space
 from nncontrol._io.files import replacing, write_atomically
-
-if TYPE_CHECKING:
-    import meshio
+from nncontrol.report._folder import Writers
 
 
-def write_vtu(path: str | os.PathLike, mesh: "meshio.Mesh") -> None:
+def write_vtu(path: str | os.PathLike, mesh: meshio.Mesh) -> None:
     """Write a mesh and its fields. Each of its `cell_sets` becomes a field of zeros and ones."""
-    import meshio
-
     cell_data = dict(mesh.cell_data)
     for name, members in mesh.cell_sets.items():
         cell_data[name] = [
@@ -32,34 +31,47 @@ def write_vtu(path: str | os.PathLike, mesh: "meshio.Mesh") -> None:
         point_data={_escape(name): _in_3d(data) for name, data in mesh.point_data.items()},
         cell_data={_escape(name): list(map(_in_3d, data)) for name, data in cell_data.items()},
     )
-    with replacing(Path(path)) as partial:
-        meshio.vtu.write(partial, padded)
+    with replacing(Path(path)) as unfinished:
+        meshio.vtu.write(unfinished, padded)
 
 
-def write_series(
-    path: str | os.PathLike, times: Iterable[float], meshes: Iterable["meshio.Mesh"]
-) -> None:
-    """Write `name.pvd`, and one VTU file for each time into a folder `name` beside it."""
-    path = Path(path).with_suffix(".pvd")
-    times, meshes = [float(time) for time in times], iter(meshes)
-    entries = []
-    for step, (time, mesh) in enumerate(zip(times, meshes, strict=False)):
-        file = f"{path.stem}/{step:06d}.vtu"
-        write_vtu(path.parent / file, mesh)
-        entries.append((time, 0, file))
-    if not times or len(entries) < len(times) or next(meshes, None) is not None:
-        raise InputError(f"A series needs one mesh for each of its {len(times)} times.")
-    write_collection(path, entries)
+def series(name: str, space: Space | None, fields: Mapping[str, Any], times: Any) -> Writers:
+    """Writes `name.vtu`; or with `times`, or on several ranks, `name.pvd` and a folder `name`."""
+    if space is None:
+        return {}
+    if times is None and ranks.world is None:
+        return {f"paraview/{name}.vtu": lambda path: write_vtu(path, space.to_meshio(fields))}
+    return {f"paraview/{name}.pvd": partial(_write_series, space, fields, times)}
 
 
-def write_collection(path: Path, entries: Iterable[tuple[float, int, str]]) -> None:
-    """A `.pvd` file that lists the time, the part of the mesh and the name of each VTU file."""
-    lines = "".join(
-        f'    <DataSet timestep="{time!r}" part="{part}" file="{_escape(file)}"/>\n'
-        for time, part, file in entries
-    )
-    head = '<?xml version="1.0"?>\n<VTKFile type="Collection" version="0.1">\n  <Collection>\n'
-    write_atomically(path, f"{head}{lines}  </Collection>\n</VTKFile>\n".encode())
+def with_error(name: str, value: Any, truth: Any) -> dict[str, Any]:
+    if truth is None or ranks.world is not None:
+        return {name: value}
+    return {name: value, f"{name}_true": truth, f"{name}_error": value.cpu() - truth.cpu()}
+
+
+def by_member(fields: dict[str, Any], members: Sequence[str] | None) -> dict[str, Any]:
+    """The rows of each field by themselves, if those are a batch's `members`."""
+    if not members:
+        return fields
+    return {f"{key} {name}": x[i] for key, x in fields.items() for i, name in enumerate(members)}
+
+
+def _write_series(space: Space, fields: Mapping[str, Any], times: Any, path: Path) -> None:
+    """Each rank writes its own cells."""
+    world, lines = ranks.world, ""
+    rank, parts = (world.rank, [f"_{r}" for r in range(world.size)]) if world else (0, [""])
+    for level, time in enumerate([0.0] if times is None else map(float, times)):
+        now = fields if times is None else {name: field[level] for name, field in fields.items()}
+        if (mesh := world.meshes.piece(space, now) if world else space.to_meshio(now)) is None:
+            return
+        files = [f"{path.stem}/{level:06d}{part}.vtu" for part in parts]
+        write_vtu(path.parent / files[rank], mesh)
+        for part, file in enumerate(files):
+            lines += f'    <DataSet timestep="{time!r}" part="{part}" file="{_escape(file)}"/>\n'
+    if rank == 0:
+        head = '<?xml version="1.0"?>\n<VTKFile type="Collection" version="0.1">\n  <Collection>\n'
+        write_atomically(path, f"{head}{lines}  </Collection>\n</VTKFile>\n".encode())
 
 
 def _in_3d(data: np.ndarray) -> np.ndarray:

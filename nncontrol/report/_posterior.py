@@ -1,21 +1,18 @@
 """A posterior's draws as figures and ParaView files."""
 
-from __future__ import annotations
-
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from matplotlib.figure import Figure
 from torch import Tensor
 
 from nncontrol.controls import Support
 from nncontrol.report import _layout as layout
-from nncontrol.report._draw import BLUE
-from nncontrol.report._fields import figure_of, file_names, view_of, write_fields
-from nncontrol.report._lines import COLOURS, finish
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from nncontrol.report._draw_space import figure_of, view_of
+from nncontrol.report._folder import file_names
+from nncontrol.report._layout import BLUE, COLOURS, finish
+from nncontrol.report._paraview import series
 
 
 class Sampled(NamedTuple):
@@ -31,26 +28,26 @@ class Sampled(NamedTuple):
 
 def draw_posterior(folder: Path, controls: dict[str, Sampled]) -> None:
     """Writes `figures/` and `paraview/`."""
-    files, figures = file_names(controls, reserved=["chains"]), {}
+    files = file_names(controls, reserved=["chains"])
+    figures = {"chains": _chains_figure(controls)}
     for name, (_, found, labels, support, times, _) in controls.items():
         if support is not None and support.has_cells():
             fields = {f"{name}_{key}": found[key] for key in ("mean", "std", "lower", "upper")}
-            write_fields(folder / "paraview", files[name], support.space, fields, times)
+            for file, write in series(files[name], support.space, fields, times).items():
+                write(folder / file)
             space, pick = view_of(support)
             for key, title in (("mean", "mean"), ("std", "standard deviation")):
-                figure = figure_of(space, f"{title} of {name}", pick(found[key]), None, times)
+                figure = figure_of(space, f"{title} of {name}", pick(found[key]), times=times)
                 figures[f"{files[name]}_{key}"] = figure
         elif not labels:
             figures[f"{files[name]}_mean"] = _band_figure(name, controls[name])
-    (folder / "figures").mkdir(exist_ok=True)
-    for file, figure in {"chains": _chains_figure(controls), **figures}.items():
-        layout.as_text(figure).savefig(folder / "figures" / f"{file}.png")
+    for file, figure in figures.items():
+        pixels = layout.pixels_of(layout.as_text(figure))
+        layout.write_png(folder / "figures" / f"{file}.png", pixels)
 
 
 def _chains_figure(controls: dict[str, Sampled]) -> Figure:
     """Traces and marginals: of each listed entry, and of any other control's slowest one."""
-    from matplotlib.figure import Figure
-
     rows = []
     for name, control in controls.items():
         slowest = int(control.summary["ess"].nan_to_num(np.inf).argmin())
@@ -71,6 +68,8 @@ def _chains_figure(controls: dict[str, Sampled]) -> Figure:
         marginal.set_yticks([])
         marginal.locator_params(axis="x", nbins=4)
         marginal.ticklabel_format(axis="x", scilimits=(-2, 4))
+        layout.style(trace)
+        layout.style(marginal)
         finish(trace, "draw", f"{label}: R-hat {found['rhat']:.3f}, ESS {found['ess']:.0f}")
         finish(marginal, "", "with its 90 % interval")
     return figure
@@ -78,7 +77,7 @@ def _chains_figure(controls: dict[str, Sampled]) -> Figure:
 
 def _band_figure(name: str, control: Sampled) -> Figure:
     """The mean and the interval of each amplitude over time, or else along the entries."""
-    figure, (ax,) = layout.panels(1, 0.62, size=3.4, right=0.25)
+    figure, (ax,) = layout.panels()
     x = np.arange(control.summary["mean"].numel()) if control.times is None else control.times
     curves = (control.summary[k].reshape(len(x), -1).T for k in ("mean", "lower", "upper"))
     for mean, lower, upper in zip(*curves, strict=True):

@@ -10,18 +10,15 @@ from torch import Tensor
 
 from nncontrol._io.files import write_csv
 from nncontrol._problem.problem import Problem
-from nncontrol._problem.terms import held_out_readings
 from nncontrol.data import Measurements
 from nncontrol.optim import Objective, robust_weights
-
-RESIDUALS_FILE = "residuals.csv"
 
 
 class FittedReadings:
     """Each attribute is (n,), in the readings' order. One that is held out has the weight 0."""
 
     def __init__(self, problem: Problem, data: Measurements, state: Tensor) -> None:
-        self.data, self.held_out = data, held_out_readings(problem, data)
+        self.data, self.held_out = data, problem.held_out_readings()
         self.predicted = problem.observe(state).reshape(-1)[data.index].numpy()
         sigma = 1 if data.sigma is None else data.sigma.numpy()
         self.residual = (self.predicted - data.values.numpy()) / sigma

@@ -2,33 +2,26 @@
 
 import json
 from collections.abc import Iterator, Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from nncontrol._core.names import OPTIMIZERS, name_of
-from nncontrol._io.files import without_nan, write_csv, write_json, write_npz
+from nncontrol._io.files import without_nan, write_csv, write_npz
 from nncontrol._io.format import FORMAT_VERSION
-from nncontrol._problem.terms import held_out_readings
 from nncontrol.controls import (
     ModuleControl,
     listed_values,
     mean_squared_error,
     mesh_quality,
-    samples_of_law,
+    shapes_of,
 )
 from nncontrol.data import Measurements
-from nncontrol.report._error_bars import Uncertainty
-from nncontrol.report._laws import LearnedLaw
+from nncontrol.report._folder import HISTORY_FILE, VALUES_FILE, Writers, file_names
 from nncontrol.strategies import SCALARS, DataPhase, Strategy
 
-SUMMARY_FILE, HISTORY_FILE, VALUES_FILE = "summary.json", "history.csv", "controls.npz"
 
-
-def summarise(
-    strategy: Strategy, uncertainty: Uncertainty, laws: Mapping[str, LearnedLaw]
-) -> dict[str, Any]:
+def summarise(strategy: Strategy) -> dict[str, Any]:
     problem, point = strategy.problem, strategy.point
     summary: dict[str, Any] = {
         "format_version": FORMAT_VERSION,
@@ -48,14 +41,12 @@ def summarise(
             name: {"shape": list(v.shape), "min": v.min().item(), "max": v.max().item()}
             for name, v in unlisted.items()
         }
-    if laws:
-        summary["laws"] = {name: law.summary() for name, law in laws.items()}
     if (error := mean_squared_error(problem.control)) is not None:
         summary["control_mse"] = error
     if (quality := mesh_quality(problem.control)) is not None:
         summary["mesh_quality"] = quality
     if isinstance(data := problem.data, Measurements):
-        held = held_out_readings(problem, data)
+        held = problem.held_out_readings()
         counts = {"fitted": int((~held).sum()), "held_out": int(held.sum())}
         summary["readings"] = counts | {"skipped": data.skipped}
     if point is not None and point.val_misfit is not None:
@@ -68,8 +59,6 @@ def summarise(
         summary["stop_message"] = strategy.stop_message
     if point is not None and point.constraints:
         summary["constraints"] = point.constraints
-    if uncertainty.summary:
-        summary["error_bars"] = uncertainty.summary
     summary["phases"] = [
         {
             "name": phase.name,
@@ -82,8 +71,7 @@ def summarise(
         for phase in strategy.phases
     ]
     warnings = [*strategy.warnings, *filter(None, [strategy.violation])]
-    warnings += [*_left_out(strategy), *uncertainty.warnings]
-    return without_nan(summary | {"warnings": warnings})
+    return summary | {"warnings": [*warnings, *_left_out(strategy)]}
 
 
 def _plain(parameters: Mapping[str, Any]) -> dict[str, Any]:
@@ -109,18 +97,22 @@ def _left_out(strategy: Strategy) -> Iterator[str]:
             yield f"The data strategy left {name} at its start."
         if not sampled and (samples := part.samples) is not None and samples.sigma is None:
             yield f"The samples of {name} were not used. Give them a `sigma`, or use `mixed`."
-        if not sampled and isinstance(part, ModuleControl) and samples_of_law(part) is not None:
+        if not sampled and isinstance(part, ModuleControl) and part.table is not None:
             yield f"The samples of {name} were not used. Use `mixed`."
 
 
-def write_summary(folder: Path, summary: dict[str, Any], strategy: Strategy) -> None:
-    write_json(folder / SUMMARY_FILE, summary)
+def summary_files(strategy: Strategy) -> Writers:
+    """The history, the controls' values, and the meshes of shapes."""
     columns = {name: without_nan(column.tolist()) for name, column in strategy.history.items()}
     if columns:
         columns["step"] = [int(step) for step in columns["step"]]
         columns["phase"] = [strategy.phases[int(number)].name for number in columns["phase"]]
-    write_csv(folder / HISTORY_FILE, columns)
-    write_npz(folder / VALUES_FILE, _values(strategy))
+    shapes = shapes_of(strategy.problem.control)
+    return {
+        HISTORY_FILE: lambda path: write_csv(path, columns),
+        VALUES_FILE: lambda path: write_npz(path, _values(strategy)),
+        **{f"{file}.msh": shapes[k].moved_mesh().write for k, file in file_names(shapes).items()},
+    }
 
 
 def _values(strategy: Strategy) -> dict[str, Any]:

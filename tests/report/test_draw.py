@@ -11,7 +11,7 @@ from nncontrol import InputError, fem
 from nncontrol.report._draw import comparison_figure, field_figure
 from nncontrol.report._draw_mesh import PALE, STRONG, mesh_figure
 from nncontrol.report._geometry import on_screen
-from nncontrol.report._paraview import write_series, write_vtu
+from nncontrol.report._paraview import series, write_vtu
 
 
 def fields(mesh, element=("P", 1), **functions):
@@ -153,10 +153,10 @@ def test_tags_are_written_as_fields(tmp_path):
 
 def test_a_series_lists_its_files_by_relative_path(tmp_path):
     times = np.array([0, 0.1, 1 / 3])
-    write_series(tmp_path / "u.pvd", times, (fields(square(), u=t) for t in times))
+    V = fem.FunctionSpace(square(), ("Lagrange", 1))
+    (write,) = series("u", V, {"u": np.outer(times, np.ones(V.dim))}, times).values()
+    write(tmp_path / "u.pvd")
     entries = list(ElementTree.parse(tmp_path / "u.pvd").iter("DataSet"))
     assert [float(entry.get("timestep")) for entry in entries] == times.tolist()
     assert entries[2].get("file") == "u/000002.vtu"
     assert (meshio.read(tmp_path / "u/000002.vtu").point_data["u"] == 1 / 3).all()
-    with pytest.raises(InputError, match="one mesh for each of its 3 times"):
-        write_series(tmp_path / "v.pvd", times, [fields(square(), u=0)])
