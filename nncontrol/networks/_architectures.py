@@ -33,8 +33,6 @@ def _activation(name: str) -> nn.Module:
 
 
 def linear_layers(inputs: int, width: int, depth: int, outputs: int) -> list[nn.Linear]:
-    if width < 1 or depth < 1:
-        raise InputError(f"A network needs width and depth of 1 or more, not {width} and {depth}.")
     check_count("A network's `width`", width, 1, _MOST_WIDTH)
     check_count("A network's `depth`", depth, 1, _MOST_DEPTH)
     sizes = [inputs, *[width] * depth, outputs]
@@ -55,7 +53,12 @@ class Architecture(nn.Module):
 
 
 class MLP(nn.Sequential, Architecture):
-    """A multilayer perceptron with `depth` hidden layers. The defaults are the paper's network."""
+    """A multilayer perceptron with `depth` hidden layers. The defaults are the paper's network.
+
+    Examples:
+        >>> sum(weights.numel() for weights in networks.MLP(2, 1).parameters())
+        81
+    """
 
     def __init__(
         self,
@@ -81,6 +84,10 @@ class FourierFeatures(Architecture):
 
     `scale` is the standard deviation of the frequencies, in periods across the domain. Raise it
     for a field with finer detail.
+
+    Examples:
+        >>> networks.FourierFeatures(2, 1, scale=2.0)(torch.rand(5, 2).double()).shape
+        torch.Size([5, 1])
     """
 
     frequencies: Tensor
@@ -110,6 +117,10 @@ class Siren(Architecture):
 
     `frequency` multiplies the first layer. The 30 that is usual for images suits only fields as
     detailed as images.
+
+    Examples:
+        >>> networks.Siren(3, 2, frequency=5.0)(torch.rand(5, 3).double()).shape
+        torch.Size([5, 2])
     """
 
     def __init__(
@@ -136,7 +147,12 @@ class Siren(Architecture):
 
 
 class ResidualMLP(Architecture):
-    """An MLP whose hidden layers, after the first, add to their input."""
+    """An MLP whose hidden layers, after the first, add to their input.
+
+    Examples:
+        >>> networks.ResidualMLP(2, 1, depth=6)(torch.rand(5, 2).double()).shape
+        torch.Size([5, 1])
+    """
 
     def __init__(
         self,

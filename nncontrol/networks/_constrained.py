@@ -21,7 +21,13 @@ class _Rising(nn.Module):
 
 
 class MonotoneMLP(Architecture):
-    """Each output rises with each input. To let it fall with one, reverse its range in `Scaled`."""
+    """Each output rises with each input. To let it fall with one, reverse its range in `Scaled`.
+
+    Examples:
+        >>> low, high = networks.MonotoneMLP(1, 1)(torch.tensor([[-1.0], [1.0]]).double())
+        >>> bool(low < high)
+        True
+    """
 
     guarantees = ("increasing",)
 
@@ -43,6 +49,11 @@ class ConvexMLP(Architecture):
 
     With `increasing` it also rises with each input, and so is convex in whatever they are convex
     in. A strain energy of invariants needs that.
+
+    Examples:
+        >>> a, middle, b = networks.ConvexMLP(1, 1)(torch.tensor([[-1.0], [0.0], [1.0]]).double())
+        >>> bool(middle < (a + b) / 2)
+        True
     """
 
     def __init__(

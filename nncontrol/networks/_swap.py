@@ -5,7 +5,7 @@ import warnings
 from torch import nn
 
 from nncontrol.networks._architectures import Architecture
-from nncontrol.networks._wrappers import Positive, Scaled
+from nncontrol.networks._wrappers import Wrapper
 
 
 def networks_in(module: nn.Module, wrapped: bool = False) -> dict[nn.Module, tuple[int, int]]:
@@ -15,7 +15,7 @@ def networks_in(module: nn.Module, wrapped: bool = False) -> dict[nn.Module, tup
     """
     if isinstance(module, Architecture):
         return {module: (module.in_features, module.out_features)}
-    wraps, found = isinstance(module, Scaled | Positive), dict[nn.Module, tuple[int, int]]()
+    wraps, found = isinstance(module, Wrapper), dict[nn.Module, tuple[int, int]]()
     for child in module.children():
         found |= networks_in(child, wraps)
     layers = [part for part in module.modules() if isinstance(part, nn.Linear)]

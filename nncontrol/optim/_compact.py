@@ -6,18 +6,25 @@ minimiser on any set of free values needs only Z's Gram matrix on that set, whic
 date as pairs come and as values meet or leave their bounds.
 """
 
-from __future__ import annotations
-
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from torch import Tensor
 
 Array = NDArray[Any]
 
 _MOST_SETS = 3
+
+
+def remember(memory: dict[str, Any], step: Tensor, change: Tensor, size: float, most: int) -> None:
+    """Adds a pair, scaled to step · change = 1. ``size`` is the squared length of the change."""
+    curvature = float(step @ change)
+    memory["pairs"] = memory.get("pairs", len(memory["steps"])) + 1
+    memory["steps"] = (*memory["steps"], step / curvature**0.5)[-most:]
+    memory["changes"] = (*memory["changes"], change / curvature**0.5)[-most:]
+    memory["stiffness"] = size / curvature
 
 
 class CompactForm:
@@ -27,10 +34,9 @@ class CompactForm:
     """
 
     def __init__(self, diagonal: Array, slots: int) -> None:
-        self._root, size = np.sqrt(diagonal), len(diagonal)
-        self._slots = slots
-        self._rows = np.zeros((2 * self._slots, size))  # a step, its change, the next step, ...
-        self._held: list[Any] = [None] * self._slots
+        self._root, self._slots = np.sqrt(diagonal), slots
+        self._rows = np.zeros((2 * slots, len(diagonal)))  # a step, its change, the next step, ...
+        self._held: list[Any] = [None] * slots
 
     def step(self, memory: dict[str, Any], gradient: Array, lower: Array, upper: Array) -> Array:
         """A step from ``lower`` to ``upper`` that lowers the model. NaN if rounding prevents it."""
@@ -65,24 +71,14 @@ class CompactForm:
             load = load + columns @ (new - base[moved])
             gram = gram + (columns * (1.0 * inside[moved] - free[moved])) @ columns.T
             base[moved], free = new, inside
-        if len(rows) and not lowest < 0:
-            best = self._shortened(rows, middle, [first, plain], plain, low, high)
+        if len(rows) and not lowest < 0:  # Go back along the projected directions.
+            ways = [(first, 3**k) for k in range(6)] + [(plain, 3**k) for k in range(30)]
+            for way, divisor in [*ways, (plain, np.nan)]:
+                along = rows @ (best := np.clip(way / divisor, low, high))
+                if 0 < best @ best - along @ _solve(middle, along) < 2 * best @ plain:
+                    break
         # Exactly on the bounds that it reaches.
         return np.where(best <= low, lower, np.where(best >= high, upper, best / root))
-
-    @staticmethod
-    def _shortened(
-        rows: Array, middle: Array, directions: list[Array], plain: Array, low: Array, high: Array
-    ) -> Array:
-        """The first point to lower the model, on the way back along each projected direction."""
-        for direction, shares in zip(directions, [6, 30], strict=True):
-            for k in range(shares):
-                step = np.clip(direction / 3**k, low, high)
-                along = rows @ step
-                curvature, slope = step @ step - along @ _solve(middle, along), step @ plain
-                if 0 < curvature < 2 * slope:
-                    return step
-        return plain * np.nan
 
     def _update(self, memory: dict[str, Any], free: Array, base: Array) -> tuple[Array, ...]:
         """Z, θN, Z's Gram matrix on the ``free`` values, and Z times ``base``."""
@@ -119,46 +115,6 @@ class CompactForm:
         middle, gram = whole[used, used].copy(), part[used, used]
         middle[1::2, 1::2] *= theta
         return rows, middle, gram, rows @ base if load is None else load
-
-
-def minimise_quadratic(
-    apply: Callable[[Array], Array],
-    gradient: Array,
-    bounds: tuple[Array, Array],
-    diagonal: Array,
-    target: float,
-    products: int,
-) -> Array:
-    """A step within ``bounds`` whose free gradient has a squared length of at most ``target``.
-
-    ``apply`` is the product with a positive definite Hessian. With exact searches L-BFGS takes the
-    steps of conjugate gradients, and unlike them it need not start afresh at each bound.
-    """
-    (lower, upper), x, slots = bounds, np.zeros_like(gradient), min(products, 40)
-    form, memory = CompactForm(diagonal, slots), dict[str, Any](steps=(), changes=(), pairs=0)
-    # The first step is only for its curvature, so it is too short to be bent by many bounds.
-    room = np.abs(np.where(gradient > 0, lower, upper) * diagonal / (gradient + 1e-300))
-    room = room[(room > 0) & (room < 1e250)]
-    memory["stiffness"] = 10 / np.median(room) if len(room) else 1.0
-    for _ in range(products):
-        free = ((x > lower) | (gradient < 0)) & ((x < upper) | (gradient > 0))
-        if gradient**2 @ (free / diagonal) <= target:
-            break
-        step = form.step(memory, gradient, lower - x, upper - x)
-        if not (slope := gradient @ step) < 0:
-            break
-        change = apply(step)
-        curvature, moving = step @ change, step != 0
-        longest = (np.where(step < 0, lower - x, upper - x)[moving] / step[moving]).min()
-        share = min(-slope / curvature, longest)
-        reached = (step == lower - x) & (share >= 1), (step == upper - x) & (share >= 1)
-        x = np.select(reached, bounds, np.clip(x + share * step, lower, upper))
-        gradient = gradient + share * change
-        for key, vector in (("steps", step), ("changes", change)):
-            memory[key] = (*memory[key], torch.from_numpy(vector / curvature**0.5))[-slots:]
-        stiffness = change**2 @ (moving / diagonal) / curvature
-        memory.update(pairs=memory["pairs"] + 1, stiffness=stiffness)
-    return x
 
 
 def _solve(matrix: Array, load: Array) -> Array:

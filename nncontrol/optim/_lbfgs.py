@@ -1,7 +1,5 @@
 """Limited-memory BFGS with bounds, in the parameters' own inner product."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 
@@ -10,7 +8,8 @@ import torch
 from torch import Tensor
 
 from nncontrol._core.errors import InputError, SolveError, UnsupportedError
-from nncontrol.optim._compact import CompactForm
+from nncontrol.optim._compact import CompactForm, remember
+from nncontrol.optim._convergence import BlockModel, Response
 from nncontrol.optim._linear import NegativeCurvature
 from nncontrol.optim._linearisation import FEW
 from nncontrol.optim._model import Model
@@ -18,7 +17,7 @@ from nncontrol.optim._newton import GaussNewton
 from nncontrol.optim._optimizer import Parameters, Point
 from nncontrol.optim._stopping import SelfStoppingOptimizer
 from nncontrol.optim._subproblem import best_step
-from nncontrol.optim._survey import Response, Survey
+from nncontrol.optim._variables import flatten
 
 _MOST_TRIALS = 25
 _DENSE_SIZE = 200
@@ -39,6 +38,14 @@ class LBFGS(SelfStoppingOptimizer):
         params: Tensors, or groups of them with optional ``"lower"``, ``"upper"`` and ``"metric"``.
         history: How many past steps to learn the curvature from.
         tolerance: Stop when no value would change by more than this share of its size.
+
+    Examples:
+        >>> x = torch.zeros(2, requires_grad=True)
+        >>> optimizer = optim.LBFGS([{"params": [x], "upper": torch.tensor([1.0, 2.0])}])
+        >>> while not optimizer.stop_reason:
+        ...     _ = optimizer.step(lambda: (x - 3).square().sum())
+        >>> optimizer.stop_reason, x.tolist()
+        ('converged', [1.0, 2.0])
     """
 
     _needs_graph = False
@@ -76,12 +83,8 @@ class LBFGS(SelfStoppingOptimizer):
         step, change = trial.x - point.x, self._gradient(trial) - gradient
         # How the gradient changed on values that did not move says nothing of the step's length.
         curvature, size = float(step @ change), self._dual_size(change, held)
-        if curvature > 1e-10 * size**0.5 * self._length(step) > 0:
-            history = self.param_groups[0]["history"]
-            memory["pairs"] = memory.get("pairs", len(memory["steps"])) + 1
-            memory["steps"] = (*memory["steps"], step / curvature**0.5)[-history:]
-            memory["changes"] = (*memory["changes"], change / curvature**0.5)[-history:]
-            memory["stiffness"] = size / curvature
+        if curvature > 1e-10 * size**0.5 * variables.length(step) > 0:
+            remember(memory, step, change, size, self.param_groups[0]["history"])
         return trial
 
     def _response(self, point: Point) -> Response:
@@ -93,14 +96,14 @@ class LBFGS(SelfStoppingOptimizer):
 
         return change
 
-    def _review(self, point: Point, survey: Survey, rescaled: bool) -> Point:
+    def _review(self, point: Point, check: BlockModel, rescaled: bool) -> Point:
         """Gradients cannot tell a minimiser from any other point on a kink. Gauss-Newton can."""
         doubtful = self.stop_reason != "converged" or any(
-            survey.unsettled(step).any() for step in survey.steps
+            check.unsettled(step).any() for step in check.steps
         )
         has_kinks = point.has_graph and point.objective.residuals("norm")
         if not (has_kinks and (doubtful or self._variables.size <= FEW)):
-            return super()._review(point, survey, rescaled)
+            return super()._review(point, check, rescaled)
         finisher = GaussNewton([dict(group) for group in self.param_groups])
         try:
             for _ in range(_MOST_FINISHING_STEPS):
@@ -108,7 +111,7 @@ class LBFGS(SelfStoppingOptimizer):
                 if finisher.stop_reason:
                     break
         except (UnsupportedError, SolveError):
-            return super()._review(point, survey, rescaled)
+            return super()._review(point, check, rescaled)
         finally:
             x = self._variables.read()
             self._variables.write(point.x)
@@ -128,11 +131,6 @@ class LBFGS(SelfStoppingOptimizer):
             form = None if diagonal is None else CompactForm(diagonal.numpy(), history)
             self._compact = variables.units, diagonal, form
         return self._compact[1:]
-
-    def _length(self, step: Tensor) -> float:
-        if (diagonal := self._lumped()[0]) is None:
-            return self._variables.length(step)
-        return float(step**2 @ diagonal) ** 0.5
 
     def _dual_size(self, derivative: Tensor, held: Tensor) -> float:
         """The squared length of a derivative on the values that are not held."""
@@ -190,10 +188,7 @@ class LBFGS(SelfStoppingOptimizer):
         """The BFGS matrix in the compact form of Byrd, Nocedal and Schnabel."""
         memory, variables = self._memory, self._variables
         stiffness = memory["stiffness"]
-        if memory["steps"]:
-            steps, changes = torch.stack(memory["steps"]), torch.stack(memory["changes"])
-        else:
-            steps = changes = gradient.new_zeros(0, variables.size)
+        steps, changes = (flatten(memory[k]).view(-1, len(gradient)) for k in ("steps", "changes"))
         stiff, earlier = stiffness * variables.metric(steps), (steps @ changes.T).tril(-1)
         factor, failed = torch.linalg.cholesky_ex(stiff @ steps.T + earlier @ earlier.T)
         if failed:

@@ -1,21 +1,20 @@
 """Newton's equations for a damped local model, solved on the values that no bound holds."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from nncontrol._core.errors import NonFiniteError
-from nncontrol.optim._compact import minimise_quadratic
+from nncontrol.optim._compact import CompactForm, remember
 from nncontrol.optim._derivatives import Operator
 from nncontrol.optim._model import Model
 
-_MOST_ITERATIONS = 250
+_MOST_ITERATIONS, _MOST_PAIRS = 250, 40
 _MOST_KEPT_NUMBERS = 2**24
 
 
@@ -102,19 +101,36 @@ class KrylovSystem:
             diagonal.index_add_(0, index, weights[rows].clamp(min=0) * slopes**2)
         return diagonal if diagonal.all() else None
 
-    def solve_within(self, load: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
-        """The best step within the bounds. It needs a `diagonal`, and the target of a `solve`."""
+    def solve_within(self, load: Tensor, box: Sequence[Tensor]) -> Tensor:
+        """The best step within the bounds. It needs a `diagonal`, and the target of a `solve`.
+
+        With exact searches L-BFGS takes the steps of conjugate gradients, and unlike them it need
+        not start afresh at each bound.
+        """
         assert self.diagonal is not None
-
-        def product(step: Any) -> Any:
-            change = self.apply(step := torch.from_numpy(step))
-            if (curvature := _check_finite(float(step @ change))) <= 0:
-                raise NegativeCurvature(-curvature / self._model.variables.length(step) ** 2)
-            return change.numpy()
-
-        given = -load.numpy(), (lower.numpy(), upper.numpy()), self.diagonal.numpy()
-        step = minimise_quadratic(product, *given, self._target or 0.0, _MOST_ITERATIONS)
-        return torch.from_numpy(step)
+        gradient, diagonal, lower, upper = (v.numpy() for v in (-load, self.diagonal, *box))
+        x, form = np.zeros_like(gradient), CompactForm(diagonal, _MOST_PAIRS)
+        # The first step is only for its curvature, so it is too short to be bent by many bounds.
+        room = np.abs(np.where(gradient > 0, lower, upper) * diagonal / (gradient + 1e-300))
+        room = room[(room > 0) & (room < 1e250)]
+        stiffness = 10 / np.median(room) if len(room) else 1.0
+        memory: dict[str, Any] = {"steps": (), "changes": (), "stiffness": stiffness}
+        for _ in range(_MOST_ITERATIONS):
+            free = ((x > lower) | (gradient < 0)) & ((x < upper) | (gradient > 0))
+            if gradient**2 @ (free / diagonal) <= (self._target or 0.0):
+                break
+            step = form.step(memory, gradient, low := lower - x, high := upper - x)
+            if not (slope := gradient @ step) < 0:
+                break
+            (change, curvature), moving = self._convex_product(torch.from_numpy(step)), step != 0
+            longest = (np.where(step < 0, low, high)[moving] / step[moving]).min()
+            share = min(-slope / curvature, longest)
+            reached = (step == low) & (share >= 1), (step == high) & (share >= 1)
+            x = np.select(reached, (lower, upper), np.clip(x + share * step, lower, upper))
+            gradient += share * change.numpy()
+            size = change.numpy() ** 2 @ (moving / diagonal)
+            remember(memory, torch.from_numpy(step), change, size, _MOST_PAIRS)
+        return torch.from_numpy(x)
 
     def solve(self, load: Tensor, free: Tensor | None, box: Sequence[Tensor] = ()) -> Tensor:
         """It gives up at the first iterate that leaves the ``box`` of lower and upper bounds."""
@@ -133,10 +149,7 @@ class KrylovSystem:
             lowest = min(lowest, energy)
             if energy <= self._target or energy > 1e16 * lowest:  # rounding has taken over
                 break
-            product = self.apply(direction)
-            curvature = _check_finite(float(direction @ product))
-            if curvature <= 0:
-                raise NegativeCurvature(-curvature / self._model.variables.length(direction) ** 2)
+            product, curvature = self._convex_product(direction)
             if iteration < kept.shape[1]:
                 kept[:, iteration] = torch.stack([residual, preconditioned]) / energy**0.5
             step.add_(direction, alpha=energy / curvature)
@@ -151,6 +164,12 @@ class KrylovSystem:
         else:
             self.exhausted = iterations < len(load)
         return step
+
+    def _convex_product(self, step: Tensor) -> tuple[Tensor, float]:
+        product = self.apply(step)
+        if (curvature := _check_finite(float(step @ product))) <= 0:
+            raise NegativeCurvature(-curvature / self._model.variables.length(step) ** 2)
+        return product, curvature
 
     def _preconditioner(self, load: Tensor, free: Tensor | None) -> Operator:
         """The inverse of the explicit rows' Jᵀ W J plus a multiple of M, by Woodbury's formula."""

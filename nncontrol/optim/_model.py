@@ -7,17 +7,19 @@ A robust term is kept too, with its own function in the place of the square.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from nncontrol._core.structure import Jacobian
-from nncontrol.optim._derivatives import Derivative, Hessian, Operator, noise
+from nncontrol.optim._derivatives import Derivative, Hessian, Operator, identity, noise
 from nncontrol.optim._linearisation import (
     FEW,
-    Cut,
+    MOST_NUMBERS,
     cut_at_networks,
     jacobian_matrix,
     scalar_curvature,
@@ -31,7 +33,10 @@ _FEW_EXACT = 20
 
 
 class Model:
-    """J's first rows are the matrix ``explicit``; its other rows, and H, may be operators."""
+    """J's first rows are the matrix ``explicit``; its other rows, and H, may be operators.
+
+    If those rows are a ``nearby`` model's, the linear term makes up for it, so the slope is exact.
+    """
 
     def __init__(
         self,
@@ -42,25 +47,20 @@ class Model:
         explicit: Tensor | None = None,
         implicit: Derivative | None = None,
         dense: bool = False,
+        nearby: Model | None = None,
     ) -> None:
         self.variables, self.gradient, self.dense = variables, gradient, dense
         self.residuals = Residuals(terms)
         self.explicit = gradient.new_zeros(0, variables.size) if explicit is None else explicit
         self.implicit = implicit
         self.hessian = hessian
-        self._row_gram: dict[bytes | None, tuple[Tensor, Tensor]] = {}
+        self._row_gram: dict[Any, tuple[Tensor, Tensor]] = nearby._row_gram if nearby else {}
         self.linear = torch.zeros_like(gradient)
-        if hessian is not None:
+        if hessian or nearby:
             self.linear = gradient - self.vjp(self.residuals.weights() * self.residuals.values)
-            if dense:
-                self.hessian_matrix = hessian(torch.eye(variables.size, dtype=torch.float64))
-                self.hessian = lambda directions: directions @ self.hessian_matrix
-
-    def borrow(self, other: Model) -> Model:
-        """Makes up for having the `explicit` rows of another point, so that the slope is exact."""
-        self._row_gram, residuals = other._row_gram, self.residuals
-        self.linear = self.gradient - self.vjp(residuals.weights() * residuals.values)
-        return self
+        if hessian and dense:
+            self.hessian_matrix = matrix = hessian(identity(variables.size))
+            self.hessian = lambda directions: directions @ matrix
 
     def jvp(self, step: Tensor) -> Tensor:
         rows = self.explicit @ step
@@ -87,18 +87,18 @@ class Model:
     def weighted_gram(self, weights: Tensor) -> Tensor:
         """Jᵀ W J of a dense model, for a W that is constant on each norm."""
         total = self.explicit.new_zeros(self.variables.size, self.variables.size)
-        parts = zip(self._blocks, self._grams, self.residuals.blocks(weights), strict=True)
-        for block, grams, weight in parts:
+        blocks = map(self.residuals.blocks, (self.explicit, weights))
+        for J, weight, grams in zip(*blocks, self._grams, strict=True):
             if grams is None:
-                total += (block * weight[..., None]).flatten(0, 1).T @ block.flatten(0, 1)
+                total += (J * weight[..., None]).flatten(0, 1).T @ J.flatten(0, 1)
             else:
                 total += torch.tensordot(weight[:, 0], grams, dims=1)
         return total
 
     def vjp_by_norm(self, rows: Tensor) -> Tensor:
         """`vjp` of a dense model, for each norm apart: ``(norms, parameters)``."""
-        parts = zip(self.residuals.terms, self._blocks, self.residuals.blocks(rows), strict=True)
-        return torch.cat([(r[:, None] @ J)[:, 0] for term, J, r in parts if term.kind == "norm"])
+        blocks = (self.residuals.blocks(x, "norm") for x in (self.explicit, rows))
+        return torch.cat([(r[:, None] @ J)[:, 0] for J, r in zip(*blocks, strict=True)])
 
     def row_gram(self, free: Tensor | None) -> tuple[Tensor, Tensor]:
         """J M⁻¹ and J M⁻¹ Jᵀ of the explicit rows, on the free values."""
@@ -138,21 +138,17 @@ class Model:
         return curvature / self.variables.length(probe) ** 2
 
     @cached_property
-    def _blocks(self) -> list[Tensor]:
-        return self.residuals.blocks(self.explicit)
-
-    @cached_property
     def _grams(self) -> list[Tensor | None]:
         """Each norm's JᵀJ, unless they would take far more room than J, or the weights vary."""
-        size = self.variables.size
+        size, blocks = self.variables.size, self.residuals.blocks(self.explicit)
         return [
             J.mT @ J if not term.robust and (len(J) == 1 or size <= 4 * J.shape[1]) else None
-            for term, J in zip(self.residuals.terms, self._blocks, strict=True)
+            for term, J in zip(self.residuals.terms, blocks, strict=True)
         ]
 
     @cached_property
     def metric_matrix(self) -> Tensor:
-        return self.variables.metric(torch.eye(self.variables.size, dtype=torch.float64))
+        return self.variables.metric(identity(self.variables.size))
 
 
 def gauss_newton_model(
@@ -167,30 +163,35 @@ def gauss_newton_model(
 
     The explicit rows of a ``nearby`` model stand in for this point's.
     """
-    terms, scalar = objective.residuals(), objective.scalar
-    outputs = [term.tensor for term in terms]
-    size, rows = variables.size, sum(t.numel() for t in outputs)
-    cut = None
+    terms = objective.residuals()
+    outputs, cut = [term.tensor for term in terms], None
     if jacobian != "matrix_free":
-        cut = cut_at_networks([*outputs, scalar], variables, declared)
-
-    # Few readings are worth a matrix even when a regulariser adds a row for every unknown.
-    count = sum(t.numel() <= FEW for t in outputs)
-    if jacobian == "explicit" or (jacobian == "auto" and (size <= FEW or _fits(cut, rows))):
-        count = len(outputs)
-    elif jacobian == "matrix_free" or sum(t.numel() for t in outputs[:count]) > FEW:
-        count = 0
-    most_rows = float("inf") if jacobian == "explicit" else FEW
-    if nearby is not None and len(nearby.explicit) != sum(t.numel() for t in outputs[:count]):
-        nearby = None
-    explicit = None if nearby is None else nearby.explicit
-    if count and explicit is None:
+        cut = cut_at_networks([*outputs, objective.scalar], variables, declared)
+    sizes = [output.numel() for output in outputs]
+    count = _explicit_terms(jacobian, sizes, variables.size, cut is not None)
+    nearby = nearby if nearby and len(nearby.explicit) == sum(sizes[:count]) else None
+    explicit = nearby.explicit if nearby else None
+    if count and not nearby:
+        most_rows = math.inf if jacobian == "explicit" else FEW
         explicit = jacobian_matrix(outputs[:count], variables, cut, most_rows)
     implicit = Derivative(outputs[count:], variables.tensors) if outputs[count:] else None
-    dense = jacobian != "matrix_free" and implicit is None and size <= max(FEW, rows)
+    dense = jacobian != "matrix_free" and not implicit and variables.size <= max(FEW, sum(sizes))
     hessian = scalar_curvature(objective, variables, cut)
-    model = Model(variables, gradient, hessian, terms, explicit, implicit, dense)
-    return model if nearby is None else model.borrow(nearby)
+    return Model(variables, gradient, hessian, terms, explicit, implicit, dense, nearby)
+
+
+def _explicit_terms(jacobian: str, sizes: list[int], columns: int, of_network: bool) -> int:
+    """How many of the terms, of these rising ``sizes``, are worth a matrix."""
+    if jacobian != "auto":
+        return len(sizes) if jacobian == "explicit" else 0
+    # Networks are too ill-conditioned for conjugate gradients, so they get larger matrices.
+    rows = sum(sizes)
+    fits = of_network and min(columns, rows) <= 5 * FEW and columns * rows <= MOST_NUMBERS
+    if columns <= FEW or fits:
+        return len(sizes)
+    # Few readings are worth it even when a regulariser adds a row for every unknown.
+    few = [size for size in sizes if size <= FEW]
+    return len(few) if sum(few) <= FEW else 0
 
 
 def newton_model(objective: Objective, gradient: Tensor, variables: Variables) -> Model:
@@ -208,11 +209,3 @@ def newton_model(objective: Objective, gradient: Tensor, variables: Variables) -
     if dense and rows is not None:
         return Model(variables, gradient, hessian, terms, rows.matrix(FEW), dense=True)
     return Model(variables, gradient, hessian, terms, implicit=rows, dense=dense)
-
-
-def _fits(cut: Cut | None, rows: int) -> bool:
-    """Networks are too ill-conditioned for conjugate gradients, so they get larger matrices."""
-    if cut is None:
-        return False
-    size = len(cut.tangents)
-    return min(size, rows) <= 5 * FEW and size * rows <= 2**25

@@ -1,19 +1,17 @@
 """Gauss-Newton and Newton-CG: one damped iteration around two local models."""
 
-from __future__ import annotations
-
 import math
 
 from torch import Tensor
 
 from nncontrol._core.errors import InputError, NonFiniteError
 from nncontrol._core.structure import declared_jacobians
+from nncontrol.optim._convergence import BlockModel, Response
 from nncontrol.optim._linear import NegativeCurvature
 from nncontrol.optim._model import Model, gauss_newton_model, newton_model
 from nncontrol.optim._optimizer import Parameters, Point
 from nncontrol.optim._stopping import SelfStoppingOptimizer
 from nncontrol.optim._subproblem import Step, best_step
-from nncontrol.optim._survey import Response, Survey
 from nncontrol.optim._variables import flatten
 
 _MOST_TRIALS = 25
@@ -88,9 +86,9 @@ class _DampedNewton(SelfStoppingOptimizer):
         weights = residuals.weights(lengths)
         return lambda step: model.vjp(weights * model.jvp(step)) + model.hvp(step)
 
-    def _follow(self, point: Point, survey: Survey) -> Point | None:
-        # Our own model knows about kinks and a survey does not, so there it only checks the units.
-        return None if self._on_kink(point) else super()._follow(point, survey)
+    def _follow(self, point: Point, check: BlockModel) -> Point | None:
+        # Our own model knows about kinks and the check does not, so there it only tests the units.
+        return None if self._on_kink(point) else super()._follow(point, check)
 
     def _on_kink(self, point: Point) -> bool:
         assert point.model is not None
@@ -141,6 +139,12 @@ class GaussNewton(_DampedNewton):
         jacobian: ``"explicit"``, ``"matrix_free"``, or ``"auto"``, which forms the matrix when
             there are few parameters or few readings.
         tolerance: Stop when no value would change by more than this share of its size.
+
+    Examples:
+        >>> x = torch.ones(1, dtype=torch.float64, requires_grad=True)
+        >>> optimizer = optim.GaussNewton([x])
+        >>> [round(float(optimizer.step(lambda: optim.squares(x**2 - 2))), 4) for _ in range(3)]
+        [0.0625, 0.0, 0.0]
     """
 
     def __init__(
@@ -153,11 +157,9 @@ class GaussNewton(_DampedNewton):
         super().__init__(params, {"jacobian": jacobian, "tolerance": tolerance})
 
     def _model(self, point: Point) -> Model:
-        jacobian = self.param_groups[0]["jacobian"]
-        nearby, point.nearby, gradient = point.nearby, None, self._gradient(point)
-        return gauss_newton_model(
-            point.objective, gradient, self._variables, jacobian, point.declared, nearby
-        )
+        nearby, point.nearby = point.nearby, None
+        given = self._variables, self.param_groups[0]["jacobian"], point.declared, nearby
+        return gauss_newton_model(point.objective, self._gradient(point), *given)
 
     def _call_closure(self, x: Tensor) -> Point:
         with declared_jacobians() as declared:
@@ -204,6 +206,12 @@ class NewtonCG(_DampedNewton):
     Args:
         params: Tensors, or groups of them with optional ``"lower"``, ``"upper"`` and ``"metric"``.
         tolerance: Stop when no value would change by more than this share of its size.
+
+    Examples:
+        >>> x = torch.ones(1, dtype=torch.float64, requires_grad=True)
+        >>> optimizer = optim.NewtonCG([x])
+        >>> [round(optimizer.step(lambda: (x.exp() - x).sum()).item(), 3) for _ in range(3)]
+        [1.077, 1.002, 1.0]
     """
 
     def __init__(self, params: Parameters, *, tolerance: float = 1e-9) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Iterable
 from numbers import Real
 from typing import Literal, NamedTuple
@@ -40,6 +41,13 @@ class Term(NamedTuple):
             value = self.tensor
         return value if self.weight == 1 else self.weight * value
 
+    def whole(self) -> Term:
+        tensor = ranks.whole(self.tensor)
+        if self.dim is None:
+            return self._replace(tensor=tensor)
+        with torch.enable_grad():
+            return self._replace(tensor=tensor.movedim(self.dim, -1), dim=-1)
+
     def describe(self) -> str:
         names = {"norm": "norm", "squares": "sum of squares", "scalar": "scalar"}
         name = str(self.robust or names[self.kind]) if self.dim is None else "sum of norms"
@@ -52,6 +60,11 @@ class Objective:
     Make one with `norm`, `squares`, `huber`, `student_t` or `Objective.of`, and combine them with
     ``+``, ``-``, ``sum()``, and ``*`` or ``/`` by a number. Gauss-Newton and the error bars need
     the residuals themselves, which a scalar tensor has forgotten; any other optimiser uses `value`.
+
+    Examples:
+        >>> residual = torch.tensor([3.0, 4.0])
+        >>> optim.squares(residual) + 0.1 * optim.norm(residual)
+        Objective(sum of squares + 0.1 norm = 25.5)
     """
 
     __slots__ = ("_value", "terms")
@@ -86,10 +99,8 @@ class Objective:
         if self._value is None:
             # The first reader may be a logger under no_grad, and the result is kept.
             with torch.enable_grad():
-                values = [term.value() for term in self.terms]
-                self._value = (
-                    sum(values[1:], values[0]) if values else torch.zeros((), dtype=torch.float64)
-                )
+                values = [t.value() for t in self.terms] or [torch.zeros((), dtype=torch.float64)]
+                self._value = sum(values[1:], values[0])
         return self._value
 
     def backward(self) -> None:
@@ -102,9 +113,8 @@ class Objective:
         return Objective(term for term in self.terms if term.kind == "scalar").value
 
     def residuals(self, kind: str | None = None) -> list[Term]:
-        """The norms and sums of squares, or those of one ``kind``: shortest first."""
-        terms = [t for t in self.terms if t.kind != "scalar" and kind in (None, t.kind)]
-        terms = [t._replace(tensor=ranks.whole(t.tensor)) for t in terms]
+        """The terms of a ``kind``, or all but the scalars: shortest first, with ``dim`` last."""
+        terms = [t.whole() for t in self.terms if t.kind != "scalar" and kind in (None, t.kind)]
         return sorted((t for t in terms if t.tensor.numel()), key=lambda t: t.tensor.numel())
 
     def reduction(self, residual: Tensor) -> Literal["sum", "norm"] | None:
@@ -131,8 +141,7 @@ class Objective:
 
     def describe(self) -> str:
         """The terms in words, such as ``"norm + 0.1 norm"``."""
-        names = [term.describe() for term in self.terms]
-        counts = {name: names.count(name) for name in names}
+        counts = Counter(term.describe() for term in self.terms)
         return " + ".join(k if n == 1 else f"{n} × ({k})" for k, n in counts.items()) or "0"
 
     def __float__(self) -> float:

@@ -1,7 +1,5 @@
 """What the optimisers share: evaluating the closure, and keeping the accepted point."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
@@ -47,9 +45,9 @@ class FullBatchOptimizer(torch.optim.Optimizer):
     def __init__(self, params: Parameters, defaults: dict[str, Any]) -> None:
         if not 0 <= defaults["tolerance"] < 1:
             raise InputError(f"`tolerance` must be in [0, 1), not {defaults['tolerance']}.")
-        self._point: Point | None = None
         super().__init__(params, {"lower": None, "upper": None, **defaults})
         self._variables = Variables(self.param_groups)
+        self._point: Point | None = None
         self._signature: list[Any] = []
 
     @property
@@ -78,7 +76,11 @@ class FullBatchOptimizer(torch.optim.Optimizer):
                 "call step(closure) with a function that returns it."
             )
         self._closure, self._evaluations, self._least = closure, 0, math.inf
-        self._refresh_variables()
+        if self._signature != self._current_signature():  # The kept graph is no longer valid.
+            variables = Variables(self.param_groups)
+            if self._signature and not variables.same_as(self._variables):
+                self._memory.clear()
+            self._point, self._variables = None, variables
         memory = dict(self._memory)
         x = self._variables.read().clamp_(self._variables.lower, self._variables.upper)
         try:
@@ -92,7 +94,8 @@ class FullBatchOptimizer(torch.optim.Optimizer):
                 gradient = point.rescale * self._gradient(point)
         except BaseException:
             self._variables.write(x)
-            self.state[self._owner] = memory
+            self._memory.clear()
+            self._memory.update(memory)
             self._point = None
             raise
         finally:
@@ -129,9 +132,9 @@ class FullBatchOptimizer(torch.optim.Optimizer):
             self._memory[key] = value.cpu() if isinstance(value, Tensor) else value
         if self._memory.get("stop_reason"):  # a stored stop need not say what it was judged by
             self._memory.setdefault("tolerance", self.param_groups[0]["tolerance"])
-        self._point, self._signature = None, []
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        """Torch calls it for a copy, and to load a state."""
         super().__setstate__(state)
         self._point, self._signature = None, []
 
@@ -140,13 +143,9 @@ class FullBatchOptimizer(torch.optim.Optimizer):
         raise NotImplementedError
 
     @property
-    def _owner(self) -> Tensor:
-        return self.param_groups[0]["params"][0]
-
-    @property
     def _memory(self) -> dict[str, Any]:
         """All that a resumed run needs. Entries are replaced, never changed in place."""
-        return self.state[self._owner]
+        return self.state[self.param_groups[0]["params"][0]]
 
     def _current_signature(self) -> list[Any]:
         """Equal between two steps unless a parameter, bound or metric was replaced or written."""
@@ -156,15 +155,6 @@ class FullBatchOptimizer(torch.optim.Optimizer):
             for group in self.param_groups
             for item in [*map(group.get, ("lower", "upper", "metric")), *group["params"]]
         ]
-
-    def _refresh_variables(self) -> None:
-        """Notice new groups and bounds, frozen tensors, and writes that broke the kept graph."""
-        if self._signature == self._current_signature():
-            return
-        variables = Variables(self.param_groups)
-        if self._signature and not variables.same_as(self._variables):
-            self._memory.clear()
-        self._point, self._variables = None, variables
 
     def _start(self, x: Tensor) -> Point:
         """The evaluation at ``x``: the kept one if it still stands."""

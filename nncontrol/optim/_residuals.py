@@ -1,8 +1,7 @@
 """The norms and sums of squares of an objective, as one function of one long residual."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
+from itertools import accumulate, chain, pairwise
 
 import torch
 from torch import Tensor
@@ -14,50 +13,37 @@ from nncontrol.optim._variables import flatten
 class Residuals:
     """Rows of residuals. Each is squared and weighted, or is in one of several weighted norms.
 
-    A robust term counts among the squared rows: `square_weights` holds the term's own weight.
+    ``terms`` are those of `Objective.residuals`. A robust one counts among the squared rows.
     """
 
     def __init__(self, terms: Sequence[Term]) -> None:
         self.terms = list(terms)
         self.values = flatten([term.tensor.detach() for term in terms])
+        ends = accumulate((term.tensor.numel() for term in terms), initial=0)
+        self.spans = [slice(*pair) for pair in pairwise(ends)]
         self.square_weights = torch.zeros_like(self.values)
-        self.spans: list[slice] = []
-        self._members: list[tuple[Term, slice, slice]] = []  # a term, its rows and its norms
-        weights: list[float] = []
-        for term in terms:
-            start = self.spans[-1].stop if self.spans else 0
-            rows = slice(start, start + term.tensor.numel())
-            self.spans.append(rows)
-            if term.kind == "squares":
-                self.square_weights[rows] = term.weight
-            else:
-                count = 1 if term.dim is None else term.tensor.numel() // term.tensor.size(term.dim)
-                self._members.append((term, rows, slice(len(weights), len(weights) + count)))
-                weights += [term.weight] * count
-        self.norm_weights = torch.tensor(weights, dtype=torch.float64)
+        for term, block in zip(terms, self.blocks(self.square_weights), strict=True):
+            block.fill_(term.weight * (term.kind == "squares"))
+        weights = [[t.weight] * _count(t) for t in terms if t.kind == "norm"]
+        self.norm_weights = torch.tensor([*chain(*weights)], dtype=torch.float64)
         self.has_norms = bool(weights)
         pairs = zip(terms, self.spans, strict=True)
         self.robust = [(term.robust, rows) for term, rows in pairs if term.robust]
 
-    def blocks(self, rows: Tensor) -> list[Tensor]:
-        """``(rows, ...)`` as one ``(norms, rows of each, ...)`` for each term."""
-        return [_block(term, rows[span]) for term, span in zip(self.terms, self.spans, strict=True)]
+    def blocks(self, rows: Tensor, kind: str | None = None) -> list[Tensor]:
+        """``(rows, ...)`` as a view ``(norms, rows of each, ...)`` for each term of a ``kind``."""
+        pairs = zip(self.terms, self.spans, strict=True)
+        return [rows[s].unflatten(0, (_count(t), -1)) for t, s in pairs if kind in (None, t.kind)]
 
     def gather(self, rows: Tensor) -> Tensor:
         """The sum over the rows of each norm."""
-        sums = [_block(term, rows[span]).sum(1) for term, span, _ in self._members]
-        return torch.cat(sums) if sums else rows[:0]
+        return torch.cat([rows[:0], *(block.sum(1) for block in self.blocks(rows, "norm"))])
 
     def spread(self, per_norm: Tensor) -> Tensor:
         """Each norm's number on all its rows, and zero on the squared rows."""
-        rows = torch.zeros_like(self.values)
-        for term, span, norms in self._members:
-            shape = list(term.tensor.shape)
-            if term.dim is None:
-                rows[span] = per_norm[norms]
-            else:
-                shape[term.dim] = 1
-                rows[span].view(term.tensor.shape).copy_(per_norm[norms].view(shape))
+        rows, first = torch.zeros_like(self.values), 0
+        for block in self.blocks(rows, "norm"):
+            block.copy_(per_norm[first : (first := first + len(block)), None])
         return rows
 
     def lengths(self, values: Tensor, smoothing: Tensor | float = 0.0) -> Tensor:
@@ -100,9 +86,5 @@ class Residuals:
         return change
 
 
-def _block(term: Term, rows: Tensor) -> Tensor:
-    if term.dim is None:
-        return rows[None]
-    last = term.tensor.ndim - 1
-    shaped = rows.unflatten(0, term.tensor.shape)
-    return shaped.movedim(term.dim % term.tensor.ndim, last).flatten(0, last - 1)
+def _count(term: Term) -> int:
+    return 1 if term.dim is None else term.tensor.shape[:-1].numel()

@@ -1,7 +1,5 @@
 """When an optimiser stops, and whether it may call that convergence."""
 
-from __future__ import annotations
-
 import math
 from contextlib import suppress
 from itertools import product
@@ -11,8 +9,8 @@ import torch
 from torch import Tensor
 
 from nncontrol._core.errors import NonFiniteError
+from nncontrol.optim._convergence import BlockModel, Response
 from nncontrol.optim._optimizer import FullBatchOptimizer, Point
-from nncontrol.optim._survey import Response, Survey
 
 _MOST_RESTARTS = 60
 _MOST_TRIALS = 25
@@ -23,7 +21,7 @@ _FACTORS = [*(10.0**k for k in sorted(range(-12, 13), key=abs)), 0.0]
 
 
 class SelfStoppingOptimizer(FullBatchOptimizer):
-    """A method proposes to stop. That stands only if a `Survey` finds every value settled."""
+    """A method proposes to stop. That stands only if a `BlockModel` finds every value settled."""
 
     def objective_changed(self, curvature_too: bool) -> None:
         """The closure is another function from here on, but so like the last that we go on."""
@@ -64,17 +62,17 @@ class SelfStoppingOptimizer(FullBatchOptimizer):
             return point
         # The faint regions of a field are left alone once it fits its data exactly.
         inexact = abs(point.value) > variables.epsilon * abs(memory["first_value"])
-        survey = Survey(
+        check = BlockModel(
             variables,
             point.x,
             gradient,
-            variables.parts(memory["slopes"], split_fields=inexact),
+            variables.blocks(memory["slopes"], split_fields=inexact),
             (memory["slopes"] > 0) & (inexact | ~variables.in_fields),
             self._response(point),
             max(self.param_groups[0]["tolerance"], variables.epsilon**0.4),
             memory["first_units"],
         )
-        return self._review(point, survey, rescaled)
+        return self._review(point, check, rescaled)
 
     def _proven(self, point: Point) -> bool:
         """Whether all residuals are zero, or all values are pressed against their bounds."""
@@ -82,12 +80,12 @@ class SelfStoppingOptimizer(FullBatchOptimizer):
             return True
         return bool(self._gradient(point).all() and not self._free_gradient(point).any())
 
-    def _review(self, point: Point, survey: Survey, rescaled: bool) -> Point:
+    def _review(self, point: Point, check: BlockModel, rescaled: bool) -> Point:
         """Let the stop stand, or go on in better units."""
         memory, variables = self._memory, self._variables
-        units, stiffness = survey.units()
+        units, stiffness = check.units()
         ratios = units / variables.units
-        trial = self._follow(point, survey) or self._scan(point, survey)
+        trial = self._follow(point, check) or self._scan(point, check)
         if trial is None and (rescaled or ratios.max() <= _IMBALANCE * ratios.min()):
             return point
         memory["restarts"] = memory.get("restarts", 0) + 1
@@ -99,15 +97,15 @@ class SelfStoppingOptimizer(FullBatchOptimizer):
         self._restart(stiffness)
         return trial or self._advance(point, rescaled=True)
 
-    def _follow(self, point: Point, survey: Survey) -> Point | None:
-        """A better point along one of the survey's steps. If one is missed, the stop is a stall."""
+    def _follow(self, point: Point, check: BlockModel) -> Point | None:
+        """A better point along one of the check's steps. If one is missed, the stop is a stall."""
         gradient, noise, missed = self._gradient(point), self._noise(point), False
-        for step in survey.steps:
-            watched = step * survey.unsettled(step)
+        for step in check.steps:
+            watched = step * check.unsettled(step)
             slope, at_stake = float(gradient @ watched), -float(gradient @ step) / 2
             low, share, high = 0.0, 1.0, math.inf
             for _ in range(_MOST_TRIALS if slope else 0):
-                far = survey.unsettled(share * step).any() or at_stake > survey.bulk
+                far = check.unsettled(share * step).any() or at_stake > check.bulk
                 if high < 1.05 * low or not far:
                     break
                 trial, left = self._try(point, share * step), -1.0
@@ -122,28 +120,28 @@ class SelfStoppingOptimizer(FullBatchOptimizer):
                 low, high = (share, high) if left > 0 else (low, share)
                 if high < math.inf:
                     share = (low * high) ** 0.5 or share * min(0.2, share**0.5)
-                elif survey.concave and left > 1:
+                elif check.concave and left > 1:
                     share *= 2
                 else:
                     break
-            rounding = max(noise, self._variables.epsilon * survey.bulk)
-            missed = slope < 0 and (at_stake > rounding or survey.concave)
-        # At the tip of a cone, such as torch's norm of an exact fit, every probe outweighs it.
-        if missed and survey.weakest < abs(point.value):
+            rounding = max(noise, self._variables.epsilon * check.bulk)
+            missed = slope < 0 and (at_stake > rounding or check.concave)
+        # At the tip of a cone, such as torch's norm of an exact fit, every difference outweighs it.
+        if missed and check.weakest < abs(point.value):
             self._stop(point, converged=False)
         return None
 
-    def _scan(self, point: Point, survey: Survey) -> Point | None:
+    def _scan(self, point: Point, check: BlockModel) -> Point | None:
         """A better point for values on a plateau or a saddle, where no slope shows the way."""
         x, variables, noise = point.x, self._variables, self._noise(point)
         slopes = self._memory["slopes"]
-        flat = survey.flat & survey.within(self._gradient(point) == 0)
-        idle = flat | survey.within(slopes == 0)
+        flat = check.flat & check.within(self._gradient(point) == 0)
+        idle = flat | check.within(slopes == 0)
         # Values that have run far together, such as a source and a conductivity, level off too.
-        adrift = survey.tied & variables.separate & (x.abs() > 10 * self._memory["first_units"])
+        adrift = check.tied & variables.separate & (x.abs() > 10 * self._memory["first_units"])
         if adrift.any():
-            idle, flat = idle | adrift, flat | (adrift & survey.unsettled(survey.steps[0]))
-        if not idle.any() or abs(point.value) < variables.epsilon * survey.bulk:
+            idle, flat = idle | adrift, flat | (adrift & check.unsettled(check.steps[0]))
+        if not idle.any() or abs(point.value) < variables.epsilon * check.bulk:
             return None
         felt, signs = bool(slopes[flat].any()), (1, -1) if (x[idle] == 0).any() else (1,)
         for factor, sign in product(_FACTORS, signs):

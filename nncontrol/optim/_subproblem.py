@@ -6,8 +6,6 @@ reweighting would crawl when a norm is zero at the optimum, as an unsquared misf
 Robust terms are reweighted, which is safe far from the optimum, in turn with Newton's steps.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -186,7 +184,7 @@ class _Search:
             box = lower - step, upper - step
             newton = system.solve(-gradient, free, box)
             if ((newton < box[0]) | (newton > box[1])).any():
-                newton = system.solve_within(-gradient, *box)
+                newton = system.solve_within(-gradient, box)
                 target = torch.where(newton <= box[0], lower, step + newton)
                 yield torch.where(newton >= box[1], upper, target).clamp(lower, upper), True
                 return

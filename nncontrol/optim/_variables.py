@@ -1,11 +1,8 @@
 """All parameters as one float64 vector, with its bounds and its inner product."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Sequence
 from functools import cached_property
-from itertools import accumulate, pairwise
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -21,68 +18,62 @@ class Variables:
     """The tensors of some parameter groups that require gradients, laid end to end."""
 
     def __init__(self, groups: Iterable[dict[str, Any]]) -> None:
-        self.tensors: list[Tensor] = []
+        self._spans: dict[Tensor, slice] = {}
         self._grams: list[tuple[slice, _Gram]] = []
-        self._quantities: list[slice] = []
+        self._shared: list[slice] = []  # the fields and long vectors, which have one unit each
         lower, upper, self.size = [], [], 0
         for group in groups:
-            tensors = [p for p in group["params"] if p.requires_grad]
-            span = slice(self.size, self.size + sum(p.numel() for p in tensors))
-            if span.stop == span.start:
-                continue
-            metric, many = group.get("metric"), span.stop - span.start > SEPARATE
-            if (is_prior := hasattr(metric, "covariance")) and not many:
-                metric = None  # a few values do better with a unit each
-            if metric is not None:
+            start = self.size
+            tensors = [p for p in dict.fromkeys(group["params"]) if p.requires_grad]
+            for p in tensors:
+                self._spans[p] = slice(self.size, self.size + p.numel())
+                self.size += p.numel()
+                lower.append(_bound(group, "lower", p, -np.inf))
+                upper.append(_bound(group, "upper", p, np.inf))
+            span, many = slice(start, self.size), self.size - start > SEPARATE
+            is_prior = hasattr(metric := group.get("metric"), "covariance")
+            # With a prior, a few values do better with a unit each.
+            is_field = metric is not None and self.size > start and (many or not is_prior)
+            if is_field:
                 self._grams.append((span, (_Precision if is_prior else _Gram)(metric, tensors)))
-            lower += [_bound(group, "lower", p, -np.inf) for p in tensors]
-            upper += [_bound(group, "upper", p, np.inf) for p in tensors]
-            self.tensors += tensors
-            if metric is not None or many:
-                self._quantities.append(span)
-            self.size = span.stop
-        if not self.tensors:
+            if many or is_field:
+                self._shared.append(span)
+        self.tensors = list(self._spans)
+        if not self.size:
             raise InputError("None of the parameters requires a gradient: nothing can be fitted.")
         if any(p.is_complex() for p in self.tensors):
             raise InputError("Parameters must be real. Pass real and imaginary parts separately.")
-        ends = list(accumulate((p.numel() for p in self.tensors), initial=0))
-        self._spans = [slice(*pair) for pair in pairwise(ends)]
         self.lower, self.upper = torch.cat(lower), torch.cat(upper)
         if not (self.lower <= self.upper).all():
             raise InputError("A lower bound is above its upper bound, or one of them is NaN.")
         self.epsilon = max(torch.finfo(p.dtype).eps for p in self.tensors)
-        self.units = torch.ones(self.size, dtype=torch.float64)
-        # A field counts as much as one scalar, however fine its mesh is.
-        self._shares = torch.ones_like(self.units)
+        self.units, self._shares = torch.ones_like(self.lower), torch.ones_like(self.lower)
         self.separate = torch.ones(self.size, dtype=torch.bool)
-        for span in self._quantities:
+        for span in self._shared:  # A field counts as much as one scalar, however fine its mesh.
             self._shares[span], self.separate[span] = 1 / (span.stop - span.start), False
         self.has_prior = any(isinstance(gram, _Precision) for _, gram in self._grams)
         self.in_fields = torch.zeros_like(self.separate)
         for span, _ in self._grams:
             self.in_fields[span] = True
 
-    def same_as(self, other: Variables) -> bool:
-        return (
-            list(map(id, self.tensors)) == list(map(id, other.tensors))
-            and torch.equal(self.lower, other.lower)
-            and torch.equal(self.upper, other.upper)
-        )
+    def same_as(self, other: Self) -> bool:
+        same = list(map(id, self.tensors)) == list(map(id, other.tensors))
+        return same and self.lower.equal(other.lower) and self.upper.equal(other.upper)
 
     def span_of(self, tensor: Tensor) -> slice:
-        return next(s for s, p in zip(self._spans, self.tensors, strict=True) if p is tensor)
+        return self._spans[tensor]
 
     def read(self) -> Tensor:
         return flatten([p.detach() for p in self.tensors])
 
     def split(self, vector: Tensor) -> list[Tensor]:
         """``(size,)`` to one piece for each tensor, with its shape, type and device."""
-        return [vector[s].view_as(p).to(p) for s, p in zip(self._spans, self.tensors, strict=True)]
+        return [vector[span].view_as(p).to(p) for p, span in self._spans.items()]
 
     def write(self, x: Tensor) -> None:
         # Through `data`, so that the graph of an earlier point is valid again once we are back.
-        for p, span in zip(self.tensors, self._spans, strict=True):
-            p.data.copy_((x if len(self._spans) == 1 else x[span]).view_as(p))
+        for p, span in self._spans.items():
+            p.data.copy_(x[span].view_as(p))
 
     def advance(self, x: Tensor, step: Tensor) -> Tensor:
         """``x + step`` within the bounds, and exactly on those that the step reaches."""
@@ -90,24 +81,20 @@ class Variables:
         moved = np.where(move <= lower - start, lower, np.maximum(start + move, lower))
         return torch.from_numpy(np.where(move >= upper - start, upper, np.minimum(moved, upper)))
 
-    def representable(self, x: Tensor) -> Tensor:
-        """``x`` as the tensors would hold it."""
-        return flatten(self.split(x))
-
-    def parts(self, slopes: Tensor, split_fields: bool) -> list[Tensor]:
+    def blocks(self, slopes: Tensor, split_fields: bool) -> list[Tensor]:
         """The indices of each set of values that may need a unit of its own.
 
         That is a separate value, or those values of a long vector or a field whose ``slopes`` are
         of about the same size. A field is cut coarsely, if at all, as its values share a unit.
         """
         index = torch.arange(self.size)
-        parts = list(index[self.separate, None])
-        for span in self._quantities:
+        blocks = list(index[self.separate, None])
+        for span in self._shared:
             felt = slopes[span] > 0
             decades = (slopes[span].max() / slopes[span]).log10().clamp(max=40).where(felt, 0)
             bands = (decades / 4 * split_fields if self.in_fields[span.start] else decades).floor()
-            parts += [index[span][bands == band] for band in bands.unique()]
-        return parts
+            blocks += [index[span][bands == band] for band in bands.unique()]
+        return blocks
 
     def held(self, x: Tensor, gradient: Tensor) -> Tensor:
         """True where a value is on a bound that the descent would cross."""
@@ -117,7 +104,7 @@ class Variables:
     def sizes(self, x: Tensor) -> Tensor:
         """What a change of each value is compared with. A field's zeros are not special."""
         sizes = x.abs()
-        for span in self._quantities:
+        for span in self._shared:
             sizes[span] = sizes[span].max()
         return torch.maximum(sizes, 1e-4 * self.units)
 
@@ -128,7 +115,7 @@ class Variables:
         unless a smaller move along ``slope`` already changes the objective by its ``value``.
         """
         magnitude, slope = x.abs(), slope.abs()
-        for span in self._quantities:
+        for span in self._shared:
             root = (span.stop - span.start) ** 0.5
             magnitude[span] = x[span].norm() / root
             slope[span] = slope[span].norm() * root
