@@ -99,9 +99,8 @@ class LowerAverages:
             return symbolic.map_integrands(ufl.Form([integral]), lambda _: part)
 
         weights = Intermediate(space, self(terms_with(mean, ufl.TestFunction(space))))
-        return terms_with(other, v) + over.form(
-            ufl.dot(restricted(weights, over.kind), entries) / over.size
-        )
+        moved = ufl.dot(restricted(weights, over.kind), entries) / over.size
+        return terms_with(other, v) + over.form(moved)
 
 
 class _Entities:
@@ -120,9 +119,8 @@ class _Entities:
     def space(self, size: int) -> ufl.FunctionSpace:
         if self.kind == "cell":
             return FunctionSpace(self._mesh, ("DG", 0, (size,)))
-        return EntitySpace(
-            self._mesh, len(find_region(self._mesh, self.kind, self.tag).cells), 1, size
-        )
+        facets = len(find_region(self._mesh, self.kind, self.tag).cells)
+        return EntitySpace(self._mesh, facets, 1, size)
 
     def form(self, integrand: Expr) -> ufl.Form:
         integral = ufl.Integral(integrand, self.kind, self._mesh, self.tag, self._metadata, None)

@@ -70,10 +70,8 @@ def _rim(
     cells, sides = cells.repeat(sides.shape[1]), sides.ravel()
     corners = np.ravel(nodes.element.entity_dofs[0])[entities(kind.name, dimension - 1)]
     keys = np.sort(nodes.of_cell[cells[:, None], corners[sides]], axis=1)
-    order = np.lexsort(keys.T)
-    new = np.r_[True, np.diff(keys[order], axis=0).any(axis=1), True]
-    alone = order[new[:-1] & new[1:]]
-    return cells[alone], sides[alone]
+    _, first, counts = np.unique(keys, return_index=True, return_counts=True, axis=0)
+    return cells[first[counts == 1]], sides[first[counts == 1]]
 
 
 def _integrate(

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-# Torch's own tables. Parameters and buffers are passed to the module as arguments.
-_TABLES = vars(nn.Module()).keys() - {"training", "_modules"}
+# Torch's own tables, but for the children. Parameters and buffers are passed as arguments.
+_TABLES = {name for name, value in vars(nn.Sequential(nn.Identity())).items() if not value}
 _ABSENT = object()
 
 

@@ -16,6 +16,8 @@ from nncontrol.fem._forms.laws.attributes import Attributes
 from nncontrol.fem._forms.laws.expression import Key
 from nncontrol.fem._forms.laws.slopes import check_slope, nudged
 
+_DROPOUTS = tuple(getattr(nn, name) for name in nn.modules.dropout.__all__)
+_BATCH_NORMS = (nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm)
 _ROWS_MUST_BE_FIXED = (
     "It must give the same value for the same operands, whatever the other rows hold. "
     "Call `.eval()` on the module, or remove what is random or normalises over the rows."
@@ -146,8 +148,8 @@ class Weights:
 
     def _check_mode(self, key: Key | str) -> None:
         for part in self.module.modules():
-            dropout = isinstance(part, nn.modules.dropout._DropoutNd) and part.p > 0
-            if part.training and (dropout or isinstance(part, nn.modules.batchnorm._BatchNorm)):
+            dropout = isinstance(part, _DROPOUTS) and part.p > 0
+            if part.training and (dropout or isinstance(part, _BATCH_NORMS)):
                 raise InputError(
                     f"The {self.kind} {key} has a {type(part).__name__} in training mode. "
                     f"{_ROWS_MUST_BE_FIXED}"
