@@ -1,6 +1,8 @@
 """A problem's parameters: the attributes that a phase changes, by their dotted names."""
 
-from collections.abc import Iterable, Mapping
+import dis
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
 from numbers import Real
 from typing import Any
 
@@ -18,10 +20,13 @@ def read_parameters(problem: Problem, names: Iterable[str]) -> dict[str, Any]:
     return {name: _storable(name, getattr(*_locate(problem, name))) for name in names}
 
 
-def write_parameters(problem: Problem, values: Mapping[str, Any]) -> None:
+def write_parameters(problem: Problem, values: Mapping[str, Any]) -> set[str]:
+    """Returns the names whose values have changed, and which have no effect until they are read."""
+    changed = set()
     for name, given in values.items():
         owner, key = _locate(problem, name)
         old, new = getattr(owner, key), _storable(name, given)
+        before = _storable(name, old)
         try:
             if isinstance(old, Tensor | np.ndarray):
                 shaped = torch.as_tensor(new, dtype=torch.float64).expand(old.shape).clone()
@@ -33,6 +38,45 @@ def write_parameters(problem: Problem, values: Mapping[str, Any]) -> None:
             setattr(owner, key, new)
         except (AttributeError, RuntimeError, TypeError, ValueError) as error:
             raise InputError(f"The parameter `{name}` cannot be {given!r:.60}: {error}") from None
+        if _must_be_read(owner, key) and not np.array_equal(before, _storable(name, new)):
+            changed.add(name)
+    return changed
+
+
+@contextmanager
+def noting_reads(problem: Problem, unread: set[str]) -> Iterator[None]:
+    """Strikes a name from `unread` as soon as anything reads that attribute."""
+
+    def watch(name: str, stack: ExitStack) -> None:
+        owner, key = _locate(problem, name)
+        cls = type(owner)
+
+        def read(self: Any, attribute: str) -> Any:
+            if attribute == key:
+                unread.discard(name)
+            return cls.__getattribute__(self, attribute)
+
+        members = {"__getattribute__": read, "__slots__": (), "__module__": cls.__module__}
+        with suppress(TypeError):
+            owner.__class__ = type(cls)(cls.__name__, (cls,), members)
+            stack.callback(setattr, owner, "__class__", cls)
+            return
+        unread.discard(name)  # An object of a built-in class cannot be watched.
+
+    with ExitStack() as stack:
+        for name in sorted(unread):
+            watch(name, stack)
+        yield
+
+
+def refuse_unread(unread: set[str]) -> None:
+    for name in sorted(unread):
+        raise InputError(
+            f"A phase changes the parameter `{name}`, but a whole step never reads it, so it has "
+            "no effect. A plain number in a form or a boundary condition is compiled in: keep a "
+            "`fem.Constant` under that name, and use it there. To pass a value on to other "
+            "objects, make it a property with a setter."
+        )
 
 
 def check_parameters(problem: Problem, values: Mapping[str, Any]) -> None:
@@ -48,6 +92,8 @@ def _locate(problem: Problem, name: str) -> tuple[Any, str]:
     found: Any = problem
     for key in str(name).split("."):
         owner = found
+        if key.startswith("__"):
+            raise InputError(f"`{name}` is no parameter: `{key}` belongs to Python.")
         if not hasattr(owner, key):
             parts = vars(problem).items() if owner is problem else ()
             paths = [f"`{at}.{key}`" for at, part in parts if key in dir(part)]
@@ -59,6 +105,19 @@ def _locate(problem: Problem, name: str) -> tuple[Any, str]:
         raise InputError(f"`{name}` is an input of the layer, so each call overwrites it.")
     # A form holds on to its Constant or Function, whose values are what can change.
     return (found, "values") if hasattr(found, "ufl_shape") else (owner, key)
+
+
+def _must_be_read(owner: Any, key: str) -> bool:
+    """Not if setting it does more, nor for an array that the constructor only puts aside."""
+    cls = type(owner)
+    if hasattr(getattr(cls, key, None), "__set__") or hasattr(owner, "ufl_shape"):
+        return False
+    if isinstance(getattr(owner, key), np.ndarray | Tensor):
+        made = [base.__init__ for base in cls.__mro__ if hasattr(base.__init__, "__code__")]  # type: ignore[misc]
+        steps = (step for init in made for step in dis.get_instructions(init))
+        if not any(step.opname == "LOAD_ATTR" and step.argval == key for step in steps):
+            return False
+    return cls.__setattr__ in (object.__setattr__, nn.Module.__setattr__)
 
 
 def _storable(name: str, value: Any) -> Any:

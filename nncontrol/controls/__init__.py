@@ -36,7 +36,7 @@ from nncontrol.controls._regression import regression_data, regression_residual
 from nncontrol.controls._replace import with_networks
 from nncontrol.controls._shape import factorized, mesh_quality, shapes_of, worn_out
 from nncontrol.controls._support import Support
-from nncontrol.controls._training_step import Driver, eval_until_fit
+from nncontrol.controls._training_step import eval_until_fit
 
 __all__ = [
     "BoundaryControl",

@@ -1,131 +1,98 @@
-"""Mini-batches of experiments: how they are drawn and weighted, and the steps taken with them."""
+"""Mini-batches of experiments: how they are drawn, and how they stand for all the experiments."""
 
 import math
-from collections.abc import Callable, Iterator
-from itertools import count
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset, Sampler
 
+from nncontrol._core import ranks
 from nncontrol._core.errors import InputError
 from nncontrol._problem.problem import Problem
-from nncontrol._problem.terms import select
 from nncontrol.optim import Objective
+from nncontrol.strategies._descent import Terms, norm_of
 
-_ADVICE = "Make it a sum or a mean over the experiments, or use `experiment_cost`."
-
-
-class Experiments(Dataset[Any]):
-    """The fitted experiments. An item is a whole batch, for a tensor of their numbers."""
-
-    def __init__(self, problem: Problem, whole: dict[str, Any]) -> None:
-        self._problem, self._whole = problem, whole
-
-    def __len__(self) -> int:
-        return len(self._whole["experiments"][0])
-
-    def __getitem__(self, rows: Tensor) -> dict[str, Any]:
-        batch, data = select(self._problem, self._whole, rows), self._whole.get("state")
-        weight = len(self) / len(rows)
-        share = 1 / weight if data is None else batch["state"].values.numel() / data.values.numel()
-        return batch | {"weight": weight, "share": share}
-
-
-class Passes(Sampler[Tensor]):
-    """Shuffled passes without end, from the batch numbered `start`.
-
-    A batch follows from the seed and its number alone, so a fit can resume anywhere.
-    """
-
-    def __init__(self, experiments: int, size: int) -> None:
-        self.experiments, self.size, self.seed, self.start = experiments, size, 0, 0
-        self.per_pass = math.ceil(experiments / size)
-
-    def __iter__(self) -> Iterator[Tensor]:
-        first, skipped = divmod(self.start, self.per_pass)
-        for number in count(first):
-            order = np.random.default_rng([self.seed, number]).permutation(self.experiments)
-            yield from torch.from_numpy(order).split(self.size)[skipped:]
-            skipped = 0
+Batch = dict[str, Any]
 
 
 class MiniBatches:
-    """A phase's loader, and what makes a batch's misfit an estimate of the whole."""
+    """Shuffled passes through the fitted experiments, `size` at a time."""
 
-    def __init__(self, problem: Problem, whole: dict[str, Any], size: int) -> None:
-        dataset = Experiments(problem, whole)
-        self.passes = Passes(len(dataset), size)
-        # With no generator of its own, the loader would draw a number from torch's as it starts.
-        self.loader = DataLoader(
-            dataset, None, sampler=self.passes, collate_fn=dict, generator=torch.Generator()
-        )
-        self._misfit, self._power = problem.misfit, math.nan
-        self._next: tuple[int, int] | None = None
+    def __init__(self, problem: Problem, whole: Batch, size: int) -> None:
+        self._problem, self._whole, self._size = problem, whole, size
+        self._count = len(whole["experiments"][0])
+        self.per_pass = math.ceil(self._count / size)
+        self._misfit: Objective | None = None
 
-    def draw(self, seed: int, number: int) -> dict[str, Any]:
-        if (seed, number) != self._next:
-            self.passes.seed, self.passes.start = seed, number
-            self._iterator = iter(self.loader)
-        self._next = seed, number + 1
-        return next(self._iterator)
+    def draw(self, seed: int, number: int) -> Batch:
+        """A batch follows from the seed and its number alone, so a fit can resume anywhere."""
+        turn, place = divmod(number, self.per_pass)
+        order = np.random.default_rng([seed, turn]).permutation(self._count)
+        return self.select(torch.from_numpy(order[place * self._size :][: self._size]))
 
-    def misfit(self, residual: Tensor, batch: dict[str, Any], penalty: Any) -> Objective | Tensor:
-        """An estimate of the whole misfit, whose gradient is unbiased.
+    def select(self, rows: Tensor) -> Batch:
+        return self._problem.select_batch(self._whole, rows) | {"weight": self._count / len(rows)}
 
-        The batch's `weight` is for its experiments, and its `share` is that of the readings.
-        """
-        if not batch["share"]:
-            return residual.sum()  # A mean of no readings would be NaN.
-        if math.isnan(self._power):
-            with torch.no_grad():
-                self._power = _find_power(self._misfit, residual.detach())
-        misfit = Objective.of(self._misfit(residual))
-        if self._power != 0.5:
-            return misfit * (batch["weight"] * (batch["share"] if self._power == 0 else 1))
-        if Objective.of(penalty).value.requires_grad:
+    def misfit(self, residual: Tensor, weight: float, penalty: Objective) -> Objective | Tensor:
+        """An estimate of the whole misfit, whose gradient is unbiased."""
+        if self._misfit is None:
+            self._misfit = self._stated_misfit(residual)
+        misfit = self._misfit.on(residual)
+        if not misfit.is_lone_norm:
+            return misfit * weight
+        if penalty.value.requires_grad:
             raise InputError(
                 "The misfit is one norm over all the experiments, which batches cannot weigh "
-                f"against a penalty. {_ADVICE}"
+                "against a penalty. Make it a sum over the experiments, or use `experiment_cost`."
             )
         # A norm alone has the minimiser of its square, and that is a sum.
-        square = batch["weight"] * misfit.value**2
+        square = weight * misfit.value**2
         return square.detach().sqrt() + (square - square.detach()) / 2
 
+    def measure(
+        self,
+        parameters: Sequence[Tensor],
+        observe: Callable[[Batch], Tensor],
+        loss: Callable[[Tensor], Terms],
+        most_misfit: float,
+    ) -> dict[str, float] | None:
+        """The numbers of all the experiments, unless the misfit is above `most_misfit`.
 
-def _find_power(misfit: Callable[[Tensor], Any], a: Tensor) -> float:
-    """How the misfit grows with the experiments: 1 for a sum, ½ for a norm and 0 for a mean.
+        The gradient takes a second pass, so that only one batch's factors are held at a time.
+        """
+        with torch.no_grad():
+            observed = observe(self._whole)
+        observed = ranks.whole(observed).requires_grad_()
+        misfit, penalty = map(Objective.of, loss(observed))
+        if float(misfit) > most_misfit:
+            return None
+        *gradient, slopes = torch.autograd.grad(
+            (misfit + penalty).value, [*parameters, observed], materialize_grads=True
+        )
+        for rows in torch.arange(self._count).split(self._size):
+            if (part := ranks.whole(observe(self.select(rows)))).requires_grad:
+                more = torch.autograd.grad(part, parameters, slopes[rows], materialize_grads=True)
+                gradient = [a + b for a, b in zip(gradient, more, strict=True)]
+        return {
+            "loss": float(misfit + penalty),
+            "misfit": float(misfit),
+            "regularization": float(penalty),
+            "gradient_norm": norm_of(gradient),
+        }
 
-    It is NaN if copies of this residual cannot tell.
-    """
-    b = 0.75 * a
-    try:
-        one, aa, bb, ab, ba = (
-            float(Objective.of(misfit(torch.cat(rows))))
-            for rows in ([a], [a, a], [b, b], [a, b], [b, a])
-        )
-    except (RuntimeError, IndexError) as error:
-        raise InputError(
-            f"With `batch_size`, the misfit must take any number of experiments, but: {error}"
-        ) from error
-    if not (one and math.isfinite(one + aa + bb + ab)):
-        return math.nan
-    if not math.isclose(ab, ba, rel_tol=1e-8):
-        raise InputError(
-            f"The misfit depends on the order of the experiments, which batches change. {_ADVICE}"
-        )
-    power = next((p for p in (1, 0.5, 0) if math.isclose(aa, 2**p * one, rel_tol=1e-8)), None)
-    if power is None:
-        raise InputError(
-            f"A batch cannot estimate this misfit: with every experiment twice, it is "
-            f"{aa / one:.6g} times as large. {_ADVICE}"
-        )
-    order = 2 if power == 0.5 else 1
-    if not math.isclose(ab**order, (aa**order + bb**order) / 2, rel_tol=1e-8):
-        raise InputError(
-            "The misfit couples the experiments, as a maximum over all of them does, so "
-            f"batches would lead to another minimum. {_ADVICE}"
-        )
-    return power
+    def _stated_misfit(self, residual: Tensor) -> Objective:
+        """The misfit's terms, with the weights that it gives them for all the experiments."""
+        data = self._whole["state"]
+        shape = (self._count, *residual.shape[1:]) if data is None else data.values.shape
+        zeros = residual.new_zeros(shape)
+        misfit = Objective.of(self._problem.misfit(zeros))
+        if misfit.reduction(zeros) is None:
+            raise InputError(
+                "With `batch_size`, the misfit must say how it adds up the experiments. Return "
+                "`optim.squares(residual)`, or `huber`, `student_t` or `norm` of the residual "
+                "itself, times any number: a mean is `optim.squares(residual) / residual.numel()`. "
+                "Weights belong in `sigma`, and other terms in `experiment_cost`."
+            )
+        return misfit

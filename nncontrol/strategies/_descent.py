@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import torch
@@ -24,6 +25,7 @@ from nncontrol.strategies._optimizers import make_optimizer, make_scheduler
 # The misfit and the regularisation, as objectives, tensors or numbers; then any constraints.
 Terms = tuple[Any, ...]
 
+SCALARS = ("loss", "misfit", "regularization", "gradient_norm")
 _HALVINGS = 30
 
 
@@ -68,11 +70,16 @@ class Descent:
         self.first: Point | None = None
         self.point: Point | None = None
         self.minimised: str | None = None
+        self.resume()
 
-    def step(self, optimizer: Any, evaluate: Callable[[], Terms]) -> Point:
-        """`optimizer` is this one's own, as Lightning wraps it."""
+    def step(self, optimizer: Any, evaluate: Callable[[], Terms], before: Any = None) -> Point:
+        """`optimizer` is this one's own, as Lightning wraps it.
+
+        `before` gives the loss that the step lowers, if the new point has another.
+        """
+        advance = partial(self._update, before=before) if before else self._advance
         try:
-            self.point = self._advance(optimizer.step, evaluate)
+            self.point = advance(optimizer.step, evaluate)
         except BaseException:
             if self.point is not None:
                 self.move_to(self.point.parameters)
@@ -82,13 +89,6 @@ class Descent:
     @property
     def stop_reason(self) -> str | None:
         return getattr(self.optimizer, "stop_reason", None)
-
-    def reaches(self, point: Point, tolerance: float) -> bool:
-        return point.misfit <= tolerance and not point.violated()
-
-    def sum_up(self) -> bool:
-        """Gives the present point its `whole`, if it needs one, and says whether it does."""
-        return False
 
     def resume(self) -> None:
         """Mends the groups, which a checkpoint may have replaced."""
@@ -137,7 +137,6 @@ class Descent:
     def _update(
         self, take_step: Callable[..., Any], evaluate: Callable[[], Terms], before: Any = None
     ) -> Point:
-        """`before` gives the loss that the update lowers, if the new point has another."""
         if self.point is None:
             self.first = self.point = self.measure(before or evaluate)
         start = self.point
@@ -231,19 +230,16 @@ class Descent:
         penalty = 0.0 if objective is misfit else float(regularization)
         return Point(parameters, float(objective), float(misfit), penalty, []), total
 
-    def _bounds(self) -> list[tuple[Tensor, Any, Any]]:
-        return [
-            (parameter, group.get("lower"), group.get("upper"))
-            for group in self.optimizer.param_groups
-            for parameter in group["params"]
-            if group.get("lower") is not None or group.get("upper") is not None
-        ]
-
     def _project(self) -> None:
-        for parameter, lower, upper in self._bounds():
-            parameter.detach().clamp_(
-                *(b if b is None else b.to(parameter) for b in (lower, upper))
-            )
+        for group in self.optimizer.param_groups:
+            for parameter in group["params"]:
+                for key, clamp in (("lower", Tensor.clamp_min_), ("upper", Tensor.clamp_max_)):
+                    if (bound := group.get(key)) is not None:
+                        clamp(parameter.detach(), bound.to(parameter))
+
+
+def norm_of(gradient: Sequence[Tensor]) -> float:
+    return math.hypot(*(torch.linalg.vector_norm(part).item() for part in gradient))
 
 
 def _check_finite(point: Point) -> None:
@@ -256,8 +252,7 @@ def _check_finite(point: Point) -> None:
 
 
 def _with_gradient(point: Point, gradient: Sequence[Tensor]) -> Point:
-    point.gradient = list(gradient)
-    point.gradient_norm = math.hypot(*(torch.linalg.vector_norm(g).item() for g in gradient))
+    point.gradient, point.gradient_norm = list(gradient), norm_of(gradient)
     if not math.isfinite(point.gradient_norm):
         raise _NonFiniteObjective(
             f"The gradient is {point.gradient_norm}, though the loss is {point.loss:.6g}. A square "

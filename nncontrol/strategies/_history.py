@@ -19,30 +19,34 @@ from nncontrol.controls import (
     mesh_quality,
     shapes_of,
 )
-from nncontrol.strategies._descent import Point
+from nncontrol.strategies._descent import SCALARS, Point
 
-SCALARS = ("loss", "misfit", "regularization", "gradient_norm")
 HELD_OUT = ("val_misfit", "val_loss")
 
 
 class History(Mapping[str, NDArray[np.float64]]):
     """Columns by name, with a row for each phase's start and each step. A gap is NaN.
 
-    `self.log` would cost more than a small solve, so this feeds the Trainer's metrics itself.
+    It fills `trainer.callback_metrics` and calls the loggers, since `self.log` is slower than a
+    small solve, and cannot log a phase's start beside its first step.
 
     Attributes:
         listed: The unknowns whose entries have columns, with their labels.
         seconds: The time that the steps took.
     """
 
-    def __init__(self, control: Control, phases: Sequence[str]) -> None:
-        self._control, self._phases, self.listed = control, phases, listed_parts(control)
-        self._has_shape = bool(shapes_of(control))
+    def __init__(self, phases: Sequence[str]) -> None:
+        self._phases = phases
         self._columns: dict[str, array[float]] = {}
-        self.rows, self.seconds, self._clock, self._error_shown = 0, 0.0, 0.0, False
+        self.seconds = self._clock = 0.0
 
-    def start_clock(self) -> None:
-        self._clock = time.perf_counter()
+    def follow(self, control: Control) -> None:
+        """The rows to come are of this control."""
+        self._control, self.listed = control, listed_parts(control)
+        self._has_shape = bool(shapes_of(control))
+
+    def start(self, trainer: Any) -> None:
+        self._trainer, self._clock = trainer, time.perf_counter()
 
     @contextmanager
     def untimed(self) -> Iterator[None]:
@@ -50,33 +54,42 @@ class History(Mapping[str, NDArray[np.float64]]):
         yield
         self._clock += time.perf_counter() - started
 
-    def record(
-        self, trainer: Any, step: int, phase: int, point: Point, log: bool, watched: bool = False
-    ) -> None:
+    def record(self, step: int, phase: int, point: Point, log: bool, watched: bool = False) -> None:
         """Adds a row. The loggers get it every `log_every_n_steps`, or if `log` is set."""
-        log = log or (trainer.log_every_n_steps > 0 and step % trainer.log_every_n_steps == 0)
-        row = self.publish(trainer, phase, point, with_error=log or watched)
-        if log:
-            self._send(trainer, step, phase, row)
-        row = {"step": step, "phase": phase, **row}
-        for name in row:
-            if name not in self._columns:
-                self._columns[name] = array("d", [math.nan] * self.rows)
-        for name, column in self._columns.items():
-            column.append(row.get(name, math.nan))
+        every = self._trainer.log_every_n_steps
+        log = log or (every > 0 and step % every == 0)
+        for column in self._columns.values():
+            column.append(math.nan)
+        self._columns.setdefault("step", array("d", [0]))[-1] = step
+        self._columns.setdefault("phase", array("d", [0]))[-1] = phase
+        self.amend(self.numbers(point, with_error=log or watched), log)
         now = time.perf_counter()
-        self.rows, self.seconds, self._clock = self.rows + 1, self.seconds + now - self._clock, now
+        self.seconds, self._clock = self.seconds + now - self._clock, now
 
-    def amend(self, trainer: Any, step: int, phase: int, name: str, value: float) -> None:
-        """Adds one value to the last row."""
-        self._columns.setdefault(name, array("d", [math.nan] * self.rows))[-1] = value
-        self._show(trainer, phase, {name: value})
-        self._send(trainer, step, phase, {name: value})
+    def amend(self, row: dict[str, float], log: bool = True) -> None:
+        """Sets values in the last row, and shows them."""
+        steps = self._columns["step"]
+        for name, value in row.items():
+            if name not in self._columns:
+                self._columns[name] = array("d", [math.nan] * len(steps))
+            self._columns[name][-1] = value
+        self.show(row)
+        for logger in self._trainer.loggers if log else ():
+            row = {name: value for name, value in row.items() if not math.isnan(value)}
+            logger.log_metrics(self._grouped(row) if len(self._phases) > 1 else row, int(steps[-1]))
 
-    def publish(
-        self, trainer: Any, phase: int, point: Point, with_error: bool = True
-    ) -> dict[str, float]:
-        """Shows callbacks the numbers of the control's present point."""
+    def show(self, row: dict[str, float]) -> None:
+        """Gives callbacks and the progress bar these values."""
+        metrics = self._trainer.callback_metrics
+        if "loss" in row:  # It is another point's, so an error that is not among them is stale.
+            self._trainer.progress_bar_metrics["loss"] = row["loss"]
+            for name in self._grouped({"control_mse": None}):
+                metrics.pop(name, None)
+        tensors = torch.tensor(list(row.values()), dtype=torch.float64).unbind()
+        metrics.update(self._grouped(dict(zip(row, tensors, strict=True))))
+
+    def numbers(self, point: Point, with_error: bool = True) -> dict[str, float]:
+        """Those of the point at which the control is."""
         row = {name: getattr(point, name) for name in SCALARS}
         row |= {f"control/{k}": v for k, v in listed_values(self._control, self.listed).items()}
         if self._has_shape:
@@ -85,28 +98,14 @@ class History(Mapping[str, NDArray[np.float64]]):
             row |= {f"{key}/{name}": found[key] for key in ("violation", "multiplier")}
         if with_error and (error := mean_squared_error(self._control)) is not None:
             row["control_mse"] = error
-        elif self._error_shown:  # It would be stale.
-            for name in self._grouped(phase, {"control_mse": None}):
-                trainer.callback_metrics.pop(name, None)
-        self._error_shown = "control_mse" in row
         if point.val_misfit is not None:
             row |= {"val_misfit": point.val_misfit, "val_loss": point.held_out_loss}
-        self._show(trainer, phase, row)
-        trainer.progress_bar_metrics["loss"] = point.loss
         return row
 
-    def _show(self, trainer: Any, phase: int, row: dict[str, float]) -> None:
-        tensors = torch.tensor(list(row.values()), dtype=torch.float64).unbind()
-        trainer.callback_metrics.update(self._grouped(phase, dict(zip(row, tensors, strict=True))))
-
-    def _send(self, trainer: Any, step: int, phase: int, row: dict[str, float]) -> None:
-        row = {name: value for name, value in row.items() if not math.isnan(value)}
-        for logger in trainer.loggers:
-            logger.log_metrics(self._grouped(phase, row) if len(self._phases) > 1 else row, step)
-
-    def _grouped(self, phase: int, row: dict[str, Any]) -> dict[str, Any]:
-        """The row, and again under the phase's name, but for the control's own entries."""
-        return row | {f"{self._phases[phase]}/{k}": v for k, v in row.items() if "/" not in k}
+    def _grouped(self, row: dict[str, Any]) -> dict[str, Any]:
+        """The row, and again under the last row's phase, but for the control's own entries."""
+        phase = self._phases[int(self._columns["phase"][-1])]
+        return row | {f"{phase}/{name}": value for name, value in row.items() if "/" not in name}
 
     def __getitem__(self, name: str) -> NDArray[np.float64]:
         return np.array(self._columns[name])
@@ -122,4 +121,3 @@ class History(Mapping[str, NDArray[np.float64]]):
 
     def load_state_dict(self, state: Mapping[str, torch.Tensor]) -> None:
         self._columns = {name: array("d", column.tolist()) for name, column in state.items()}
-        self.rows = len(next(iter(self._columns.values()), ()))

@@ -7,7 +7,15 @@ from nncontrol.strategies._strategy import Strategy
 
 
 class DataDriven(Strategy):
-    """Fits the networks to samples of the control, or to its truth at every DoF. Solves no PDE."""
+    """Fits the networks to samples of the control, or to its truth at every DoF. Solves no PDE.
+
+    Examples:
+        >>> problem = problems.Diffusion(cells=4)
+        >>> strategy = strategies.DataDriven(problem, Recipe("adam", 5))
+        >>> pl.Trainer(callbacks=[strategy], accelerator="cpu", barebones=True).fit(problem.control)
+        >>> strategy.steps, strategy.phase.progress.solves
+        (5, 0)
+    """
 
     name = "data"
 
@@ -16,7 +24,15 @@ class DataDriven(Strategy):
 
 
 class PhysicsInformed(Strategy):
-    """Minimises the problem's objective through the PDE."""
+    """Minimises the problem's objective through the PDE.
+
+    Examples:
+        >>> problem = problems.PoissonScalar()
+        >>> strategy = strategies.PhysicsInformed(problem, "gauss_newton")
+        >>> pl.Trainer(callbacks=[strategy], accelerator="cpu", barebones=True).fit(problem.control)
+        >>> strategy.stop_reason
+        'converged'
+    """
 
     name = "physics"
 
@@ -30,6 +46,13 @@ class Mixed(Strategy):
     """Pretrains on samples of the control, then goes on as `PhysicsInformed` does.
 
     Without samples, it pretrains on the truth at a few DoFs spread evenly over the domain.
+
+    Examples:
+        >>> problem = problems.Diffusion(cells=4)
+        >>> strategy = strategies.Mixed(problem, Recipe("rprop", 2), pretrain=Recipe("adam", 5))
+        >>> pl.Trainer(callbacks=[strategy], accelerator="cpu", barebones=True).fit(problem.control)
+        >>> [(phase.name, phase.progress.steps) for phase in strategy.phases]
+        [('pretrain', 5), ('finetune', 2)]
     """
 
     name = "mixed"

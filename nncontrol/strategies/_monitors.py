@@ -1,179 +1,121 @@
-"""Lets Lightning's EarlyStopping, ModelCheckpoint and Timer look at every step.
+"""Lets Lightning's EarlyStopping and ModelCheckpoint look at every step of the phase they watch.
 
-They wait for the end of an epoch, and a fit has only one. So `Monitors` takes over their hooks
-for the fit, and calls them after each step instead.
+They look at the end of an epoch, and a fit has only one. With an epoch for each step, they would
+compare the losses of different phases, and the default ModelCheckpoint would write at every step.
 """
 
-from __future__ import annotations
-
 import warnings
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from pytorch_lightning import Callback, LightningModule, Trainer
-from pytorch_lightning.callbacks import Checkpoint, EarlyStopping, ModelCheckpoint, Timer
+from pytorch_lightning import LightningModule, Trainer
+from pytorch_lightning.callbacks import EarlyStopping, ModelCheckpoint
 
 from nncontrol._core.errors import InputError
 from nncontrol.controls import has_truth
 from nncontrol.strategies._history import HELD_OUT
-from nncontrol.strategies._phases import Phase
-
-if TYPE_CHECKING:
-    from nncontrol.strategies._strategy import Strategy
-
-# A callback acts in just one of these, as its settings say.
-_CHECKS = ("on_validation_end", "on_train_epoch_end")
+from nncontrol.strategies._lightning import is_one_epoch, save_by_the_clock, saves_at_this_step
+from nncontrol.strategies._plan import Plan
 
 
-class Monitors(Callback):
-    """Runs after the other callbacks, so that it sees what they log and saves their state."""
+class Monitor:
+    """Stands in the Trainer's list for a callback, and calls its hooks when a step has news for it.
 
-    def __init__(self, strategy: Strategy) -> None:
-        self._strategy = strategy
-        self._hooks: dict[Any, dict[str, Any]] = {}
-        self._step: tuple[Any, ...] = ()
+    Attributes:
+        phase, metric: What a name such as "pretrain/loss" says. The default is the last phase.
+    """
 
-    def attach(self, trainer: Any) -> None:
-        for callback in trainer.callbacks:
-            if isinstance(callback, EarlyStopping | ModelCheckpoint) and callback.monitor:
-                self._check_name(callback)
-        for callback in trainer.callbacks:
-            names: list[str] = []
-            if isinstance(callback, EarlyStopping):
-                names, callback.stopping_reason_message = [*_CHECKS], None
-            elif isinstance(callback, ModelCheckpoint):
-                names = ["on_train_batch_end", *(_CHECKS if callback.monitor else ())]
-            elif isinstance(callback, Timer):
-                names = ["on_train_epoch_end"]
-            if names:
-                self._hooks[callback] = {name: getattr(callback, name) for name in names}
-                vars(callback).update(dict.fromkeys(names))  # Lightning skips a hook that is None.
-        if self._hooks:
-            place = sum(not isinstance(callback, Checkpoint) for callback in trainer.callbacks)
-            trainer.callbacks.insert(place, self)
+    def __init__(self, callback: Any, fit: Plan) -> None:
+        self.callback, self._fit, self._step = callback, fit, tuple[Any, ...]()
+        self.phase, self.metric = fit.phases[-1], callback.monitor or ""
+        group, _, rest = self.metric.partition("/")
+        for phase in fit.phases:
+            if rest and phase.name == group:
+                self.phase, self.metric = phase, rest
+        self._said_before = getattr(callback, "stopping_reason_message", None)  # in another fit
+        if self.phase.is_set_up and getattr(callback, "strict", True):
+            self._check_metric()
 
-    def detach(self, trainer: Any) -> None:
-        for callback, hooks in self._hooks.items():
-            for name in hooks:
-                del vars(callback)[name]
-        self._hooks = {}
-        trainer.callbacks = [callback for callback in trainer.callbacks if callback is not self]
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.callback, name)
 
-    @property
-    def watching(self) -> bool:
-        """Whether any callback reads the metrics."""
-        return any(getattr(c, "monitor", 0) or getattr(c, "filename", 0) for c in self._hooks)
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        return type(self.callback)  # `trainer.checkpoint_callback` goes by it.
+
+    def complaint(self, trainer: Trainer) -> str | None:
+        """Why an EarlyStopping wants the present phase to end, if it does and may."""
+        message = getattr(self.callback, "stopping_reason_message", None)
+        epochs = 0 if is_one_epoch(trainer) else trainer.current_epoch
+        if epochs < (trainer.min_epochs or 0) or trainer.global_step < (trainer.min_steps or 0):
+            return None
+        own = self.phase is self._fit.phase
+        return message if message is not self._said_before and own else None
 
     def wants_validation(self, trainer: Trainer) -> bool:
-        """Whether a checkpoint is due at this step that goes by the held-out misfit."""
-        return any(
-            (interval := getattr(callback, "_every_n_train_steps", 0))
-            and trainer.global_step % interval == 0
-            and str(callback.monitor).endswith(HELD_OUT)
-            for callback in self._hooks
-        )
+        return self.metric in HELD_OUT and saves_at_this_step(self.callback, trainer)
 
-    def complaint(self, trainer: Trainer, phase: Phase) -> str | None:
-        """Why an EarlyStopping wants this phase to end, if one does and may."""
-        if not self._hooks or trainer.current_epoch < (trainer.min_epochs or 0):
-            return None
-        if trainer.global_step < (trainer.min_steps or 0):
-            return None
-        stoppers = [c for c in self._hooks if isinstance(c, EarlyStopping)]
-        messages = [c.stopping_reason_message for c in stoppers if self._watched(c)[0] is phase]
-        return next(filter(None, messages), None)
-
-    def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *step: Any) -> None:
+    def on_train_batch_end(self, trainer: Trainer, module: LightningModule, *step: Any) -> None:
         self._step = step
         if not trainer.limit_val_batches:  # A validation that is due belongs to the step.
-            self._check(trainer, pl_module, validated=False)
+            self._look(trainer, module, validated=False)
 
-    def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+    def on_validation_end(self, trainer: Trainer, module: LightningModule) -> None:
         if not trainer.sanity_checking:
-            self._check(trainer, pl_module, validated=True)
+            self._look(trainer, module, validated=True)
 
-    def _check(self, trainer: Trainer, module: LightningModule, validated: bool) -> None:
-        strategy, phase = self._strategy, self._strategy.phase
-        if strategy.failure is not None:
-            return
-        for callback, hooks in self._hooks.items():
-            if not self._has_news(callback, validated):
-                continue
-            stopping = trainer.should_stop
-            self._check_logged(trainer, callback)
-            if "on_train_batch_end" in hooks:
-                hooks["on_train_batch_end"](trainer, _AsAutomatic(module), *self._step)
-            for name in _CHECKS:
-                if name in hooks:
-                    hooks[name](trainer, module)
-            if isinstance(callback, EarlyStopping):
-                trainer.should_stop = stopping  # It ends the phase that it watches.
-                if not phase.progress.stop_reason and self.complaint(trainer, phase):
-                    strategy.end_phase("early_stopping")
+    def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
+        """It has seen the last step already."""
 
-    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        for callback in self._hooks:
-            if isinstance(callback, ModelCheckpoint) and callback.monitor:
-                phase = self._watched(callback)[0]
-                if not (phase.progress.steps or callback.best_model_path):
-                    warnings.warn(
-                        f"ModelCheckpoint kept nothing: `{callback.monitor}` belongs to the phase "
-                        f"{phase.name}, and the fit ended before that.",
-                        stacklevel=1,
-                    )
+    def on_train_end(self, trainer: Trainer, module: LightningModule) -> None:
+        callback = self.callback
+        callback.on_train_end(trainer, module)
+        unseen = callback.monitor and not self.phase.progress.steps
+        if unseen and isinstance(callback, ModelCheckpoint) and not callback.best_model_path:
+            warnings.warn(
+                f"ModelCheckpoint kept nothing: `{callback.monitor}` belongs to the phase "
+                f"{self.phase.name}, and the fit ended before that.",
+                stacklevel=1,
+            )
 
-    def _check_logged(self, trainer: Any, callback: Any) -> None:
-        if not (isinstance(callback, EarlyStopping) and callback.strict) or trainer.fast_dev_run:
+    def _look(self, trainer: Any, module: LightningModule, validated: bool) -> None:
+        callback, fit, stopping = self.callback, self._fit, trainer.should_stop
+        if fit.failure is not None or not self._has_news(validated):
             return
         name, logged = callback.monitor, trainer.callback_metrics
-        if name not in logged:
+        if getattr(callback, "strict", False) and name not in logged and not trainer.fast_dev_run:
             raise InputError(
                 f"EarlyStopping monitors `{name}`, but only {sorted(logged)} are logged."
             )
+        callback.on_train_batch_end(trainer, module, *self._step)
+        save_by_the_clock(callback, trainer)
+        if name:  # It acts in just one of these, as its settings say.
+            callback.on_validation_end(trainer, module)
+            callback.on_train_epoch_end(trainer, module)
+        trainer.should_stop = stopping  # It ends only the phase that it watches.
+        if not fit.phase.progress.stop_reason and self.complaint(trainer):
+            fit.end_phase("early_stopping")
 
-    def _has_news(self, callback: Any, validated: bool) -> bool:
+    def _has_news(self, validated: bool) -> bool:
         """Whether the step has given the callback a new value to compare with its best."""
-        if not getattr(callback, "monitor", None):
-            return True
-        present, (phase, name) = self._strategy.phase, self._watched(callback)
         # The losses of two phases are different things, but the control is the same in all.
-        of_control = callback.monitor.startswith(("control_mse", "control/"))
-        if of_control and isinstance(callback, ModelCheckpoint):
+        of_control = (self.callback.monitor or "").startswith(("control_mse", "control/"))
+        if not self.metric or (of_control and isinstance(self.callback, ModelCheckpoint)):
             return True
-        if phase is not present:
-            return False
-        return validated or not name.startswith("val") or phase.held_out is None
+        fresh = validated or not self.metric.startswith("val") or self.phase.held_out is None
+        return self.phase is self._fit.phase and fresh
 
-    def _watched(self, callback: Any) -> tuple[Phase, str]:
-        """The phase in a name such as "pretrain/loss", or else the last; and the rest of it."""
-        phases = self._strategy.phases
-        group, _, name = callback.monitor.partition("/")
-        phase = next((phase for phase in phases if name and phase.name == group), None)
-        return (phase, name) if phase else (phases[-1], callback.monitor)
-
-    def _check_name(self, callback: Any) -> None:
+    def _check_metric(self) -> None:
         """Refuses a name of ours that will never be logged. Others may be a user's own."""
-        phase, name = self._watched(callback)
-        if name in HELD_OUT and phase.held_out is None:
-            why = f"the phase {phase.name} has no held-out sensors or experiments"
-        elif name == "control_mse" and not has_truth(phase.problem.control):
+        if self.metric in HELD_OUT and self.phase.held_out is None:
+            why = f"the phase {self.phase.name} has no held-out sensors or experiments"
+        elif self.metric == "control_mse" and not has_truth(self.phase.problem.control):
             why = "no control has a `truth`, and that of a law does not count"
         else:
             return
-        if getattr(callback, "strict", True):
-            raise InputError(f"{type(callback).__name__} cannot monitor `{name}`: {why}.")
+        raise InputError(f"{type(self.callback).__name__} cannot monitor `{self.metric}`: {why}.")
 
 
-class _AsAutomatic:
-    """The control, as ModelCheckpoint should see it.
-
-    Under manual optimisation that ignores `train_time_interval`, and warns that the weights are a
-    step ahead of the loss. Here the loss belongs to the weights.
-    """
-
-    automatic_optimization = True
-
-    def __init__(self, module: LightningModule) -> None:
-        self._module = module
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._module, name)
+def monitors_of(trainer: Any, fit: Plan) -> list[Monitor]:
+    """One for each callback that goes by a metric, by steps or by the clock."""
+    stock = [c for c in trainer.callbacks if isinstance(c, EarlyStopping | ModelCheckpoint)]
+    return [Monitor(c, fit) for c in stock if c.monitor or not getattr(c, "every_n_epochs", 1)]

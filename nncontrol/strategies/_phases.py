@@ -1,21 +1,20 @@
-"""A phase of training: its data, its loss and its recipe."""
+"""A phase of training: its problem, its data, its loss and its recipe."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from nncontrol._core.errors import InputError
+from nncontrol._core.errors import InputError, SolveError
+from nncontrol._problem.binding import check_spelling
+from nncontrol._problem.parameters import check_parameters, noting_reads, refuse_unread
 from nncontrol._problem.problem import Problem
 from nncontrol._problem.recipe import Choice
-from nncontrol._problem.terms import (
-    choose_recipe,
-    following_shapes,
-    select,
-)
 from nncontrol.controls import (
     call_with_weights,
     check_effects,
@@ -24,11 +23,10 @@ from nncontrol.controls import (
     solve_apart,
 )
 from nncontrol.optim import Objective, squares
-from nncontrol.strategies._batches import MiniBatches
+from nncontrol.strategies._batches import Batch, MiniBatches
 from nncontrol.strategies._constrained import ConstrainedDescent
-from nncontrol.strategies._descent import Descent, Terms
+from nncontrol.strategies._descent import SCALARS, Descent, Point, Terms
 from nncontrol.strategies._distributed import observe_shared
-from nncontrol.strategies._stochastic import StochasticDescent
 
 
 @dataclass
@@ -40,16 +38,18 @@ class Progress:
     stop_reason: str | None = None
     minimised: str | None = None
     kept_step: int | None = None
-    seed: int = 0  # of the mini-batches
+    seed: int = 0  # of the mini-batches, and of the function that makes its problem
 
 
 class Phase:
-    """Minimises the problem's objective through the PDE. A subclass may override `loss`.
+    """Minimises a problem's objective through the PDE. A subclass may override `loss`.
 
     Args:
         name: Names its group of curves, and its rows in the history.
         recipe: A `Recipe`, or an optimiser's name or class to put into the problem's own recipe,
             or None for that recipe as it is.
+        problem: A problem to train from this phase on, or a function that makes it from the last
+            phase's, as that ended. Its controls start from the last ones of the same names.
         parameters: New values for attributes of the problem, by name, set as the phase begins.
             A `fem.Constant` or `fem.Function` gets them as its `values`.
         patience: With held-out data, the phase stops once `val_loss` has not fallen for this many
@@ -57,130 +57,197 @@ class Phase:
 
     Attributes:
         solves_pde: If a subclass sets it to False, no PDE is solved and `loss` gets only the batch.
-        problem, recipe: Those of the strategy that it is in.
+        problem, recipe: Those that it has in its strategy.
         progress: Its `steps`, and its `stop_reason` once it has ended.
+
+    Examples:
+        >>> problem = problems.PoissonVector()
+        >>> phase = strategies.Phase("polish", "gauss_newton", parameters={"alpha": 1e-4})
+        >>> strategies.Strategy(problem, [phase]).phase.recipe.optimizer
+        'gauss_newton'
     """
 
     solves_pde = True
+    descent: Descent
 
     def __init__(
         self,
         name: str,
         recipe: Choice = None,
         *,
+        problem: Problem | Callable[[Problem], Problem] | None = None,
         parameters: Mapping[str, Any] | None = None,
         patience: int | None = 20,
     ) -> None:
+        check_spelling(type(self), Phase, ["loss", "solves_pde"])
         if not isinstance(name, str) or not name or "/" in name or name == "control":
             raise InputError(f"A phase needs a name with no slash, other than `control`: {name!r}.")
         if patience is not None and patience < 1:
             raise InputError(f"`patience` must be 1 or more, not {patience}.")
+        if not (problem is None or isinstance(problem, Problem) or callable(problem)):
+            raise InputError(
+                f"`problem` must be a Problem or a function that makes one, not {problem!r:.60}."
+            )
         self.name, self.parameters, self.patience = name, dict(parameters or {}), patience
-        self._choice = recipe
+        self.own_problem, self._choice = problem, recipe
+        self.progress, self.distributed = Progress(), False
+        self.unread: set[str] = set()  # The changed parameters that nothing has read so far.
+
+    def expect(self, problem: Problem, phases: Sequence["Phase"]) -> None:
+        """Takes the recipe that it has for this problem, while its own may be yet to be made."""
+        kind = recipe_kind([phase.solves_pde for phase in phases[: phases.index(self) + 1]])
+        self.problem, self.recipe = problem, problem.choose_recipe(kind, self._choice)
+        self.is_set_up = False
+        self.held_out: Batch | None = None
 
     def setup(self, problem: Problem, phases: Sequence["Phase"]) -> None:
         """Takes its place among the `phases` of a strategy, and gets its data and optimiser."""
-        kind = recipe_kind([phase.solves_pde for phase in phases[: phases.index(self) + 1]])
-        self.problem, self.recipe = problem, choose_recipe(problem, kind, self._choice)
+        self.expect(problem, phases)
+        check_parameters(problem, self.parameters)
         # Pretraining leaves the constraints to the phases that follow it.
         self.constrained = problem.is_constrained and (self.solves_pde or self is phases[-1])
-        self.needs_state = self.solves_pde or self.constrained
-        self.progress, self.distributed = Progress(), False
-        self.batch: dict[str, Any] = {"experiments": problem.experiment_inputs}
-        self.held_out: dict[str, Any] | None = None
-        if self.solves_pde and (data := problem.data) is not None:
-            self.batch["state"] = next(iter(data.train_dataloader()))
-            if data.validation is not None:
-                self.held_out = self.batch | {"state": data.validation, "held_out": "sensors"}
-        if self.solves_pde and (held := problem.held_out_experiments) is not None:
-            rows, everything = torch.arange(len(held)), self.batch
-            self.batch = select(problem, everything, rows[~held])
-            self.held_out = select(problem, everything, rows[held]) | {"held_out": "experiments"}
-            for batch, role in ((self.batch, "fitted"), (self.held_out, "held-out")):
-                if batch["state"] is not None and not batch["state"].values.numel():
-                    raise InputError(f"The {role} experiments have no readings.")
-        self.batches = self._mini_batches(phases.index(self))
+        self._everything: Batch = {"experiments": problem.experiment_inputs, "rows": None}
+        self.batch = problem.fitted_batch() if self.solves_pde else self._everything
+        self.held_out = _held_out(problem, self.batch) if self.solves_pde else None
+        self.batches = self._mini_batches()
         # How many experiments are solved at a time, in a step or elsewhere. None is all.
         self.chunk = self.recipe.batch_size if self.batches else None
-        kind_of = ConstrainedDescent if self.constrained else Descent
-        self.descent = (
-            StochasticDescent(self) if self.batches else kind_of(problem.control, self.recipe)
-        )
+        kind = ConstrainedDescent if self.constrained else Descent
+        self.descent, self.is_set_up = kind(problem.control, self.recipe), True
 
-    def loss(self, batch: dict[str, Any], values: Any = None, observed: Any = None) -> Terms:
+    def control_values(self) -> Sequence[Tensor]:
+        """Those of the problem's controls, if a state is needed."""
+        needed = self.solves_pde or self.constrained
+        return tuple(self.problem.control.values().values()) if needed else ()
+
+    def solve(self, values: Sequence[Tensor], batch: Batch) -> Any:
+        """What the problem observes in the batch's experiments, or the state if it is constrained.
+
+        The processes of a distributed run share out the experiments.
+        """
+        if not values:
+            return None
+        batch = batch if self.solves_pde else self._everything
+        if not (inputs := batch["experiments"]):
+            return self._solve(values, None)
+        rows = torch.arange(len(inputs[0])) if batch["rows"] is None else batch["rows"]
+        if self.batches is None and batch.get("held_out") != "experiments":
+            return self._solve(values, rows, *inputs)
+        solve = partial(self._solve, values)
+        return solve_apart(self.problem.layer, solve, (rows, *inputs), self.chunk)
+
+    def loss(self, batch: Batch, values: Any = None, observed: Any = None) -> Terms:
         """The misfit and the regularisation, from the controls' values and the observed state.
 
         Each experiment of a mini-batch stands for `batch["weight"]` of them.
         """
-        terms, weight = (
-            self.problem.objective_terms(batch, values, observed=observed),
-            batch.get("weight"),
-        )
-        penalty = 0.0 if "held_out" in batch else terms.penalty
+        terms = self.problem.objective_terms(batch, values, observed=observed)
+        weight, penalty = batch.get("weight"), Objective() if "held_out" in batch else terms.penalty
         if terms.cost is not None:
             if terms.costs_are_misfit:
                 return terms.cost * (weight or 1), penalty
             penalty += terms.cost * (weight or 1)
         if weight is None or self.batches is None:
             return terms.misfit, penalty
-        return self.batches.misfit(terms.residual, batch, penalty), penalty
+        return self.batches.misfit(terms.residual, weight, penalty), penalty
 
-    def draw(self, step: int) -> dict[str, Any]:
+    def terms(self, batch: Batch, values: Sequence[Tensor], solution: Any) -> Terms:
+        """The `loss`, and any constraints, from what `solve` returned."""
+
+        def terms(values: Sequence[Tensor]) -> Terms:
+            if not self.constrained:
+                return self.loss(batch, values, solution) if self.solves_pde else self.loss(batch)
+            solved = batch if self.solves_pde else self._everything
+            found = self.problem.objective_terms(solved, values, state=solution)
+            given = (values, found.observed) if self.solves_pde else ()
+            return (*self.loss(batch, *given), found.constraints)
+
+        with self.problem.following_shapes():
+            if self.solves_pde and self.descent.point is None and torch.is_grad_enabled():
+                check_effects(self.problem.control, terms)
+            return terms(values)
+
+    def take_step(self, optimizers: Any, objective: Callable[..., Terms]) -> Point:
+        """One step of its optimiser, which Lightning has wrapped among `optimizers`.
+
+        With mini-batches, step k follows the gradient of batch k − 1, and ends by measuring batch
+        k. So each step solves one batch, and the iterates are those of the usual loop.
+        """
+        wrapped = optimizers if isinstance(optimizers, list) else [optimizers]
+        optimizer = next(one for one in wrapped if one.optimizer is self.descent.optimizer)
+        before = (lambda: objective(self.draw(self.progress.steps))) if self.batches else None
+        with noting_reads(self.problem, self.unread):
+            point = self.descent.step(optimizer, objective, before)
+        if self.solves_pde:
+            refuse_unread(self.unread)
+        return point
+
+    def draw(self, step: int) -> Batch:
         """The batch on which the point after this many steps is measured."""
         return self.batches.draw(self.progress.seed, step) if self.batches else self.batch
 
-    def solve(self, layer: Any, values: Sequence[Tensor], batch: dict[str, Any]) -> Tensor:
-        """`layer(*values, *inputs)` for the batch's experiments, shared among the processes.
-
-        Only what the problem observes of the state is kept, unless constraints need all of it.
-        """
-
-        def model(*given: Tensor) -> Tensor:
-            some = {"experiments": given[len(values) :]}
-            terms = self.problem.objective_terms(some, given[: len(values)])
-            return terms.state if self.constrained else terms.observed
-
-        inputs = batch["experiments"] if self.solves_pde else self.problem.experiment_inputs
-        if self.batches is None and batch.get("held_out") != "experiments":
-            return self._solve(model, values, *inputs)
-        return solve_apart(layer, partial(self._solve, model, values), inputs, self.chunk)
-
-    def terms(self, batch: dict[str, Any], values: Sequence[Tensor], solution: Tensor) -> Terms:
-        """The `loss`, and any constraints, from what `solve` returned."""
-        problem = self.problem
-
-        def at(values: Sequence[Tensor]) -> Terms:
-            with following_shapes(problem):
-                if not self.constrained:
-                    return self.loss(batch, values, solution)
-                terms = problem.objective_terms(batch, values, state=solution)
-                given = (values, terms.observed) if self.solves_pde else ()
-                return *self.loss(batch, *given), terms.constraints
-
-        if self.solves_pde and self.descent.point is None and torch.is_grad_enabled():
-            check_effects(problem.control, at)
-        return at(values)
-
-    def evaluate(self, batch: dict[str, Any]) -> Terms:
+    def evaluate(self, batch: Batch) -> Terms:
         """The loss outside a training step."""
-        if not self.needs_state:
-            return self.loss(batch)
-        values = tuple(self.problem.control.values().values())
-        return self.terms(batch, values, self.solve(self.problem.layer, values, batch))
+        values = self.control_values()
+        return self.terms(batch, values, self.solve(values, batch))
 
-    def validate(self, batch: dict[str, Any]) -> tuple[float, float]:
+    def validate(self, batch: Batch) -> tuple[float, float]:
         """The misfit and the loss. That of held-out data leaves out what the experiments share."""
-        misfit, rest = (float(Objective.of(term)) for term in self.evaluate(batch)[:2])
+        with _evaluating(self.problem.control):
+            misfit, rest = (float(Objective.of(term)) for term in self.evaluate(batch)[:2])
         return misfit, misfit if batch.get("held_out") == "sensors" else misfit + rest
 
-    def _solve(self, observe: Callable[..., Tensor], values: Any, *inputs: Tensor) -> Tensor:
-        control = self.problem.control
-        self.progress.solves += len(inputs[0]) if inputs else 1
-        if self.distributed:
-            return observe_shared(partial(call_with_weights, control, observe), values, inputs)
-        return observe(*values, *inputs)
+    def meets_tolerance(self, point: Point) -> bool:
+        """A good mini-batch at the end of a pass is only a reason to look at all experiments."""
+        if (tolerance := self.recipe.tolerance) is None or point.misfit > tolerance:
+            return False
+        if self.batches is None:
+            return not point.violated()
+        if (self.progress.steps + 1) % self.batches.per_pass:
+            return False
+        try:
+            with self.descent.visiting(point):
+                point.whole = point.whole or self._whole(tolerance)
+        except SolveError:  # The step that meets that experiment will deal with it.
+            return False
+        return point.whole is not None and point.whole["misfit"] <= tolerance
 
-    def _mini_batches(self, place: int) -> MiniBatches | None:
+    def sum_up(self) -> None:
+        """Gives the present point, which is a mini-batch's, the numbers of all the experiments."""
+        point = self.descent.point
+        assert point is not None
+        try:
+            point.whole = point.whole or self._whole(math.inf)
+        except SolveError as error:
+            point.whole = dict.fromkeys(SCALARS, math.nan)
+            raise type(error)(f"Some experiment has no state at the end. {error}") from error
+
+    def _whole(self, most_misfit: float) -> dict[str, float] | None:
+        """It leaves no trace in the steps that follow: no random number is used."""
+        assert self.batches is not None
+        with _evaluating(self.problem.control), torch.random.fork_rng([]), torch.enable_grad():
+            return self.batches.measure(
+                self.descent.parameters,
+                lambda batch: self.solve(self.control_values(), batch),
+                lambda observed: self.loss(self.batch, self.control_values(), observed),
+                most_misfit,
+            )
+
+    def _solve(self, values: Sequence[Tensor], rows: Any, *inputs: Tensor) -> Tensor:
+        """`rows` are the numbers of the experiments whose `inputs` these are."""
+
+        def model(*given: Tensor) -> Tensor:
+            own, (rows, *inputs) = given[: len(values)], given[len(values) :]
+            terms = self.problem.objective_terms({"experiments": inputs, "rows": rows}, own)
+            return terms.state if self.constrained else terms.observed
+
+        self.progress.solves += len(inputs[0]) if inputs else 1
+        if not self.distributed:
+            return model(*values, rows, *inputs)
+        share = partial(call_with_weights, self.problem.control, model)
+        return observe_shared(share, values, (rows, *inputs))
+
+    def _mini_batches(self) -> MiniBatches | None:
         if (size := self.recipe.batch_size) is None:
             return None
         if not (self.solves_pde and self.problem.experiments):
@@ -191,16 +258,19 @@ class Phase:
                 "`batch_size` cannot go with `constraints`, whose multipliers need the whole "
                 "objective. Leave it out, or make them a penalty in `experiment_cost`."
             )
-        if size >= len(self.batch["experiments"][0]):
-            return None
-        self.progress.seed = (torch.initial_seed() + (place << 32)) % 2**63
-        return MiniBatches(self.problem, self.batch, size)
+        fewer = size < len(self.batch["experiments"][0])
+        return MiniBatches(self.problem, self.batch, size) if fewer else None
 
 
 class DataPhase(Phase):
     """Fits the networks to samples of themselves, by the mean squared error. Solves no PDE.
 
     Without samples it takes the truth: at a few DoFs if a phase with the PDE follows, else at all.
+
+    Examples:
+        >>> phases = [strategies.DataPhase("pretrain"), strategies.Phase("finetune")]
+        >>> [phase.solves_pde for phase in phases]
+        [False, True]
     """
 
     solves_pde = False
@@ -211,7 +281,7 @@ class DataPhase(Phase):
         super().setup(problem, phases)
         self.batch = self.data
 
-    def loss(self, batch: dict[str, Any], values: Any = None, observed: Any = None) -> Terms:
+    def loss(self, batch: Batch, values: Any = None, observed: Any = None) -> Terms:
         parts, misfit = self.problem.control.unknowns(), Objective()
         for name, samples in batch.items():
             residual = regression_residual(parts[name], samples)
@@ -219,30 +289,31 @@ class DataPhase(Phase):
         return misfit, 0.0
 
 
-class Batches:
-    """The loader of a fit: for each step, the batch of the phase that `next_phase` gives.
-
-    It has a length, so Lightning does not fetch ahead across a change of phase, and it has no
-    position of its own to restore.
-    """
-
-    def __init__(self, phases: Sequence[Phase], next_phase: Callable[[], Phase | None]) -> None:
-        self._phases, self._next_phase = phases, next_phase
-
-    def __len__(self) -> int:
-        return sum(max(phase.recipe.steps, phase.progress.steps) for phase in self._phases)
-
-    def __iter__(self) -> Iterator[dict[str, Any]]:
-        while phase := self._next_phase():
-            yield phase.draw(phase.progress.steps + 1)
-
-    def state_dict(self) -> dict[str, Any]:
-        return {}
-
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        pass
-
-
 def recipe_kind(solves_pde: Sequence[bool]) -> str:
     """Which of a problem's `recipes` is meant for the last of these phases."""
     return "physics" if all(solves_pde) else "mixed" if solves_pde[-1] else "data"
+
+
+def _held_out(problem: Problem, fitted: Batch) -> Batch | None:
+    sensors = None if problem.data is None else problem.data.validation
+    if (held := problem.held_out_experiments) is None:
+        return None if sensors is None else fitted | {"state": sensors, "held_out": "sensors"}
+    data = None if problem.data is None else problem.data.training
+    everything = {"experiments": problem.experiment_inputs, "state": data, "rows": None}
+    others = problem.select_batch(everything, held.nonzero()[:, 0])
+    for batch, role in ((fitted, "fitted"), (others, "held-out")):
+        if data is not None and not batch["state"].values.numel():
+            raise InputError(f"The {role} experiments have no readings.")
+    return others | {"held_out": "experiments"}
+
+
+@contextmanager
+def _evaluating(control: nn.Module) -> Iterator[None]:
+    """Switches off dropout and batch statistics for a moment."""
+    modes = {module: module.training for module in control.modules()}
+    try:
+        control.eval()
+        yield
+    finally:
+        for module, mode in modes.items():
+            module.training = mode

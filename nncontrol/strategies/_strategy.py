@@ -1,92 +1,65 @@
 """The callback that takes a control through its phases, within one `Trainer.fit`."""
 
-import copy
 import math
 import warnings
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
 from typing import Any, ClassVar
 
 import torch
-from pytorch_lightning import LightningModule, Trainer
+from pytorch_lightning import Callback, LightningModule, Trainer
 
 from nncontrol._core.errors import InputError, NonFiniteError, SolveError
-from nncontrol._problem.parameters import check_parameters, write_parameters
+from nncontrol._problem.binding import check_spelling
 from nncontrol._problem.problem import Problem
-from nncontrol.controls import Driver, worn_out
-from nncontrol.strategies import _checkpoint, _trainer
+from nncontrol.controls import worn_out
+from nncontrol.strategies import _lightning, _trainer
 from nncontrol.strategies._constrained import ConstrainedDescent, complaint
 from nncontrol.strategies._descent import Point
 from nncontrol.strategies._distributed import largest
-from nncontrol.strategies._history import HELD_OUT, History
-from nncontrol.strategies._monitors import Monitors
-from nncontrol.strategies._phases import Batches, Phase
-from nncontrol.strategies._validation import Validation
+from nncontrol.strategies._history import HELD_OUT
+from nncontrol.strategies._monitors import Monitor, monitors_of
+from nncontrol.strategies._phases import Batch, Phase
+from nncontrol.strategies._plan import Plan
 
 # The reasons that follow from settings, and so may not hold for a resumed run.
-_BY_SETTINGS = (
-    None,
-    "max_steps",
-    "tolerance",
-    "converged",
-    "stalled",
-    "early_stopping",
-    "infeasible",
-    "mesh_quality",
-)
+_BY_LIMITS = ("max_steps", "tolerance", "early_stopping", "mesh_quality")
+_BY_SETTINGS = (None, *_BY_LIMITS, "converged", "stalled", "infeasible")
 
 
-class Strategy(Driver):
+class Strategy(Plan):
     """Gives a problem's control the data, loss and optimiser of each phase in turn.
 
-    The step itself is `Control.training_step`. All steps make one epoch, since each new epoch
-    costs more than a small PDE solve.
+    The step itself is `Control.training_step`. All steps make one epoch.
 
     Attributes:
+        control: The module to give the Trainer: that of the problem that it was made with.
+        problem: That problem, or the last one that a phase has brought.
         phases: Its own copies of the phases.
         history: Arrays by name ("step", "phase", "loss", "misfit", "regularization",
             "gradient_norm", ...), with a row for the start of each phase and for each step.
         failure: The error that ended the fit, if one did.
         stop_message: The words of the `EarlyStopping` or the shape that ended it, if one did.
+
+    Examples:
+        >>> problem = problems.PoissonScalar()
+        >>> rough = strategies.Phase("rough", Recipe("adam", 5))
+        >>> strategy = strategies.Strategy(problem, [rough, strategies.Phase("fine", "lbfgs")])
+        >>> pl.Trainer(callbacks=[strategy], accelerator="cpu", barebones=True).fit(problem.control)
+        >>> [phase.progress.stop_reason for phase in strategy.phases]
+        ['max_steps', 'converged']
     """
 
     name: ClassVar[str] = "phases"
 
     def __init__(self, problem: Problem, phases: Sequence[Phase]) -> None:
-        self.phases = [copy.copy(phase) for phase in phases]
-        if not self.phases or not all(isinstance(phase, Phase) for phase in self.phases):
-            raise InputError('A strategy needs a list of phases, such as [Phase("fit", "lbfgs")].')
-        if len(set(names := [phase.name for phase in self.phases])) < len(names):
-            raise InputError(f"Each phase needs a name of its own, unlike {', '.join(names)}.")
-        self.problem, self.history = problem, History(problem.control, names)
-        for phase in self.phases:
-            phase.setup(problem, self.phases)
-            check_parameters(problem, phase.parameters)
-        self.failure: SolveError | None = None
-        self._control, self._index = problem.control, 0
-        self._validation, self._monitors = Validation(), Monitors(self)
+        check_spelling(type(self), Strategy, [k for k in dir(Callback) if not k.startswith("_")])
+        super().__init__(problem, phases)
+        self._monitors: list[Monitor] = []
+        self._callbacks: list[Callback] | None = None  # The Trainer's, while monitors stand in.
         self._limit: str | None = None
         self.stop_message: str | None = None
         self.warnings: list[str] = []  # The command line's from the set-up, for the summary.
-
-    @property
-    def phase(self) -> Phase:
-        """The phase that is taking steps, or took the last."""
-        return self.phases[self._index]
-
-    @property
-    def point(self) -> Point | None:
-        """The `loss`, `misfit`, `regularization` and `gradient_norm` at the present control.
-
-        With mini-batches they are estimates until the fit ends.
-        """
-        point = self.phase.descent.point
-        return replace(point, **point.whole) if point is not None and point.whole else point
-
-    @property
-    def steps(self) -> int:
-        """The steps taken so far, in all phases."""
-        return sum(phase.progress.steps for phase in self.phases)
+        _lightning.ignore_false_warnings()
 
     @property
     def stop_reason(self) -> str | None:
@@ -102,7 +75,7 @@ class Strategy(Driver):
 
     def end_phase(self, reason: str) -> None:
         """Makes the step just taken the last of its phase."""
-        self.phase.progress.stop_reason = reason
+        super().end_phase(reason)
         self._settle()
 
     def stop(self, reason: str) -> None:
@@ -115,28 +88,47 @@ class Strategy(Driver):
 
     def attach(self, trainer: Trainer) -> None:
         """Fits the Trainer to the strategy, before any callback's `setup`."""
-        _trainer.check_trainer(trainer, self.problem)
-        if trainer.state.fn == "fit":
-            _trainer.check_fit(trainer, len(self.train_dataloader()))
-            _trainer.fill_in_limits(trainer, len(self.train_dataloader()))
-            self._monitors.attach(trainer)
-            self._validation.attach(trainer, self.phases)
+        fitting, module = trainer.state.fn == "fit", trainer.lightning_module
+        if module is not self.control and (fitting or module is not self.problem.control):
+            raise InputError(
+                "The Trainer was given another module than the `control` of the problem that the "
+                "strategy was made with. After `use_network`, make a new strategy."
+            )
+        for phase in self.phases:
+            _trainer.check_trainer(trainer, phase.problem)
+        if fitting:
+            _trainer.check_fit(trainer, steps := len(self.train_dataloader()))
+            self._monitors = monitors_of(trainer, self)
+            self._validation.attach(trainer)
+            _lightning.lift_epoch_limits(trainer)
+            if _lightning.is_one_epoch(trainer):  # Or Lightning warns that nothing is logged.
+                trainer.log_every_n_steps = min(trainer.log_every_n_steps, steps)
             self.failure = self._limit = None
 
-    def train_dataloader(self) -> Batches:
-        return Batches(self.phases, self._next_phase)
+    def train_dataloader(self) -> _lightning.Loader:
+        steps = sum(max(phase.recipe.steps, phase.progress.steps) for phase in self.phases)
+        return _lightning.Loader(steps, self._batches)
+
+    def dataloader(self, stage: str) -> _lightning.Loader:
+        def batch() -> Iterator[Any]:
+            phase = self._validated_phase()
+            yield 0 if stage == "predict" else phase.held_out or phase.batch
+
+        return self.train_dataloader() if stage == "train" else _lightning.Loader(1, batch)
 
     def record(self, point: Point) -> None:
         """Counts and logs a step, and decides whether its phase goes on."""
-        phase, trainer, first = self.phase, self._control.trainer, self.phase.descent.first
+        phase, trainer, first = self.phase, self.control.trainer, self.phase.descent.first
         if not phase.progress.steps and first is not None:
             with phase.descent.visiting(first):
-                self.history.record(trainer, self.steps, self._index, first, log=True)
+                self.history.record(self.steps, self._index, first, log=True)
         phase.progress.steps += 1
         phase.progress.minimised = phase.descent.minimised
         phase.progress.stop_reason = self._why_stop(point)
         last = bool(phase.progress.stop_reason) or trainer.global_step == trainer.max_steps
-        self.history.record(trainer, self.steps, self._index, point, last, self._monitors.watching)
+        self.history.record(self.steps, self._index, point, last, bool(self._monitors))
+        for timer in _trainer.timers_of(trainer):  # Even one that would wait for the epoch's end.
+            timer.on_train_epoch_end(trainer, self.control)
         self._settle()
 
     def fail(self, error: SolveError) -> None:
@@ -147,50 +139,63 @@ class Strategy(Driver):
         self.failure.__cause__ = error
         self._settle()
 
+    def validate(self, batch: Batch) -> tuple[float, float]:
+        return self._validated_phase().validate(batch)
+
+    def restore(self, checkpoint: dict[str, Any]) -> None:
+        super().restore(checkpoint)
+        if not self._validation.attached:  # It is loaded for its weights, and not to go on.
+            return
+        if "callbacks" not in checkpoint:
+            raise InputError("The checkpoint holds only weights, so a fit cannot go on from it.")
+        if self.state_key not in checkpoint["callbacks"]:
+            raise InputError(f"The checkpoint is not of the {self.name} strategy.")
+        if len(checkpoint["lr_schedulers"]) != len(self.configure_optimizers()[1]):
+            raise InputError("A resumed fit cannot add or drop a scheduler.")
+
     # Lightning's hooks.
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        if pl_module is not self._control:
-            raise InputError(
-                "The Trainer was given another module than the strategy's `problem.control`. "
-                "After `use_network`, make a new strategy."
-            )
         for phase in self.phases:
             phase.distributed = trainer.world_size > 1
             if phase.distributed:  # Every process must draw the same batches.
                 (phase.progress.seed,) = largest([phase.progress.seed])
 
-    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if self.steps:  # A further solve would move a resumed run's warm start.
+    def on_fit_start(self, trainer: Any, pl_module: LightningModule) -> None:
+        if not self.steps:
+            self._begin(0)
+        self.problem.control.to(self.control.device)  # Lightning moves only its own module.
+        # A further solve would move a resumed run's warm start, and a network may have no state
+        # until it is pretrained.
+        if self.steps or self.phase.held_out is None:
             trainer.num_sanity_val_steps = 0
-        else:
-            write_parameters(self.problem, self.phase.parameters)
+        # The monitors come last, so that they see what the others log, and save their state.
+        self._callbacks, watched = trainer.callbacks, [m.callback for m in self._monitors]
+        trainer.callbacks = [c for c in trainer.callbacks if c not in watched] + self._monitors
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self.history.start_clock()
+        self.history.start(trainer)
         for phase in self.phases:
-            phase.descent.resume()
+            if phase.is_set_up:
+                phase.descent.resume()
         if self.phase.progress.steps and (point := self.phase.descent.point):
             self._reconsider(self._validation.latest or point)
         self._settle()
         self._validation.switch(trainer, False)
-        self._keep_best()
-        self._sum_up(trainer)
+        self._conclude(trainer.should_stop)
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.state.fn == "fit" and not trainer.sanity_checking:
             self._validated(*(float(trainer.callback_metrics[name]) for name in HELD_OUT))
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._keep_best()
         self._limit = _trainer.limit_reached(trainer)
-        if self._limit == "max_steps":
-            self._meet_constraints()
-        self._sum_up(trainer)
+        self._conclude(trainer.should_stop or bool(self._limit))
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._limit = self._limit or _trainer.limit_reached(trainer)
         self._detach(trainer)
+        self.problem.control.to(self.control.device)
         if self.failure is not None:
             raise self.failure
         if self.violation and self.stop_reason == "infeasible":
@@ -201,30 +206,33 @@ class Strategy(Driver):
     def on_exception(self, trainer: Trainer, pl_module: Any, exception: BaseException) -> None:
         self._detach(trainer)
 
-    def on_load_checkpoint(
-        self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
-    ) -> None:
-        if trainer.state.fn == "fit" and _trainer.is_one_epoch(trainer):
-            progress = checkpoint["callbacks"][self.state_key]["progress"]
-            _checkpoint.reopen_epoch(checkpoint, sum(phase["steps"] for phase in progress))
+    def _batches(self) -> Iterator[Batch]:
+        while not self._finished():
+            if self.phase.progress.stop_reason:
+                self._conclude(last=False)
+                self._begin(self._index + 1)
+            yield self.phase.draw(self.phase.progress.steps + 1)
 
-    def stamp(self, checkpoint: dict[str, Any]) -> None:
-        _checkpoint.stamp(checkpoint, self)
+    def _hand_over(self, phase: Phase) -> None:
+        super()._hand_over(phase)
+        trainer = self.control.trainer
+        _trainer.check_trainer(trainer, self.problem)
+        if phase.distributed:  # As DDP does for the first problem.
+            for parameter in self.problem.control.parameters():
+                parameter.data.copy_(trainer.strategy.broadcast(parameter.data))
+        trainer.strategy.setup_optimizers(trainer)
 
-    def restore(self, checkpoint: dict[str, Any]) -> None:
-        _checkpoint.restore_problem(checkpoint, self.problem)
-        if self._control.trainer.state.fn == "fit":
-            _checkpoint.check_phases(checkpoint, self)
-
-    def state_dict(self) -> dict[str, Any]:
-        return _checkpoint.state_of(self)
-
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        _checkpoint.load_state(self, state_dict)
-
-    def _detach(self, trainer: Trainer) -> None:
-        self._monitors.detach(trainer)
+    def _detach(self, trainer: Any) -> None:
+        trainer.callbacks, self._callbacks = self._callbacks or trainer.callbacks, None
         self._validation.detach(trainer)
+
+    def _validated_phase(self) -> Phase:
+        """The phase whose loss is validated. After a fit, the last on the present problem."""
+        if self._validation.attached:
+            return self.phase
+        return [p for p in self.phases if p.is_set_up and p.problem is self.problem][-1]
+
+    # What follows a step.
 
     def _finished(self) -> bool:
         return bool(self.failure or self.phases[-1].progress.stop_reason)
@@ -232,103 +240,87 @@ class Strategy(Driver):
     def _why_stop(self, point: Point) -> str | None:
         """The reason, if any, for the present phase to end with the step that led to `point`."""
         phase = self.phase
-        tolerance = phase.recipe.tolerance
-        if tolerance is not None and phase.descent.reaches(point, tolerance):
+        if phase.meets_tolerance(point):
             return "tolerance"
-        if worn_out(self._control):
+        if worn_out(self.problem.control):
             return "mesh_quality"
         if reason := phase.descent.stop_reason:
             return reason
         if phase.progress.steps >= phase.recipe.steps:
             return "max_steps"
-        complaint = self._monitors.complaint(self._control.trainer, phase)
-        return "early_stopping" if complaint or self._validation.out_of_patience(phase) else None
+        impatient = self._complaint() or self._validation.out_of_patience(phase)
+        return "early_stopping" if impatient else None
+
+    def _complaint(self) -> str | None:
+        return next(filter(None, (m.complaint(self.control.trainer) for m in self._monitors)), None)
 
     def _settle(self) -> None:
         """Tells the Trainer what follows the step: a validation, the end, both or neither."""
-        trainer, phase, point = self._control.trainer, self.phase, self.point
-        wanted = self._validation.due(phase) or self._monitors.wants_validation(trainer)
+        trainer, phase, point = self.control.trainer, self.phase, self.point
+        asked = any(monitor.wants_validation(trainer) for monitor in self._monitors)
+        wanted = phase.held_out is not None and (asked or self._validation.due(phase))
         fresh = self.failure is None and point is not None and point.val_misfit is None
         if not trainer.validating:
-            self._validation.switch(trainer, wanted and fresh and phase.held_out is not None)
-        early = phase.progress.stop_reason == "early_stopping"
-        self.stop_message = self._monitors.complaint(trainer, phase) if early else None
-        if phase.progress.stop_reason == "mesh_quality":
-            self.stop_message = worn_out(self._control)
+            self._validation.switch(trainer, wanted and fresh)
+        reason = phase.progress.stop_reason
+        worn = worn_out(self.problem.control) if reason == "mesh_quality" else None
+        self.stop_message = self._complaint() if reason == "early_stopping" else worn
         if self._finished():
-            # `min_steps` would make Lightning ask for steps for ever.
-            trainer.should_stop, trainer.fit_loop.epoch_loop.min_steps = True, None
+            _lightning.end_fit(trainer)
 
     def _validated(self, *numbers: float) -> None:
         phase, point = self.phase, self.phase.descent.point
         assert point is not None
         point.val_misfit, point.val_loss = numbers
-        for name, number in zip(HELD_OUT, numbers, strict=True):
-            self.history.amend(self._control.trainer, self.steps, self._index, name, number)
+        self.history.amend(dict(zip(HELD_OUT, numbers, strict=True)))
         self._validation.note(phase, point, self.steps)
         if not phase.progress.stop_reason and self._validation.out_of_patience(phase):
             self.end_phase("early_stopping")
 
-    def _keep_best(self) -> None:
-        if point := self._validation.go_to_best(self.phase):
-            self.history.publish(self._control.trainer, self._index, point)
-        if self.phase.progress.stop_reason:
-            self._meet_constraints()
+    def _conclude(self, last: bool) -> None:
+        """Takes a phase that has ended to its best point, and that to its constraints.
 
-    def _sum_up(self, trainer: Trainer) -> None:
-        """Ends a fit of mini-batches with the numbers of all the experiments."""
+        A fit that is resumed with more steps goes on from the point of the last step instead.
+        With mini-batches, the `last` point of a fit gets the numbers of all the experiments.
+        """
+        phase, before = self.phase, self.point
+        if before is None or not phase.progress.steps:
+            return
+        self._validation.go_to_best(phase)
+        corrected = (phase.progress.stop_reason or self._limit == "max_steps") and self._correct()
         try:
-            if (trainer.should_stop or self._limit) and self.phase.descent.sum_up() and self.point:
-                self.history.publish(trainer, self._index, self.point)
+            if last and phase.batches:
+                phase.sum_up()
         except SolveError as error:
             self.failure = self.failure or error
+        if (point := self.point) and point is not before:
+            of_last_step = corrected and phase.progress.kept_step is None
+            (self.history.amend if of_last_step else self.history.show)(self.history.numbers(point))
 
-    def _meet_constraints(self) -> None:
-        """Corrects a phase's last point. A run that is resumed with more steps goes on without."""
-        phase, start, trainer = self.phase, self.point, self._control.trainer
+    def _correct(self) -> bool:
+        """Moves the control to meet the constraints, if it violates any."""
+        phase, start = self.phase, self.point
         if start is None or not start.violated(0.0) or self.failure is not None:
-            return
-        if not isinstance(phase.descent, ConstrainedDescent):
-            return
+            return False
+        assert isinstance(phase.descent, ConstrainedDescent)
         self._validation.latest = self._validation.latest or start
-        worn = worn_out(self._control)
+        worn = worn_out(self.problem.control)
         reason = phase.descent.finish(lambda: phase.evaluate(phase.batch))
-        if reason == "infeasible" and (worn := worn or worn_out(self._control)):
+        if reason == "infeasible" and (worn := worn or worn_out(self.problem.control)):
             reason, self.stop_message = "mesh_quality", worn  # Another mesh might meet them.
         phase.progress.stop_reason = reason or phase.progress.stop_reason
-        assert self.point is not None
-        if phase.held_out is not None and start.val_misfit is not None:
+        if phase.held_out is not None and start.val_misfit is not None and self.point:
             self.point.val_misfit, self.point.val_loss = phase.validate(phase.held_out)
-        for name, value in self.history.publish(trainer, self._index, self.point).items():
-            if phase.progress.kept_step is None:
-                self.history.amend(trainer, self.steps, self._index, name, value)
+        return True
 
     def _reconsider(self, latest: Point) -> None:
         """Judges a resumed run's last step anew, since the settings for stopping may differ."""
-        phase, progress = self.phase, self.phase.progress
+        phase, progress, validation = self.phase, self.phase.progress, self._validation
         if progress.stop_reason in _BY_SETTINGS:
             progress.stop_reason = self._why_stop(latest)
         if progress.stop_reason is None:
-            self._validation.go_to_latest(phase)
+            validation.go_to_latest(phase)
         pending = math.isnan(self.history.get("val_misfit", [math.nan])[-1])
-        if (
-            phase.held_out
-            and pending
-            and phase.descent.point is latest
-            and self._validation.due(phase)
-        ):
+        if phase.held_out and pending and phase.descent.point is latest and validation.due(phase):
             with torch.no_grad():  # It was saved between a step and its validation.
                 self._validated(*phase.validate(phase.held_out))
-
-    def _next_phase(self) -> Phase | None:
-        """The phase of the next step, which this begins if it is new. None if no step is left."""
-        if self._finished():
-            return None
-        if self.phase.progress.stop_reason:
-            self._keep_best()
-            earlier, self._index = self.phase.descent, self._index + 1
-            if isinstance(self.phase.descent, ConstrainedDescent):
-                self.phase.descent.follow(earlier)
-            self._validation.best = self._validation.latest = None
-            write_parameters(self.problem, self.phase.parameters)
-        return self.phase

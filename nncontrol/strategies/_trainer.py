@@ -1,4 +1,4 @@
-"""What a strategy needs of a Trainer: the settings that it refuses, and those that it fills in."""
+"""What a strategy needs of a Trainer: the settings that it refuses, and why the Trainer stopped."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -7,21 +7,21 @@ from pytorch_lightning import Trainer, callbacks
 from pytorch_lightning.accelerators import MPSAccelerator
 
 from nncontrol._core import ranks
-from nncontrol._core.errors import InputError
+from nncontrol._core.errors import InputError, UnsupportedError
+from nncontrol._mpi.world import current
 from nncontrol._problem.problem import Problem
-from nncontrol.strategies._ranks import join_ranks
+from nncontrol.strategies._lightning import is_one_epoch, join_ranks, out_of_epochs, was_given_data
 
 _ONE_EPOCH = "all steps make one epoch"
 _WHOLE_BATCH = "a step sees all the data, or as many experiments as its recipe's `batch_size`"
-_OTHER_WEIGHTS = "it ends on weights whose loss was never evaluated, and which may have no state"
-REFUSED_CALLBACKS = {
+_REFUSED = {
     callbacks.BaseFinetuning: f"it unfreezes by epoch, and {_ONE_EPOCH}. Use two fits",
     callbacks.BatchSizeFinder: _WHOLE_BATCH,
     callbacks.GradientAccumulationScheduler: _WHOLE_BATCH,
     callbacks.LearningRateFinder: "it replaces the recipe's optimiser. `lbfgs` needs no rate",
     callbacks.ModelPruning: "it changes the weights after their loss was evaluated",
     callbacks.StochasticWeightAveraging: f"it averages over epochs, and {_ONE_EPOCH}",
-    callbacks.WeightAveraging: _OTHER_WEIGHTS,
+    callbacks.WeightAveraging: "it ends on weights whose loss was never evaluated",
 }
 
 
@@ -31,8 +31,16 @@ def check_trainer(trainer: Trainer, problem: Problem) -> None:
         raise InputError(f"PDE solves need float64, not precision={trainer.precision!r}.")
     if isinstance(trainer.accelerator, MPSAccelerator):
         raise InputError('PDE solves need float64, which MPS lacks. Give accelerator="cpu".')
-    if ranks.world is not None:
-        join_ranks(trainer, problem)
+    if ranks.world is not None and not join_ranks(trainer):
+        raise UnsupportedError(
+            "With a distributed mesh, the launcher starts the processes and all work on the CPU. "
+            'Give the Trainer accelerator="cpu", and no `devices`, `num_nodes` or `strategy`.'
+        )
+    if ranks.world is not None and not current().meshes.prepare(problem.layer):
+        raise UnsupportedError(
+            f"The {type(problem.layer).__name__} holds no layer of `nncontrol.fem`, so it has no "
+            "mesh to distribute. Run this problem in one process."
+        )
     if trainer.world_size > (count := len(problem.experiments or [None])):
         raise InputError(
             f"Processes share out a problem's experiments, but there are {trainer.world_size} "
@@ -59,39 +67,25 @@ def _refusals(trainer: Any, steps: int) -> Iterator[tuple[str, str]]:
         yield "`check_val_every_n_epoch`", f"{_ONE_EPOCH}. Use `val_check_interval`"
     if not hasattr(trainer, "val_check_interval"):
         yield "A time as `val_check_interval`", "the result would depend on the clock. Give steps"
-    loops = trainer.fit_loop, trainer.fit_loop.epoch_loop.val_loop
-    if any(loop._data_source.instance not in (None, trainer.lightning_module) for loop in loops):
+    if was_given_data(trainer):
         yield "Loaders or a `datamodule` in `fit`", "give the data to the `Problem`"
     for callback in trainer.callbacks:
-        for cls, why in REFUSED_CALLBACKS.items():
+        for cls, why in _REFUSED.items():
             if isinstance(callback, cls):
                 yield type(callback).__name__, why
         if isinstance(callback, callbacks.ModelCheckpoint) and (callback.every_n_epochs or 0) > 1:
             yield "`every_n_epochs`", f"{_ONE_EPOCH}. Use `every_n_train_steps`"
 
 
-def fill_in_limits(trainer: Any, steps: int) -> None:
-    """Lightning's defaults count in epochs, which would warn, or hold back every early stop."""
-    if trainer.max_epochs is None:
-        trainer.fit_loop.max_epochs = -1
-    if trainer.min_epochs is None:
-        trainer.fit_loop.min_epochs = 0
-    if is_one_epoch(trainer):
-        trainer.log_every_n_steps = min(trainer.log_every_n_steps, steps)
+def timers_of(trainer: Any) -> list[callbacks.Timer]:
+    return [callback for callback in trainer.callbacks if isinstance(callback, callbacks.Timer)]
 
 
-def is_one_epoch(trainer: Trainer) -> bool:
-    """Whether all steps make one epoch, as they do unless `limit_train_batches` cuts it up."""
-    return isinstance(trainer.limit_train_batches, float) and trainer.limit_train_batches == 1
-
-
-def limit_reached(trainer: Any) -> str | None:
+def limit_reached(trainer: Trainer) -> str | None:
     """Which of the Trainer's own limits, if any, has ended the fit."""
-    timers = [c for c in trainer.callbacks if isinstance(c, callbacks.Timer)]
     if 0 <= trainer.max_steps <= trainer.global_step:
         return "max_steps"
     if trainer.should_stop:
-        left = [timer.time_remaining() for timer in timers]
+        left = [timer.time_remaining() for timer in timers_of(trainer)]
         return "max_time" if any(s is not None and s <= 0 for s in left) else None
-    epochs = trainer.fit_loop.epoch_progress.current.processed
-    return "max_steps" if 0 <= trainer.max_epochs <= epochs else None
+    return "max_steps" if out_of_epochs(trainer) else None

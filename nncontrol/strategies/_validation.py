@@ -1,6 +1,5 @@
 """When the held-out data are checked, and early stopping on them."""
 
-from collections.abc import Sequence
 from typing import Any
 
 from nncontrol.strategies._descent import Point
@@ -31,15 +30,16 @@ class Validation:
         self.latest: Point | None = None
         self._given: dict[str, Any] = {}
 
-    def attach(self, trainer: Any, phases: Sequence[Phase]) -> None:
+    @property
+    def attached(self) -> bool:
+        """Whether a fit is under way."""
+        return bool(self._given)
+
+    def attach(self, trainer: Any) -> None:
         self._given = {flag: getattr(trainer, flag) for flag in _FLAGS}
         if trainer.fast_dev_run:
             self._given["val_check_interval"] = 1
         trainer.val_check_interval = trainer.check_val_every_n_epoch = 1
-        if not any(phase.held_out for phase in phases):
-            trainer.limit_val_batches = 0
-        if phases[0].held_out is None:  # The start values may have no state until pretrained.
-            trainer.num_sanity_val_steps = 0
 
     def detach(self, trainer: Any) -> None:
         vars(trainer).update(self._given)
@@ -56,7 +56,7 @@ class Validation:
         if isinstance(interval, float):
             usual = 1 if phase.descent.self_stopping else 10
             if phase.batches is not None:  # Or validation could cost more than training.
-                usual = max(usual, phase.batches.passes.per_pass)
+                usual = max(usual, phase.batches.per_pass)
             interval = usual if interval == 1 else max(int(interval * phase.recipe.steps), 1)
         return bool(phase.progress.steps % interval == 0)
 
@@ -74,13 +74,11 @@ class Validation:
         if not self._on_schedule(phase):  # An unbroken run with more steps would not have looked.
             self.best["before"] = before
 
-    def go_to_best(self, phase: Phase) -> Point | None:
+    def go_to_best(self, phase: Phase) -> None:
         """Takes a phase that has just ended back to its best point, if it has one."""
-        if not phase.progress.stop_reason or self.best is None or self.latest is not None:
-            return None
-        self.latest, phase.progress.kept_step = phase.descent.point, self.best["step"]
-        phase.descent.go_to(Point(**self.best["point"]))
-        return phase.descent.point
+        if phase.progress.stop_reason and self.best is not None and self.latest is None:
+            self.latest, phase.progress.kept_step = phase.descent.point, self.best["step"]
+            phase.descent.go_to(Point(**self.best["point"]))
 
     def go_to_latest(self, phase: Phase) -> None:
         if self.latest is not None:

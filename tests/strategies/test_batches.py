@@ -94,9 +94,9 @@ def readings():
     [
         (None, None),
         (readings, None),
-        (None, lambda r: r.square().mean()),
-        (readings, lambda r: r.square().mean()),
-        (None, lambda r: optim.norm(r, dim=1) + r.abs().sum()),
+        (None, lambda r: optim.squares(r) / r.numel()),
+        (readings, lambda r: optim.squares(r) / r.numel()),
+        (None, lambda r: optim.norm(r, dim=1) + optim.huber(r, 0.1)),
     ],
 )
 def test_the_mean_of_all_batches_is_the_whole_objective(data, misfit):
@@ -110,10 +110,9 @@ def test_the_mean_of_all_batches_is_the_whole_objective(data, misfit):
         (slope,) = torch.autograd.grad(sum(terms), list(problem.control.parameters()))
         return torch.cat([torch.stack(terms), slope]).detach()
 
-    dataset = phase.batches.loader.dataset
-    assert isinstance(phase.batches.loader, torch.utils.data.DataLoader)
     for size in (1, 3):
-        found = [numbers(dataset[torch.tensor(r)]) for r in itertools.combinations(range(7), size)]
+        subsets = map(torch.tensor, itertools.combinations(range(7), size))
+        found = [numbers(phase.batches.select(rows)) for rows in subsets]
         assert torch.allclose(torch.stack(found).mean(0), numbers(phase.batch), rtol=1e-12)
 
 
@@ -136,18 +135,19 @@ def test_batches_lead_to_the_minimum_of_a_lone_norm(fit, layer_of):
 
 
 @pytest.mark.parametrize(
-    ("misfit", "words"),
+    "misfit",
     [
-        (lambda r: (X[:, None] * r**2).sum(), "any number of experiments"),
-        (lambda r: r[0].square().sum(), "order of the experiments"),
-        (lambda r: r.square().sum() + r.square().mean(), "cannot estimate"),
-        (lambda r: r.abs().max(), "couples the experiments"),
+        lambda r: (X[:, None] * r**2).sum(),
+        lambda r: optim.squares(r[0]),
+        lambda r: r.square().sum() + r.square().mean(),
+        lambda r: r.abs().max(),
+        lambda r: optim.norm(r) + optim.squares(r),
     ],
 )
-def test_a_misfit_that_no_batch_estimates_is_refused(fit, misfit, words):
+def test_a_misfit_that_does_not_state_its_reduction_is_refused(fit, misfit):
     problem = Line()
     problem.misfit = misfit
-    with pytest.raises(InputError, match=words):
+    with pytest.raises(InputError, match="must say how it adds up the experiments"):
         fit(PhysicsInformed(problem, adam()))
 
 

@@ -13,7 +13,7 @@ from ufl import TestFunction, dx, grad, inner
 
 from nncontrol import InputError, Problem, Recipe, fem, optim, priors
 from nncontrol.controls import FieldControl, NeuralControl, VectorControl
-from nncontrol.data import Measurements
+from nncontrol.data import DofData, Measurements
 from nncontrol.networks import MLP
 from nncontrol.report import Report
 from nncontrol.strategies import DataDriven, Mixed, Phase, PhysicsInformed, Strategy
@@ -286,7 +286,7 @@ def test_a_subclass_may_keep_something_else_by_that_name(fit):
     fit(strategy := PhysicsInformed(problem))
     assert strategy.point.loss < 1e-20
     problem.constraints = lambda: ["left", "right"]
-    with pytest.raises(InputError, match=r"is given \(state, x\)"):
+    with pytest.raises(InputError, match="`constraints` must return named terms"):
         fit(PhysicsInformed(problem))
 
 
@@ -361,13 +361,15 @@ def test_an_entry_that_nothing_moves_may_be_off_by_rounding(fit):
     assert problem.found() == approx(arch.tolist(), abs=1e-7)
 
 
-def test_arguments_in_the_wrong_order_are_named():
-    class Swapped(Plain):
+def test_arguments_in_another_order_go_by_their_names(fit):
+    class Swapped(Problem):
         def constraints(self, x, state):
             return {"top": optim.at_most(state, 1.0)}
 
-    with pytest.raises(InputError, match="argument `x` gets the value of `state`"):
-        PhysicsInformed(Swapped(torch.sum, None, [0.0]), "lbfgs")
+    layer = torch.nn.Softplus()
+    problem = Swapped(layer, {"x": VectorControl([0.0])}, DofData([0], [5.0]))
+    solved(fit, problem, "lbfgs")
+    assert problem.control().item() == approx(1.0)
 
 
 @pytest.mark.parametrize("optimizer", ["gauss_newton", "newton_cg"])

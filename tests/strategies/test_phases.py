@@ -44,6 +44,49 @@ def test_each_phase_ends_at_the_optimum_of_its_own_parameters(fit):
     assert (2 * problem.weights).tolist() == [4, 6]
 
 
+class Compiled(Problem):
+    """Its numbers are in the form, the boundary condition and the data, so they cannot change."""
+
+    def __init__(self):
+        space = fem.FunctionSpace(fem.Mesh.interval(0, 1, 4), ("Lagrange", 1))
+        u, v, f = fem.Function(space), TestFunction(space), fem.Constant(space.mesh)
+        self.kappa, self.wall, self.sigma = 2.0, 0.0, np.ones(1)
+        self.part = type("Part", (), {"size": 1.0})()
+        residual = (self.kappa * dot(grad(u), grad(v)) - self.part.size * f * v) * dx
+        layer = fem.PDELayer(residual, u, [f], [fem.DirichletBC(space, self.wall, "left")])
+        data = Measurements(space, [1.0], [1.0], sigma=self.sigma)
+        super().__init__(layer, {"f": ScalarControl(0.0)}, data)
+
+
+@pytest.mark.parametrize("name", ["kappa", "wall", "sigma", "part.size"])
+@pytest.mark.parametrize("solves", [True, False])
+def test_a_parameter_that_nothing_reads_is_refused(fit, name, solves):
+    class First(Phase):
+        solves_pde = solves
+
+        def loss(self, batch, *given):
+            return super().loss(batch, *given) if solves else (self.problem.control.value() ** 2, 0)
+
+    phases = [First("a", Recipe("adam", 2), parameters={name: 3.0}), Phase("b", "gauss_newton")]
+    with pytest.raises(InputError, match=f"`{name}`, but a whole step never reads it"):
+        fit(Strategy(problem := Compiled(), phases))
+    assert type(problem) is Compiled
+
+
+def test_a_parameter_may_keep_its_value_or_be_read_without_the_pde(fit):
+    class Guess(Phase):
+        solves_pde = False
+
+        def loss(self, batch):
+            return squares(self.problem.control.value() - self.problem.wall), 0.0
+
+    guess = Guess("guess", "gauss_newton", parameters={"wall": 7.0})
+    last = Phase("fit", "gauss_newton", parameters={"kappa": 2})
+    fit(strategy := Strategy(Compiled(), [guess, last]))
+    values, phases = strategy.history["control/f"], strategy.history["phase"]
+    assert [values[phases == k][-1] for k in (0, 1)] == pytest.approx([7, 4])
+
+
 def test_mixed_is_two_phases(fit):
     recipes = Recipe("adam", 3), Recipe("rprop", 3)
     fit(mixed := Mixed(Diffusion(cells=6), recipes[1], pretrain=recipes[0]))
@@ -143,6 +186,8 @@ def test_a_strategy_that_stopped_itself_stays_stopped(fit, tmp_path):
         (lambda: [Recipe()], "needs a list of phases"),
         (lambda: [Phase("a"), Phase("a")], "a name of its own"),
         (lambda: [Phase(Recipe())], "needs a name"),
+        (lambda: [Phase("a", parameters={"__class__.__doc__": ""})], "belongs to Python"),
+        (lambda: [Phase("a", problem="fine")], "must be a Problem or a function"),
         (lambda: [Phase("a", parameters={"alfa": 1})], "Did you mean alpha?"),
         (lambda: [Phase("a", parameters={"alpha": "small"})], "it is a number"),
         (lambda: [Phase("a", parameters={"kappa": [1, 2]})], "`kappa` cannot be"),
@@ -153,3 +198,17 @@ def test_a_strategy_that_stopped_itself_stays_stopped(fit, tmp_path):
 def test_wrong_phases_are_refused_at_once(phases, message):
     with pytest.raises(InputError, match=message):
         Strategy(Heated(), phases())
+
+
+@pytest.mark.parametrize(
+    ("base", "name", "member", "meant"),
+    [
+        (Phase, "los", print, "loss"),
+        (Phase, "solve_pde", False, "solves_pde"),
+        (Strategy, "on_train_batch_ends", print, "on_train_batch_end"),
+    ],
+)
+def test_a_misspelt_hook_is_refused(base, name, member, meant):
+    arguments = ["a"] if base is Phase else [Heated(), [Phase("a")]]
+    with pytest.raises(InputError, match=f"defines `{name}`.*`{meant}`"):
+        type("Own", (base,), {name: member})(*arguments)

@@ -237,6 +237,35 @@ def test_when_checkpoints_are_saved(run, settings, steps):
         assert found["val_misfit"] == pytest.approx(saver.best_model_score.item(), rel=1e-12)
 
 
+def test_callbacks_are_left_as_they_are_and_can_be_found_during_the_fit(run):
+    stopper, saver = stock.EarlyStopping("loss"), stock.ModelCheckpoint("saved", monitor="loss")
+    seen = []
+
+    def look(trainer, *_):
+        assert not [name for name in {**vars(stopper), **vars(saver)} if name.startswith("on_")]
+        assert trainer.early_stopping_callback.monitor == "loss"
+        seen.append(trainer.checkpoint_callback.best_model_path)
+
+    run(stopper, saver, stock.LambdaCallback(on_train_batch_start=look), enable_checkpointing=True)
+    assert seen[12] == "" and seen[13].endswith("step=13.ckpt")
+    assert run.trainer.checkpoint_callback is saver
+
+
+@pytest.mark.parametrize("options", [{"max_epochs": 1}, {"max_steps": 99}, {"min_steps": 14}])
+def test_a_fit_that_is_resumed_again_and_again_takes_every_step(run, options):
+    expected, path = run().history["loss"].tolist(), None
+    for step in (3, 12, 14):
+        run(ckpt_path=path, max_steps=step)
+        run.trainer.save_checkpoint(path := f"{step}.ckpt")
+        assert run(ckpt_path=path, **options).history["loss"].tolist() == expected
+        assert run.trainer.global_step == 15
+
+
+def test_min_steps_does_not_hold_back_the_end_of_a_strategy(run):
+    stop = stock.LambdaCallback(on_train_batch_end=lambda *_: run.strategy.stop("enough"))
+    assert run(stop, min_steps=10).steps == 1
+
+
 @shows("OnExceptionCheckpoint")
 def test_a_failed_fit_is_saved_at_its_last_good_point(fit, layer_of, tmp_path):
     problem = Problem(layer_of(lambda x: x.log() + 9), {"x": ScalarControl(1.0)})
