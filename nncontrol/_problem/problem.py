@@ -183,21 +183,18 @@ class Problem:
     def select_batch(self, batch: Mapping[str, Any], rows: Tensor) -> dict[str, Any]:
         """Some of a batch's experiments, given by their places in it."""
         inputs, data, numbers = batch["experiments"], batch.get("state"), batch.get("rows")
-        return {
-            "experiments": tuple(x[rows] for x in inputs),
-            "rows": rows if numbers is None else numbers[rows],
-            "state": None if data is None else self.data.select(data, rows, len(inputs[0])),
-        }
+        if self.data is not None and data is not None:
+            data = self.data.select(data, rows, len(inputs[0]))
+        numbers = rows if numbers is None else numbers[rows]
+        return {"experiments": tuple(x[rows] for x in inputs), "rows": numbers, "state": data}
 
     def call_layer(self, values: Sequence[Tensor], inputs: Sequence[Tensor], **options: Any) -> Any:
         """The state for the controls' values and some experiments' inputs."""
         # A layer that moves a mesh itself may read it, to start from.
         shapes = {mesh: shape for mesh, shape in self._moving.items() if shape is not None}
-        solved = SOLVED_ON.get()
-        with (
-            setting(MOVING, shapes),
-            setting(SOLVED_ON, [] if solved is None else solved) as solved,
-        ):
+        solved = SOLVED_ON.get()  # A caller may want to know where it solves, too.
+        solved = [] if solved is None else solved
+        with setting(MOVING, shapes), setting(SOLVED_ON, solved):
             state = self._input_binding.call(self.layer, (*values, *inputs), **options)
         # Not every layer that it calls need be its child.
         if found := {mesh: None for mesh, _ in solved if mesh not in self._moving}:

@@ -48,8 +48,8 @@ class Solution:
 
     def on_shape(self, space: Any) -> Any:
         """A space on its mesh as a control or the layer moves it; None if in several ways."""
-        mesh, moving = getattr(space, "mesh", None), self.problem._moving
-        if mesh not in moving:
+        mesh: Any = getattr(space, "mesh", None)
+        if mesh not in (moving := self.problem._moving):
             return space
         if moving[mesh] is not None:
             return space.on(moving[mesh].moved_mesh())
@@ -158,7 +158,7 @@ class Solution:
 
     def _field_at(self, name: str, points: Any, in_time: Any = None) -> np.ndarray:
         """NaN at the points beyond a field that covers only a part of the state's domain."""
-        part, space, outside = self._parts[name], self.fields[name], []
+        part, space, outside = self._parts[name], self.fields[name], list[int]()
         points = _points_in(space, points)
         if self.state_space not in (None, space):
             points, outside = moved_inside(space, points)

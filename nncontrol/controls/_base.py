@@ -59,6 +59,7 @@ class Control(Trainable):
     logarithmic = False  # Whether its parameters are the logarithms of its entries.
     is_input = True  # Whether the layer is called with its value.
     is_shape = False  # Whether its value is the points of its `mesh`.
+    _setup: Setup
 
     def __init__(self) -> None:
         super().__init__()

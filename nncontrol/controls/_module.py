@@ -184,7 +184,7 @@ def call_with_weights(control: Control, function: Callable[..., Tensor], *given:
     `given` has a value for each unknown, and then the inputs of the experiments. The result must
     depend on the parameters through those alone, since only their gradients are exchanged.
     """
-    parts, stand_ins = list(control.unknowns().values()), {}
+    parts, stand_ins = list(control.unknowns().values()), dict[Tensor, Tensor]()
     for part, value in zip(parts, given, strict=False):
         stand_ins |= part._pieces(value) if isinstance(part, ModuleControl) else _guarded(part)
     holder = nn.ModuleList(parts)

@@ -131,10 +131,9 @@ class NeuralControl(BoundedControl):
 
     def _set_bounds(self, lower: Entries, upper: Entries) -> None:
         super()._set_bounds(lower, upper)
-        ranges = (
-            x if x is None else self.support.at_nodes(x) for x in (self._first_guess, lower, upper)
-        )
-        self._map = OutputMap(len(self._inputs), *ranges, log=self._log_scale)
+        given = self._first_guess, lower, upper
+        start, low, high = (x if x is None else self.support.at_nodes(x) for x in given)
+        self._map = OutputMap(len(self._inputs), start, low, high, self._log_scale)
 
     def _sample(self, points: Tensor, components: Tensor) -> Tensor:
         """One component of the field at each point."""

@@ -65,7 +65,7 @@ def _of_field(network: NeuralControl, coarse: bool) -> Batch:
             raise InputError(f"{network.name} is on a log scale: its samples must be positive.")
         if network.times is None:
             return given.training
-        points = np.column_stack([given.points, given.times])[~given.held_out]
+        points = np.column_stack([given.points, np.asarray(given.times)])[~given.held_out]
         return given.training._replace(points=torch.from_numpy(points))
     assert network.truth is not None
     support = network.support

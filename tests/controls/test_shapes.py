@@ -1,3 +1,4 @@
+import pickle
 import runpy
 
 import numpy as np
@@ -205,3 +206,16 @@ def test_the_steps_do_not_grow_with_the_mesh(example, fit):
         counts.append(np.argmax(losses - losses[-1] < 1e-3 * (losses[0] - losses[-1])))
     assert counts[1] <= counts[0] + 2 <= 16
     assert losses[-1] == approx(-0.0938, abs=1e-4)
+
+
+@pytest.mark.parametrize("cell", ["interval", "triangle"])
+def test_the_points_of_a_copied_shape_have_derivatives(cell):
+    shape = pickle.loads(pickle.dumps(ShapeControl(unit_grid(cell, 2), "right")))
+    start = (shape.parameter.detach() + 0.01).requires_grad_()
+    del shape.parameter
+
+    def points(parameter):
+        shape.parameter = parameter
+        return shape._points()
+
+    assert torch.autograd.gradcheck(points, start, check_forward_ad=True)
