@@ -1,9 +1,7 @@
 """Constraints, and how far a point is from meeting them."""
 
-from __future__ import annotations
-
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, Literal, NamedTuple
 
 import torch
@@ -23,7 +21,12 @@ EXACT, CLOSE = 1e-9, MET / 10
 
 
 class Constraint(NamedTuple):
-    """A value and its limit, of one shape. Make one with `equal`, `at_most` or `at_least`."""
+    """A value and its limit, of one shape. Make one with `equal`, `at_most` or `at_least`.
+
+    Examples:
+        >>> optim.at_most(torch.tensor([0.3, 0.5]), 0.4).limit.tolist()
+        [0.4, 0.4]
+    """
 
     kind: Literal["equal", "at_most", "at_least"]
     value: Tensor
@@ -69,6 +72,7 @@ class Layout:
     """The entries of named constraints, end to end.
 
     Attributes:
+        outline: The name, kind and number of entries of each constraint.
         spans: The entries of each constraint.
         long: The spans of those with too many entries to take an adjoint for each.
         short: True for the entries of the other constraints.
@@ -76,13 +80,35 @@ class Layout:
     """
 
     def __init__(self, outline: list[list[Any]]) -> None:
-        self.spans, equalities = dict[str, slice](), list[bool]()
+        self.outline, self.spans, equalities = outline, dict[str, slice](), list[bool]()
         for name, kind, size in outline:
             self.spans[name] = slice(len(equalities), len(equalities) + size)
             equalities += [kind == "equal"] * size
         self.long = [span for span in self.spans.values() if span.stop - span.start > SEPARATE]
         self.equalities = torch.tensor(equalities, dtype=torch.bool)
         self.short = self.pooled(torch.ones(len(equalities))) == 1
+
+    def read(self, constraints: Mapping[str, Constraint]) -> Tensor:
+        """A "reading", ``(3, entries)``: the excess with its graph, the value, the finite limit."""
+        if (outline := outline_of(constraints)) != self.outline:
+            raise InputError(
+                "Within a phase, `constraints` must always return the same terms, but "
+                f"{self.outline} became {outline}."
+            )
+        for name, (_, value, limit) in constraints.items():
+            if not (value.requires_grad or limit.requires_grad):
+                raise InputError(
+                    f"The constraint `{name}` does not depend on the controls. Compute it from the "
+                    "arguments of `constraints`, without detach(), item() or NumPy."
+                )
+            if not value.isfinite().all() or limit.isnan().any():
+                raise NonFiniteError(
+                    f"The constraint `{name}` is not finite. Look for a root or logarithm of a "
+                    "negative number, or a division by zero."
+                )
+        columns = ((excess_of(term), term.value, term.limit) for term in constraints.values())
+        excess, values, limits = map(flatten, zip(*columns, strict=True))
+        return torch.stack([excess, values.detach(), limits.detach().nan_to_num(0, 0, 0)])
 
     def largest(self, entries: Tensor) -> Tensor:
         """For each entry, the largest of its constraint."""
@@ -100,9 +126,23 @@ class Layout:
         return torch.where(self.equalities | (entries > 0), entries, 0.0)
 
 
+class Program(NamedTuple):
+    """A constrained problem in the parameters of some optimiser's ``groups``."""
+
+    groups: list[dict[str, Any]]
+    layout: Layout
+    terms: Callable[[], tuple[Any, ...]]  # the misfit, the regularisation and the constraints
+    highest: float = 0.0  # the largest that the objective has been
+
+    def evaluate(self) -> tuple[Objective, Tensor]:
+        """The objective and the reading at the present parameters, with their graphs."""
+        with torch.enable_grad():
+            misfit, regularization, constraints = self.terms()
+            return Objective.of(misfit) + regularization, self.layout.read(constraints)
+
+
 def outline_of(constraints: Any) -> list[list[Any]]:
-    """The name, kind and number of entries of each constraint."""
-    if not isinstance(constraints, Mapping) or not all(
+    if not (isinstance(constraints, Mapping) and constraints) or not all(
         isinstance(name, str) and isinstance(term, Constraint) for name, term in constraints.items()
     ):
         raise InputError(
@@ -116,23 +156,3 @@ def excess_of(constraint: Constraint) -> Tensor:
     """By how much each entry misses its limit. An inequality holds where that is not positive."""
     kind, value, limit = constraint
     return limit - value if kind == "at_least" else value - limit
-
-
-def read(constraints: Mapping[str, Constraint]) -> Tensor:
-    """``(3, entries)``: the excess over the limit, the value, and the limit if it is finite."""
-    excess = []
-    for name, term in constraints.items():
-        excess.append(excess_of(term))
-        if not excess[-1].requires_grad:
-            raise InputError(
-                f"The constraint `{name}` does not depend on the controls. Compute it from the "
-                "arguments of `constraints`, without detach(), item() or NumPy."
-            )
-        if not term.value.isfinite().all() or term.limit.isnan().any():
-            raise NonFiniteError(
-                f"The constraint `{name}` is not finite. Look for a root or logarithm of a "
-                "negative number, or a division by zero."
-            )
-    values = flatten([term.value for term in constraints.values()])
-    limits = flatten([term.limit for term in constraints.values()])
-    return torch.stack([flatten(excess), values.detach(), limits.detach().nan_to_num(0, 0, 0)])

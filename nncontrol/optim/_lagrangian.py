@@ -6,23 +6,23 @@ and λ becomes λ + w c. A minimum at which λ no longer changes meets the optim
 Each entry has its own weight and scale, so no choice of units matters.
 """
 
-from __future__ import annotations
-
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from functools import partial
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields
+from functools import cached_property
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from nncontrol._core.errors import InputError
-from nncontrol.optim._constraints import CLOSE, EXACT, Constraint, Layout, outline_of, read
+from nncontrol.optim._constraints import CLOSE, EXACT, Layout, Program, outline_of
 from nncontrol.optim._objective import Objective, squares
-from nncontrol.optim._restoration import Restoration
-from nncontrol.optim._slopes import Evaluate, Slopes
-from nncontrol.optim._variables import SEPARATE, flatten
+from nncontrol.optim._restoration import bisect, restore
+from nncontrol.optim._scaling import Scaling
+from nncontrol.optim._variables import SEPARATE
+
+Terms = Callable[[], tuple[Any, ...]]
+Settings = tuple[list[dict[str, Any]], int, bool]  # the first three fields of a `Lagrangian`
 
 # A violation of one part in this many of an entry's span doubles its multiplier. Once the
 # multiplier bears the load, a softer penalty lets the optimiser take longer steps.
@@ -37,7 +37,13 @@ _MOST_IDLE_ROUNDS, _MOST_SOFTENINGS, _MOST_RESTARTS = 12, 3, 9
 
 
 @dataclass
-class _State:
+class Lagrangian:
+    """The multipliers and weights of one fit. A "reading" is what `Layout.read` returns."""
+
+    groups: list[dict[str, Any]]  # the optimiser's
+    window: int  # over how many steps its progress is judged
+    linearises: bool  # whether it takes residuals to be linear, as Gauss-Newton does
+    # The rest goes into checkpoints, under these names.
     outline: list[list[Any]]
     # For each entry.
     multipliers: Tensor
@@ -64,264 +70,226 @@ class _State:
     minimum: Tensor | None = None  # where the optimiser converged, unless it has stopped elsewhere
     record: float = math.inf  # the worst error when the rounds last made headway
 
+    @classmethod
+    def begin(
+        cls, settings: Settings, terms: Terms, given: tuple[Any, ...], earlier: Self | None
+    ) -> Self:
+        """Where the terms are as ``given``, with the multipliers of any ``earlier`` like terms."""
+        layout = Layout(outline_of(given[2]))
+        multipliers = torch.zeros(len(layout.equalities), dtype=torch.float64)
+        for entry, (name, span) in zip(layout.outline, layout.spans.items(), strict=True):
+            if earlier and entry in earlier.outline:
+                multipliers[span] = earlier.multipliers[earlier.layout.spans[name]]
+        zeros: Any = [torch.zeros_like(multipliers)] * 8
+        self = cls(*settings, layout.outline, multipliers, *zeros)
+        known = Objective.of(given[0]) + given[1], layout.read(given[2])
+        start = Scaling(self.program(terms), known)
+        if multipliers.any():  # Those far above the prices here belong to another objective.
+            prices = start.prices(multipliers).copysign(multipliers)
+            self.multipliers = prices.where(multipliers / prices > 10, multipliers)
+        self.weigh(start)
+        return self
 
-class Lagrangian:
-    """The multipliers and weights of one fit. A "reading" is what `read` returns.
+    @classmethod
+    def resume(cls, settings: Settings, stored: dict[str, Any]) -> Self:
+        return cls(*settings, **(_by_entry(stored) if "reach" in stored else stored))
 
-    Args:
-        groups: The optimiser's parameter groups.
-        window: Over how many steps the optimiser's progress is judged.
-        linearises: Whether the optimiser takes residuals to be linear, as Gauss-Newton does.
-    """
+    def state_dict(self) -> dict[str, Any]:
+        return {stored.name: getattr(self, stored.name) for stored in fields(self)[3:]}
 
-    def __init__(self, groups: Sequence[dict[str, Any]], window: int, linearises: bool) -> None:
-        keys = ("params", "lower", "upper", "metric")
-        self._groups = [{key: group.get(key) for key in keys} for group in groups]
-        self._window, self._linearises = window, linearises
-        self.load_state_dict(None)
+    @cached_property
+    def layout(self) -> Layout:
+        return Layout(self.outline)
 
-    def state_dict(self) -> dict[str, Any] | None:
-        return vars(self._state).copy() if self._begun else None
+    def program(self, terms: Terms) -> Program:
+        return Program(self.groups, self.layout, terms, self.highest)
 
-    def load_state_dict(self, state: dict[str, Any] | None) -> None:
-        self._begun, self._earlier = state is not None, dict[str, Tensor]()
-        if state is not None:
-            state = _by_entry(state) if "reach" in state else state
-            self._state, self._layout = _State(**state), Layout(state["outline"])
+    def scaling(self, terms: Terms) -> Scaling:
+        return Scaling(self.program(terms))
 
-    def inherit(self, other: Lagrangian) -> None:
-        """Start from the multipliers of an earlier fit, where the constraints are the same."""
-        for entry in other._state.outline if other._begun else ():
-            self._earlier[str(entry)] = other._state.multipliers[other._layout.spans[entry[0]]]
-
-    def read(
-        self, objective: Objective, constraints: Mapping[str, Constraint], evaluate: Evaluate
-    ) -> Tensor:
-        """The constraints as one tensor with its graph. The first call also sets the weights."""
-        outline = outline_of(constraints)
-        if self._begun and outline != self._state.outline:
-            raise InputError(
-                "Within a phase, `constraints` must always return the same terms, but "
-                f"{self._state.outline} became {outline}."
-            )
-        reading = read(constraints)
-        if not self._begun:
-            earlier = flatten([self._earlier.get(str(e), torch.zeros(e[2])) for e in outline])
-            zeros: Any = [torch.zeros_like(earlier)] * 8
-            self._state = _State(outline, earlier, *zeros)
-            self._layout, self._begun = Layout(outline), True
-            try:
-                self._begin(Slopes(self._groups, self._layout, evaluate, (objective, reading)))
-            except BaseException:
-                self._begun = False
-                raise
-        return reading
-
-    def slopes(self, evaluate: Evaluate) -> Slopes:
-        return Slopes(self._groups, self._layout, evaluate, highest=self._state.highest)
-
-    def restore(self, evaluate: Evaluate) -> bool:
+    def restore(self, terms: Terms, roughly: bool = False) -> bool:
         """Move the parameters to a point nearby that meets the constraints. False if none does."""
-        return self._restoration(evaluate, roughly=False).run(self._state.anchor)
+        return restore(self.program(terms), self.anchor, roughly)
 
     def penalty(self, reading: Tensor) -> Objective:
-        state = self._state
-        shifts = state.multipliers / state.weights
-        shifted = self._layout.binding(reading[0] + shifts)
-        if not (state.curved and shifts.any()):
-            return squares((state.weights / 2).sqrt() * shifted)
+        shifts = self.multipliers / self.weights
+        shifted = self.layout.binding(reading[0] + shifts)
+        if not (self.curved and shifts.any()):
+            return squares((self.weights / 2).sqrt() * shifted)
         # The same sum. Gauss-Newton drops the curvature of residuals, but not that of λ c.
-        counted = self._layout.equalities | (shifted != 0)
+        counted = self.layout.equalities | (shifted != 0)
         excess = reading[0].where(counted, 0.0)
-        linear = state.multipliers @ (excess + counted * shifts / 2)
-        return squares((state.weights / 2).sqrt() * excess) + linear
+        linear = self.multipliers @ (excess + counted * shifts / 2)
+        return squares((self.weights / 2).sqrt() * excess) + linear
 
-    def weigh(self, slopes: Slopes) -> float:
+    def weigh(self, here: Scaling) -> float:
         """Fit the weights to the slopes. Returns the largest factor by which one changed."""
-        state, excess = self._state, slopes.reading[0]
-        pressing = self._estimate(slopes.reading) if state.weights.any() else excess
-        pressing, held = self._layout.binding(pressing), state.multipliers.abs()
-        own = slopes.prices(pressing)
+        excess = here.reading[0]
+        pressing = self._estimate(here.reading) if self.weights.any() else excess
+        pressing, held = self.layout.binding(pressing), self.multipliers.abs()
+        own = here.prices(pressing)
         prices = held.where(
-            (held > 0) & self._layout.short & (state.softenings > 0), own.maximum(held)
+            (held > 0) & self.layout.short & (self.softenings > 0), own.maximum(held)
         )
-        state.sizes, state.spans = slopes.sizes, slopes.spans(prices)
-        state.distances, state.value = excess.abs(), slopes.loss
-        state.highest = max(state.highest, slopes.value)
+        self.sizes, self.spans = here.sizes, here.spans(prices)
+        self.distances, self.value = excess.abs(), here.loss
+        self.highest = max(self.highest, here.value)
         # A weight that was called for at far higher prices is too much here.
-        own = own.maximum(_FAINT * slopes.value / state.spans)
-        cheaper = own < state.prices / 10
-        state.floors = state.floors * (own / state.prices).where(cheaper & (own > 0), 1.0)
-        state.prices = own.where(cheaper | (state.floors == 0), state.prices.maximum(own))
-        violation = float((slopes.violations(slopes.reading) / slopes.near).max())
-        if violation < max(state.least, 1e-3):
-            state.anchor, state.least = slopes.x, violation
-        state.curved = self._linearises and slopes.curved(pressing)
+        own = own.maximum(_FAINT * here.value / self.spans)
+        cheaper = own < self.prices / 10
+        self.floors = self.floors * (own / self.prices).where(cheaper & (own > 0), 1.0)
+        self.prices = own.where(cheaper | (self.floors == 0), self.prices.maximum(own))
+        violation = float((here.violations(here.reading) / here.near).max())
+        if violation < max(self.least, 1e-3):
+            self.anchor, self.least = here.x, violation
+        self.curved = self.linearises and here.curved(pressing)
 
-        spans = state.spans.maximum(state.distances)
+        spans = self.spans.maximum(self.distances)
         fitted = torch.where(held > 0, _SOFT, _STIFF) * prices
-        fitted = fitted / (slopes.value / prices).clamp(spans / 100, spans)
-        blind = _STIFF * (slopes.value or 1) / spans**2
-        blind = blind.where(state.weights == 0, state.weights.minimum(blind / _FAINT**0.5))
-        felt = prices * spans > _FAINT * slopes.value * (state.weights > 0)
-        for span in self._layout.long:  # Like entries get one weight, which speeds up the solves.
+        fitted = fitted / (here.value / prices).clamp(spans / 100, spans)
+        blind = _STIFF * (here.value or 1) / spans**2
+        blind = blind.where(self.weights == 0, self.weights.minimum(blind / _FAINT**0.5))
+        felt = prices * spans > _FAINT * here.value * (self.weights > 0)
+        for span in self.layout.long:  # Like entries get one weight, which speeds up the solves.
             if (alike := fitted[span][(pressing[span] != 0) & felt[span]]).numel():
                 orders = (fitted[span] / alike.median()).log10() / 2
                 fitted[span] = alike.median() * 100 ** orders.round()
-        new = fitted.where(felt, blind).maximum(state.floors).clamp(1e-200, 1e200)
-        factors = torch.maximum(new / state.weights, state.weights / new)
-        state.weights = torch.where(factors > 3, new, state.weights)
+        new = fitted.where(felt, blind).maximum(self.floors).clamp(1e-200, 1e200)
+        factors = torch.maximum(new / self.weights, self.weights / new)
+        self.weights = torch.where(factors > 3, new, self.weights)
         factors = factors[(factors > 3) & (pressing != 0)]
-        state.merits = [] if len(factors) else state.merits
+        self.merits = [] if len(factors) else self.merits
         return max([1.0, *factors.tolist()])
 
     def outdated(self, loss: float, reading: Tensor) -> bool:
         """Whether the loss, or a distance from a limit, has changed much since the weighing."""
-        state, excess = self._state, self._layout.binding(reading[0]).abs()
-        nearer = state.distances > torch.maximum(state.spans / 10, 10 * reading[0].abs())
-        further = excess > torch.maximum(state.sizes / 10, 2 * state.distances)
-        changed = not state.value / 10 <= abs(loss) <= 10 * state.value
+        excess = self.layout.binding(reading[0]).abs()
+        nearer = self.distances > torch.maximum(self.spans / 10, 10 * reading[0].abs())
+        further = excess > torch.maximum(self.sizes / 10, 2 * self.distances)
+        changed = not self.value / 10 <= abs(loss) <= 10 * self.value
         return changed or bool((nearer | further).any())
 
-    def strays(self, slopes: Slopes) -> Tensor:
+    def strays(self, here: Scaling) -> Tensor:
         """True for the entries that are further beyond their limits than the penalty is good for.
 
         Out there the objective may fall faster than the penalty grows, or the slopes may vanish.
         """
-        state, excess = self._state, self._layout.binding(slopes.reading[0]).abs()
-        if state.least > 1 and not (state.restarts or state.multipliers.any()):
+        excess = self.layout.binding(here.reading[0]).abs()
+        if self.least > 1 and not (self.restarts or self.multipliers.any()):
             return torch.ones_like(excess, dtype=torch.bool)  # No weight is good from so far off.
-        if not (far := excess > _TRUSTED * slopes.sizes).any():
+        if not (far := excess > _TRUSTED * here.sizes).any():
             return far
-        prices = slopes.prices(self._estimate(slopes.reading))
-        return excess > _TRUSTED * slopes.spans(prices.maximum(state.multipliers.abs()))
+        prices = here.prices(self._estimate(here.reading))
+        return excess > _TRUSTED * here.spans(prices.maximum(self.multipliers.abs()))
 
-    def turn_back(self, start: Tensor, end: Slopes, strayed: Tensor, evaluate: Evaluate) -> bool:
+    def turn_back(self, start: Tensor, end: Scaling, strayed: Tensor, terms: Terms) -> bool:
         """Move from the ``start`` of a step that strays to a better end for it, if there is one."""
-        state, binding = self._state, self._layout.binding
-        restoration = self._restoration(evaluate, roughly=True)
-        if state.least > 1:  # Only slopes near the constraints give good weights.
-            tried, state.restarts = state.restarts > 0, state.restarts or 1
-            if found := not tried and restoration.run(state.anchor):
-                self.restart(self.slopes(evaluate))
+        if self.least > 1:  # Only slopes near the constraints give good weights.
+            tried, self.restarts = self.restarts > 0, self.restarts or 1
+            if found := not tried and self.restore(terms, roughly=True):
+                self.restart(self.scaling(terms))
             return found
-        before, after = (binding(reading[0]).abs() for reading in (start, end.reading))
+        before, after = (self.layout.binding(reading[0]).abs() for reading in (start, end.reading))
         broken = strayed & (after > 1.1 * before)
         if not broken.any():
             return False
-        allowed = torch.minimum(after, state.spans.maximum(state.distances)) / 5
+        allowed = torch.minimum(after, self.spans.maximum(self.distances)) / 5
         if (before < allowed / 5)[broken].all():
-            restoration.bisect(end.x, allowed.where(broken, math.inf))
-        weights = state.weights
-        self.weigh(self.slopes(evaluate))
-        state.floors = state.floors.where(~broken, 5 * weights.minimum(state.weights))
-        state.weights, state.merits = state.weights.maximum(state.floors), []
+            bisect(end.program, end.x, allowed.where(broken, math.inf))
+        weights = self.weights
+        self.weigh(self.scaling(terms))
+        self.floors = self.floors.where(~broken, 5 * weights.minimum(self.weights))
+        self.weights, self.merits = self.weights.maximum(self.floors), []
         return True
 
-    def accept(self, loss: float, reading: Tensor, stop: Slopes | None) -> bool:
+    def accept(self, loss: float, reading: Tensor, stop: Scaling | None) -> bool:
         """Note a step, with the slopes there if the optimiser stopped. True if a round begins."""
-        state, stopped = self._state, stop is not None
-        state.sizes = state.sizes if stop is None else stop.sizes
+        stopped = stop is not None
+        self.sizes = self.sizes if stop is None else stop.sizes
         estimate = self._estimate(reading)
-        error = (estimate - state.multipliers) / state.weights
+        error = (estimate - self.multipliers) / self.weights
         # Neighbouring entries pass their loads to each other, so only their joint progress counts.
-        pooled, (now, earlier) = (
-            self._layout.pooled,
-            (error / state.spans, state.error / state.spans),
-        )
+        pooled, now, earlier = self.layout.pooled, error / self.spans, self.error / self.spans
         left = (pooled(now * earlier) / pooled(earlier**2)).nan_to_num(0, 0, 0)
-        state.remaining = torch.minimum(state.remaining, left)
+        self.remaining = torch.minimum(self.remaining, left)
         if stopped:  # The round was solved to its end, so only that counts.
-            state.remaining = (pooled(now**2) / pooled(earlier**2)).sqrt().nan_to_num(0, 0, 0)
+            self.remaining = (pooled(now**2) / pooled(earlier**2)).sqrt().nan_to_num(0, 0, 0)
         merit = loss + float(self.penalty(reading))
-        state.merits = [*state.merits, merit][-self._window - 1 :]
-        progress, gain = max(state.merits) - min(state.merits), float(state.weights @ error**2) / 2
-        state.peak = max(state.peak, progress)
-        level = progress <= 1e-3 * gain or progress <= 0.1 * min(gain, state.peak)
-        ended = stopped or (level and len(state.merits) > self._window)
+        self.merits = [*self.merits, merit][-self.window - 1 :]
+        progress, gain = max(self.merits) - min(self.merits), float(self.weights @ error**2) / 2
+        self.peak = max(self.peak, progress)
+        level = progress <= 1e-3 * gain or progress <= 0.1 * min(gain, self.peak)
+        ended = stopped or (level and len(self.merits) > self.window)
         # Where an entry and its terms all tend to zero, its multiplier shows when it has settled.
-        scales = (1e3 * estimate.abs() / state.weights).clamp(state.spans / 1e3, state.spans)
-        errors = error.abs() / state.sizes.maximum(scales)
-        state.steps += 1
+        scales = (1e3 * estimate.abs() / self.weights).clamp(self.spans / 1e3, self.spans)
+        errors = error.abs() / self.sizes.maximum(scales)
+        self.steps += 1
         # A design may improve for hundreds of steps, and must not do so at a constraint's cost.
-        if not (ended or (state.steps >= 3 * max(self._window, 3) and (errors > _FAR).any())):
+        if not (ended or (self.steps >= 3 * max(self.window, 3) and (errors > _FAR).any())):
             # The optimiser crawls along a valley that a stiff penalty has made narrow.
-            return state.steps % (10 * self._window**2) == 0 and self._soften(estimate, 0.1)
+            return self.steps % (10 * self.window**2) == 0 and self._soften(estimate, 0.1)
 
         close = pooled(errors > CLOSE) == 0
         # Near the end, Newton's steps are no worse for a stiffer penalty, and the rounds are fewer.
-        wanted = torch.where((errors < 1e-2) & (self._window == 1) & self._layout.short, 0.03, 0.25)
-        slow = ((state.remaining > wanted) | (left < -0.5)) & ~close & ended
-        stuck = state.remaining > 0.9
-        if ended and (errors.max() < state.record / 2 or not slow.any()):
-            state.idle, state.record = 0, float(errors.max())
-        state.idle += bool((slow & stuck).any())
-        settled = errors.max() <= (CLOSE if state.remaining[errors.argmax()] > 0.25 else EXACT)
-        if settled or state.idle > _MOST_IDLE_ROUNDS:
-            state.merits = []
-            if stop is None or state.softenings >= _MOST_SOFTENINGS:
+        wanted = torch.where((errors < 1e-2) & (self.window == 1) & self.layout.short, 0.03, 0.25)
+        slow = ((self.remaining > wanted) | (left < -0.5)) & ~close & ended
+        stuck = self.remaining > 0.9
+        if ended and (errors.max() < self.record / 2 or not slow.any()):
+            self.idle, self.record = 0, float(errors.max())
+        self.idle += bool((slow & stuck).any())
+        settled = errors.max() <= (CLOSE if self.remaining[errors.argmax()] > 0.25 else EXACT)
+        if settled or self.idle > _MOST_IDLE_ROUNDS:
+            self.merits = []
+            if stop is None or self.softenings >= _MOST_SOFTENINGS:
                 return False
             # A stop under very stiff weights stands only if the multipliers balance the slope.
-            allowed = 1e-4 * estimate.abs() + _FAINT * stop.value / state.spans
+            allowed = 1e-4 * estimate.abs() + _FAINT * stop.value / self.spans
             doubtful = stop.imbalance(estimate) > allowed
-            state.softenings += (softened := self._soften(estimate, 0.0, doubtful))
+            self.softenings += (softened := self._soften(estimate, 0.0, doubtful))
             return softened
-        grown = state.weights * torch.where(state.remaining > 0.99, 100, 5)
-        state.floors = torch.where(slow, grown, state.floors)
-        state.weights = torch.maximum(state.weights, state.floors)
-        state.multipliers, state.error, state.peak, state.steps = estimate, error, 0.0, 0
-        state.remaining = torch.ones_like(left)
-        state.merits = [loss + float(self.penalty(reading))]
+        grown = self.weights * torch.where(self.remaining > 0.99, 100, 5)
+        self.floors = torch.where(slow, grown, self.floors)
+        self.weights = torch.maximum(self.weights, self.floors)
+        self.multipliers, self.error, self.peak, self.steps = estimate, error, 0.0, 0
+        self.remaining = torch.ones_like(left)
+        self.merits = [loss + float(self.penalty(reading))]
         return True
 
-    def restart(self, slopes: Slopes) -> None:
+    def restart(self, here: Scaling) -> None:
         """Begin anew at a restored point, with weights that are stiffer each time."""
-        state, floors = self._state, self._state.floors
-        state.multipliers = state.error = state.weights = state.floors = torch.zeros_like(floors)
-        state.idle, state.softenings, state.record = 0, 0, math.inf
-        state.restarts += 1
-        self.weigh(slopes)
-        state.floors = floors.minimum(state.weights * 10.0**state.restarts)
-        state.weights, state.merits = state.weights.maximum(state.floors), []
-        state.anchor, state.least = slopes.x, min(state.least, 1.0)
-
-    @property
-    def idle(self) -> int:
-        """How many rounds in a row have left the worst error much as it was."""
-        return self._state.idle
+        floors = self.floors
+        self.multipliers = self.error = self.weights = self.floors = torch.zeros_like(floors)
+        self.idle, self.softenings, self.record = 0, 0, math.inf
+        self.restarts += 1
+        self.weigh(here)
+        self.floors = floors.minimum(self.weights * 10.0**self.restarts)
+        self.weights, self.merits = self.weights.maximum(self.floors), []
+        self.anchor, self.least = here.x, min(self.least, 1.0)
 
     def verdict(self, reason: str | None) -> str | None:
         """Why the fit stops, given the optimiser's reason in the last round."""
-        if not self._begun:
-            return reason
-        state = self._state
-        if state.restarts > _MOST_RESTARTS or (reason and state.idle > _MOST_IDLE_ROUNDS):
+        if self.restarts > _MOST_RESTARTS or (reason and self.idle > _MOST_IDLE_ROUNDS):
             return "stalled"  # The multipliers have not settled.
-        return "converged" if reason and state.minimum is not None else reason
+        return "converged" if reason and self.minimum is not None else reason
 
     def negligible(self, change: float, loss: float) -> bool:
         """Whether a minimum is still one after a correction that changes the loss so much."""
-        return abs(change) <= 1e-4 * abs(loss) + 1e-9 * self._state.highest
+        return abs(change) <= 1e-4 * abs(loss) + 1e-9 * self.highest
 
-    def note_stop(self, reason: str | None, slopes: Slopes | None) -> None:
+    def note_stop(self, reason: str | None, here: Scaling | None) -> None:
         """An optimiser that starts anew at a minimum may find no step, and call that a stall."""
-        state = self._state
-        if reason == "converged" and slopes:
-            state.minimum = slopes.x
-        elif reason and slopes and state.minimum is not None and not slopes.at(state.minimum):
-            state.minimum = None
-
-    @property
-    def weights(self) -> Tensor:
-        return self._state.weights
+        if reason == "converged" and here:
+            self.minimum = here.x
+        elif reason and here and self.minimum is not None and not here.at(self.minimum):
+            self.minimum = None
 
     def describe(self, reading: Tensor, sizes: Tensor | None = None) -> dict[str, dict[str, Any]]:
         """Each constraint's relative violation and multiplier, and its worst entry."""
-        relative = reading[0] / (self._state.sizes if sizes is None else sizes)
-        relative = relative.where(~self._layout.equalities, relative.abs())
+        relative = reading[0] / (self.sizes if sizes is None else sizes)
+        relative = relative.where(~self.layout.equalities, relative.abs())
         multipliers, found = self._estimate(reading), {}
-        for name, kind, size in self._state.outline:
-            span = self._layout.spans[name]
+        for name, kind, size in self.outline:
+            span = self.layout.spans[name]
             worst = span.start + int(relative[span].argmax())
             found[name] = {
                 "kind": kind,
@@ -334,36 +302,21 @@ class Lagrangian:
                 found[name]["multipliers"] = multipliers[span].tolist()
         return found
 
-    def _restoration(self, evaluate: Evaluate, roughly: bool) -> Restoration:
-        slopes = partial(self.slopes, evaluate)
-        return Restoration(self._groups, self._layout, evaluate, slopes, roughly)
-
-    def _begin(self, slopes: Slopes) -> None:
-        state = self._state
-        if state.multipliers.any():  # Those far above the prices here belong to another objective.
-            prices = slopes.prices(state.multipliers).copysign(state.multipliers)
-            state.multipliers = prices.where(state.multipliers / prices > 10, state.multipliers)
-        self.weigh(slopes)
-
     def _soften(self, estimate: Tensor, factor: float, among: Tensor | bool = True) -> bool:
         """Lower the weights that are far stiffer than their multipliers need. True if any is."""
-        state = self._state
-        pooled, spans = self._layout.pooled, state.spans.where(estimate != 0, 0.0)
-        stiffness = pooled(state.weights * spans**2) / pooled(estimate.abs() * spans)
+        pooled, spans = self.layout.pooled, self.spans.where(estimate != 0, 0.0)
+        stiffness = pooled(self.weights * spans**2) / pooled(estimate.abs() * spans)
         stiff = (pooled(among & (estimate != 0)) > 0) & (stiffness > _TOO_STIFF)
         if stiff.any():
-            softer = state.weights * (100 / stiffness).clamp(min=factor)
-            state.weights, state.floors = (
-                softer.where(stiff, state.weights),
-                softer.where(stiff, state.floors),
-            )
-            state.multipliers, state.error, state.merits = estimate, torch.zeros_like(estimate), []
+            softer = self.weights * (100 / stiffness).clamp(min=factor)
+            self.weights = softer.where(stiff, self.weights)
+            self.floors = softer.where(stiff, self.floors)
+            self.multipliers, self.error, self.merits = estimate, torch.zeros_like(estimate), []
         return bool(stiff.any())
 
     def _estimate(self, reading: Tensor) -> Tensor:
         """The multipliers with which the gradient here is that of the plain Lagrangian."""
-        state = self._state
-        return self._layout.binding(state.multipliers + state.weights * reading[0].detach())
+        return self.layout.binding(self.multipliers + self.weights * reading[0].detach())
 
 
 def _by_entry(stored: dict[str, Any]) -> dict[str, Any]:

@@ -1,12 +1,10 @@
 """The steps of a problem with constraints. The method is in `optim/_lagrangian.py`."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from nncontrol import optim
 from nncontrol._core.trials import Trial
@@ -27,36 +25,41 @@ class ConstrainedDescent(Descent):
     def __init__(self, control: Control, recipe: Recipe) -> None:
         super().__init__(control, recipe)
         window = next((n for cls, n in _WINDOWS.items() if isinstance(self.optimizer, cls)), 10)
-        linearises = isinstance(self.optimizer, optim.GaussNewton)
-        self._lagrangian = Lagrangian(self.optimizer.param_groups, window, linearises)
+        keys = ("params", "lower", "upper", "metric")
+        groups = [{key: group.get(key) for key in keys} for group in self.optimizer.param_groups]
+        self._settings = groups, window, isinstance(self.optimizer, optim.GaussNewton)
+        self._lagrangian: Lagrangian | None = None  # It begins at the first evaluation.
+        self._earlier: Lagrangian | None = None
         self._steps, self._infeasible = 0, False
         # The others' steps are no shorter for a stiffer penalty.
         self._searches = isinstance(self.optimizer, tuple(_WINDOWS))
 
     @property
     def stop_reason(self) -> str | None:
-        return "infeasible" if self._infeasible else self._lagrangian.verdict(super().stop_reason)
+        reason = self._lagrangian and self._lagrangian.verdict(super().stop_reason)
+        return "infeasible" if self._infeasible else reason
 
     def state_dict(self) -> dict[str, Any]:
-        state = self._lagrangian.state_dict()
+        state = self._lagrangian and self._lagrangian.state_dict()
         return {"lagrangian": state, "steps": self._steps, "infeasible": self._infeasible}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self._lagrangian.load_state_dict(state.get("lagrangian"))
+        stored = state.get("lagrangian")
+        self._lagrangian = stored and Lagrangian.resume(self._settings, stored)
         self._steps, self._infeasible = state.get("steps", 0), state.get("infeasible", False)
 
     def follow(self, earlier: Descent) -> None:
         """Starts from the multipliers of the phase before."""
         if isinstance(earlier, ConstrainedDescent):
-            self._lagrangian.inherit(earlier._lagrangian)
+            self._earlier = earlier._lagrangian
 
     def finish(self, evaluate: Callable[[], Terms]) -> str | None:
         """Corrects the last point so that it meets the constraints. May give a new stop reason."""
-        start, lagrangian, read = self.point, self._lagrangian, partial(self._read, evaluate)
-        assert start is not None
+        start, lagrangian = self.point, self._lagrangian
+        assert start and lagrangian
         try:
-            met = lagrangian.restore(read)
-            point, sizes = self.measure(evaluate), lagrangian.slopes(read).sizes
+            met = lagrangian.restore(evaluate)
+            point, sizes = self.measure(evaluate), lagrangian.scaling(evaluate).sizes
         except BaseException:
             self.go_to(start)
             raise
@@ -74,36 +77,38 @@ class ConstrainedDescent(Descent):
         return "stalled" if self._infeasible or spoilt else None
 
     def _advance(self, take_step: Callable[..., Any], evaluate: Callable[[], Terms]) -> Point:
-        lagrangian, read, start = self._lagrangian, partial(self._read, evaluate), self.point
+        start = self.point
         with Trial() as trial:
             point = super()._advance(take_step, evaluate)
-        start, stopped = start or self.first, bool(super().stop_reason)
-        assert start is not None and start.reading is not None and point.reading is not None
+        start, lagrangian = start or self.first, self._lagrangian
+        stopped = bool(super().stop_reason)
+        assert start and lagrangian and start.reading is not None and point.reading is not None
         self._steps += 1
         due = self._searches and lagrangian.outdated(point.loss, point.reading)
-        slopes = lagrangian.slopes(read) if due or stopped or self._steps.bit_count() == 1 else None
-        if slopes and self._searches and (strayed := lagrangian.strays(slopes)).any():
+        due |= stopped or self._steps.bit_count() == 1
+        here = lagrangian.scaling(evaluate) if due else None
+        if here and self._searches and (strayed := lagrangian.strays(here)).any():
             trial.reject()
             self.move_to(start.parameters)
-            if lagrangian.turn_back(start.reading, slopes, strayed, read):
+            if lagrangian.turn_back(start.reading, here, strayed, evaluate):
                 return self._start_afresh(evaluate)
             self.move_to(point.parameters)
             trial.accept()
 
         self.point, weights, idle = point, lagrangian.weights, lagrangian.idle
-        lagrangian.note_stop(super().stop_reason, slopes)
-        changed = lagrangian.accept(point.loss, point.reading, slopes if stopped else None)
+        lagrangian.note_stop(super().stop_reason, here)
+        changed = lagrangian.accept(point.loss, point.reading, here if stopped else None)
         if lagrangian.idle > idle and lagrangian.idle % 3 == 0:
             # The weights are far too small, the violation has no slope, or there is no way.
             with Trial() as trial:
-                self._infeasible = not lagrangian.restore(read)
+                self._infeasible = not lagrangian.restore(evaluate)
             if not self._infeasible and point.violated(_TRAPPED):
-                lagrangian.restart(lagrangian.slopes(read))
+                lagrangian.restart(lagrangian.scaling(evaluate))
                 return self._start_afresh(evaluate)
             self.move_to(point.parameters)
             trial.reject()
-        if slopes:  # A stop stands unless the weights were so far off as to hide the loss.
-            changed |= lagrangian.weigh(slopes) > (100 if stopped else 1)
+        if here:  # A stop stands unless the weights were so far off as to hide the loss.
+            changed |= lagrangian.weigh(here) > (100 if stopped else 1)
         if changed and isinstance(self.optimizer, optim.SelfStoppingOptimizer):
             ratios = (lagrangian.weights / weights).log10().abs()
             self.optimizer.objective_changed(curvature_too=bool((ratios > 1).any()))
@@ -120,22 +125,18 @@ class ConstrainedDescent(Descent):
         return self.measure(evaluate)
 
     def _evaluate(self, evaluate: Callable[[], Terms]) -> tuple[Point, Objective]:
-        misfit, regularization, constraints = evaluate()
-        objective, read = Objective.of(misfit) + regularization, partial(self._read, evaluate)
-        reading = self._lagrangian.read(objective, constraints, read)
+        misfit, regularization, constraints = given = evaluate()
+        if self._lagrangian is None:
+            self._lagrangian = Lagrangian.begin(self._settings, evaluate, given, self._earlier)
+        reading = self._lagrangian.layout.read(constraints)
         point, total = self._point(misfit, regularization, self._lagrangian.penalty(reading))
         point.reading = reading.detach()
         point.constraints = self._lagrangian.describe(point.reading)
         return point, total
 
     def _merit(self, point: Point) -> float:
-        assert point.reading is not None
+        assert self._lagrangian and point.reading is not None
         return point.loss + float(self._lagrangian.penalty(point.reading))
-
-    def _read(self, evaluate: Callable[[], Terms]) -> tuple[Objective, Tensor]:
-        misfit, regularization, constraints = evaluate()
-        objective, read = Objective.of(misfit) + regularization, partial(self._read, evaluate)
-        return objective, self._lagrangian.read(objective, constraints, read)
 
 
 def complaint(point: Point | None, stop_reason: str | None) -> str | None:

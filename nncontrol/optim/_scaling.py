@@ -1,22 +1,15 @@
 """How each entry of the constraints responds to the parameters, and so what its scale is."""
 
-from __future__ import annotations
-
 import math
-from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from nncontrol.optim._constraints import Layout
+from nncontrol.optim._constraints import Program
 from nncontrol.optim._derivatives import Derivative, Hessian, OnceDifferentiableError, noise
 from nncontrol.optim._objective import Objective
 from nncontrol.optim._variables import Variables
-
-# The objective and the reading of the constraints at the present parameters, with their graphs.
-Evaluate = Callable[[], tuple[Objective, Tensor]]
 
 _PROBES, _VANISHED = 4, 1e-3
 # No scale is below this share of what it is computed from, or rounding would count as a violation.
@@ -25,7 +18,7 @@ _LEAST = 1e-7
 _ZERO, _ROUNDING = 1e-11, 1e-14
 
 
-class Slopes:
+class Scaling:
     """The Jacobian J of the constraints at the present parameters x.
 
     A short constraint has its rows of J. A long one has products with a few random vectors, which
@@ -33,27 +26,22 @@ class Slopes:
 
     Attributes:
         value: The size of the objective. Where it passes through zero, that is a small share of
-            what its slope can change it by, or of the ``highest`` that it has been.
+            what its slope can change it by, or of the highest that it has been.
         terms: |J| |x|, what the parameters contribute to each entry.
         usual: How much each entry changes if the parameters change by their units.
         sizes: What each entry's violation is relative to: its limit or, if that is zero or
             mostly a constant, its terms.
         zero: True where the limit is zero, and so gives no scale.
+        near: The violations that count as near. A steep function is far from zero at a small one.
     """
 
-    def __init__(
-        self,
-        groups: Sequence[dict[str, Any]],
-        layout: Layout,
-        evaluate: Evaluate,
-        known: tuple[Objective, Tensor] | None = None,
-        highest: float = 0.0,
-    ) -> None:
+    def __init__(self, program: Program, known: tuple[Objective, Tensor] | None = None) -> None:
+        objective, reading = known or program.evaluate()
         with torch.enable_grad():
-            objective, reading = known or evaluate()
             self._excess = reading[0]
-        self._layout, self._evaluate, self.reading = layout, evaluate, reading.detach()
-        variables = self._variables = Variables([{**group, "metric": None} for group in groups])
+        self.program, self.reading = program, reading.detach()
+        layout, highest = program.layout, program.highest
+        variables = self._variables = Variables([{**g, "metric": None} for g in program.groups])
         self._jacobian = Derivative([self._excess], variables.tensors)
         self.x, self.loss = variables.read(), abs(float(objective))
         one = torch.ones(1, dtype=torch.float64)
@@ -74,15 +62,14 @@ class Slopes:
         rounded = violated & (terms == 0) & (sizes < _ROUNDING * largest)
         if rounded.any():  # An entry that nothing moves, as on a wall, has the others' rounding.
             sizes = sizes.where(~rounded | (self._difference(variables.units) != 0), largest)
-        self.sizes = sizes.where(sizes > 0, 1.0)
+        self.sizes, self.near = sizes.where(sizes > 0, 1.0), torch.where(self.zero, 1e-3, 0.1)
 
     def violations(self, reading: Tensor) -> Tensor:
-        return self._layout.binding(reading[0].detach()).abs() / self.sizes
+        return self.program.layout.binding(reading[0].detach()).abs() / self.sizes
 
-    @property
-    def near(self) -> Tensor:
-        """The violations that count as near. A steep function is far from zero at a small one."""
-        return torch.where(self.zero, 1e-3, 0.1)
+    def worst(self, reading: Tensor, roughly: bool) -> float:
+        """The largest violation; or ``roughly``, by how much it is more than `near`."""
+        return float((self.violations(reading) - roughly * self.near).max())
 
     def at(self, x: Tensor) -> bool:
         """Whether these parameters are ``x``, as far as an optimiser can tell."""
@@ -95,7 +82,7 @@ class Slopes:
         """
         gradient = _size(self._gradient)
         prices = self._alone.clone()
-        for span in self._layout.long:
+        for span in self.program.layout.long:
             signs = pressing[span].sign() if pressing[span].any() else self._excess[span].isfinite()
             load = torch.zeros_like(prices)
             load[span] = signs * prices[span]
@@ -132,7 +119,7 @@ class Slopes:
     def _balance(self, gradient: Tensor) -> Tensor:
         """The multiple of each row of |J| that comes closest to ``gradient``."""
         multiples = torch.zeros_like(self.usual)
-        if self._layout.long:
+        if self.program.layout.long:
             multiples = _size(self._bound(gradient * self._variables.units**2) / self.usual**2)
         for entry, row in self._rows.items():
             multiples[entry] = self._project(gradient, row)
@@ -144,18 +131,14 @@ class Slopes:
 
     @cached_property
     def _rows(self) -> dict[int, Tensor]:
-        entries, short = torch.arange(len(self._excess)), self._layout.spans.values()
-        return {
-            entry: _size(self._jacobian.vjp((entries == entry).double()))
-            for span in short
-            if span not in self._layout.long
-            for entry in range(span.start, span.stop)
-        }
+        entries = torch.arange(len(self._excess))
+        short = entries[self.program.layout.short].tolist()
+        return {entry: _size(self._jacobian.vjp((entries == entry).double())) for entry in short}
 
     def _bound(self, changes: Tensor) -> Tensor:
         """About |J| times ``changes``, which are not negative."""
         bound = torch.zeros_like(self.reading[0])
-        if self._layout.long:
+        if self.program.layout.long:
             # No factor is near zero, and the first probe lets slopes of one sign add up.
             factors = noise(_PROBES, len(changes))
             factors = factors.sign() * (0.5 + factors.abs().tanh())
@@ -179,8 +162,7 @@ class Slopes:
         step = step.where((variables.lower <= x + step) & (x + step <= variables.upper), -step)
         try:
             variables.write(variables.advance(x, step))
-            with torch.enable_grad():
-                return (self._evaluate()[1][0].detach() - self.reading[0]) / length
+            return (self.program.evaluate()[1][0].detach() - self.reading[0]) / length
         finally:
             variables.write(x)
 
