@@ -121,7 +121,7 @@ class Chain(Form):
                 if not plan.form.empty()
             }
 
-        steps = {average: partials(average.definition, None) for average in averages}
+        steps: dict = {average: partials(average.definition, None) for average in averages}
         steps[None] = partials(self._given, free)
         return _Total(steps, u, len(free)) if averages else steps[None][u]
 

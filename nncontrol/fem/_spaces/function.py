@@ -47,18 +47,18 @@ class Function(ufl.Coefficient):
 
     @values.setter
     def values(self, values: Any) -> None:
-        what, space, array, sampled = f"The value of {self}", self.space, None, callable(values)
+        what, space, sampled = f"The value of {self}", self.space, callable(values)
         if sampled:
-            array = space._values_at(values, None, what)
-        elif values is not None and (array := as_array(values, what)).shape != (space.dim,):
-            if array.shape not in ((), space.value_shape):
+            values = space._values_at(values, None, what)
+        elif values is not None and (values := as_array(values, what)).shape != (space.dim,):
+            if values.shape not in ((), space.value_shape):
                 raise InputError(
-                    f"{what} has shape {array.shape}, but its space has {space.dim} DoFs. "
+                    f"{what} has shape {values.shape}, but its space has {space.dim} DoFs. "
                     f"Give shape ({space.dim},), a number, or a callable of points."
                 )
-            sampled = space._mapped and bool(array.any())
-            array = space._values_at(array, None, what)
-        self._values, self._sampled = array, sampled
+            sampled = space._mapped and bool(values.any())
+            values = space._values_at(values, None, what)
+        self._values, self._sampled = values, sampled
 
     def __str__(self) -> str:
         return self.name or super().__str__()
