@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,13 +10,11 @@ import numpy as np
 import torch
 
 from nncontrol._core.errors import InputError
-from nncontrol._sampling.constraints import no_room
-from nncontrol._sampling.curvature import Mode
-from nncontrol._sampling.density import FAILURES, Array, Density
+from nncontrol._sampling.density import Array, Density
 from nncontrol._sampling.mixture import Mixture
 from nncontrol._sampling.modes import find_modes
-from nncontrol._sampling.reference import Reference
-from nncontrol._sampling.trajectory import Point, Transition, point_at
+from nncontrol._sampling.reference import Point, Reference
+from nncontrol._sampling.trajectory import Transition
 
 # The reference is fitted anew after each window of the warm-up but the last.
 WINDOWS = (20, 30, 50, 100, 30)
@@ -26,7 +22,6 @@ STATISTICS = ("energy", "acceptance", "solves", "failed", "diverged")
 _LONGEST_STEP = 1.0
 # Numbers lack a field's Gaussian prior, and often have tails that only shorter steps explore.
 _ACCEPTANCE, _ACCEPTANCE_OF_FIELDS = 0.9, 0.8
-_OVERDISPERSION = 2.5
 _NEGLIGIBLE = 0.05  # a variance of the force
 _LEAST_SEEN = 12
 _COSTLY = 100  # solves
@@ -79,34 +74,28 @@ class Chains:
 
     def __init__(self, density: Density, state: State) -> None:
         self.density, self.state = density, state
-        self._mixture = self._mix(state)
+        self._mix(state)
 
     @classmethod
     def begin(cls, density: Density, count: int, seed: int, tick: Callable[[], object]) -> Chains:
         modes, shares = find_modes(density, tick)
-        # Where a mode is pressed against a bound, its Gaussian's centre lies beyond.
-        origins = np.array([m.x - m.reference.colour(m.reference.vjp(m.gradient)) for m in modes])
         homes = np.searchsorted(shares.cumsum(), (np.arange(count) + 0.5) / count)
-        points = tuple(
-            _dispersed(modes[home], origins[home], np.random.default_rng([seed, chain]))
-            for chain, home in enumerate(homes)
-        )
+        points = [modes[k].start(np.random.default_rng([seed, i])) for i, k in enumerate(homes)]
+        x = points[0].x
         state = State(
             seed=seed,
             names=density.names(),
-            bounds=_bounds(density),
+            bounds=np.stack([density.lower, density.upper]),
             memory=density.memory,
-            references=tuple(_arrays(mode.reference) for mode in modes),
-            origins=origins,
+            references=tuple(mode.reference.arrays for mode in modes),
+            origins=np.array([mode.reference.origin for mode in modes]),
             centres=np.array([mode.x for mode in modes]),
             shares=shares,
             steps=np.full(len(modes), _LONGEST_STEP),
             flux=np.zeros((len(modes), len(modes))),
             homes=homes,
-            points=points,
-            constraints=(x := points[0].x, density.linearised(x)[0])
-            if density.constrained
-            else None,
+            points=tuple(points),
+            constraints=(x, density.linearised(x)[0]) if density.constrained else None,
         )
         return cls(density, state)
 
@@ -126,8 +115,8 @@ class Chains:
         moves, homes, points, rows = [], state.homes.copy(), list(state.points), []
         for chain, (home, start) in enumerate(zip(state.homes, state.points, strict=True)):
             random = np.random.default_rng([state.seed, chain, state.sweeps + 1])
-            reference, origin, mixture.solves = mixture.references[home], state.origins[home], 0
-            moves.append(move := Transition(reference, origin, start, state.steps[home], random))
+            reference, mixture.solves = mixture.references[home], 0
+            moves.append(move := Transition(reference, start, state.steps[home], random))
             if not state.warm and (move.diverged or move.solves > _COSTLY) and move.met_a_jump():
                 raise InputError(
                     "The objective jumps, or its gradient is wrong, so the sampler cannot follow "
@@ -140,10 +129,9 @@ class Chains:
             rows.append((points[chain].energy, move.acceptance, solves, move.failed, move.diverged))
         new = replace(state, homes=homes, points=tuple(points), flux=flux, sweeps=state.sweeps + 1)
         if state.warm:
+            draws, table = np.array([point.x for point in points]), np.array(rows, dtype=float)
             self.state = replace(
-                new,
-                draws=(*state.draws, np.array([point.x for point in points])),
-                statistics=(*state.statistics, np.array(rows, dtype=float)),
+                new, draws=(*new.draws, draws), statistics=(*new.statistics, table)
             )
         else:
             self.state = self._tune(new, state.homes, np.array([m.acceptance for m in moves]))
@@ -165,7 +153,7 @@ class Chains:
         for home in range(len(state.steps)):
             if not state.warm and (homes == home).sum() >= _LEAST_SEEN:
                 state = self._refit(state, home, *seen[:, homes == home])
-        self._mixture = self._mix(state)
+        self._mix(state)
         return state
 
     def _refit(self, state: State, home: int, z: Array, force: Array) -> State:
@@ -180,14 +168,13 @@ class Chains:
             return v + (directions @ v * (factors**power - 1)) @ directions
 
         old, references = self._mixture.references[home], list(state.references)
-        references[home] = _arrays(old.stretched(directions, factors))
+        references[home] = old.stretched(directions, factors).arrays
         # The new Gaussian has the posterior's mean gradient, which is not zero beside a bound.
         shift = mean - stretch(mean + pull, 2)
         origins, centres, points = state.origins.copy(), state.centres.copy(), list(state.points)
         # The mean has a sampling error in every direction, which jumps would pay for.
-        centres[home] += old.colour(
-            directions @ (mean - old.whiten(centres[home] - origins[home])) @ directions
-        )
+        offset = mean - old.whiten(centres[home] - old.origin)
+        centres[home] += old.colour(directions @ offset @ directions)
         origins[home] += old.colour(shift)
         for chain in np.flatnonzero(state.homes == home):
             point = points[chain]
@@ -196,9 +183,11 @@ class Chains:
         state = replace(state, origins=origins, centres=centres)
         return replace(state, references=tuple(references), points=tuple(points))
 
-    def _mix(self, state: State) -> Mixture:
-        references = [Reference(self.density, *arrays) for arrays in state.references]
-        return Mixture(references, state.origins, state.centres)
+    def _mix(self, state: State) -> None:
+        pairs = zip(state.origins, state.references, strict=True)
+        self._mixture = Mixture(
+            [Reference(self.density, x, *rest) for x, rest in pairs], state.centres
+        )
 
 
 class Changed(InputError):
@@ -216,12 +205,10 @@ def _migrated(reference: Any, modes: Array, step: float, **entries: Any) -> dict
 
 
 def _belongs(state: State, density: Density) -> bool:
-    if state.names != density.names() or not np.array_equal(state.bounds, _bounds(density)):
+    bounds = density.lower, density.upper
+    if state.names != density.names() or not np.array_equal(state.bounds, bounds):
         return False
-    if not all(
-        math.isclose(density.probe(point.x), point.energy, rel_tol=1e-9, abs_tol=1e-5)
-        for point in state.points
-    ):
+    if not all(np.isclose(density.probe(p.x), p.energy, 1e-9, 1e-5) for p in state.points):
         return False
     if state.constraints is None:
         return not density.constrained
@@ -236,36 +223,6 @@ def _converted(value: Any) -> Any:
     if isinstance(value, np.ndarray):
         return torch.from_numpy(value)
     return value.numpy() if isinstance(value, torch.Tensor) else value
-
-
-def _bounds(density: Density) -> Array:
-    return np.stack([density.lower, density.upper])
-
-
-def _arrays(reference: Reference) -> tuple[Array, Array, Array]:
-    return reference.scales, reference.basis, reference.core
-
-
-def _dispersed(mode: Mode, origin: Array, random: np.random.Generator) -> Point:
-    """A start from wider than the Gaussian, in the directions that the data inform."""
-    reference = mode.reference
-    p, z = random.standard_normal(len(origin)), reference.vjp(mode.gradient)
-    wide = p @ reference.basis.T @ reference.basis
-    wide[reference.density.plain] = p[reference.density.plain]
-    p += (_OVERDISPERSION - 1) * wide
-    for halvings in range(30):
-        inner, time = z + 0.7**halvings * mode.inward, math.pi / 2 ** (halvings + 1)
-        with suppress(*FAILURES):
-            if (moved := reference.flow(origin, inner, p, time)) is not None:
-                point = point_at(reference, origin, moved[0])
-                # From far up a wall, a chain might fall into a hollow that has no weight.
-                if point.energy - mode.energy < 25 + p @ p and reference.density.within_walls(
-                    point.x
-                ):
-                    return point
-    if len(mode.slack):
-        raise no_room()
-    return Point(z, mode.x, mode.energy, 0 * z)
 
 
 def _stretches(z: Array, force: Array, everywhere: bool) -> tuple[Array, Array]:

@@ -5,14 +5,16 @@ a flat direction, the distance at which U has risen by ½ stands in. Only speed 
 """
 
 import math
+from contextlib import suppress
 
 import numpy as np
+import torch
+from scipy import optimize
 
 from nncontrol._core.errors import InputError
-from nncontrol._sampling.constraints import deepest, multipliers, no_room
-from nncontrol._sampling.density import FAILURES, Array, Density
-from nncontrol._sampling.reference import Reference
-from nncontrol.optim import nearest
+from nncontrol._sampling.density import FAILURES, Array, Density, no_room
+from nncontrol._sampling.reference import Point, Reference
+from nncontrol.optim import find_range, nearest
 
 _DIFFERENCE = 0.03  # of a deviation
 _DENSE, _BLOCK, _MOST_RANK, _MOST_NUMBERS = 48, 16, 1024, 2**25
@@ -20,6 +22,7 @@ _NEGLIGIBLE = 0.3  # the sum of (λ − 1)² over the directions left out
 _WEAK = 0.1
 _FAR, _FAR_LOG = 1e6, 25.0
 _MOST_WALLS = 32
+_OVERDISPERSION = 2.5
 
 
 class Mode:
@@ -27,7 +30,6 @@ class Mode:
 
     Attributes:
         isolated: False on the floor of a level valley.
-        inward: A move in z, away from the constraints that are near.
         slack: An excess of each constraint that is as good as none.
     """
 
@@ -37,16 +39,16 @@ class Mode:
         self.energy, self.gradient = density(x, self._multipliers)
         excess, near, slopes = density.linearised(x)
         self._near, self._slopes, self._excess = near, slopes, excess[near]
-        self.isolated, self.inward, self.slack = True, 0 * x, excess.clip(0)
+        self.isolated, self._inward, self.slack = True, 0 * x, excess.clip(0)
         size, plain = density.size, density.plain
         scales, self._widths = np.ones(size), np.zeros(size)
         for i in plain.tolist():
             guess = 1.0 if density.log[i] else max(abs(x[i]), abs(density.start[i])) or 1.0
             scales[i] = guess * self._extent(axis := guess * np.eye(1, size, i)[0], 1e60)
             self._check_tails(axis * scales[i] / guess)
-        self.reference = Reference(density, scales, np.zeros((0, size)), np.zeros((0, 0)))
+        self.reference = Reference(density, x, scales, np.zeros((0, size)), np.zeros((0, 0)))
         self._widths = self.reference.widths()
-        self._press(excess)
+        self._press()
         # Differences resolve only so wide a range of curvatures at once.
         for _ in range(4):
             if self._correct() < math.log(2):
@@ -57,9 +59,31 @@ class Mode:
         for _ in range(5 if len(near) else 0):
             if not self._narrow():
                 break
-        if not math.isfinite(self.reference.log_volume()) and len(near):
+        if not math.isfinite(self.reference.log_volume) and len(near):
             raise no_room()
         self.slack = self._margins(0.01)
+        # Where it is pressed against a bound, the Gaussian's centre lies beyond.
+        self.reference.origin = x - self.reference.colour(self.reference.colour_t(self.gradient))
+
+    def start(self, random: np.random.Generator) -> Point:
+        """A chain's, from wider than the Gaussian in the directions that the data inform."""
+        density, reference = self._density, self.reference
+        p, z = random.standard_normal(density.size), reference.colour_t(self.gradient)
+        wide = p @ reference.basis.T @ reference.basis
+        wide[density.plain] = p[density.plain]
+        p += (_OVERDISPERSION - 1) * wide
+        for tries in range(30):
+            with suppress(*FAILURES):
+                if moved := reference.flow(
+                    z + 0.7**tries * self._inward, p, math.pi / 2 / 2**tries
+                ):
+                    point = reference.point(moved[0])
+                    # From far up a wall, a chain might fall into a hollow that has no weight.
+                    if point.energy - self.energy < 25 + p @ p and density.allows(point.x):
+                        return point
+        if len(self.slack):
+            raise no_room()
+        return Point(z, self.x, self.energy, 0 * z)
 
     def polished(self, steps: int = 5) -> "Mode":
         """After Newton's steps under the constraints.
@@ -68,22 +92,25 @@ class Mode:
         """
         if not (steps and self._density.constrained):
             return self
-        density, reference, (rows, _, distances) = self._density, self.reference, self._limits()
-        normals = reference.vjp(rows[finite := np.isfinite(distances)])
-        normals /= np.linalg.norm(normals, axis=1, keepdims=True)
-        z = nearest(normals, distances[finite], -reference.vjp(self.gradient))
+        density, reference = self._density, self.reference
+        normals, distances = self._limits()
+        z = -reference.colour_t(self.gradient)
+        z += nearest(normals, distances - normals @ z) if len(normals) else 0
         x = (self.x + reference.colour(z)).clip(density.lower, density.upper)
         if density.probe(x) < (math.inf if (distances < -0.01).any() else self.energy - 0.1):
             return Mode(density, x).polished(steps - 1)
         return self
 
-    def _press(self, excess: Array) -> None:
+    def _press(self) -> None:
         """Limits confine as curvature would: to their gap, or to 1 / slope if they press."""
         density, near, slopes = self._density, self._near, self._slopes
         pressed = (self.x == density.lower) | (self.x == density.upper)
-        prices, widths = np.zeros(len(excess)), self._widths * ~pressed
-        if len(near):
-            prices[near] = multipliers(excess[near], slopes * widths, self.gradient * widths)
+        prices, widths = 0 * self.slack, self._widths * ~pressed
+        if len(near):  # The λ ≥ 0 that best give gradient + λ slopes = 0 and λ excess = 0.
+            matrix = np.vstack([(slopes * widths).T, np.diag(self._excess.clip(None, 0))])
+            norms = np.linalg.norm(matrix, axis=0).clip(1e-300)
+            target = np.r_[-self.gradient * widths, 0 * near]
+            prices[near] = optimize.nnls(matrix / norms, target, maxiter=30 * len(near))[0] / norms
         self._multipliers = prices[len(density.walls.shift) :]
         self._reactions = (prices[near, None] * slopes)[prices[near] > 0]
         pressure, gaps = self.gradient + self._reactions.sum(0), density.upper - density.lower
@@ -92,33 +119,40 @@ class Mode:
 
     def _margins(self, deviations: float) -> Array:
         """The excesses that lie so far beyond the constraints."""
-        margins, normals = self.slack.copy(), self.reference.vjp(self._slopes)
+        margins, normals = self.slack.copy(), self.reference.colour_t(self._slopes)
         margins[self._near] += deviations * np.linalg.norm(normals, axis=1)
         return margins
 
-    def _limits(self) -> tuple[Array, Array, Array]:
-        """The constraints and the numbers' bounds, as rows (x' − x) ≤ gaps; and the gaps in z."""
+    def _limits(self) -> tuple[Array, Array]:
+        """The constraints and the numbers' bounds, as unit normals z ≤ distances, nearest first."""
         density = self._density
         unit = (density.plain[:, None] == np.arange(density.size)) * 1.0
         sides = (side[density.plain] for side in (self.x - density.lower, density.upper - self.x))
-        rows, gaps = np.vstack([self._slopes, -unit, unit]), np.hstack([-self._excess, *sides])
-        with np.errstate(divide="ignore", invalid="ignore"):
-            return rows, gaps, gaps / np.linalg.norm(self.reference.vjp(rows), axis=1)
+        normals = self.reference.colour_t(np.vstack([self._slopes, -unit, unit]))
+        lengths, gaps = np.linalg.norm(normals, axis=1), np.hstack([-self._excess, *sides])
+        there = np.flatnonzero((lengths > 0) & np.isfinite(gaps))
+        order = there[np.argsort(gaps[there] / lengths[there])]
+        return normals[order] / lengths[order, None], gaps[order] / lengths[order]
 
     def _narrow(self) -> bool:
         """Fits the reference into the room that the constraints leave. False if it did fit."""
-        density, before, points = self._density, self.reference, []
-        rows, gaps, distances = self._limits()
-        near = [i for i in np.argsort(distances) if abs(distances[i]) < 1][:_MOST_WALLS]
+        density, before, (normals, distances) = self._density, self.reference, self._limits()
+        near = np.flatnonzero(abs(distances) < 1)[:_MOST_WALLS]
+        normals, distances = normals[near], distances[near]
+        span, self._inward = np.linalg.qr(normals.T)[0], 0 * self.x
         for wall in range(len(near)):
-            lengths = np.linalg.norm(normals := self.reference.vjp(rows[near]), axis=1)
-            normals, distances = normals / lengths[:, None], gaps[near] / lengths
-            points.append(deepest(normals, distances, wall))
-            if (width := distances[wall] - normals[wall] @ points[-1]) < 0.5:
-                factor = np.array([max(width / 2, 1e-4)])
-                self.reference = self.reference.stretched(normals[wall][None], factor)
-        if points:
-            self.inward = np.mean(points, axis=0) / 4
+            # The allowed point that is farthest from this wall, within a few deviations.
+            found = optimize.linprog(
+                normals[wall] @ span, normals @ span, distances, bounds=(-4, 4)
+            )
+            point, normal = span @ found.x if found.success else 0 * self.x, normals[wall]
+            self._inward += point / len(near) / 4
+            if (width := distances[wall] - normal @ point) < 0.5:
+                factor = max(width / 2, 1e-4)
+                self.reference = self.reference.stretched(normal[None], np.array([factor]))
+                normals = normals + (factor - 1) * np.outer(normals @ normal, normal)
+                lengths = np.linalg.norm(normals, axis=1)
+                normals, distances = normals / lengths[:, None], distances / lengths
         for axis in np.eye(density.size) if len(density.curved) and density.size <= _DENSE else ():
             if (reach := self._reach(self.reference.colour(axis), 1e7, self._margins(1))) < 0.5:
                 self.reference = self.reference.stretched(axis[None], np.array([reach]))
@@ -147,17 +181,15 @@ class Mode:
         if size <= _DENSE:
             return np.eye(size), self._products(np.eye(size))
         most = min(size, _MOST_RANK, max(_MOST_NUMBERS // size, 128) - len(self.reference.basis))
-        random, basis, first = np.random.default_rng(0), np.zeros((0, size)), 0.0
-        while len(basis) < most:
-            probes = random.standard_normal((min(_BLOCK, most - len(basis)), size)) / size**0.5
-            block = self._products(probes) - probes
-            block -= block @ basis.T @ basis
-            missed = size * (block**2).sum() / len(block)
-            if missed < max(_NEGLIGIBLE, 1e-10 * (first := first or missed)):
+        start, first = torch.zeros(0, size, dtype=torch.float64), 0.0
+
+        def correction(probes: torch.Tensor) -> torch.Tensor:
+            return torch.from_numpy(self._products(probes.numpy() / size**0.5) * size**0.5) - probes
+
+        for rows, missed in find_range(correction, size, start, most, _BLOCK):
+            basis, first = rows.numpy(), first or missed
+            if missed < max(_NEGLIGIBLE, 1e-10 * first):
                 break
-            for _ in range(2):
-                block = np.linalg.qr((block - block @ basis.T @ basis).T)[0].T
-            basis = np.vstack([basis, block])
         return basis, self._products(basis) if len(basis) else basis
 
     def _products(self, directions: Array) -> Array:
@@ -170,15 +202,13 @@ class Mode:
             step = min(_DIFFERENCE, room.min())
             half = step * move
             middle = self.x.clip(density.lower + abs(half), density.upper - abs(half))
-            ends = (
-                end.clip(density.lower, density.upper) for end in (middle + half, middle - half)
-            )
+            ends = np.clip([middle + half, middle - half], density.lower, density.upper)
             try:
                 ahead, behind = (density(end, self._multipliers)[1] for end in ends)
                 products[row] += (ahead - behind) / (2 * step)
             except FAILURES:
                 known[row] = False
-        return np.where(known[:, None], self.reference.vjp(products), directions)
+        return np.where(known[:, None], self.reference.colour_t(products), directions)
 
     def _rise(self, move: Array, slack: Array | float) -> float:
         """Of U. A move may slide along a bound that it crosses by less than a deviation."""
@@ -208,7 +238,7 @@ class Mode:
                 low, loose = length, self._unbounded(move)
                 logs = abs(move[loose & self._density.log]).max(initial=0)
                 if logs > _FAR_LOG or (length > most and loose.any()):
-                    raise self._improper(move)
+                    raise Improper.along(self._density.names(loose))
             else:
                 high = length
             length = 4 * low if high == math.inf else math.sqrt(low * high) or high / 4
@@ -219,8 +249,9 @@ class Mode:
         logs = abs(direction[self._density.log]).max(initial=0)
         length = min(_FAR, _FAR_LOG / logs) if logs else _FAR
         for move in (length * direction, -length * direction):
-            if self._unbounded(move).any() and self._rise(move, self.slack) < math.log(length):
-                raise self._improper(move)
+            loose = self._unbounded(move)
+            if loose.any() and self._rise(move, self.slack) < math.log(length):
+                raise Improper.along(self._density.names(loose))
 
     def _unbounded(self, move: Array) -> Array:
         """The entries that lead the move, if no bound lies ahead of any of them."""
@@ -229,9 +260,6 @@ class Mode:
         leading = sizes > 0.01 * sizes.max()
         ahead = np.where(move > 0, density.upper, density.lower)
         return leading & np.isinf(ahead[leading]).all()
-
-    def _improper(self, move: Array) -> InputError:
-        return Improper.along(self._density.names(self._unbounded(move)))
 
 
 class Improper(InputError):

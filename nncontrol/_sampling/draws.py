@@ -31,6 +31,13 @@ class Draws(Mapping[str, Tensor]):
         solves, failed: How many solves followed the warm-up, and how many of those failed.
         complete: False if the sampling was interrupted, or its draws were refused.
         warnings: What makes the draws weak or costly, or why they are not complete.
+
+    Examples:
+        >>> readings = data.DofData([0], [3.0], sigma=0.5)
+        >>> problem = Problem(torch.nn.Identity(), {"x": controls.VectorControl([0.0])}, readings)
+        >>> draws = nncontrol.sample(problem, draws=700, chains=1, progress=False)
+        >>> print(f"{draws['x'].mean():.0f} ± {draws['x'].std():.1f}")
+        3 ± 0.5
     """
 
     def __init__(self, chains: Chains, wanted: int, stride: int) -> None:
@@ -45,9 +52,8 @@ class Draws(Mapping[str, Tensor]):
         self._statistics = dict(zip(STATISTICS, table.sum(2), strict=True))
         self._statistics["energy"] = table[STATISTICS.index("energy"), :, -1]
         self._statistics["acceptance"] /= stride
-        self._listed = listed_parts(density.problem.control, among=density.names())
-        self._listed = {k: v for k, v in self._listed.items() if len(v) == self._entries(k)}
-        parts = density.problem.control.unknowns()
+        listed, parts = listed_parts(density.control, among=state.names), density.control.unknowns()
+        self._listed = {k: v for k, v in listed.items() if len(v) == self[k].shape[2:].numel()}
         self._parts = {k: (p.support, p.times, p.truth) for k, p in parts.items()}
         found = {name: torch.from_numpy(diagnose(x.numpy())) for name, x in self._values.items()}
         self.rhat, self.ess, self.ess_tail = ({k: v[i] for k, v in found.items()} for i in range(3))
@@ -115,6 +121,7 @@ class Draws(Mapping[str, Tensor]):
             "worst": {name: self._worst_diagnostics(name) for name in found},
             "warnings": self.warnings,
         }
+        (folder / SUMMARY_FILE).unlink(missing_ok=True)  # It never describes other draws.
         write_npz(folder / "draws.npz", self)
         write_json(folder / SUMMARY_FILE, summary)
         if self.complete:
@@ -174,9 +181,6 @@ class Draws(Mapping[str, Tensor]):
                 "`draws.summary()`, or a finished posterior's figures/ and, for a field, paraview/."
             )
         return "\n".join([head, *lines])
-
-    def _entries(self, name: str) -> int:
-        return self[name].shape[2:].numel()
 
     def _worst_diagnostics(self, name: str) -> dict[str, float]:
         picks = {"rhat": np.fmax, "ess": np.fmin, "ess_tail": np.fmin}

@@ -13,24 +13,18 @@ import numpy as np
 from scipy import special
 
 from nncontrol._sampling.density import FAILURES, Array
-from nncontrol._sampling.reference import Reference
-from nncontrol._sampling.trajectory import Point, point_at
+from nncontrol._sampling.reference import Point, Reference
 
 _DOF = 4  # Student's tails let a chain follow a bent mode to where another's Gaussian is nearer.
 _MOST_JUMPS = 4
 
 
 class Mixture:
-    """Each mode's reference, with its origin, and the centre of its mass.
+    """Each mode's reference, and the centre of its mass. It counts its `solves`."""
 
-    Attributes:
-        solves: How many it has made.
-    """
-
-    def __init__(self, references: Sequence[Reference], origins: Array, centres: Array) -> None:
-        self.references, self._origins, self._centres = references, origins, centres
-        self._volumes = np.array([reference.log_volume() for reference in references])
-        self.solves = 0
+    def __init__(self, references: Sequence[Reference], centres: Array) -> None:
+        self.references, self._centres, self.solves = references, centres, 0
+        self._volumes = np.array([reference.log_volume for reference in references])
 
     def move(
         self, home: int, start: Point, end: Point, flux: Array, random: np.random.Generator
@@ -64,7 +58,7 @@ class Mixture:
         """
         z = random.choice([-1, 1]) * self.references[home].whiten(point.x - self._centres[home])
         x = self._centres[other] + self.references[other].colour(z)
-        if self.references[other].density.within_walls(x):
+        if self.references[other].density.allows(x):
             with suppress(*FAILURES):
                 new = self._point(other, x)
                 gain = point.energy - new.energy + self._volumes[other] - self._volumes[home]
@@ -73,9 +67,8 @@ class Mixture:
         return 0.0, point
 
     def _point(self, home: int, x: Array) -> Point:
-        self.solves += 1
-        reference, origin = self.references[home], self._origins[home]
-        return point_at(reference, origin, reference.whiten(x - origin))
+        self.solves, reference = self.solves + 1, self.references[home]
+        return reference.point(reference.whiten(x - reference.origin))
 
     def _log_weights(self, x: Array) -> Array:
         pairs = zip(self.references, self._centres, strict=True)

@@ -10,13 +10,12 @@ from scipy import special, stats
 
 from nncontrol._core.errors import InputError
 from nncontrol._problem.recipe import Recipe
-from nncontrol._sampling.constraints import no_room
 from nncontrol._sampling.curvature import Improper, Mode
-from nncontrol._sampling.density import FAILURES, Array, Density
-from nncontrol._sampling.reference import Reference
+from nncontrol._sampling.density import FAILURES, Array, Density, no_room
+from nncontrol._sampling.reference import Uncorrected
 from nncontrol.strategies import ConstrainedDescent, Descent
 
-_SCOUTS, _SCOUTS_WITH_FIELDS = 8, 2  # for each mode that matters, and one more
+_STARTS, _STARTS_WITH_FIELDS = 8, 2  # for each mode that matters, and one more
 _MOST_MODES = 24
 _SCANNED, _SCAN = 12, 16  # how many numbers are varied one by one, and over how many values
 _HOPELESS = 100.0  # a rise of U that no volume makes up for
@@ -29,33 +28,26 @@ _RUNAWAY = 30.0  # in a logarithm
 def find_modes(density: Density, tick: Callable[[], object]) -> tuple[list[Mode], Array]:
     """The modes that matter, and their shares of the mass by Laplace's estimate, largest first."""
     first = _descend(density, density.start, 200, lambda _: tick() and False)[0]
-    density.memory = density.remember()  # Newton's method may not get here from its first guess.
+    density.remember()  # Newton's method may not get here from its first guess.
     density(first := _settle(density, first), np.zeros(len(density.curved)))
-    density.memory = density.remember()
+    density.remember()
     modes = [Mode(density, first).polished()]
-
-    with warnings.catch_warnings(action="ignore"):
-        for start in _hollows(density, modes[0]):
-            modes += _scout(density, start, modes, tick)
-
-    each = _SCOUTS_WITH_FIELDS if density.fields else _SCOUTS
+    for start in _hollows(density, modes[0]):
+        modes += _search(density, start, modes, tick)
+    each = _STARTS_WITH_FIELDS if density.fields else _STARTS
     for number, noise in enumerate(_noise(density, each * (_MOST_MODES + 1))):
-        heavy, shares = _weigh(modes)
+        (heavy, shares), turn = _weigh(modes), number // 4
         if number >= each * (max(sum(mode.isolated for mode in heavy), 1) + 1):
             return heavy, shares
-        turn = number // 4
-        start = (
-            _near(heavy, noise, turn) if number % 4 > 1 else _far(density, heavy[0], noise, turn)
-        )
-        with warnings.catch_warnings(action="ignore"):
-            modes += _scout(density, start.clip(density.lower, density.upper), modes, tick)
+        x = _near(heavy, noise, turn) if number % 4 > 1 else _far(density, heavy[0], noise, turn)
+        modes += _search(density, x.clip(density.lower, density.upper), modes, tick)
     raise InputError(
         f"The posterior has {len(heavy)} modes or more, too many to find them all. Choose among "
         "them with bounds or a prior, or add data that tell them apart."
     )
 
 
-def _scout(
+def _search(
     density: Density, start: Array, modes: list[Mode], tick: Callable[[], object]
 ) -> list[Mode]:
     """The new mode that this start leads to, if any."""
@@ -75,13 +67,14 @@ def _scout(
 
     least, energy = min(mode.energy for mode in modes), math.inf
     try:
-        x, converged = _descend(density, start, 40, known)
-        if known(x) or (energy := density.probe(x)) > least + _HOPELESS:
-            return []
-        if not new(x := _settle(density, x), energy := density.probe(x)):
-            return []
-        mode = Mode(density, x).polished()
-        return [mode] if new(mode.x, mode.energy) else []
+        with warnings.catch_warnings(action="ignore"):
+            x, converged = _descend(density, start, 40, known)
+            if known(x) or (energy := density.probe(x)) > least + _HOPELESS:
+                return []
+            if not new(x := _settle(density, x), energy := density.probe(x)):
+                return []
+            mode = Mode(density, x).polished()
+            return [mode] if new(mode.x, mode.energy) else []
     except Exception as error:  # It may have been sent where the problem makes no sense.
         if isinstance(error, Improper) and energy < least + _REMOTE:
             raise
@@ -89,7 +82,7 @@ def _scout(
 
 
 def _weigh(modes: list[Mode]) -> tuple[list[Mode], Array]:
-    shares = special.softmax([mode.reference.log_volume() - mode.energy for mode in modes])
+    shares = special.softmax([mode.reference.log_volume - mode.energy for mode in modes])
     order = [i for i in np.argsort(-shares, kind="stable") if shares[i] > _LEAST_SHARE]
     return [modes[i] for i in order], shares[order] / shares[order].sum()
 
@@ -102,7 +95,7 @@ def _descend(
     evaluate = partial(density.terms, jacobian)
 
     def run(optimizer: str, steps: int) -> Descent | None:
-        descent = kind(density.problem.control, Recipe(optimizer, options={"tolerance": 1e-7}))
+        descent = kind(density.control, Recipe(optimizer, options={"tolerance": 1e-7}))
         for _ in range(steps):
             descent.step(descent.optimizer, evaluate)
             if done(density.read()):
@@ -113,7 +106,7 @@ def _descend(
             descent.finish(evaluate)
         return descent
 
-    density.write(x)
+    density.go_to(x)
     try:
         descent = run("gauss_newton", steps)
     except (InputError, *FAILURES):  # It needs residuals, and for many a second derivative.
@@ -131,9 +124,7 @@ def _settle(density: Density, x: Array) -> Array:
     limit[~density.log | np.isfinite(density.upper)] = np.inf
     # J may be least at zero, and from a logarithm that has run there no optimiser comes back.
     floors = (np.where(density.log, density.start - drop, -np.inf) for drop in range(0, 50, 3))
-    x = min(
-        [x, *(np.maximum(x, floor) for floor in floors if (x < floor).any())], key=density.probe
-    )
+    x = min([x, *(np.maximum(x, low) for low in floors if (x < low).any())], key=density.probe)
     x = _descend(density, x, 50, lambda x: (x > limit).any(), jacobian=True)[0]
     if (x > limit).any():
         raise Improper.along(density.names(x > limit))
@@ -183,7 +174,7 @@ def _far(density: Density, mode: Mode, noise: Array, turn: int) -> Array:
     x = np.where(x < lower, 2 * lower - x, np.where(x > upper, 2 * upper - x, x))
     boxed = np.flatnonzero(np.isfinite(upper - lower))
     x[boxed] = lower[boxed] + special.ndtr(noise[boxed]) * (upper - lower)[boxed]
-    varied = Reference(density, np.ones(size), np.zeros((0, size)), np.zeros((0, 0))).colour(noise)
+    varied = Uncorrected(density.fields, np.ones(size)).colour(noise)
     for span, prior in density.fields:
         x[span] = prior.mean.numpy().ravel() + varied[span]
     return x

@@ -14,9 +14,10 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+from numpy.random import Generator
 
 from nncontrol._sampling.density import FAILURES, UNDECIDED, Array, Violated
-from nncontrol._sampling.reference import Reference
+from nncontrol._sampling.reference import Point, Reference
 
 _MOST_STEPS = 256  # cut or not. A trajectory with so many is doubled no further.
 _MOST_HALVINGS = 7
@@ -27,19 +28,14 @@ _LEAST_JUMP, _BISECTIONS = 1e-3, 6
 # Any earlier turn is only a quick swing across the path.
 _TURN = 2.3
 
-
-class Point(NamedTuple):
-    z: Array
-    x: Array
-    energy: float
-    force: Array  # the gradient of U − ½|z|² in z
+_Phase = tuple[Point, Array]  # with its momentum
 
 
 class _Tree(NamedTuple):
     """A stretch of trajectory. Its momenta point from `first` to `last`."""
 
-    first: tuple[Point, Array]
-    last: tuple[Point, Array]
+    first: _Phase
+    last: _Phase
     chosen: Point
     log_weight: float
     steps: int = 0  # between its ends
@@ -48,13 +44,6 @@ class _Tree(NamedTuple):
     def reversed(self) -> _Tree:
         (a, p), (b, q) = self.first, self.last
         return self._replace(first=(b, -q), last=(a, -p))
-
-
-def point_at(reference: Reference, origin: Array, z: Array) -> Point:
-    density = reference.density
-    x = (origin + reference.colour(z)).clip(density.lower, density.upper)
-    energy, gradient = density(x)
-    return Point(z, x, energy, reference.vjp(gradient) - z)
 
 
 class Transition:
@@ -67,15 +56,8 @@ class Transition:
         error: That of the last solve which failed though there may be a state.
     """
 
-    def __init__(
-        self,
-        reference: Reference,
-        origin: Array,
-        start: Point,
-        step: float,
-        random: np.random.Generator,
-    ) -> None:
-        self._reference, self._origin, self._random = reference, origin, random
+    def __init__(self, reference: Reference, start: Point, step: float, random: Generator) -> None:
+        self._reference, self._random = reference, random
         self._step = step * random.uniform(0.8, 1)
         # Short steps and no field mean a bent posterior, which it pays to follow to a right angle.
         rotates = bool(reference.density.fields) or 3 * self._step > _TURN
@@ -105,8 +87,7 @@ class Transition:
         with suppress(*FAILURES):
             for _ in range(_BISECTIONS):
                 for i in range(len(points) - 1, 0, -1):
-                    z = (points[i - 1].z + points[i].z) / 2
-                    points.insert(i, point_at(self._reference, self._origin, z))
+                    points.insert(i, self._reference.point((points[i - 1].z + points[i].z) / 2))
                 if _unexplained(points) < max(lost / 4, _LEAST_JUMP):
                     return False
             return True
@@ -144,7 +125,7 @@ class Transition:
         weight = float(np.logaddexp(near.log_weight, far.log_weight))
         return _Tree(near.first, far.last, chosen, weight, steps, near.lead)
 
-    def _search(self, point: Point, p: Array, most: int) -> tuple[tuple[Point, Array] | None, int]:
+    def _search(self, point: Point, p: Array, most: int) -> tuple[_Phase | None, int]:
         """The step's end, by the fewest halvings that keep the energy, and their number.
 
         A second point of zero density ends the search with no end. So does `most`, with `most` + 1.
@@ -164,9 +145,7 @@ class Transition:
         self.diverged |= most == _MOST_HALVINGS
         return None, most + 1
 
-    def _integrate(
-        self, point: Point, p: Array, count: int, tolerance: float
-    ) -> tuple[Point, Array] | None:
+    def _integrate(self, point: Point, p: Array, count: int, tolerance: float) -> _Phase | None:
         time = self._step / count
         # With the tangent in place of time / 2, a flat U is followed exactly too.
         kick, low = math.tan(time / 2), _total(point, p)
@@ -184,17 +163,15 @@ class Transition:
                 return None
         return point, p
 
-    def _drift(
-        self, z: Array, p: Array, time: float, bounce: bool = True
-    ) -> tuple[Point, Array] | None:
+    def _drift(self, z: Array, p: Array, time: float, bounce: bool = True) -> _Phase | None:
         """The flow. Where it ends beyond a curved constraint, it is reflected and flows again."""
-        if (moved := self._reference.flow(self._origin, z, p, time)) is None:
+        if (moved := self._reference.flow(z, p, time)) is None:
             return None
         self.solves, (z, p) = self.solves + 1, moved
         try:
-            return point_at(self._reference, self._origin, z), p
+            return self._reference.point(z), p
         except Violated as error:
-            normal = self._reference.vjp(error.slope)
+            normal = self._reference.colour_t(error.slope)
             if not (bounce and 0 < normal @ normal < math.inf):
                 raise
         return self._drift(z, p - 2 * (normal @ p) / (normal @ normal) * normal, time, False)

@@ -9,13 +9,15 @@ from nncontrol.optim._objective import Objective, huber, norm, squares, student_
 # isort: split
 # For the other packages of nncontrol. They are not public.
 from nncontrol.optim._constraints import MET as MET
-from nncontrol.optim._constraints import excess_of as excess_of
 from nncontrol.optim._derivatives import draw_noise as draw_noise
 from nncontrol.optim._lagrangian import Lagrangian as Lagrangian
-from nncontrol.optim._laplace import error_bars as error_bars
+from nncontrol.optim._low_rank import LowRank as LowRank
+from nncontrol.optim._low_rank import find_range as find_range
 from nncontrol.optim._objective import robust_weights as robust_weights
 from nncontrol.optim._posterior import Fit as Fit
+from nncontrol.optim._posterior import excesses as excesses
 from nncontrol.optim._stopping import SelfStoppingOptimizer as SelfStoppingOptimizer
+from nncontrol.optim._variables import Variables as Variables
 from nncontrol.optim._walls import nearest as nearest
 
 __all__ = [

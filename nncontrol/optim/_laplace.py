@@ -11,14 +11,12 @@ from torch import Tensor
 
 from nncontrol._core import ranks
 from nncontrol._core.errors import InputError, UnsupportedError
-from nncontrol._core.graph import leaves
 from nncontrol.optim._derivatives import Derivative
 from nncontrol.optim._gaussian import fits, jacobian
 from nncontrol.optim._objective import Objective
 from nncontrol.optim._optimizer import Parameters
 from nncontrol.optim._posterior import Fit, Posterior, refusal
-from nncontrol.optim._validity import Validity, check_kinks
-from nncontrol.optim._variables import Variables
+from nncontrol.optim._validity import Validity, check_graph, check_kinks
 from nncontrol.optim._walls import Walls
 
 Range = tuple[Tensor, Tensor, Tensor]
@@ -51,71 +49,26 @@ def laplace(
     alone = misfit is None and prior is None and not noise_known
     if not alone if hasattr(problem, "__laplace__") else misfit is None:
         raise InputError("`laplace` takes a Problem or a Run alone, or parameters and a misfit.")
-    if misfit is None:
-        bars = problem.__laplace__()
-    else:
-        terms = misfit, 0 if prior is None else prior
-
-        @torch.enable_grad()
-        def evaluate() -> Fit:
-            data, rest = (Objective.of(term() if callable(term) else term) for term in terms)
-            return Fit(data, rest)
-
-        anew = all(callable(term) for term in (misfit, prior) if term is not None)
-        bars = error_bars(params, evaluate(), noise_known, evaluate=evaluate if anew else None)
+    bars = problem.__laplace__() if misfit is None else _of(params, misfit, prior, noise_known)
     for warning in bars.warnings:
         warnings.warn(warning, stacklevel=2)
     return bars
 
 
-@torch.no_grad()
-def error_bars(
-    params: Parameters,
-    fit: Fit,
-    noise_known: bool,
-    stated: Sequence[tuple[Tensor, Any]] = (),
-    evaluate: Callable[[], Fit] | None = None,
-    ranges: Sequence[Range] = (),
-    at_peak: bool = False,
-) -> ErrorBars:
-    """`laplace`, with what a problem knows besides.
+def _of(params: Parameters, misfit: Any, prior: Any, noise_known: bool) -> ErrorBars:
+    @torch.enable_grad()
+    def evaluate() -> Fit:
+        return Fit(*(Objective.of(term() if callable(term) else term) for term in terms))
 
-    Args:
-        params: A group with "log" holds the logarithms of the values that the posterior is of.
-        stated: Parameters with their `priors.Prior`.
-        evaluate: Gives `fit` anew, for the parameters as they are then.
-        ranges: Values that a map keeps between a lower and an upper limit.
-        at_peak: Whether the present point must be the peak even of a linear problem.
-    """
-    groups: list[Any] = [params] if isinstance(params, Tensor) else list(params)
+    terms, groups = (misfit, Objective if prior is None else prior), _listed(params)
     if not all(isinstance(group, dict) for group in groups):
         groups = [{"params": groups}]
-    groups = [{**g, "params": [g["params"]]} if torch.is_tensor(g["params"]) else g for g in groups]
-    groups = [{**g, "params": [p for p in g["params"] if p.requires_grad]} for g in groups]
-    variables = Variables(groups)
-    logs, weights = torch.zeros(2, variables.size, dtype=torch.bool)
-    for group in groups:
-        is_network = len(group["params"]) > 1 and any(p.ndim > 1 for p in group["params"])
-        for span in map(variables.span_of, group["params"]):
-            logs[span], weights[span] = group.get("log", False), is_network
+    groups = [g | {"params": [p for p in _listed(g["params"]) if p.requires_grad]} for g in groups]
+    return ErrorBars(groups, evaluate, noise_known, anew=all(map(callable, terms)))
 
-    posterior = Posterior(variables, fit, noise_known, stated)
-    if not posterior.exact:
-        check_kinks(posterior, evaluate is not None)
-    walls = Walls(posterior, logs)
-    bars, validity = ErrorBars(posterior, walls, ranges), Validity(posterior, walls, logs, evaluate)
-    if posterior.exact:
-        return bars
-    # A network is linearised as a whole. Its weights are not Gaussian, but its outputs may be.
-    if weights.any():
-        validity.check_weights(weights)
-    elif validity.check_peak(may_move=noise_known and not at_peak):
-        validity.check_shape()
-    if evaluate is not None and not weights.any():
-        bars._straight = validity.check_constraints()
-    if evaluate is not None and noise_known:
-        bars.warnings += validity.check_noise()
-    return bars
+
+def _listed(given: Any) -> list[Any]:
+    return [given] if isinstance(given, Tensor) else list(given)
 
 
 class ErrorBars:
@@ -129,14 +82,53 @@ class ErrorBars:
         eigenvalues: Those of the misfit's Hessian relative to the prior's, largest first; ``inf``
             where there is no prior.
         warnings: Any signs that the error bars could be narrower.
+
+    Examples:
+        >>> mean = torch.tensor(2.0, dtype=torch.float64, requires_grad=True)
+        >>> bars = optim.laplace([mean], lambda: optim.squares(mean - torch.tensor([1, 3])))
+        >>> print(f"{bars.std(mean):.2f}, and {bars.std(5 * mean):.2f} for a multiple")
+        1.00, and 5.00 for a multiple
     """
 
-    def __init__(self, posterior: Posterior, walls: Walls, ranges: Sequence[Range]) -> None:
-        self._variables, self._gaussian, self._walls = posterior.variables, walls.gaussian, walls
+    @torch.no_grad()
+    def __init__(
+        self,
+        groups: list[Any],
+        evaluate: Callable[[], Fit],
+        noise_known: bool,
+        anew: bool = True,
+        at_peak: bool = False,
+        ranges: Sequence[Range] = (),
+    ) -> None:
+        """Only `laplace` makes one, of a `Posterior` with the first three arguments.
+
+        Args:
+            anew: Whether ``evaluate`` follows the parameters, or only repeats its first result.
+            at_peak: Whether the present point must be the peak even of a linear problem.
+            ranges: Values that a map keeps between a lower and an upper limit.
+        """
+        posterior = Posterior(groups, evaluate, noise_known)
+        if not posterior.exact:
+            check_kinks(posterior)
+            if not anew:
+                check_graph(posterior.fit.regularization.scalar)
+        self._walls = walls = Walls(posterior)
+        self._variables, self._gaussian, self._ranges = posterior.variables, walls.gaussian, ranges
         self.noise, self.eigenvalues = posterior.noise, walls.gaussian.eigenvalues
         self.rank, self.warnings = int((self.eigenvalues > 1).sum()), list[str]()
-        self._ranges, self._straight = ranges, True
-        self._last: tuple[Tensor, tuple[Tensor, Tensor]] | None = None
+        self._straight, self._last = True, tuple[Tensor, ...]()
+        if posterior.exact:
+            return
+        validity = Validity(posterior, walls, evaluate if anew else None)
+        # A network is linearised as a whole. Its weights are not Gaussian, but its outputs may be.
+        modules = [group["params"] for group in groups if len(group["params"]) > 1]
+        if weights := [p for params in modules if any(p.ndim > 1 for p in params) for p in params]:
+            validity.check_weights(weights)
+        else:
+            validity.check_peak(may_move=noise_known and not at_peak)
+            self._straight = validity.check_constraints()
+        if anew and noise_known:
+            self.warnings += validity.check_noise()
 
     def std(self, values: Tensor) -> Tensor:
         """The standard deviation of each of ``values``, in their shape; ``inf`` if unbounded."""
@@ -149,14 +141,14 @@ class ErrorBars:
         variance, prior = self._variances(values)
         return (variance.isinf() | (variance > 0.9**2 * prior)).reshape(values.shape)
 
+    @torch.no_grad()
     def correlation(self, values: Tensor) -> Tensor:
         """``(k, k)`` for the k entries of ``values``, flattened."""
         if not fits(self._checked(values).numel(), max(values.numel(), self._variables.size)):
             raise InputError(f"{values.numel():,} values are too many to correlate. Pick a few.")
-        with torch.no_grad():
-            rows = jacobian([values], self._variables)
-            loose = self._gaussian.loose() @ rows.T * self._variances(values)[0].isinf()
-            root = torch.cat([self._gaussian.gradients(rows), loose.T], 1)
+        rows = jacobian([values], self._variables)
+        loose = self._gaussian.loose() @ rows.T * self._variances(values)[0].isinf()
+        root = torch.cat([self._gaussian.root.colour_t(rows), loose.T], 1)
         root = root / root.norm(dim=1, keepdim=True)
         return (root @ root.T).nan_to_num().fill_diagonal_(1)
 
@@ -184,7 +176,7 @@ class ErrorBars:
 
         The eigenvectors are orthonormal in the prior's precision.
         """
-        return self._changes(values, self._gaussian.eigenvectors())
+        return self._changes(values, self._gaussian.eigenvectors)
 
     def _checked(self, values: object) -> Tensor:
         if not isinstance(values, Tensor):
@@ -197,21 +189,23 @@ class ErrorBars:
             raise InputError(
                 "These values have no graph. Compute them from the parameters, outside no_grad()."
             )
-        if set(self._variables.tensors).isdisjoint(leaves(values)):
+        tensors, seed = self._variables.tensors, torch.zeros_like(values)
+        slopes = torch.autograd.grad(values, tensors, seed, retain_graph=True, allow_unused=True)
+        if all(slope is None for slope in slopes):
             raise InputError(
                 "These values were not computed from the parameters that the error bars are of. "
                 "If you loaded the run twice, use the same one for both."
             )
         return values
 
+    @torch.no_grad()
     def _changes(self, values: Tensor, directions: Tensor) -> Tensor:
-        with torch.no_grad():
-            push = Derivative([self._checked(values)], self._variables.tensors).jvp
-            return push(directions).reshape(-1, *values.shape)
+        jvp = Derivative([self._checked(values)], self._variables.tensors).jvp
+        return jvp(directions).reshape(-1, *values.shape)
 
-    def _variances(self, values: Tensor) -> tuple[Tensor, Tensor]:
+    @torch.no_grad()
+    def _variances(self, values: Tensor) -> tuple[Tensor, ...]:
         """The posterior and prior variance of each value, for a noise of one."""
-        if self._last is None or self._last[0] is not values:
-            with torch.no_grad():
-                self._last = values, self._gaussian.variances(self._checked(values))
-        return self._last[1]
+        if not (self._last and self._last[0] is values):
+            self._last = values, *self._gaussian.variances(self._checked(values))
+        return self._last[1:]

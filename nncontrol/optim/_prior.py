@@ -1,22 +1,20 @@
 """The prior of the error bars: stated ones, and a regulariser's curvature as a sparse matrix."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import torch
+from scipy import sparse
+from scipy.sparse.linalg import splu
 from torch import Tensor
 
 from nncontrol._core.errors import NonFiniteError, UnsupportedError
 from nncontrol.optim._derivatives import Derivative, Operator, noise
-from nncontrol.optim._linearisation import FEW, scalar_curvature
+from nncontrol.optim._linearisation import FEW, MOST_NUMBERS, Cut, scalar_curvature
 from nncontrol.optim._objective import Objective
 from nncontrol.optim._residuals import Residuals
 from nncontrol.optim._variables import Variables, factorize_definite
-
-_MOST_ENTRIES = 2**25
 
 
 class Whitening:
@@ -34,14 +32,11 @@ class Whitening:
     """
 
     def __init__(self, precision: Any, stated: Sequence[tuple[slice, Any]], free: Tensor) -> None:
-        import scipy.sparse
-
-        places, mask = torch.arange(len(free)), scipy.sparse.diags(free.double().numpy()).tocsr()
+        places, mask = torch.arange(len(free)), sparse.diags(free.double().numpy()).tocsr()
         precision, self._blocks = mask @ precision @ mask, list[tuple[Tensor, Any]]()
         self.shift, self.indefinite = torch.zeros(len(free), dtype=torch.float64), False
         self.variances = torch.full_like(self.shift, torch.nan)
-        rest = torch.from_numpy(abs(precision) @ np.ones(len(free)) > 0)
-        plain = free.clone()
+        rest, plain = torch.from_numpy(abs(precision) @ np.ones(len(free)) > 0), free.clone()
         for span, prior in stated:
             plain[span] = False
             if free[span].all() and not rest[span].any():
@@ -57,12 +52,7 @@ class Whitening:
             self.shift[rest], self.indefinite = factors.shift, factors.indefinite
         self.flat, self.size = plain & ~rest, sum(len(index) for index, _ in self._blocks)
 
-    def gradients(self, rows: Tensor) -> Tensor:
-        """Derivatives in x, ``(k, n)``, as derivatives in z."""
-        parts = [block.colour_t(rows[:, index]) for index, block in self._blocks]
-        return parts[0] if len(parts) == 1 else torch.cat([rows[:, :0], *parts], 1)
-
-    def directions(self, rows: Tensor) -> Tensor:
+    def colour(self, rows: Tensor) -> Tensor:
         """Directions in z, ``(k, size)``, as directions in x."""
         result = rows.new_zeros(len(rows), len(self.flat))
         parts = rows.split([len(index) for index, _ in self._blocks], 1)
@@ -70,106 +60,96 @@ class Whitening:
             result[:, index] = block.colour(part)
         return result
 
+    def colour_t(self, rows: Tensor) -> Tensor:
+        """Derivatives in x, ``(k, n)``, as derivatives in z."""
+        return torch.cat([rows[:, :0], *(b.colour_t(rows[:, i]) for i, b in self._blocks)], 1)
+
 
 class _Cholesky:
     """The root L⁻ᵀ of a covariance whose inverse is the sparse matrix L Lᵀ."""
 
     def __init__(self, precision: Any, definite: bool) -> None:
-        import scipy.sparse
-        from scipy.sparse.linalg import splu
-
         # A seminorm's matrix is singular and a nonlinear regulariser's may be indefinite.
         scales = np.sqrt(abs(precision.diagonal()))
         scales[scales == 0] = 1
         sums = scales * (abs(precision) @ (1 / scales))  # of the rows, in each value's own unit
         for shift in np.logspace(-17 if definite else -15, 0.5, 30):
-            factors = factorize_definite(precision + scipy.sparse.diags(shift * sums))
-            pivots = factors.U.diagonal()
-            if pivots.min() > 0:
+            factors = factorize_definite(precision + sparse.diags(shift * sums))
+            if (pivots := factors.U.diagonal()).min() > 0:
                 break
         self.shift, self.indefinite = torch.from_numpy(shift * sums), bool(shift > 1e-11)
         self._order, self._roots = factors.perm_c, np.sqrt(pivots)[:, None]
         self._lower = splu(factors.L, permc_spec="NATURAL", diag_pivot_thresh=0)
 
-    def colour_t(self, rows: Tensor) -> Tensor:
-        ordered = np.empty(rows.shape[::-1], order="F")
-        ordered[self._order] = rows.numpy().T
-        return torch.from_numpy((self._lower.solve(ordered) / self._roots).T)
-
     def colour(self, rows: Tensor) -> Tensor:
         return torch.from_numpy(self._lower.solve(rows.numpy().T / self._roots, "T")[self._order].T)
 
+    def colour_t(self, rows: Tensor) -> Tensor:
+        ordered = rows.numpy().T[self._order.argsort()]
+        return torch.from_numpy((self._lower.solve(ordered) / self._roots).T)
 
-def prior_matrix(prior: Objective, variables: Variables) -> Any:
+
+def prior_matrix(prior: Objective, variables: Variables, cut: Cut | None) -> Any:
     """The Gauss-Newton Hessian of ``prior``.
 
     One norm of many entries counts as the square with the same slope, which keeps it sparse.
     """
-    import scipy.sparse
-
     size = variables.size
     if not prior.value.requires_grad:
-        return scipy.sparse.csr_matrix((size, size))
-    product = _curvature(prior, variables)
-    if size > FEW:
-        matrix = _probe(product, variables.pattern())
-        if matrix is not None:
-            return matrix
-    blocks, entries = [], 0
+        return sparse.csr_matrix((size, size))
+    product = _curvature(prior, variables, cut)
+    if size > FEW and (matrix := _by_colouring(product, variables.pattern())) is not None:
+        return matrix
+    blocks = []
     for indices in torch.arange(size).split(128):
-        rows = product(torch.nn.functional.one_hot(indices, size).double())
-        blocks.append(scipy.sparse.csr_matrix(rows.numpy()))
-        entries += blocks[-1].nnz
-        if entries > _MOST_ENTRIES:
+        blocks.append(sparse.csr_matrix(product(axes(indices, size)).numpy()))
+        if sum(block.nnz for block in blocks) > MOST_NUMBERS:
             raise UnsupportedError(
                 f"The regularisation couples all {size:,} parameters with each other, which is "
                 "too much for error bars. Use fewer parameters, or penalise the weights themselves."
             )
-    matrix = scipy.sparse.vstack(blocks).tocsr()
-    if not np.isfinite(matrix.data).all():
+    if not np.isfinite((matrix := sparse.vstack(blocks, "csr")).data).all():
         raise NonFiniteError("The regularisation has no finite curvature here. Smooth it.")
     return (matrix + matrix.T) / 2
 
 
-def _curvature(prior: Objective, variables: Variables) -> Operator:
-    terms = prior.residuals()
-    residuals = Residuals(terms)
+def axes(index: Tensor, size: int) -> Tensor:
+    """These rows of the identity."""
+    return (index[:, None] == torch.arange(size)).double()
+
+
+def _curvature(prior: Objective, variables: Variables, cut: Cut | None) -> Operator:
+    residuals = Residuals(terms := prior.residuals())
     weights, radial = residuals.weights(), torch.zeros_like(residuals.values)
     lengths = residuals.spread(residuals.lengths(residuals.values))
     for term, span in zip(terms, residuals.spans, strict=True):
         if term.kind == "norm" and (term.dim is not None or term.tensor.numel() == 1):
             radial[span] = (residuals.values[span] / lengths[span]).nan_to_num()
     rows = Derivative([term.tensor for term in terms], variables.tensors)
-    hessian = scalar_curvature(prior, variables)
+    hessian = scalar_curvature(prior, variables, cut) or torch.zeros_like
 
     def product(directions: Tensor) -> Tensor:
-        total = torch.zeros_like(directions) if hessian is None else hessian(directions)
-        if not terms:
-            return total
         moves = rows.jvp(directions).contiguous()
         if radial.any():  # A norm has no curvature along its own residual.
             for move in moves.view(-1, len(radial)):
                 move -= radial * residuals.spread(residuals.gather(radial * move))
-        return total + rows.vjp(weights * moves)
+        return hessian(directions) + rows.vjp(weights * moves)
 
-    return product
+    return product if terms else hessian
 
 
-def _probe(product: Operator, pattern: Any) -> Any:
+def _by_colouring(product: Operator, pattern: Any) -> Any:
     """The matrix from a few products, if it has no entry outside ``pattern``; otherwise None.
 
     Columns that share no row are summed in one product.
     """
-    import scipy.sparse
-
     size, clashes = pattern.shape[0], (pattern @ pattern).tocsr()
     colours = np.full(size, -1)
-    for column in range(size):
-        taken = set(colours[clashes.indices[slice(*clashes.indptr[column : column + 2])]].tolist())
+    for column, others in enumerate(np.split(clashes.indices, clashes.indptr[1:-1])):
+        taken = set(colours[others].tolist())
         colours[column] = next(c for c in range(size) if c not in taken)
-    sums = product(torch.nn.functional.one_hot(torch.from_numpy(colours)).T.double()).numpy()
+    sums = product(axes(torch.from_numpy(colours), colours.max() + 1).T).numpy()
     rows, columns = pattern.nonzero()
-    matrix = scipy.sparse.csr_matrix((sums[colours[columns], rows], (rows, columns)), (size, size))
-    test = noise(size)
-    error = abs(matrix @ test.numpy() - product(test).numpy())
+    matrix = sparse.csr_matrix((sums[colours[columns], rows], (rows, columns)), (size, size))
+    error = abs(matrix @ noise(size).numpy() - product(noise(size)).numpy())
     return matrix if (error <= 1e-9 * (abs(matrix) @ np.ones(size))).all() else None

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -16,19 +16,40 @@ from nncontrol._core.space import as_tensor
 from nncontrol.optim import Objective, draw_noise, squares
 
 
+class Root(NamedTuple):
+    """T = diag(`scale`) A⁻¹ diag(`load`), which gives the values the deviations `sigma`."""
+
+    matrix: Any  # A, as a CSR matrix
+    factors: Any  # None if it is the identity
+    load: np.ndarray
+    scale: np.ndarray
+    sigma: np.ndarray
+
+    def times(self, columns: np.ndarray, transpose: bool = False) -> np.ndarray:
+        first, last = (self.scale, self.load) if transpose else (self.load, self.scale)
+        if self.factors is None:
+            return (first * last)[:, None] * columns
+        return last[:, None] * self.factors.solve(first[:, None] * columns, transpose)
+
+
 class Prior:
     """What `Matern` and `Gaussian` share.
 
     Attributes:
         mean: The mean, in the shape of the values.
         sigma: The standard deviation of each value, in the same shape.
+
+    Examples:
+        >>> float(priors.Gaussian([1.0, 1.0], sigma=0.5).penalty(torch.tensor([2.0, 1.0])))
+        4.0
     """
 
     mean: Tensor
+    _root: Root  # All that a subclass needs to give, beside `mean` and `for_control`.
 
     @property
     def sigma(self) -> Tensor:
-        raise NotImplementedError
+        return torch.from_numpy(self._root.sigma).view_as(self.mean)
 
     def sample(self, count: int = 1, *, seed: int | None = None) -> Tensor:
         """(count, *mean.shape) draws. Without a `seed` they follow `torch.manual_seed`."""
@@ -40,11 +61,11 @@ class Prior:
         if values.numel() != self.mean.numel():
             raise InputError(f"The prior is of {self.mean.numel()} values, not {values.numel()}.")
         offset = values.reshape(-1) - self.mean.reshape(-1).to(values)
-        return squares(SparseProduct.apply(offset, *self._both))
+        return squares(SparseProduct.apply(offset, *self._inverses))
 
     def precision(self, vectors: Tensor) -> Tensor:
         """The inverse of the covariance times flat vectors, (..., n)."""
-        return self.whiten_t(self.whiten(vectors))
+        return self._rows(self._inverses[1].dot, self.whiten(vectors))
 
     def covariance(self, vectors: Tensor) -> Tensor:
         """The covariance times flat vectors, (..., n)."""
@@ -54,23 +75,22 @@ class Prior:
 
     def colour(self, noise: Tensor) -> Tensor:
         """T z: standard normal numbers become a draw's offset from the mean."""
-        raise NotImplementedError
+        return self._rows(self._root.times, noise)
 
     def colour_t(self, gradients: Tensor) -> Tensor:
         """Tᵀ g."""
-        raise NotImplementedError
+        return self._rows(lambda columns: self._root.times(columns, transpose=True), gradients)
 
     def whiten(self, offsets: Tensor) -> Tensor:
         """T⁻¹ v."""
-        return self._rows(self._both[0].dot, offsets)
-
-    def whiten_t(self, noise: Tensor) -> Tensor:
-        """T⁻ᵀ z."""
-        return self._rows(self._both[1].dot, noise)
+        return self._rows(self._inverses[0].dot, offsets)
 
     def whitening_matrix(self) -> Any:
         """T⁻¹ as a SciPy sparse matrix."""
-        raise NotImplementedError
+        matrix, _, load, scale, _ = self._root
+        matrix = matrix.copy()
+        matrix.data /= load.repeat(np.diff(matrix.indptr)) * scale[matrix.indices]
+        return matrix
 
     def for_control(self, shape: torch.Size, support: Any) -> Prior:
         """The prior of a control's entries, which have this shape and perhaps a field's support."""
@@ -78,12 +98,15 @@ class Prior:
 
     def divided(self, factors: Tensor) -> Prior:
         """The prior of the values over these positive factors."""
-        return _Divided(self, factors.detach().cpu())
+        other, root, flat = Prior(), self._root, factors.numpy(force=True).ravel()
+        other.mean = self.mean / factors.detach().cpu()
+        other._root = root._replace(scale=root.scale / flat, sigma=root.sigma / flat)
+        return other
 
     @cached_property
-    def _both(self) -> tuple[Any, Any]:
-        matrix = self.whitening_matrix().tocsr()
-        return matrix, matrix.T.tocsr()
+    def _inverses(self) -> tuple[Any, Any]:
+        """T⁻¹ and its transpose."""
+        return (matrix := self.whitening_matrix()), matrix.T.tocsr()
 
     def _rows(self, product: Callable[[np.ndarray], np.ndarray], vectors: Tensor) -> Tensor:
         """A product with (n, k) columns, for the last axis of a tensor."""
@@ -92,26 +115,6 @@ class Prior:
             raise InputError(f"Vectors must be (..., {size}), not {tuple(vectors.shape)}.")
         columns = product(vectors.detach().cpu().reshape(-1, size).numpy().T)
         return torch.from_numpy(columns.T).reshape(vectors.shape)
-
-
-class _Divided(Prior):
-    def __init__(self, prior: Prior, factors: Tensor) -> None:
-        self.mean, self._source, self._factors = prior.mean / factors, prior, factors.reshape(-1)
-
-    @property
-    def sigma(self) -> Tensor:
-        return self._source.sigma / self._factors.view_as(self.mean)
-
-    def colour(self, noise: Tensor) -> Tensor:
-        return self._source.colour(noise) / self._factors
-
-    def colour_t(self, gradients: Tensor) -> Tensor:
-        return self._source.colour_t(gradients / self._factors)
-
-    def whitening_matrix(self) -> Any:
-        matrix = self._source.whitening_matrix().tocsr(copy=True)
-        matrix.data *= self._factors.numpy()[matrix.indices]
-        return matrix
 
 
 def checked(given: Any, name: str, positive: bool = False) -> Tensor:

@@ -9,6 +9,7 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.sparse import diags
 
 _LEAF = 48
 _STEP = 1e-20
@@ -27,8 +28,6 @@ def variances(matrix: Any, noise: np.ndarray, points: np.ndarray) -> np.ndarray:
     That is minus the derivative of (A + t D)⁻¹, which an imaginary t gives to the last digit.
     A D⁻¹ A would have larger fronts, and the square of A's condition number.
     """
-    from scipy.sparse import diags
-
     step = _STEP * (matrix.diagonal() / noise).min()
     result = np.empty(len(noise), complex)
     root, *_ = _Dissection((matrix + diags(1j * step * noise)).tocsr(), points).eliminate()

@@ -4,11 +4,14 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
 import torch
+from scipy import sparse
 from torch import Tensor
 
 from nncontrol._core.errors import InputError
-from nncontrol.priors._base import Prior, checked
+from nncontrol.priors._base import Prior, Root, checked
+from nncontrol.sparse import PatternSolver
 
 
 class Gaussian(Prior):
@@ -18,20 +21,24 @@ class Gaussian(Prior):
         mean: A number, or one for each entry of the control.
         sigma: The standard deviation, likewise.
         covariance: In place of `sigma`: (n, n), for the n entries flattened.
+
+    Examples:
+        >>> priors.Gaussian([1.0, 2.0], covariance=[[4, 1], [1, 9]]).sigma.tolist()
+        [2.0, 3.0]
     """
 
     def __init__(self, mean: Any = 0.0, sigma: Any = None, *, covariance: Any = None) -> None:
         if (sigma is None) == (covariance is None):
             raise InputError("A Gaussian prior takes either a `sigma` or a `covariance`.")
-        mean, self._given, self._root = checked(mean, "mean"), covariance, None
+        mean, self._covariance, factors = checked(mean, "mean"), covariance, None
         if covariance is None:
             sigma = checked(sigma, "sigma", positive=True)
         else:
-            sigma, self._root = _factorize(checked(covariance, "covariance"))
+            sigma, matrix = _whitening(checked(covariance, "covariance"))
             sigma = sigma.view_as(mean) if mean.numel() == len(sigma) else sigma
         try:
-            self.mean, self._sigma = (t.clone() for t in torch.broadcast_tensors(mean, sigma))
-            fits = self._root is None or len(self._root) == self.mean.numel()
+            self.mean = torch.broadcast_tensors(mean, sigma)[0].clone()
+            fits = covariance is None or sigma.numel() == self.mean.numel()
         except RuntimeError:
             fits = False
         if not fits:
@@ -39,25 +46,11 @@ class Gaussian(Prior):
                 f"The prior's mean has shape {tuple(mean.shape)}, but its deviations have "
                 f"{tuple(sigma.shape)}."
             )
-
-    @property
-    def sigma(self) -> Tensor:
-        return self._sigma
-
-    def colour(self, noise: Tensor) -> Tensor:
-        return (noise if self._root is None else noise @ self._root.T) * self._sigma.reshape(-1)
-
-    def colour_t(self, gradients: Tensor) -> Tensor:
-        scaled = gradients * self._sigma.reshape(-1)
-        return scaled if self._root is None else scaled @ self._root
-
-    def whitening_matrix(self) -> Any:
-        from scipy.sparse import csr_matrix, diags
-
-        weights = 1 / self._sigma.reshape(-1)
-        if self._root is None:
-            return diags(weights.numpy()).tocsr()
-        return csr_matrix(torch.linalg.solve_triangular(self._root, weights.diag(), upper=False))
+        scale = sigma.expand_as(self.mean).numpy().flatten()
+        rows = sparse.csr_matrix(sparse.identity(len(scale)) if covariance is None else matrix)
+        if covariance is not None:
+            factors = PatternSolver(rows.indptr, rows.indices).factorize(rows.data)
+        self._root = Root(rows, factors, np.ones_like(scale), scale, scale)
 
     def for_control(self, shape: torch.Size, support: Any) -> Prior:
         def fitted(values: Tensor) -> Tensor:
@@ -66,10 +59,10 @@ class Gaussian(Prior):
             return values.expand(shape) if support is None else support.entries(values, "prior")
 
         try:
-            if self._root is None:
-                return Gaussian(fitted(self.mean), fitted(self._sigma))
-            if len(self._root) == shape.numel():
-                return Gaussian(fitted(self.mean), covariance=self._given)
+            if self._covariance is None:
+                return Gaussian(fitted(self.mean), fitted(self.sigma))
+            if self.mean.numel() == shape.numel():
+                return Gaussian(fitted(self.mean), covariance=self._covariance)
         except RuntimeError:
             pass
         raise InputError(
@@ -77,8 +70,8 @@ class Gaussian(Prior):
         )
 
 
-def _factorize(covariance: Tensor) -> tuple[Tensor, Tensor]:
-    """The deviations, and the Cholesky factor of the correlations, which have no units."""
+def _whitening(covariance: Tensor) -> tuple[Tensor, Tensor]:
+    """The deviations, and the inverse Cholesky factor of the correlations, which have no units."""
     covariance = covariance.reshape(1, 1) if covariance.numel() == 1 else covariance
     if covariance.ndim != 2 or len(covariance) != covariance.shape[1]:
         raise InputError(f"A `covariance` must be (n, n), not {tuple(covariance.shape)}.")
@@ -87,4 +80,4 @@ def _factorize(covariance: Tensor) -> tuple[Tensor, Tensor]:
     root, failed = torch.linalg.cholesky_ex(correlation)
     if failed or not (correlation - correlation.T).abs().max() < 1e-9:
         raise InputError("A `covariance` must be symmetric and positive definite.")
-    return sigma, root
+    return sigma, torch.linalg.solve_triangular(root, torch.eye(len(root)).to(root), upper=False)

@@ -18,11 +18,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
+from scipy.sparse import block_diag, diags
 
 from nncontrol._core.errors import InputError, UnsupportedError
 from nncontrol._core.space import as_tensor
-from nncontrol.priors._base import Prior, checked
+from nncontrol.priors._base import Prior, Root, checked
 from nncontrol.priors._diagonal import variances
 from nncontrol.sparse import PatternSolver
 
@@ -33,16 +33,6 @@ class _Equation(NamedTuple):
     dofs: np.ndarray
     matrix: Any
     noise: np.ndarray
-
-
-class _Root(NamedTuple):
-    """The values are `scale` times A⁻¹ (`load` times standard normal numbers)."""
-
-    matrix: Any
-    factors: Any
-    load: np.ndarray
-    scale: np.ndarray
-    sigma: np.ndarray
 
 
 class Matern(Prior):
@@ -56,6 +46,11 @@ class Matern(Prior):
         length: The distance at which the correlation has fallen to 0.14, or one for each axis.
         mean: Like `sigma`, a number, one for each component, DoF values or a function of points.
         axes: A row with the direction of each length, if those are not x, y and z.
+
+    Examples:
+        >>> V = fem.FunctionSpace(fem.Mesh.interval(0, 1, 20), ("Lagrange", 1))
+        >>> priors.Matern(V, sigma=2.0, length=0.3).sample(5, seed=0).shape
+        torch.Size([5, 21])
     """
 
     def __init__(
@@ -73,24 +68,6 @@ class Matern(Prior):
         self._sigma = checked(self._field(sigma, "sigma"), "sigma", positive=True).numpy()
         self.mean = checked(self._field(mean, "mean"), "mean")
 
-    @property
-    def sigma(self) -> Tensor:
-        return torch.from_numpy(self._root.sigma)
-
-    def colour(self, noise: Tensor) -> Tensor:
-        _, factors, load, scale, _ = self._root
-        return self._rows(lambda z: scale[:, None] * factors.solve(load[:, None] * z), noise)
-
-    def colour_t(self, gradients: Tensor) -> Tensor:
-        _, factors, load, scale, _ = self._root
-        return self._rows(lambda g: load[:, None] * factors.solve(scale[:, None] * g), gradients)
-
-    def whitening_matrix(self) -> Any:
-        matrix, _, load, scale, _ = self._root
-        matrix = matrix.copy()
-        matrix.data /= load.repeat(np.diff(matrix.indptr)) * scale[matrix.indices]
-        return matrix
-
     def for_control(self, shape: torch.Size, support: Any) -> Prior:
         """On facets, a field of their own. Beside DoFs that are fixed, it is tied to its mean."""
         if support is None:
@@ -105,7 +82,7 @@ class Matern(Prior):
         if support.dofs is None:
             return self
         other = copy.copy(self)
-        for name in ("_root", "_both"):
+        for name in ("_root", "_inverses"):
             vars(other).pop(name, None)
         other._dofs, other.mean = support.dofs.numpy(), self.mean[support.dofs]
         if support.where is not None:
@@ -121,8 +98,6 @@ class Matern(Prior):
         return self.space.interpolate(given if callable(given) else checked(given, name).numpy())
 
     def _assemble(self, where: Any) -> list[_Equation]:
-        from scipy.sparse import diags
-
         from nncontrol.fem import laplacians
 
         equations = []
@@ -152,9 +127,7 @@ class Matern(Prior):
         return self.space.dof_coordinates[dofs[:, 0]] @ self._transform
 
     @cached_property
-    def _root(self) -> _Root:
-        from scipy.sparse import block_diag
-
+    def _root(self) -> Root:  # type: ignore[override]
         blocks, parts = [], []
         for dofs, matrix, noise in self._equations:
             points = self._points(dofs)
@@ -170,7 +143,7 @@ class Matern(Prior):
         order = numbers.argsort()
         matrix = block_diag(blocks, "csr")[order][:, order].sorted_indices()
         factors = PatternSolver(matrix.indptr, matrix.indices).factorize(matrix.data)
-        return _Root(matrix, factors, *(vector[order] for vector in vectors))
+        return Root(matrix, factors, *(vector[order] for vector in vectors))
 
 
 def _transform(length: Any, axes: Any, dimension: int) -> np.ndarray:

@@ -9,7 +9,6 @@ from torch.testing import assert_close
 
 from nncontrol import InputError, Problem, UnsupportedError, fem, optim, priors
 from nncontrol._problem.laplace import laplace_of
-from nncontrol._problem.terms import misfit_of, penalty_of
 from nncontrol.controls import (
     DensityControl,
     FieldControl,
@@ -53,8 +52,7 @@ def fit(problem, cls=optim.GaussNewton):
     control = problem.control
 
     def objective():
-        misfit = misfit_of(problem, problem.observe(control()), problem.data.training)
-        return misfit + penalty_of(problem, list(control.values().values()))
+        return problem.objective_terms(problem.fitted_batch()).total
 
     optimizer = cls(control.parameter_groups(with_metric=True))
     for step in range(1, 600):

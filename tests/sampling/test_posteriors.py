@@ -70,6 +70,14 @@ def test_the_heavy_tails_of_a_robust_misfit():
     check(fit(lambda x: x[None], _scalars("x"), [1], cls=Robust), [stats.t(2, 1).cdf], least=60)
 
 
+def test_a_likelihood_of_ones_own():
+    def logistic(residual):
+        return optim.Objective.of(4 * (residual / 2).cosh().log().sum())
+
+    problem = fit(lambda x: x[None], _scalars("x"), [1], misfit=logistic)
+    check(problem, [stats.logistic(1).cdf], 150, 40)
+
+
 @slow
 def test_the_density_is_zero_where_the_layer_says_that_there_is_no_state():
     def layer(x):

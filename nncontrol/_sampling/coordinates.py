@@ -1,0 +1,170 @@
+"""The flat vector x that is sampled, and the controls' parameters that it stands for.
+
+x holds the free entries. Those of a vector with `log=True` are logarithms. A field is always in its
+own values, where its prior is Gaussian. Entries that linear equalities tie to others are left out.
+"""
+
+import operator
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from scipy import linalg
+from torch import Tensor
+
+from nncontrol._core.errors import InputError, UnsupportedError
+from nncontrol.controls import Control
+from nncontrol.optim import Variables
+
+Array = np.ndarray
+_NOTHING = "There is nothing to sample: every control is frozen or fixed."
+
+
+class Affine(NamedTuple):
+    """x ↦ matrix x + shift."""
+
+    matrix: Array
+    shift: Array
+
+    def __call__(self, x: Array) -> Array:
+        return self.matrix @ x + self.shift
+
+    def rows(self, chosen: Array) -> "Affine":
+        return Affine(self.matrix[chosen], self.shift[chosen])
+
+
+class Coordinates:
+    """Of the controls that are not frozen.
+
+    Attributes:
+        lower, upper, start: (size,).
+        spread: (size,), the prior's deviation, or zero.
+        log: (size,), True where x is a logarithm.
+        fields: Each field's place in x, with its prior.
+        plain: The places in x that belong to no field.
+        walls: The excesses of linear inequalities, which hold where those are not positive.
+    """
+
+    def __init__(self, control: Control) -> None:
+        self.control, parts = control, control.unknowns().items()
+        self._parts = {name: _checked(name, p) for name, p in parts if p.parameter_groups(False)}
+        if not self._parts:
+            raise InputError(_NOTHING)
+        self.variables = variables = Variables(control.parameter_groups(False))
+        self._owners = np.repeat(range(len(self._parts)), [p.numel() for p in variables.tensors])
+        start = variables.read().clamp(variables.lower, variables.upper)
+        self._table = torch.stack([variables.lower, variables.upper, start]).numpy()
+        self._select(self._table[0] < self._table[1])
+        self.walls = self._ties = Affine(np.zeros((0, self.size)), np.zeros(0))
+        self._tied = np.zeros(0, int)
+
+    def read(self) -> Array:
+        return self._of_parameters(self.variables.read().numpy()).clip(self.lower, self.upper)
+
+    def write(self, x: Array) -> None:
+        whole = self._table[2].copy()
+        whole[self._free] = np.log(x, out=x.copy(), where=self._exponential)
+        if len(self._tied):
+            whole[self._tied] = self._ties(x).clip(*self._table[:2, self._tied])
+        self.variables.write(torch.from_numpy(whole))
+
+    def gradient(self, value: Tensor, x: Array) -> Array:
+        """That in x of a value which was computed from the parameters."""
+        tensors = self.variables.tensors
+        parts = torch.autograd.grad(value, tensors, retain_graph=True, materialize_grads=True)
+        whole = np.concatenate([part.numpy(force=True).ravel() for part in parts])
+        gradient = whole[self._free] / np.where(self._exponential, x, 1)
+        return gradient + whole[self._tied] @ self._ties.matrix if len(self._tied) else gradient
+
+    def sum_of_logarithms(self) -> Tensor:
+        """Of those in x, with its graph."""
+        whole = torch.cat([p.reshape(-1) for p in self.variables.tensors])
+        return whole[np.flatnonzero(self._free)[self.log]].sum()
+
+    @torch.no_grad()
+    def values(self, points: Array) -> dict[str, Tensor]:
+        """(chains, draws, size) as each control's own values, (chains, draws, ...)."""
+        lead, parts = points.shape[:-1], self.control.unknowns().items()
+        found = {k: torch.empty(*lead, *p.value().shape, dtype=torch.float64) for k, p in parts}
+        for index in np.ndindex(lead):
+            self.write(points[index])
+            for name, part in parts:
+                found[name][index] = part.value()
+        return found
+
+    def names(self, places: Any = slice(None)) -> list[str]:
+        """The controls that these places in x belong to."""
+        return [list(self._parts)[i] for i in np.unique(self._owners[self._free][places])]
+
+    def allows(self, x: Array) -> bool:
+        return bool(((self.lower <= x) & (x <= self.upper)).all() and (self.walls(x) <= 0).all())
+
+    def tie(self, equalities: Affine) -> bool:
+        """Solves for some numbers, whose bounds become walls. False if that is not enough."""
+        numbers, sizes = self.plain[~self.log[self.plain]], np.where(self.start, abs(self.start), 1)
+        scales = abs(equalities.matrix * sizes).max(axis=1, keepdims=True)
+        rows = equalities.matrix * sizes / scales
+        # Columns are nearly balanced, so that the rank does not depend on the units.
+        rows /= abs(rows).max(axis=0).clip(1e-200) ** 0.75
+        pivots, chosen = numbers[_independent(rows[:, numbers])], _independent(rows.T)
+        if len(pivots) < len(chosen):
+            return False
+        # From here on, a last column holds the shifts.
+        system = (np.column_stack(equalities) / scales)[chosen]
+        ties = -np.linalg.solve(system[:, pivots], np.delete(system, pivots, axis=1))
+        unit = (pivots[:, None] == np.arange(self.size)) * 1.0
+        walls = np.vstack([self.walls.matrix, -unit, unit])
+        shifts = np.r_[self.walls.shift, self.lower[pivots], -self.upper[pivots]]
+        own = np.delete(np.column_stack([walls, shifts]), pivots, axis=1)
+        walls = own + walls[:, pivots] @ ties
+        walls[abs(walls) < 1e-13 * abs(own)] = 0
+        walls = walls[np.isfinite(shifts) & walls[:, :-1].any(axis=1)]
+        self.walls, self._ties = (Affine(rows[:, :-1], rows[:, -1]) for rows in (walls, ties))
+        self._tied = np.flatnonzero(self._free)[pivots]
+        self._select(self._free & ~np.isin(range(len(self._free)), self._tied))
+        return True
+
+    def _select(self, free: Array) -> None:
+        """Makes x of these entries of the parameters."""
+        self._free, self.size, owners = free, int(free.sum()), self._owners[free]
+        if not self.size:
+            raise InputError(_NOTHING)
+        parts, ends = self._parts.values(), np.searchsorted(owners, range(len(self._parts) + 1))
+        log, field = np.array([(p.logarithmic, p.support is not None) for p in parts], bool)[
+            owners
+        ].T
+        self.log, self._exponential, self.plain = log & ~field, log & field, np.flatnonzero(~field)
+        self.lower, self.upper, self.start = map(self._of_parameters, self._table)
+        spreads = [0 * p.parameter if p.entry_prior is None else p.entry_prior.sigma for p in parts]
+        self.spread = np.hstack([spread.numpy(force=True).ravel() for spread in spreads])[free]
+        spans = zip(map(slice, ends, ends[1:]), parts, strict=True)
+        self.fields = [(span, part.entry_prior) for span, part in spans if part.support is not None]
+
+    def _of_parameters(self, whole: Array) -> Array:
+        x = whole[self._free]
+        x[self._exponential] = np.exp(x[self._exponential]).clip(1e-150)
+        return x
+
+
+def _checked(name: str, part: Any) -> Any:
+    if not part.is_direct:
+        raise UnsupportedError(
+            f"{name} is a {type(part).__name__}, which cannot be sampled. Scalars, vectors and "
+            "fields with a prior can. To hold it fixed, freeze it with `requires_grad_(False)`."
+        )
+    if part.support is not None and part.entry_prior is None:
+        raise InputError(
+            f"The field {name} has no prior, so its posterior would depend on the mesh, or not "
+            "exist. Add one, as in `FieldControl(V, prior=priors.Matern(V, sigma, length, mean))`."
+        )
+    if part.support is not None and torch.as_tensor(operator.eq(*part.limits())).any():
+        raise UnsupportedError(f"The field {name} cannot be sampled where its bounds are equal.")
+    return part
+
+
+def _independent(matrix: Array) -> Array:
+    """As many of its columns as its rank."""
+    if not matrix.size:
+        return np.zeros(0, int)
+    triangle, order = linalg.qr(matrix, mode="r", pivoting=True)
+    return order[: (abs(triangle.diagonal()) > 1e-11).sum()]
