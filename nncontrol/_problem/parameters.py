@@ -49,7 +49,7 @@ def noting_reads(problem: Problem, unread: set[str]) -> Iterator[None]:
 
     def watch(name: str, stack: ExitStack) -> None:
         owner, key = _locate(problem, name)
-        cls = type(owner)
+        cls: Any = type(owner)
 
         def read(self: Any, attribute: str) -> Any:
             if attribute == key:
@@ -58,7 +58,7 @@ def noting_reads(problem: Problem, unread: set[str]) -> Iterator[None]:
 
         members = {"__getattribute__": read, "__slots__": (), "__module__": cls.__module__}
         with suppress(TypeError):
-            owner.__class__ = type(cls)(cls.__name__, (cls,), members)
+            owner.__class__ = type(cls.__name__, (cls,), members)
             stack.callback(setattr, owner, "__class__", cls)
             return
         unread.discard(name)  # An object of a built-in class cannot be watched.

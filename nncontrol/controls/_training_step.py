@@ -25,6 +25,8 @@ class Task(Protocol):
 class Driver(Protocol):
     """The callback that gives a control its task. `strategies.Strategy` is one."""
 
+    control: Any
+
     @property
     def phase(self) -> Task: ...
     def attach(self, trainer: Trainer) -> None: ...
@@ -115,6 +117,8 @@ class Trainable(LightningModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if self._driver is not None:
+            if self is not self._driver.control:
+                raise InputError("To load a checkpoint, give the Trainer `strategy.control`.")
             self._driver.restore(checkpoint)
 
     @classmethod

@@ -86,7 +86,7 @@ class Strategy(Plan):
 
     # What the control calls.
 
-    def attach(self, trainer: Trainer) -> None:
+    def attach(self, trainer: Any) -> None:
         """Fits the Trainer to the strategy, before any callback's `setup`."""
         fitting, module = trainer.state.fn == "fit", trainer.lightning_module
         if module is not self.control and (fitting or module is not self.problem.control):

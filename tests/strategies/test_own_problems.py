@@ -128,6 +128,8 @@ def test_a_checkpoint_takes_a_strategy_back_to_the_problem_of_its_step(fit, tmp_
     for restored in (strategy, fresh):
         np.testing.assert_equal(values_of(restored.problem), values_of(short.problem))
         assert restored.measure() == pytest.approx((short.point.misfit, short.point.regularization))
+    with pytest.raises(InputError, match=r"give the Trainer `strategy\.control`"):
+        trainer.validate(strategy.problem.control, ckpt_path=path)
     other = Strategy(Rod(3), [Phase(phase.name) for phase in short.phases])
     with pytest.raises(InputError, match=r"the phases \['fine'\] bring a `problem`"):
         fit(other, ckpt_path=path)
@@ -162,6 +164,19 @@ def test_each_kind_of_control_carries_over_by_its_name(fit):
     assert begun[2]["field"] == pytest.approx(expected)
     assert [*begun[2]["pair"], *begun[2]["law"]] == pytest.approx([*ended["pair"], *ended["law"]])
     assert begun[2]["b"] == 8 and ended["a"] == pytest.approx(4, abs=0.01)
+
+
+@pytest.mark.parametrize("kind", [FieldControl, NeuralControl])
+def test_a_network_with_other_bounds_is_fitted_to_the_last_values(fit, kind):
+    def make(kind, cells, **settings):
+        space = line(cells)
+        data = DofData(space, space.interpolate(lambda x: 2 + x[:, 0]))
+        return Problem(nn.Identity(), {"f": kind(space, start=2.5, **settings)}, data)
+
+    fine, still = make(NeuralControl, 8, lower=1, upper=4), Recipe("sgd", 1, {"lr": 0.0})
+    phases = [Phase("one", Recipe("gauss_newton", 20)), Phase("two", still, problem=fine)]
+    fit(Strategy(make(kind, 4, log=True), phases))
+    assert values_of(fine)["f"] == pytest.approx(2 + line(8).dof_coordinates[:, 0], abs=0.02)
 
 
 def test_the_report_and_the_loggers_follow_the_last_problem(fit, tmp_path):
