@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 from torch import Tensor
 
 from nncontrol._core.errors import InputError
+from nncontrol._core.moving import MOVING
 from nncontrol.data import observing
 from nncontrol.optim import Constraint, Objective, squares
 
@@ -17,8 +18,11 @@ class _term(cached_property[T]):
     """Computed when it is first read, while whatever stays behind a moving mesh is refused."""
 
     def __get__(self, terms: Any, owner: Any = None) -> T:  # type: ignore[override]
-        with terms.problem.following_shapes():
+        token = MOVING.set(terms.problem._moving)  # A context manager would show in sampling.
+        try:
             vars(terms)[self.func.__name__] = value = self.func(terms)
+        finally:
+            MOVING.reset(token)
         return value
 
 

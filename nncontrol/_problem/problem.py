@@ -19,6 +19,7 @@ from nncontrol._core.space import Space
 from nncontrol._core.state import Modes, field_of
 from nncontrol._problem.binding import bind_hook, bind_inputs, check_spelling
 from nncontrol._problem.experiments import hold_out, stack
+from nncontrol._problem.laplace import laplace_of
 from nncontrol._problem.levels import check_times, compute_around
 from nncontrol._problem.objective import Terms
 from nncontrol._problem.recipe import Choice, Recipe
@@ -274,8 +275,6 @@ class Problem:
 
     def __laplace__(self) -> ErrorBars:
         """How `optim.laplace`, which knows nothing of problems, takes one."""
-        from nncontrol._problem.laplace import laplace_of
-
         return laplace_of(self)
 
     if not TYPE_CHECKING:

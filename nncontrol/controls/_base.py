@@ -129,11 +129,6 @@ class Control(Trainable):
         return []
 
     @property
-    def has_weights(self) -> bool:
-        """Whether its parameters are a network's, which mean nothing one by one."""
-        return bool(self.trained_networks())
-
-    @property
     def is_direct(self) -> bool:
         """Whether its entries are its `parameter`, or the exponential of that."""
         return False

@@ -119,7 +119,7 @@ class DensityControl(Control):
                 raise InputError(f"`{name}` must be a number in [0, {most}), not {value!r:.60}.")
         if name == "radius" and value != vars(self).get(name):
             self._filter: Any = _cone(self.support, value) if value else None
-        if name == "field" and self._given_bounds and value.has_weights:
+        if name == "field" and self._given_bounds and value.trained_networks():
             # Stored weights without this mark are of an unbounded field.
             self.register_buffer("bounded", torch.tensor(True))
         super().__setattr__(name, value)

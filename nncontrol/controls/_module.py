@@ -112,10 +112,6 @@ class ModuleControl(Control):
     def trained_networks(self) -> list[nn.Module]:
         return list(networks_in(self.module))
 
-    @property
-    def has_weights(self) -> bool:
-        return any(parameter.ndim > 1 for parameter in self._trained().values())
-
     def _trained(self) -> dict[str, nn.Parameter]:
         return {name: p for name, p in self.module.named_parameters() if p.requires_grad}
 
@@ -144,9 +140,12 @@ class ModuleControl(Control):
         return values
 
     def _entry_names(self, count: int) -> Sequence[str]:
+        """The constants of a formula have names, but the weights of a network mean nothing."""
+        if any(parameter.ndim > 1 for parameter in self._trained().values()):
+            return []
         return [
             f"{self.name}.{key}" + f"[{i}]" * (parameter.numel() > 1)
-            for key, parameter in ({} if self.has_weights else self._trained()).items()
+            for key, parameter in self._trained().items()
             for i in range(parameter.numel())
         ]
 

@@ -6,15 +6,11 @@ import torch
 from pytest import approx
 
 from nncontrol import fem, problems, taylor_test
-from nncontrol._problem.terms import (
-    misfit_of,
-)
 from nncontrol.strategies import PhysicsInformed
 
 
 def misfit(problem, value):
-    batch = problem.data and next(iter(problem.data.train_dataloader()))
-    return misfit_of(problem, problem.observe(problem.layer(value)), batch).value
+    return problem.objective_terms(problem.fitted_batch(), [value]).misfit.value
 
 
 def retagged(mesh, **facet_tags):
