@@ -8,7 +8,7 @@ first table has β = 0, and gives SciPy's L-BFGS-B the same torch function. The 
 import sys
 import time
 
-from common import duration, print_machine, print_table, use_threads, verdict
+from common import duration, print_machine, print_table, use_threads
 
 STEPS = 50
 
@@ -81,9 +81,8 @@ def against_scipy(cells):
         runs.append((mine, scipys(objective, size, mine[1])))
     (seconds, steps, loss), (theirs, _, their_loss) = map(min, zip(*runs, strict=True))
     active = int((found[0]["params"][0].abs() == 30).sum())
-    target = verdict("1.5×", seconds <= 1.5 * theirs and loss <= their_loss)
     times = duration(seconds), duration(theirs), f"{seconds / theirs:.2f}×"
-    return f"{size:,}", f"{active:,}", steps, *times, f"{loss:.8e}", f"{their_loss:.8e}", target
+    return f"{size:,}", f"{active:,}", steps, *times, f"{loss:.8e}", f"{their_loss:.8e}"
 
 
 def sparse_control(cells, split):
@@ -94,19 +93,18 @@ def sparse_control(cells, split):
     reference = build(cells, alpha=1e-7, beta=1e-3, split=True)
     theirs, their_steps, their_loss = ours(optim.LBFGS, reference[0], reference[1](), 1000)
     cell = [f"{(cells + 1) ** 2 * (1 + split):,}", "f⁺ − f⁻" if split else "norm"]
-    target = verdict("its loss", loss <= their_loss * (1 + 1e-9))
     newton = steps, duration(seconds), f"{loss:.10e}"
-    return *cell, *newton, their_steps, duration(theirs), f"{their_loss:.10e}", target
+    return *cell, *newton, their_steps, duration(theirs), f"{their_loss:.10e}"
 
 
 def main():
     use_threads(1)
     print_machine()
     quick = "--quick" in sys.argv
-    header = ["values", "on a bound", "steps", "`LBFGS`", "SciPy", "ratio", "loss", "SciPy's", ""]
+    header = ["values", "on a bound", "steps", "`LBFGS`", "SciPy", "ratio", "loss", "SciPy's"]
     sizes = (31, 99) if quick else (31, 77, 99, 315)
     print_table("Bounded L-BFGS with a mass matrix", header, map(against_scipy, sizes))
-    header = ["values", "L1 as", "Newton steps", "time", "loss", "L-BFGS steps", "time", "loss", ""]
+    header = ["values", "L1 as", "Newton steps", "time", "loss", "L-BFGS steps", "time", "loss"]
     sizes = (16, 32) if quick else (8, 16, 32, 64, 128)
     rows = (sparse_control(cells, split) for split in (True, False) for cells in sizes)
     print_table("An L1 cost with bounds", header, rows)

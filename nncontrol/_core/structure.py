@@ -3,10 +3,12 @@
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
+
+T = TypeVar("T")
 
 
 class Jacobian(NamedTuple):
@@ -41,6 +43,15 @@ def declared_partials() -> Iterator[list[tuple[Tensor, Tensor]]]:
     try:
         with torch.autograd.set_multithreading_enabled(False):  # Other threads lack this context.
             yield declared
+    finally:
+        _PARTIALS.reset(token)
+
+
+def undeclared(function: Callable[..., T], *arguments: Any, **options: Any) -> T:
+    """The function's result. Backward passes within it, as through a layer's policy, are whole."""
+    token = _PARTIALS.set(None)
+    try:
+        return function(*arguments, **options)
     finally:
         _PARTIALS.reset(token)
 
