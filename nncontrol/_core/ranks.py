@@ -3,13 +3,10 @@
 Every rank runs the same program, so whatever decides a branch must be the same number on all.
 """
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-if TYPE_CHECKING:
-    from nncontrol._mpi.world import World
-
-# Set once, by `nncontrol.distribute`. MPI itself is a state of the whole process.
-world: "World | None" = None
+# The `_mpi.world.World`, once `nncontrol.distribute` has set it. MPI is a state of the process.
+world: Any = None
 
 
 def total(number: Any) -> Any:
@@ -18,6 +15,10 @@ def total(number: Any) -> Any:
 
 def largest(number: Any) -> Any:
     return number if world is None else world.reduce(number, "MAX")
+
+
+def everywhere(condition: Any) -> bool:
+    return not largest(not condition)
 
 
 def whole(tensor: Any) -> Any:

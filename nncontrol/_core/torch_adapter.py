@@ -40,7 +40,7 @@ def version(tensor: Tensor) -> int:
 def will_run(node: Any) -> bool:
     """Whether this backward pass goes through a node. `needs_input_grad` says only if it could."""
     try:
-        return node is not None and torch._C._will_engine_execute_node(node)
+        return torch._C._will_engine_execute_node(node)
     except RuntimeError:  # Torch's answer for a leaf that autograd.grad was asked about.
         return True
 

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from nncontrol._core.torch_adapter import is_transformed
 from nncontrol._mpi.world import current
 
 Map = Callable[[Tensor], Tensor]
@@ -28,13 +29,6 @@ def spread(tensor: Tensor) -> Tensor:
     return _checked(tensor)
 
 
-def is_transformed() -> bool:
-    """Whether forward mode or `torch.func` is at work."""
-    return (
-        torch.autograd.forward_ad._current_level >= 0 or torch._C._are_functorch_transforms_active()
-    )
-
-
 class Exchange(torch.autograd.Function):
     """A linear map and its transpose. Both must take any further leading axes."""
 
@@ -44,7 +38,7 @@ class Exchange(torch.autograd.Function):
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Tensor, Map, Map], output: Tensor) -> None:
-        ctx.maps, ctx.is_exchange = inputs[1:], True
+        ctx.maps = inputs[1:]
         ctx.set_materialize_grads(False)
 
     @staticmethod

@@ -12,10 +12,11 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_leaves, tree_map_only
 
+from nncontrol._core import torch_adapter
 from nncontrol._core.errors import UnsupportedError
-from nncontrol._mpi.exchange import is_transformed, spread, summed
+from nncontrol._core.torch_adapter import as_plain_tensors, tree_leaves, tree_map_only, version
+from nncontrol._mpi.exchange import spread, summed
 from nncontrol._mpi.layout import Layout
 from nncontrol._mpi.world import current
 
@@ -33,15 +34,12 @@ class Shard(Tensor):
 
     def __new__(cls, local: Tensor, share: Layout) -> "Shard":
         shape, tracked = (*local.shape[:-1], share.size), local.requires_grad
-        self = Tensor._make_wrapper_subclass(cls, shape, dtype=local.dtype, requires_grad=tracked)
+        self = torch_adapter.empty_subclass(cls, shape, dtype=local.dtype, requires_grad=tracked)
         self.local, self.share, self._lent, self._whole = local, share, [], None
         if tracked and not torch.is_inference_mode_enabled():
-            with torch._C.DisableTorchFunctionSubclass():
+            with as_plain_tensors():
                 self.register_hook(_refuse_own_backward)
         return self
-
-    def __init__(self, local: Tensor, share: Layout) -> None:
-        pass
 
     def gathered(self) -> Tensor:
         """The whole tensor, on every rank."""
@@ -52,8 +50,7 @@ class Shard(Tensor):
         return self._whole
 
     def lend(self, copy: Tensor) -> Tensor:
-        if not copy.is_inference():
-            self._lent.append((copy, copy._version))
+        self._lent.append((copy, version(copy)))
         return copy
 
     def __repr__(self) -> str:  # type: ignore[override]
@@ -67,7 +64,7 @@ class Shard(Tensor):
         kwargs, name = kwargs or {}, func.__name__
         name = func.__self__.__name__ if name == "__get__" else name
         if name in _FACTS:
-            with torch._C.DisableTorchFunctionSubclass():
+            with as_plain_tensors():
                 return func(*args, **kwargs)
         if name in _BY_SHARE or (name in ("to", "type_as") and not isinstance(args[0], Shard)):
             return func(*tree_map_only(Shard, lambda x: x.local, args), **kwargs)
@@ -93,7 +90,7 @@ class Shard(Tensor):
 
 def shard(local: Tensor, share: Layout) -> Tensor:
     """Forward mode and `torch.func` would not look inside a `Shard`, so they get the whole."""
-    return share.gather(local) if is_transformed() else Shard(local, share)
+    return share.gather(local) if torch_adapter.is_transformed() else Shard(local, share)
 
 
 def localize(tensor: Tensor, share: Layout) -> Tensor:
@@ -108,6 +105,7 @@ _GATHER = "`state.gathered()` is an ordinary tensor, which every rank holds whol
 _FACTS = {
     *("shape", "ndim", "dim", "size", "numel", "__len__", "__hash__", "dtype", "device"),
     *("is_cpu", "is_cuda", "is_floating_point", "is_complex", "is_sparse", "layout"),
+    *("is_inference", "_version"),
 }
 _BY_SHARE = {
     *("requires_grad", "grad_fn", "is_leaf"),
@@ -136,10 +134,10 @@ def _check(name: str, args: tuple, kwargs: dict[str, Any]) -> None:
 
 
 def _check_intact(x: Shard) -> None:
-    with torch._C.DisableTorchFunctionSubclass():
+    with as_plain_tensors():
         if x.grad_fn is not None:
             _refuse_own_backward(x)
-    if any(copy._version != version for copy, version in x._lent):
+    if any(version(copy) != lent for copy, lent in x._lent):
         raise UnsupportedError(
             "A part or a view of a distributed state was changed in place, which the state cannot "
             "follow. Change a `.clone()` of it."

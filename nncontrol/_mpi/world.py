@@ -1,7 +1,7 @@
 """The ranks of an MPI job, which fail together and never wait for one that will not come.
 
-Before each exchange they meet, and compare what they came for. A rank with an error comes to a
-meeting too, as does one whose program has ended, so the others learn of it at their next.
+Ranks verify each collective call at a `meet`, so a mismatch raises. A rank with an error comes to
+one too, as does a rank whose program has ended, so the others learn of it at their next.
 """
 
 import atexit
@@ -12,7 +12,7 @@ import traceback
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -61,16 +61,9 @@ class World:
         found.on_every_rank = True
         raise found
 
-    @contextmanager
-    def together(self, purpose: str) -> Iterator[None]:
-        """An error in here, on any rank, is raised on all."""
-        try:
-            yield
-        except Exception as error:
-            if not _is_everywhere(error):
-                self.meet(purpose, error=error)
-            raise
-        self.meet(purpose)
+    def together(self, purpose: str) -> "_Together":
+        """A context in which an error, on any rank, is raised on all. It can be used again."""
+        return _Together(self, purpose)
 
     @contextmanager
     def unattended(self, purpose: str) -> Iterator[None]:
@@ -121,6 +114,18 @@ class World:
                 self.meet("end", error=error)
                 return
             error = None
+
+
+class _Together(NamedTuple):
+    world: World
+    purpose: str
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: Any, error: BaseException | None, trace: Any) -> None:
+        if isinstance(error, Exception | None) and not _is_everywhere(error):
+            self.world.meet(self.purpose, error=error)
 
 
 def current() -> World:

@@ -8,7 +8,7 @@ from nncontrol.fem._layers.eigen import EigenLayer
 from nncontrol.fem._layers.functional import Functional
 from nncontrol.fem._layers.layer import PDELayer
 from nncontrol.fem._layers.sensors import PointSensors
-from nncontrol.fem._layers.stepping.stepper import TimeStepper
+from nncontrol.fem._layers.stepper import TimeStepper
 from nncontrol.fem._mesh.mesh import Mesh
 from nncontrol.fem._spaces import point_values  # noqa: F401 (makes `u(point)` work)
 from nncontrol.fem._spaces.dirichlet import DirichletBC

@@ -71,7 +71,7 @@ def no_rank_holds_the_whole_mesh_matrix_or_state():
         warnings.filterwarnings("error", ".*needs all of a distributed state")
         state = layer(torch.ones(V.dim, dtype=torch.float64), 1.0)
         fit(problem, "lbfgs", 1)
-    share, equation = 1.1 / ranks.world.size, ranks.world.meshes.twin_of(layer)._equation
+    share, equation = 1.1 / ranks.world.size, ranks.world.meshes.local_layer(layer).copy._equation
     assert state.shape == (V.dim,) and state.local.numel() < share * V.dim
     assert len(equation.solver.pattern.indices) < share * 7 * V.dim
     assert sum(len(r.cells) for r in equation.form.regions.values()) < share * cells
@@ -193,7 +193,7 @@ def multigrid_gives_way_to_the_direct_solver():
         for options, direct in [("-ksp_max_it 99", False), ("-ksp_max_it 1", True)]:
             with petsc_options(options):
                 assert ((layer := diffusion(V))(kappa, 1.0) - exact).abs().max() < 1e-10
-            assert ranks.world.meshes.twin_of(layer)._equation.solver.direct == direct
+            assert ranks.world.meshes.local_layer(layer).copy._equation.solver.direct == direct
 
 
 @check

@@ -2,9 +2,9 @@
 
 With y = f(x), every derivative up to the second is one of three products:
 
-    push   f′(x) v          pull   f′(x)ᵀ w          curve   (w·f)″(x) v
+    jvp   f′(x) v          vjp   f′(x)ᵀ w          hvp   (w·f)″(x) v
 
-The derivatives of push and pull are again among these three, so one autograd node serves all.
+The derivatives of a jvp and a vjp are again among these three, so one autograd node serves all.
 """
 
 import math
@@ -15,23 +15,24 @@ from typing import Any, Literal
 import numpy as np
 import torch
 from torch import Tensor
-from torch._functorch.utils import unwrap_dead_wrappers
 
 from nncontrol._core.errors import UnsupportedError
 from nncontrol._core.structure import pass_back
+from nncontrol._core.torch_adapter import QuickFunction, is_transformed, will_run
+from nncontrol.fem._forms.laws.weights import Weights
 from nncontrol.fem._forms.variables import Directions
 from nncontrol.fem._layers.call import Call, Linearization, Shape
 
 
 @dataclass
 class _Task:
-    """Which product to take. Its tensors are the inputs x, then w unless it pushes, then v."""
+    """Which product to take. Its tensors are the inputs x, then w unless it is a jvp, then v."""
 
     call: Call
     kind: Literal["jvp", "vjp", "hvp"]
     given: Sequence[int] = ()  # The inputs that v has a part for.
     wanted: Sequence[int] = ()  # The inputs that the result has a part for.
-    pulled: bool = False  # Whether a push is part of a Hessian product, which pulls it back.
+    in_hessian: bool = False  # Whether a jvp is part of a Hessian product.
 
     @property
     def slots(self) -> list[int | None]:
@@ -60,56 +61,39 @@ def _derive(
     w: Tensor | None = None,
     v: dict[int, Tensor] | None = None,
     wanted: Sequence[int] = (),
-    pulled: bool = False,
+    in_hessian: bool = False,
 ) -> dict[Any, Tensor]:
-    """Push v, pull w, or with both curve. Results are keyed as in `_Task.outputs`."""
+    """The jvp of v, the vjp of w, or the hvp of both. Results are keyed as in `_Task.outputs`."""
     if w is not None and not wanted:
         return {}
     v = v or {}
-    task = _Task(call, "jvp" if w is None else "hvp" if v else "vjp", [*v], wanted, pulled)
+    task = _Task(call, "jvp" if w is None else "hvp" if v else "vjp", [*v], wanted, in_hessian)
     vectors = [*v.values()] if w is None else [w, *v.values()]
     # A tangent of x knows nothing of the axes that an inner vmap has given to w.
     ranks = [t.ndim - len(call.shape(i)) for t, i in zip(vectors, task.slots, strict=True)]
     if min(ranks) < max(ranks):
         vectors = [t[(None,) * (max(ranks) - r)] for t, r in zip(vectors, ranks, strict=True)]
-    watched = (
-        torch.is_grad_enabled()
-        or torch.autograd.forward_ad._current_level >= 0
-        or torch._C._are_functorch_transforms_active()
-    )
     # An ordinary backward pass can skip the cost of making a node.
-    results = (_Product.apply if watched else _Product.forward)(task, *x, *vectors)
+    product = _Product.apply if torch.is_grad_enabled() or is_transformed() else _Product.forward
+    results = product(task, *x, *vectors)
     return dict(zip(task.outputs, results, strict=True))
 
 
 def _requested(ctx: Any) -> list[bool]:
     """Which of a node's tensors lead to a gradient that this backward pass was asked for.
 
-    `needs_input_grad` only tells which could. Going by that, every Jacobian product by the
-    double-backward trick would pay for a Hessian product too.
+    Otherwise every jvp by the double-backward trick would pay for an hvp too.
     """
-
-    def leads_on(node: Any) -> bool:
-        try:
-            return node is not None and torch._C._will_engine_execute_node(node)
-        except RuntimeError:  # Torch's answer for a leaf that autograd.grad was asked about.
-            return True
-
-    return [leads_on(node) for node, _ in ctx.next_functions]
+    nodes = [node for node, _ in ctx.next_functions]
+    only = nodes.count(None) == len(nodes) - 1  # Then the pass would not have come here otherwise.
+    return [node is not None and (only or will_run(node)) for node in nodes]
 
 
 def _present(keys: Sequence[Any], tensors: Sequence[Tensor | None]) -> dict[Any, Tensor]:
     return {key: tensor for key, tensor in zip(keys, tensors, strict=True) if tensor is not None}
 
 
-class _Node(torch.autograd.Function):
-    @classmethod
-    def apply(cls, *arguments: Any) -> Any:
-        if torch._C._are_functorch_transforms_active():
-            return super().apply(*arguments)
-        # Torch's own would first look for default arguments, which takes as long as an assembly.
-        return super(torch.autograd.Function, cls).apply(*unwrap_dead_wrappers(arguments))  # type: ignore[misc]
-
+class _Node(QuickFunction):
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple, output: Any) -> None:
         ctx.job, *tensors = inputs
@@ -148,13 +132,13 @@ class Evaluate(_Node):
 
 
 class _Product(_Node):
-    """A push, pull or curve."""
+    """A jvp, vjp or hvp."""
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple, output: Any) -> None:
         _Node.setup_context(ctx, inputs, output)
-        if ctx.job.pulled:
-            ctx.job.call.hessian_pushes.add(ctx)
+        if ctx.job.in_hessian:
+            ctx.job.call.hessian_jvps.add(ctx)
 
     @staticmethod
     def forward(task: _Task, *tensors: Tensor) -> tuple[Tensor, ...]:
@@ -163,10 +147,10 @@ class _Product(_Node):
         point, lead = call.at(x), task.lead(tensors[len(x) :])
         k = math.prod(lead)
         tangents = {i: call.columns(t.expand(lead + call.shape(i)), i, lead) for i, t in v.items()}
-        with call.revisited():
+        with call.holding(Weights.as_called):
             if task.kind == "jvp":
-                push = getattr(point, "push_to_pull", point.jvp) if task.pulled else point.jvp
-                return (call.tensor(push(tangents, k), None, lead, call.device),)
+                jvp = getattr(point, "lenient_jvp", point.jvp) if task.in_hessian else point.jvp
+                return (call.tensor(jvp(tangents, k), None, lead, call.device),)
             if task.kind == "vjp":
                 out = point.vjp(call.columns(w, None, lead), task.wanted)
             else:
@@ -187,9 +171,9 @@ class _Product(_Node):
             rest = _derive(task.call, x, given[None], wanted=wanted_v)
         elif given and task.kind == "vjp":
             dx = _derive(task.call, x, w, given, wanted_x)
-            # Torch's `hvp` transposes a Hessian product, and so goes through its push again.
-            again = any(map(torch._C._will_engine_execute_node, task.call.hessian_pushes))
-            rest = _derive(task.call, x, v=given, pulled=again or bool(wanted_x)) if for_w else {}
+            # Torch's `hvp` transposes a Hessian product, and so goes through its jvp again.
+            in_hessian = bool(wanted_x) or any(map(will_run, task.call.hessian_jvps))
+            rest = _derive(task.call, x, v=given, in_hessian=in_hessian) if for_w else {}
         elif given:
             if wanted_x or for_w:
                 raise _too_deep()

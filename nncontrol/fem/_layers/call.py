@@ -3,10 +3,10 @@
 import atexit
 import math
 import weakref
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager, ExitStack, contextmanager
-from dataclasses import dataclass, field, replace
-from typing import Protocol
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import AbstractContextManager, ExitStack
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
 
 import numpy as np
 import torch
@@ -21,12 +21,13 @@ Shape = tuple[int, ...]
 class Linearization(Protocol):
     """One evaluation of f, owning all that its derivatives need. Arrays are (batch, size, k).
 
-    If `jvp` refuses outputs that a Hessian product may not use, a `push_to_pull` serves that.
+    If `jvp` refuses outputs that a Hessian product may not use, a `lenient_jvp` serves that.
     """
 
     @property
     def value(self) -> np.ndarray: ...
-    def members(self) -> Iterable[np.ndarray]: ...  # Each `z` at which a form was evaluated.
+    @property
+    def z(self) -> Iterable[np.ndarray]: ...  # Each point at which a form was evaluated.
     def jvp(self, tangents: Directions, k: int) -> np.ndarray: ...
     def vjp(self, weights: np.ndarray, wanted: Sequence[int]) -> Directions: ...
     def hvp(
@@ -36,54 +37,47 @@ class Linearization(Protocol):
 
 @dataclass(eq=False)
 class Call:
-    """One call of a layer. `evaluate` takes (batch, size) arrays, and must not keep them."""
+    """`evaluate` takes a (batch, size) array for each input, and must not keep them."""
 
-    evaluate: Callable[[int, list[np.ndarray]], Linearization]
+    evaluate: Callable[[list[np.ndarray]], Linearization]
     batch: int
-    batched: list[bool]
+    shared: set[int]  # The inputs that all members of a batch have in common.
     input_shapes: list[Shape]
     output_shape: Shape
     device: torch.device
-    lock: AbstractContextManager  # The layer's, to be held while the result is made or used.
-    modules: Sequence[Weights] = ()  # Its laws and policies.
-    # The autograd nodes of those of its pushes that are part of a Hessian product.
-    hessian_pushes: weakref.WeakSet = field(default_factory=weakref.WeakSet, init=False)
-    _result: Linearization | None = field(default=None, init=False)
-    _members: dict[int, "Call"] = field(default_factory=dict, init=False)
+    lock: AbstractContextManager
+    modules: Sequence[Weights]  # The layer's laws and policies.
 
     def __post_init__(self) -> None:
+        # The autograd nodes of those of its jvps that are part of a Hessian product.
+        self.hessian_jvps: weakref.WeakSet = weakref.WeakSet()
+        self._result: Linearization | None = None
+        self._members: dict[int, Call] = {}
         _calls.add(self)
 
     def at(self, inputs: Sequence[Tensor]) -> Linearization:
-        with self.lock:
-            if self._result is None:
+        if self._result is None:
+            with self.holding(Weights.running):
                 arrays = [self.columns(x, i, ())[:, :, 0] for i, x in enumerate(inputs)]
-                with ExitStack() as stack:
-                    for module in self.modules:
-                        stack.enter_context(module.running())
-                    self._result = self.evaluate(self.batch, arrays)
-            return self._result
+                self._result = self.evaluate(arrays)
+        return self._result
 
-    def revisited(self) -> AbstractContextManager:
-        """To be held while the result is used: the user's modules are as they were for it."""
-        return self._restored() if self.modules else self.lock
-
-    @contextmanager
-    def _restored(self) -> Iterator[None]:
-        with self.lock, ExitStack() as stack:
+    def holding(self, context: Callable[[Weights], Any]) -> AbstractContextManager:
+        """For a `with` around the making or the use of the result: the lock, and each module."""
+        if not self.modules:
+            return self.lock
+        with ExitStack() as stack:
+            stack.enter_context(self.lock)
             for module in self.modules:
-                stack.enter_context(module.as_called())
-            yield
+                stack.enter_context(context(module))
+            return stack.pop_all()
 
     def member(self, b: int) -> "Call":
         """The call for slice b of a vmap over the inputs.
 
-        It is kept, since solving again for a derivative could meet other `.values`, or end on
-        another branch.
+        It is kept, since solving again could meet other `.values`, or end on another branch.
         """
-        if b not in self._members:
-            self._members[b] = replace(self)
-        return self._members[b]
+        return self._members.setdefault(b, replace(self))
 
     def shape(self, i: int | None) -> Shape:
         """The shape of input i, or of the output for None."""
@@ -91,7 +85,7 @@ class Call:
 
     def columns(self, tensor: Tensor, i: int | None, lead: Shape) -> np.ndarray:
         """From (*lead, *shape) to (batch, size, k)."""
-        shared = i is not None and not self.batched[i] and self.batch > 1
+        shared = i in self.shared
         # Torch lets a tangent be float32 where its primal is float64, and C would not notice.
         array = tensor.numpy(force=True).astype(np.float64, copy=False)
         array = array.reshape(math.prod(lead), 1 if shared else self.batch, -1).transpose(1, 2, 0)
@@ -99,8 +93,7 @@ class Call:
 
     def tensor(self, array: np.ndarray, i: int | None, lead: Shape, device: torch.device) -> Tensor:
         """The transpose of `columns`."""
-        if i is not None and not self.batched[i] and self.batch > 1:
-            array = array.sum(axis=0, keepdims=True)
+        array = array.sum(axis=0, keepdims=True) if i in self.shared else array
         array = array.transpose(2, 0, 1).copy().reshape(lead + self.shape(i))
         return torch.from_numpy(array).to(device)
 

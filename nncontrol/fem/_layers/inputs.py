@@ -10,7 +10,7 @@ from torch import Tensor
 
 from nncontrol._core.errors import InputError, UnsupportedError
 from nncontrol.fem._forms.symbolic import Symbol
-from nncontrol.fem._forms.variables import Variables, describe, shape_of
+from nncontrol.fem._forms.variables import describe, shape_of
 from nncontrol.fem._layers.call import Shape
 from nncontrol.fem._mesh.mesh import Mesh
 from nncontrol.fem._spaces.function import Constant, Function
@@ -40,21 +40,12 @@ def check_inputs(inputs: Any) -> list[Symbol]:
     return inputs
 
 
-def check_used(inputs: Iterable[Symbol], variables: Variables, used: Collection[int]) -> None:
-    for symbol in inputs:
-        if variables.index[symbol] not in used:
-            raise InputError(
-                f"The {describe(symbol)} is an input, but appears neither in the form nor in a "
-                "Dirichlet condition that is in force, so it could have no effect. "
-                "Remove it from `inputs`, or check the form."
-            )
-
-
-def check_count(module: torch.nn.Module, values: Sequence[Any], symbols: Sequence[Symbol]) -> None:
-    if len(values) != len(symbols):
+def check_used(inputs: Iterable[Symbol], used: Collection[Symbol]) -> None:
+    if unused := [symbol for symbol in inputs if symbol not in used]:
         raise InputError(
-            f"This {type(module).__name__} takes {len(symbols)} value(s), for "
-            f"[{', '.join(map(str, symbols))}], but got {len(values)}."
+            f"The {describe(unused[0])} is an input, but appears neither in the form nor in a "
+            "Dirichlet condition that is in force, so it could have no effect. "
+            "Remove it from `inputs`, or check the form."
         )
 
 
@@ -102,7 +93,8 @@ def as_input(value: Any, symbol: Symbol) -> Tensor:
     return value.double()
 
 
-def batch_size(tensor: Tensor, symbol: Symbol, time_axis: Shape) -> int | None:
+def batch_size(tensor: Tensor, symbol: Symbol, time_axes: Mapping[Symbol, Shape]) -> int | None:
+    time_axis = time_axes.get(symbol, ())
     shape, expected = tuple(tensor.shape), time_axis + shape_of(symbol)
     if shape == expected:
         return None

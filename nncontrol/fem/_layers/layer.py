@@ -11,9 +11,8 @@ from torch import Tensor
 
 from nncontrol._core.trials import note_warm_start
 from nncontrol.fem._forms.symbolic import Symbol
-from nncontrol.fem._layers.autograd import Evaluate
 from nncontrol.fem._layers.inputs import as_list, check_inputs, check_used
-from nncontrol.fem._layers.module import FormModule, distributable
+from nncontrol.fem._layers.module import FormModule
 from nncontrol.fem._solve.equation import Solution, as_residual
 from nncontrol.fem._solve.warm_start import WarmStart
 from nncontrol.fem._spaces.dirichlet import DirichletBC
@@ -37,10 +36,17 @@ class PDELayer(FormModule):
 
     Attributes:
         space: the space of `u`.
+        input_names: the names by which a call takes its values, in their order.
+
+    Examples:
+        >>> V = fem.FunctionSpace(fem.Mesh.interval(0, 1, 2), ("Lagrange", 1))
+        >>> u, v, f = fem.Function(V), ufl.TestFunction(V), fem.Constant(V.mesh, name="f")
+        >>> residual, ends = (u.dx(0) * v.dx(0) - f * v) * ufl.dx, fem.DirichletBC(V, 0, "boundary")
+        >>> fem.PDELayer(residual, u, [f], [ends])(f=4.0)
+        tensor([0.0000, 0.5000, 0.0000], dtype=torch.float64)
     """
 
-    _built = ("_equation", "_last", "_warm_start")
-    _warm_start: WarmStart
+    _built = ("_equation", "_last")
 
     def __init__(
         self,
@@ -56,49 +62,44 @@ class PDELayer(FormModule):
         super().__init__()
         self.residual, self.u = as_residual(residual, u), u
         self.space, self.inputs, self.bcs = u.space, check_inputs(inputs), as_list(bcs)
-        self._options = backend, max_iterations, tolerance
+        self._solver = backend, max_iterations, tolerance
+        self._warm_start = WarmStart(u.values, {})
         self._build()
 
     def _build(self) -> None:
         moving = [*self.inputs, *self._hold_laws(self.residual)]
-        self._equation = self._equation_type(
-            self.residual, self.u, moving, self.bcs, *self._options
-        )
-        self._form = self._equation.form
-        check_used(self.inputs, self._equation.variables, self._equation.used)
+        equation = self._equation_type(self.bcs, self._solver, self.residual, self.u, moving)
+        check_used(self.inputs, [equation.variables.symbols[i] for i in equation.used])
+        self._equation, self._forms, self._shape = equation, [equation.form], (self.space.dim,)
         self._last: list[Solution] = []  # At most one. Setting a module's attributes is slow.
-        older = vars(self).get("_warm_start")
-        self.set_extra_state(older.loaded or {} if older else {})
 
-    @distributable
-    def forward(self, *values: Any) -> Tensor:
+    def forward(self, /, *values: Any, **named: Any) -> Tensor:
         """The state: (space.dim,), or (batch, space.dim) if a value has a batch axis.
 
         A Function takes (dim,) values and a Constant its own shape, in float64. A scalar Constant
         also takes a number, or a batch of shape (batch, 1).
         """
-        return Evaluate.apply(*self._prepare(values))
+        return self._run("_result", values, named)
 
-    def _prepare(self, values: Sequence[Any]) -> tuple:
-        return self._call(values, self.inputs, (self.space.dim,))
+    def _options(self) -> dict[str, Any]:
+        if not self._equation.linear:
+            note_warm_start(self)
+            guess, before = self.u.values, self._warm_start.guess
+            if guess is not before and not np.array_equal(guess, before):  # type: ignore[arg-type]
+                self.set_extra_state({})
+        return {"start": self._warm_start}
 
-    def _evaluate(self, batch: int, values: list[np.ndarray]) -> Solution:
+    def _evaluate(self, batch: int, values: list[np.ndarray], start: WarmStart) -> Solution:
         equation = self._equation
         known = [i for i in sorted(equation.used) if i > equation.unknown]
         z = equation.variables.gather(batch, values, known)
         equation.impose(z)
         if not equation.linear:
-            note_warm_start(self)
-            if not np.array_equal(self._guess(), self._warm_start.guess):
-                self._warm_start = WarmStart(equation, self._guess())
-            return self._warm_start.solve(z)
+            return start.solve(equation, z, 0.0 if self.u.values is None else self.u.values)
         if not (self._last and equation.same_inputs(z, self._last[0].z)):
             self._last.clear()  # So that its factors can make room for the next.
             self._last.append(equation.solve_linear(z))
         return self._last[0]
-
-    def _guess(self) -> np.ndarray:
-        return np.zeros(self.space.dim) if self.u.values is None else self.u.values.copy()
 
     @contextmanager
     def cold_start(self, keep: bool = True) -> Iterator[None]:
@@ -107,36 +108,25 @@ class PDELayer(FormModule):
         With `keep`, the calls after it go on from the solutions before it.
         """
         note_warm_start(self)
-        before, equation = self._warm_start, self._equation
+        before = self._warm_start
         self.set_extra_state({})
         try:
             yield
         finally:
-            self.set_extra_state(before.loaded or {} if keep else {})
-            if keep and equation is self._equation:
-                self._warm_start = before
+            self._warm_start = before if keep else WarmStart(self.u.values, {})
 
     def bookmark(self) -> Callable[[], None]:
         """A function after which Newton's method goes on from here again. It is not public."""
-        kept, equation = copy.copy(self._warm_start), self._equation
-
-        def go_back() -> None:
-            if equation is self._equation:
-                vars(self)["_warm_start"] = copy.copy(kept)
-
-        return go_back
+        kept = copy.copy(self._warm_start)
+        return lambda: vars(self).update(_warm_start=copy.copy(kept))
 
     def get_extra_state(self) -> dict[str, Any]:
         """The warm start, so that a resumed run stays on the same branch of solutions."""
         return self._warm_start.state()
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
-        self._warm_start = WarmStart(self._equation, self._guess())
-        self._warm_start.load(state)
+        self._warm_start = WarmStart(self.u.values, state)
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_carried": self.get_extra_state()}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        self.set_extra_state(vars(self).pop("_carried"))
+        start = WarmStart(self.u.values, self.get_extra_state())
+        return super().__getstate__() | {"_warm_start": start}

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 
 from nncontrol._core.errors import InputError, SolveError
-from nncontrol._core.moving import EVER_MOVED, refuse_if_moving, shape_moving
-from nncontrol.fem._layers.moving import lacks_shape
+from nncontrol._core.moving import refuse_if_moving, shape_moving
+from nncontrol.fem._layers.moving import EVER_MOVED, lacks_shape
 from nncontrol.fem._mesh.locate import PointsOutsideError, locate, points_in
 from nncontrol.fem._spaces.piola import index, is_mapped, piola
 from nncontrol.fem._spaces.space import FunctionSpace, SubSpace, split_space
@@ -24,6 +24,11 @@ class PointSensors(torch.nn.Module):
         space: a space, or a sub-space such as `W.sub(1)`.
         points: (n, gdim). One that misses the boundary by a rounding error is moved onto it. Any
             further out raise an InputError, whose `rows` lists their indices.
+
+    Examples:
+        >>> V = fem.FunctionSpace(fem.Mesh.interval(0, 1, 4), ("Lagrange", 1))
+        >>> fem.PointSensors(V, [[0.1], [0.6]])(V.interpolate(lambda x: 10 * x[:, 0]))
+        tensor([1.0000, 6.0000], dtype=torch.float64)
     """
 
     def __init__(self, space: FunctionSpace | SubSpace, points: Any) -> None:
@@ -49,13 +54,12 @@ class PointSensors(torch.nn.Module):
             )
         mesh = self.space.mesh
         if mesh_points is not None:
-            if (
-                lacks_shape(mesh, mesh_points, [state])
-                and shape_moving(mesh).moves(self.points).any()
-            ):
-                refuse_if_moving(
-                    mesh, "A sensor with other points", "Give the control's `value()`."
-                )
+            behind, remedy = (
+                lacks_shape(mesh, mesh_points, [state]),
+                "Give the control's `value()`.",
+            )
+            if behind and shape_moving(mesh).moves(self.points).any():
+                refuse_if_moving(mesh, "A sensor with other points", remedy)
             return self._read_moved(state, mesh_points)
         if mesh in EVER_MOVED:
             raise InputError(

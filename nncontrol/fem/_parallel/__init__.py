@@ -1,40 +1,37 @@
-"""One mesh on many ranks. Each layer has a twin on this rank's cells, whose solves go to PETSc.
+"""One mesh on many ranks. Each layer has a copy on this rank's cells, whose solves go to PETSc.
 
 Importing this package starts PETSc, so only `nncontrol.distribute` does.
 """
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from torch import Tensor, nn
 
 from nncontrol._mpi.shard import localize
 from nncontrol.fem._layers.module import FormModule
 from nncontrol.fem._parallel import petsc
-from nncontrol.fem._parallel.aside import set_aside
-from nncontrol.fem._parallel.equation import share_of
-from nncontrol.fem._parallel.twin import twin_of
+from nncontrol.fem._parallel.local_layer import local_layer
+from nncontrol.fem._parallel.offload import offload
+from nncontrol.fem._parallel.part import share_of
 from nncontrol.fem._spaces.space import FunctionSpace
-
-if TYPE_CHECKING:
-    import meshio
 
 
 class Meshes:
     """What the packages that know nothing of UFL can ask of the shared meshes."""
 
-    twin_of = staticmethod(twin_of)
+    local_layer = staticmethod(local_layer)
 
     def __init__(self, petsc_options: str) -> None:
         petsc.configure(petsc_options)
 
     def prepare(self, module: nn.Module) -> bool:
         """Shares out each layer in a module, and says whether it has any."""
-        twins = [twin_of(layer) for layer in module.modules() if isinstance(layer, FormModule)]
-        set_aside()
-        return bool(twins)
+        layers = [local_layer(layer) for layer in module.modules() if isinstance(layer, FormModule)]
+        offload()
+        return bool(layers)
 
-    def piece(self, space: Any, fields: Mapping[str, Tensor]) -> "meshio.Mesh | None":
+    def piece(self, space: Any, fields: Mapping[str, Tensor]) -> Any:
         """As `space.to_meshio`, for this rank's own cells. None if the space is not shared out."""
         if not (isinstance(space, FunctionSpace) and "_part" in vars(space.mesh)):
             return None

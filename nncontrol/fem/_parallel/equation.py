@@ -13,20 +13,26 @@ from nncontrol._core import ranks
 from nncontrol._mpi.layout import Layout
 from nncontrol._mpi.world import current
 from nncontrol.fem._forms.form import Vector
-from nncontrol.fem._forms.variables import Memo, Variables
-from nncontrol.fem._parallel.part import Part, Share
+from nncontrol.fem._forms.variables import Memo
+from nncontrol.fem._parallel.part import share_of
 from nncontrol.fem._parallel.petsc import Solver
-from nncontrol.fem._solve.equation import Equation, Solution
+from nncontrol.fem._solve.equation import Equation, LinearMap, Solution
 from nncontrol.fem._solve.jacobian import Jacobian
-from nncontrol.fem._solve.warm_start import WarmStart
 from nncontrol.fem._spaces.dirichlet import DirichletBC
 
 # From these numbers of DoFs on, multigrid is tried first, by the mesh's dimension.
 _MULTIGRID = {2: 2_000_000, 3: 20_000}
 
 
+class _SharedJacobian(Jacobian):
+    def _sum_rows(self) -> np.ndarray:
+        return self._terms(np.ones(len(self._solver.pattern.indptr) - 1))  # Some rows are empty.
+
+
 class SharedEquation(Equation):
     """Its derivatives need no change: each sums what ranks assemble, or acts DoF by DoF."""
+
+    jacobian_type = _SharedJacobian
 
     def __init__(self, *arguments: Any, **options: Any) -> None:
         super().__init__(*arguments, **options)
@@ -41,7 +47,7 @@ class SharedEquation(Equation):
         # A variable that gives boundary values on any rank takes part on all.
         for i in sorted({self.variables.index[bc.source] for bc in bcs if bc.source is not None}):
             nothing = scipy.sparse.csr_matrix((self.space.dim, self.variables.sizes[i]))
-            self._lifts.setdefault(i, nothing)
+            self.lifts.setdefault(i, LinearMap(nothing))
 
     @cached_property
     def solver(self) -> Any:
@@ -59,29 +65,34 @@ class SharedEquation(Equation):
         fixed = fixed[share.owned[fixed]]
         return Solver(share.halo, pattern, self.free, fixed, points, symmetric, backend)
 
-    def jacobian(
-        self, z: np.ndarray, older: Jacobian | None = None, exact: bool = False
-    ) -> Jacobian:
-        return _SharedJacobian(self.solver, self.fields, self._values(z, exact), z, older)
-
-    def _factorize(self, z: np.ndarray) -> Any:
-        return self.solver.factorize(self._values(z))
-
     def _values(self, z: np.ndarray, exact: bool = True) -> np.ndarray:
         with current().together("assemble a matrix"):
             return self._matrix.values(z, exact)
-
-    def same_inputs(self, z: np.ndarray, other: np.ndarray) -> bool:
-        return not ranks.largest(not super().same_inputs(z, other))
 
     def solve_linear(self, z: np.ndarray) -> Solution:
         with current().together("solve a linear equation"):
             return super().solve_linear(z)
 
+    def stored(self, state: dict[str, Any]) -> dict[str, Any]:
+        """Whole. It is empty but in a checkpoint, since a rank may ask for a `state_dict` alone."""
+        return _each_solution(state, self._layout.gather) if current().saving else {}
 
-def share_of(space: Any) -> Share:
-    mesh = space.mesh
-    return (mesh if isinstance(mesh, Part) else Part.of(mesh)).share(space)
+    def restored(self, state: dict[str, Any]) -> dict[str, Any]:
+        fits = state["solutions"][0].shape[1] == self._layout.size
+        return _each_solution(state, lambda z: z[..., self._layout.index]) if fits else {}
+
+    @cached_property
+    def _layout(self) -> Layout:
+        """This rank's `z` within that of the whole mesh."""
+        size, index, owned = 0, [], []
+        for symbol, count in zip(self.variables.symbols, self.variables.sizes, strict=True):
+            share = Layout(count, np.arange(count), np.full(count, current().rank == 0), None)
+            if isinstance(symbol, ufl.Coefficient):
+                share = share_of(symbol.ufl_function_space())
+            index.append(size + share.index)
+            owned.append(share.owned)
+            size += share.size
+        return Layout(size, np.concatenate(index), np.concatenate(owned), None)
 
 
 class _Pattern:
@@ -133,49 +144,6 @@ class _SharedResidual:
         return self.add_rest(z, self.fixed(z).copy())
 
 
-class _SharedJacobian(Jacobian):
-    """It never counts as large, which would have it iterate with this rank's part alone."""
-
-    _can_be_large = False
-
-    def _sum_rows(self) -> np.ndarray:
-        return self._terms(np.ones(len(self._solver.pattern.indptr) - 1))  # Some rows are empty.
-
-    def factors_fit(self) -> bool:
-        return not ranks.largest(not super().factors_fit())
-
-
-class SharedStart(WarmStart):
-    """It loads and stores whole solutions, as one process does."""
-
-    def __init__(self, equation: SharedEquation, guess: np.ndarray, stored: Any) -> None:
-        super().__init__(equation, guess)
-        self._layout = layout = _layout_of(equation.variables)
-        if stored and stored["solutions"][0].shape[1] == layout.size:
-            self.load(_each_solution(stored, lambda z: z[..., layout.index]))
-
-    def _belongs(self) -> bool:
-        return not ranks.largest(not super()._belongs())
-
-    def state(self) -> dict[str, Any]:
-        """Empty but in a checkpoint, since a rank may ask for a `state_dict` by itself."""
-        state = super().state() if current().saving else {}
-        return state and _each_solution(state, self._layout.gather)
-
-
 def _each_solution(state: dict[str, Any], change: Callable[[torch.Tensor], Any]) -> dict[str, Any]:
     changed = {key: list(map(change, state[key])) for key in ("solutions", "factorized_at")}
     return changed | {"adjoints": [[] for _ in state["adjoints"]]}
-
-
-def _layout_of(variables: Variables) -> Layout:
-    """This rank's `z` within that of the whole mesh."""
-    size, index, owned = 0, [], []
-    for symbol, count in zip(variables.symbols, variables.sizes, strict=True):
-        share = Layout(count, np.arange(count), np.full(count, current().rank == 0), None)
-        if isinstance(symbol, ufl.Coefficient):
-            share = share_of(symbol.ufl_function_space())
-        index.append(size + share.index)
-        owned.append(share.owned)
-        size += share.size
-    return Layout(size, np.concatenate(index), np.concatenate(owned), None)

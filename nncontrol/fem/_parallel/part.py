@@ -2,6 +2,7 @@
 
 import itertools
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -27,7 +28,7 @@ class Part(Mesh):
 
     def __init__(self, whole: Mesh) -> None:
         world = current()
-        world.meet("share out a mesh", whole.points.tobytes() + whole._cells[-1].tobytes())
+        world.meet("share out a mesh", whole._points.tobytes() + whole._cells[-1].tobytes())
         if len(whole.cells) < world.size:
             raise InputError(f"{world.size} ranks cannot share {len(whole.cells)} cells.")
         self.whole, self.ranks = whole, bisect(whole, world.size)
@@ -36,13 +37,13 @@ class Part(Mesh):
         near[pairs[(pairs[:, 1] >= 0) & (own[pairs[:, 0]] != own[pairs[:, 1]])]] = True
         self.kept = np.flatnonzero(near).astype(np.int32)
         self.own, cells = own[self.kept], whole._cells[self.kept]
-        used = np.zeros(len(whole.points), bool)
+        used = np.zeros(len(whole._points), bool)
         used[cells] = True
         cells = (np.cumsum(used, dtype=np.int32) - 1)[cells]
         flipped = whole._flipped[self.kept]
-        self._set_geometry(whole.points[used], cells, whole.cell_name, used[used], flipped)
+        self._set_geometry(whole._points[used], cells, whole.cell_name, used[used], flipped)
         self._set_tags(None, None, None, None)
-        self._shares: dict[FunctionSpace, Share] = {}
+        self.shares: dict[FunctionSpace, Share] = {}
 
     @property
     def _undivided(self) -> Mesh:
@@ -54,12 +55,14 @@ class Part(Mesh):
             whole._part = Part(whole)
         return whole._part
 
-    def share(self, space: FunctionSpace) -> "Share":
-        """For a space on the whole mesh or on this part."""
-        if space not in self._shares:
-            spaces = [space if space.mesh is m else space.on(m) for m in (self.whole, self)]
-            self._shares |= dict.fromkeys(spaces, Share(*spaces))
-        return self._shares[space]
+
+def share_of(space: Any) -> "Share":
+    """For a space on a whole mesh, or on this rank's part of it."""
+    part = space.mesh if isinstance(space.mesh, Part) else Part.of(space.mesh)
+    if space not in part.shares:
+        spaces = [space if space.mesh is mesh else space.on(mesh) for mesh in (part.whole, part)]
+        part.shares |= dict.fromkeys(spaces, Share(*spaces))
+    return part.shares[space]
 
 
 class Share(Layout):
@@ -99,7 +102,7 @@ def _own_region(part: Part, kind: str, tag: int | str) -> Region:
 def bisect(mesh: Mesh, count: int) -> np.ndarray:
     """(cells,) ranks, from cutting each group of cells across its longest side, again and again."""
     corners = mesh._cells.T[: mesh.ufl_cell().num_vertices]
-    offsets = (mesh.points - mesh.points.min(axis=0)).T
+    offsets = (mesh._points - mesh._points.min(axis=0)).T
     centres = [np.asarray(sum(x[corner] for corner in corners), np.float32) for x in offsets]
     ranks = np.empty(len(mesh.cells), np.int32)
     groups = [(np.arange(len(ranks), dtype=np.int32), 0, count)]

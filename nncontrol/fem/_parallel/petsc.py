@@ -109,7 +109,7 @@ class Solver:
                 coordinates.array[:] = points.ravel()
                 self._modes = PETSc.NullSpace().createRigidBody(coordinates)
 
-    def factorize(self, values: np.ndarray) -> "Factors":
+    def factorize(self, values: np.ndarray, copy: bool = True) -> "Factors":
         if ranks.largest(not np.isfinite(values).all()):
             raise NonFiniteError("The matrix holds NaN or infinity. Check the form's inputs.")
         with _in_petsc("fill a matrix"):

@@ -11,7 +11,7 @@ from nncontrol.fem._forms.variables import describe
 from nncontrol.fem._layers.functional import Functional
 from nncontrol.fem._layers.layer import PDELayer
 from nncontrol.fem._layers.module import FormModule
-from nncontrol.fem._layers.stepping.stepper import TimeStepper
+from nncontrol.fem._layers.stepper import TimeStepper
 from nncontrol.fem._spaces.element import leaves
 from nncontrol.fem._spaces.function import Constant, Function
 from nncontrol.fem._spaces.space import FunctionSpace

@@ -14,8 +14,8 @@ from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 from nncontrol._core.errors import InputError, SolveError, UnsupportedError
 from nncontrol.fem._forms import symbolic
 from nncontrol.fem._forms.chain import make_form
-from nncontrol.fem._forms.computed import sources
 from nncontrol.fem._forms.form import SparseMatrix
+from nncontrol.fem._forms.intermediates import sources
 from nncontrol.fem._forms.prepare import prepare
 from nncontrol.fem._forms.symbolic import Symbol
 from nncontrol.fem._forms.variables import Directions, Variables, add_to
@@ -23,6 +23,9 @@ from nncontrol.fem._spaces.dirichlet import DirichletBC
 from nncontrol.fem._spaces.function import Constant, Function
 from nncontrol.fem._spaces.space import FunctionSpace
 from nncontrol.sparse import Pencils, spectrum
+
+Weights = tuple[np.ndarray, np.ndarray]  # (k,) on an eigenvalue, and (dim, k) on its mode.
+_NO_MODE = "its modes are not unique and have no derivative"
 
 
 def space_of(a: ufl.Form, m: ufl.Form) -> FunctionSpace:
@@ -101,10 +104,10 @@ class Pair:
     def _inverse(self) -> Callable[[np.ndarray], np.ndarray]:
         return self._pencil.reduced_inverse(self.value, self.mode[self._problem.free])
 
-    def _on_free(self, operator: Callable[[np.ndarray], np.ndarray], b: np.ndarray) -> np.ndarray:
+    def _solve(self, b: np.ndarray) -> np.ndarray:
         x, free = np.zeros(b.shape), self._problem.free
-        if b[free].any():
-            x[free] = operator(b[free])
+        if b.any() and b[free].any():
+            x[free] = self._inverse(b[free])
         return x
 
     def jvp_value(self, tangents: Directions, k: int) -> np.ndarray:
@@ -113,44 +116,33 @@ class Pair:
     def jvp(self, tangents: Directions, k: int) -> tuple[np.ndarray, np.ndarray]:
         change = self._form.jvp(self._residual, tangents, k)[0]
         growth = self.mode @ self._form.jvp(self._mass, tangents, k)[0]
-        du = -self._on_free(self._inverse, change) - np.outer(self.mode, growth / 2)
+        du = -self._solve(change) - np.outer(self.mode, growth / 2)
         return self.mode @ change, du
 
-    def _adjoint(self, on_value: np.ndarray, on_mode: np.ndarray | None) -> tuple[np.ndarray, ...]:
-        """The multipliers p of the equation, and μ of the normalisation."""
-        p = np.outer(self.mode, on_value)
-        if on_mode is None:
-            return p, np.zeros(len(on_value))
-        return p - self._on_free(self._inverse, on_mode), self.mode @ on_mode
+    def _adjoint(self, on_value: np.ndarray, on_mode: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For weights on the value and the mode, the multipliers p and μ of the two equations."""
+        p = np.outer(self.mode, on_value) - self._solve(on_mode)
+        return p, self.mode @ on_mode
 
-    def vjp(
-        self, on_value: np.ndarray, on_mode: np.ndarray | None, wanted: Sequence[int]
-    ) -> Directions:
-        p, mu = self._adjoint(on_value, on_mode)
+    def vjp(self, weights: Weights, wanted: Sequence[int]) -> Directions:
+        p, mu = self._adjoint(*weights)
         out = self._form.vjp(self._residual, p[None], wanted)
         if mu.any():
             add_to(out, self._form.vjp(self._mass, np.outer(self.mode, -mu / 2)[None], wanted))
         return out
 
-    def hvp(
-        self,
-        on_value: np.ndarray,
-        on_mode: np.ndarray | None,
-        tangents: Directions,
-        wanted: Sequence[int],
-        k: int,
-    ) -> Directions:
+    def hvp(self, weight: Weights, tangents: Directions, wanted: Sequence, k: int) -> Directions:
         """The change in the gradient of p·(A u − λ M u) − μ u·M u / 2, pulled back."""
         form, u = self._form, self._problem.unknown
-        (p, mu), (dvalue, du) = self._adjoint(on_value, on_mode), self.jvp(tangents, k)
+        (p, mu), (dvalue, du) = self._adjoint(*weight), self.jvp(tangents, k)
         moves, dweight = {**tangents, u: du[None]}, -p * dvalue - mu / 2 * du
         out = form.hvp(self._residual, p[None], moves, [*wanted, u], k)
         if mu.any():
-            weight = np.outer(self.mode, -mu / 2)[None]
-            add_to(out, form.hvp(self._mass, weight, moves, [*wanted, u], k))
+            on_mass = np.outer(self.mode, -mu / 2)[None]
+            add_to(out, form.hvp(self._mass, on_mass, moves, [*wanted, u], k))
         add_to(out, form.vjp(self._mass, dweight[None], [*wanted, u]))
         dmass = form.jvp(self._mass, moves, k)[0]
-        return add_to(self.vjp(-p[:, 0] @ dmass, out.pop(u)[0] - mu / 2 * dmass, wanted), out)
+        return add_to(self.vjp((-p[:, 0] @ dmass, out.pop(u)[0] - mu / 2 * dmass), wanted), out)
 
 
 class Eigenpairs:
@@ -200,7 +192,8 @@ class Eigenpairs:
         """Refuse (count, k) weights on the values whose gradient depends on the choice of modes."""
 
         def gradients(pair: Pair) -> list[np.ndarray]:
-            return [gradient[0] for gradient in pair.vjp(np.ones(1), None, wanted).values()]
+            found = pair.vjp((np.ones(1), np.zeros((len(pair.mode), 1))), wanted)
+            return [gradient[0] for gradient in found.values()]
 
         for group in self._groups:
             own = self._inside(group)[:, None] * weights.take(group, axis=0, mode="clip")
@@ -221,10 +214,75 @@ class Eigenpairs:
                     "leave it out with `count` or `shift`."
                 )
 
-    def check_simple(self, used: np.ndarray, what: str, error: type[Exception]) -> None:
+    def check_simple(self, weights: np.ndarray, what: str, error: type[Exception]) -> None:
+        """Refuse any weight on a repeated value, or on its mode."""
+        used = weights.reshape(len(self.pairs), -1)
         for group in self._groups:
             if used[group[self._inside(group)]].any():
                 raise error(
                     f"{self._name(group)}, so {what}. Leave it out with `count` or `shift`, or "
                     "start from inputs that break the symmetry."
                 )
+
+
+class Spectra:
+    """The values of a batch, or its modes, with their derivatives."""
+
+    def __init__(self, batch: list[Eigenpairs], of_modes: bool = False, lenient: bool = False):
+        self._batch, self._of_modes, self._lenient = batch, of_modes, lenient
+        self.z = [member.z for member in batch]
+        rows = [[pair.mode if of_modes else pair.value for pair in one.pairs] for one in batch]
+        self.value = np.reshape(rows, (len(batch), -1))
+
+    def jvp(self, tangents: Directions, k: int) -> np.ndarray:
+        for b, member in enumerate([] if self._lenient else self._batch):
+            if self._of_modes:
+                why = f"{_NO_MODE}, which forward mode takes of every output"
+                member.check_simple(np.ones(len(member.pairs)), why, UnsupportedError)
+            else:
+                member.check_tangents(_member(tangents, b), k)
+        return self.lenient_jvp(tangents, k)
+
+    def lenient_jvp(self, tangents: Directions, k: int) -> np.ndarray:
+        """Refuses nothing: if a repeated value's slope counts, `vjp` meets it as a weight."""
+        members = [(member, _member(tangents, b)) for b, member in enumerate(self._batch)]
+        if self._of_modes:
+            return np.array([member.jvp_modes(own, k) for member, own in members])
+        return np.array([[p.jvp_value(own, k) for p in member.pairs] for member, own in members])
+
+    def vjp(self, weights: np.ndarray, wanted: Sequence[int]) -> Directions:
+        for member, own in zip(self._batch, weights, strict=True):
+            if self._of_modes:
+                member.check_simple(own, _NO_MODE, SolveError)
+            else:
+                member.check_weights(own, wanted)
+        return self._sum(weights, wanted, weights.shape[2], lambda b, pair, w: pair.vjp(w, wanted))
+
+    def hvp(
+        self, weight: np.ndarray, tangents: Directions, wanted: Sequence[int], k: int
+    ) -> Directions:
+        for member, own in zip(self._batch, weight, strict=True):
+            member.check_simple(own, "its second derivatives are not provided", UnsupportedError)
+        return self._sum(
+            weight, wanted, k, lambda b, p, w: p.hvp(w, _member(tangents, b), wanted, k)
+        )
+
+    def _sum(
+        self, weights: np.ndarray, wanted: Sequence[int], k: int, term: Callable
+    ) -> Directions:
+        """Adds `term(b, pair, its weights)` over the pairs that have a weight."""
+        problem = self._batch[0].problem
+        out = {i: np.zeros((len(self._batch), problem.variables.sizes[i], k)) for i in wanted}
+        none = np.zeros((problem.form.size, weights.shape[2]))
+        for b, member in enumerate(self._batch):
+            for pair, own in zip(
+                member.pairs, np.split(weights[b], len(member.pairs)), strict=True
+            ):
+                if own.any():
+                    both = (none[0], own) if self._of_modes else (own[0], none)
+                    add_to(_member(out, b), term(b, pair, both))
+        return out
+
+
+def _member(directions: Directions, b: int) -> Directions:
+    return {i: whole[b : b + 1] for i, whole in directions.items()}

@@ -3,16 +3,18 @@
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse
 import ufl
 
+from nncontrol._core import ranks
 from nncontrol._core.errors import InputError, NonFiniteError, SingularMatrixError
 from nncontrol.fem._forms import symbolic
 from nncontrol.fem._forms.chain import make_form
-from nncontrol.fem._forms.computed import sources
-from nncontrol.fem._forms.form import Form, SparseMatrix, Vector
+from nncontrol.fem._forms.form import SparseMatrix, Vector
+from nncontrol.fem._forms.intermediates import sources
 from nncontrol.fem._forms.prepare import check_is_form, prepare
 from nncontrol.fem._forms.symbolic import Symbol
 from nncontrol.fem._forms.variables import Directions, Memo, Variables, describe
@@ -44,39 +46,50 @@ def as_residual(form: ufl.Form | ufl.equation.Equation, u: Function) -> ufl.Form
     return form
 
 
+class LinearMap:
+    """A sparse matrix that acts on each member of a batch. `T` is its transpose."""
+
+    def __init__(self, matrix: Any) -> None:
+        self.matrix = matrix
+
+    def __mul__(self, batch: np.ndarray) -> np.ndarray:
+        return np.array([self.matrix @ member for member in batch])
+
+    @cached_property
+    def T(self) -> "LinearMap":
+        return LinearMap(self.matrix.T)
+
+
 class _LoadedVector(Vector):
-    def __init__(self, form: ufl.Form, owner: Form, varying: Sequence[Symbol], loads: dict) -> None:
-        super().__init__(form, owner, varying)
-        matrices, _, factors = zip(*loads.values(), strict=True)
-        self._matrix = scipy.sparse.hstack(matrices, "csc")
-        self._positions = owner.variables.positions(owner.variables.symbols[i] for i in loads)
-        self._factors = np.repeat(factors, [matrix.shape[1] for matrix in matrices])
+    loads: list[tuple[slice, scipy.sparse.spmatrix]]
 
     def fixed(self, z: np.ndarray) -> np.ndarray:
-        return super().fixed(z) + self._matrix @ (z[self._positions] * z[self._factors])
+        return sum((matrix @ z[place] for place, matrix in self.loads), super().fixed(z))
 
 
 class Equation:
     """R = 0 on the free DoFs of `u`; the others take their Dirichlet values.
 
     `inputs` are the first variables, in their order. `others` get a place in `z` even if the
-    residual does not read them. For each of `loads`, R gains that matrix times its values,
-    times a factor from among the `others`.
+    residual does not read them. For each of `loads`, R gains that matrix times its values.
+    `options` are the backend, and Newton's `max_iterations` and `tolerance`.
     """
+
+    jacobian_type = Jacobian
 
     def __init__(
         self,
+        bcs: Sequence[DirichletBC],
+        options: tuple[str, int, float],
         residual: ufl.Form,
         u: Function,
         inputs: Sequence[Symbol],
-        bcs: Sequence[DirichletBC],
-        backend: str,
-        max_iterations: int,
-        tolerance: float,
         others: Iterable[Symbol] = (),
-        loads: Mapping[Symbol, tuple[scipy.sparse.csr_matrix, Symbol]] | None = None,
+        loads: Mapping[Symbol, scipy.sparse.spmatrix] | None = None,
     ) -> None:
-        if not isinstance(max_iterations, int) or max_iterations < 1 or not 0 < tolerance < 1:
+        self.space, loads = u.space, loads or {}
+        self.backend, self.max_iterations, self.tolerance = backend, iterations, tolerance = options
+        if not isinstance(iterations, int) or iterations < 1 or not 0 < tolerance < 1:
             raise InputError("`max_iterations` must be 1 or more, and `tolerance` within (0, 1).")
         check_name(backend)
         for bc in bcs:
@@ -84,23 +97,18 @@ class Equation:
                 raise InputError("Each of `bcs` must be a DirichletBC on the unknown's space.")
         if u in inputs:
             raise InputError(f"The {describe(u)} is the unknown, so it cannot be an input too.")
-        self.space, self.backend = u.space, backend
-        self.max_iterations, self.tolerance = max_iterations, tolerance
 
         form = prepare(residual, inputs)
         if u not in sources(form):
             raise InputError(f"The residual does not contain the unknown, the {describe(u)}.")
         lifted = [bc.source for bc in bcs if bc.source is not None]
-        self.variables = Variables([*inputs, u, *others, *sources(form), *lifted, *(loads or ())])
-        self._loads = {
-            self.variables.index[s]: (matrix, matrix.T, self.variables.place(factor).start)
-            for s, (matrix, factor) in (loads or {}).items()
-        }
-        self.unknown = self.variables.index[u]
-        self.state = self.variables.place(u)
+        self.variables = Variables([*inputs, u, *others, *sources(form), *lifted, *loads])
+        index = self.variables.index
+        self.unknown, self.state = index[u], self.variables.place(u)
+        self._loads = {index[symbol]: LinearMap(matrix) for symbol, matrix in loads.items()}
         self._constrain(bcs)
         # The variables on which the solution depends.
-        self.used = {self.variables.index[s] for s in sources(form)} | {*self._lifts, *self._loads}
+        self.used = {*(index[s] for s in sources(form)), *self.lifts, *self._loads} - {self.unknown}
 
         self.form = make_form(form, self.variables)
         self.residual = self._vector(self.form.form, [u, *inputs])
@@ -108,7 +116,7 @@ class Equation:
         if slope is None:
             raise InputError(f"The residual's derivative by the {describe(u)} is zero everywhere.")
         self.slope, self.linear = slope, slope.constant
-        # A tangent that reads a state at quadrature points may jump, as in `kinks.py`.
+        # A tangent that reads a state at quadrature points may jump, and needs a line search.
         self.may_yield = any(isinstance(s, Function) and rule_of(s) for s in slope.reads)
         if self.linear:
             load = symbolic.substitute(self.form.form, {u: ufl.zero(*u.ufl_shape)})
@@ -118,7 +126,9 @@ class Equation:
     def _vector(self, form: ufl.Form, varying: Sequence[Symbol]) -> Vector:
         if not self._loads:
             return Vector(form, self.form, varying)
-        return _LoadedVector(form, self.form, varying, self._loads)
+        vector = _LoadedVector(form, self.form, varying)
+        vector.loads = [(self.variables.slices[i], load.matrix) for i, load in self._loads.items()]
+        return vector
 
     def _constrain(self, bcs: Sequence[DirichletBC]) -> None:
         check_sides([side for bc in bcs for side in bc._sides])
@@ -132,19 +142,19 @@ class Equation:
         self.free_in_z = self.free + self.state.start
         self.fixed_in_z = np.flatnonzero(owner >= 0) + self.state.start
 
-        self._boundary_values = np.zeros(dim)
+        self.boundary_values = np.zeros(dim)
         # For each variable that gives boundary values, the matrix that puts them into the state.
-        self._lifts: dict[int, scipy.sparse.csr_matrix] = {}
+        self.lifts: dict[int, LinearMap] = {}
         for number, bc in enumerate(bcs):
             wins = owner[bc.dofs] == number
             if bc.source is None:
-                self._boundary_values[bc.dofs[wins]] = bc.values()[wins]
+                self.boundary_values[bc.dofs[wins]] = bc.values()[wins]
             elif wins.any():
                 i = self.variables.index[bc.source]
                 own = bc._lift[wins].tocoo()
                 entries = own.data, (bc.dofs[wins][own.row], own.col)
                 lift = scipy.sparse.csr_matrix(entries, shape=(dim, self.variables.sizes[i]))
-                self._lifts[i] = self._lifts[i] + lift if i in self._lifts else lift
+                self.lifts[i] = LinearMap(self.lifts[i].matrix + lift if i in self.lifts else lift)
 
         parts = self.space.ufl_element().sub_elements if self.space.ufl_element().is_mixed else []
         ends = [self.space.sub(i).dofs[-1] + 1 for i in range(len(parts))] or [dim]
@@ -177,20 +187,31 @@ class Equation:
         self, z: np.ndarray, older: Jacobian | None = None, exact: bool = False
     ) -> Jacobian:
         """One on the way to a solution need not be `exact`."""
-        return Jacobian(self.solver, self.fields, self._matrix.values(z, exact), z, older)
+        return self.jacobian_type(self.solver, self.fields, self._values(z, exact), z, older)
+
+    def _values(self, z: np.ndarray, exact: bool = True) -> np.ndarray:
+        return self._matrix.values(z, exact)
 
     def _factorize(self, z: np.ndarray) -> Factors:
-        return self.solver.factorize(self._matrix.values(z), copy=False)
+        return self.solver.factorize(self._values(z), copy=False)
 
     def same_inputs(self, z: np.ndarray, other: np.ndarray) -> bool:
-        before, after = slice(self.state.start), slice(self.state.stop, None)
-        return all(z[:, part].tobytes() == other[:, part].tobytes() for part in (before, after))
+        parts = slice(self.state.start), slice(self.state.stop, None)
+        return ranks.everywhere(all(z[:, p].tobytes() == other[:, p].tobytes() for p in parts))
+
+    def stored(self, state: dict[str, Any]) -> dict[str, Any]:
+        """A warm start as a checkpoint holds it."""
+        return state
+
+    def restored(self, state: dict[str, Any]) -> dict[str, Any]:
+        """The inverse. A start from another mesh is of no use, but no reason to refuse a run."""
+        return state if state["solutions"][0].shape[1] == self.variables.size else {}
 
     def impose(self, z: np.ndarray) -> None:
         """Set the states in a (batch, size) `z` to the Dirichlet values, and to zero elsewhere."""
-        z[:, self.state] = self._boundary_values
-        for i, lift in self._lifts.items():
-            z[:, self.state] += (lift @ z[:, self.variables.slices[i]].T).T
+        z[:, self.state] = self.boundary_values
+        for i, lift in self.lifts.items():
+            z[:, self.state] += (lift.matrix @ z[:, self.variables.slices[i]].T).T
 
     def solve_linear(self, z: np.ndarray) -> "Solution":
         """Solve in place, after `impose`. Members with equal matrices share a factorisation."""
@@ -229,9 +250,6 @@ class Solution:
     def value(self) -> np.ndarray:
         return self.z[:, self.equation.state]
 
-    def members(self) -> Iterable[np.ndarray]:
-        return self.z
-
     def solve(self, b: np.ndarray, transpose: bool = False) -> np.ndarray:
         """One multi-column solve for each distinct matrix, for `b` of shape (batch, free, k)."""
         if len(b) == 1:
@@ -245,13 +263,12 @@ class Solution:
     def jvp(self, tangents: Directions, k: int) -> np.ndarray:
         equation = self.equation
         du = np.zeros((len(self.z), equation.space.dim, k))
-        for i in tangents.keys() & equation._lifts.keys():
-            du += np.stack([equation._lifts[i] @ tangent for tangent in tangents[i]])
+        for i in tangents.keys() & equation.lifts.keys():
+            du += equation.lifts[i] * tangents[i]
             tangents = {**tangents, equation.unknown: du}
         change = equation.form.jvp(self.z, tangents, k)
         for i in tangents.keys() & equation._loads.keys():
-            matrix, _, factor = equation._loads[i]
-            change += self.z[0, factor] * np.stack([matrix @ tangent for tangent in tangents[i]])
+            change += equation._loads[i] * tangents[i]
         du[:, equation.free] = -self.solve(change.take(equation.free, axis=1))
         return du
 
@@ -270,31 +287,25 @@ class Solution:
             multiplier = self.adjoint(weights)
         out = equation.form.vjp(self.z, multiplier, wanted)
         for i in equation._loads.keys() & wanted:
-            _, transposed, factor = equation._loads[i]
-            out[i] += self.z[0, factor] * np.stack([transposed @ member for member in multiplier])
-        if lifted := [i for i in wanted if i in equation._lifts]:
+            out[i] += equation._loads[i].T * multiplier
+        if lifted := [i for i in wanted if i in equation.lifts]:
             u = equation.unknown
             reaction = weights + equation.form.vjp(self.z, multiplier, [u])[u]
             for i in lifted:
-                out[i] += np.stack([equation._lifts[i].T @ member for member in reaction])
+                out[i] += equation.lifts[i].T * reaction
         return out
 
     def second_order(
-        self,
-        multiplier: np.ndarray,
-        tangents: Directions,
-        du: np.ndarray,
-        wanted: Sequence[int],
-        dweights: np.ndarray | float = 0.0,
+        self, multiplier: np.ndarray, moves: Directions, wanted: Sequence[int], change: Any = 0.0
     ) -> Directions:
-        """How `vjp` changes when the inputs move by `tangents`, and its weights by `dweights`."""
+        """How `vjp` changes as the inputs and the unknown move, and as its weights `change`."""
         u = self.equation.unknown
-        moves = {**tangents, u: du}
-        terms = self.equation.form.hvp(self.z, multiplier, moves, [*wanted, u], du.shape[2])
-        out = self.vjp(terms[u] + dweights, wanted)
+        terms = self.equation.form.hvp(self.z, multiplier, moves, [*wanted, u], moves[u].shape[2])
+        out = self.vjp(terms[u] + change, wanted)
         return {i: out[i] + terms[i] for i in wanted}
 
     def hvp(
         self, weight: np.ndarray, tangents: Directions, wanted: Sequence[int], k: int
     ) -> Directions:
-        return self.second_order(self.adjoint(weight), tangents, self.jvp(tangents, k), wanted)
+        multiplier, u = self.adjoint(weight), self.equation.unknown
+        return self.second_order(multiplier, tangents | {u: self.jvp(tangents, k)}, wanted)

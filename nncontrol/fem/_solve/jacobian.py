@@ -11,6 +11,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from nncontrol._core import ranks
 from nncontrol.fem._solve.acceleration import (
     FACTORISATION,
     Accelerator,
@@ -35,7 +36,6 @@ class Jacobian:
 
     factors: Factors
     origin: np.ndarray
-    _can_be_large = True
 
     def __init__(
         self,
@@ -57,7 +57,8 @@ class Jacobian:
             self.factors, self.origin = older.factors, older.origin
             self._factored_sizes: np.ndarray = older._factored_sizes
         # Multigrid has no factors to speak of: setting it up costs no more than using it.
-        self.large = self._can_be_large and len(values) >= _LARGE and self.factors.backend != "amg"
+        # And a rank cannot iterate with its own part of the matrix.
+        self.large = not ranks.world and len(values) >= _LARGE and self.factors.backend != "amg"
 
     def _sum_rows(self) -> np.ndarray:
         return np.add.reduceat(np.abs(self._values), self._solver.pattern.indptr[:-1])
@@ -69,7 +70,7 @@ class Jacobian:
 
     def factors_fit(self) -> bool:
         """The factors of a much stiffer matrix would make a large error look small."""
-        return bool((self._factored_sizes <= 16 * self._row_sizes).all())
+        return ranks.everywhere((self._factored_sizes <= 16 * self._row_sizes).all())
 
     def predict(
         self, states: list[np.ndarray], residual: Callable[[np.ndarray], np.ndarray]

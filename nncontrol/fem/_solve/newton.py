@@ -7,7 +7,7 @@ the error of the state, and does not depend on how the equations are scaled.
 import math
 from collections.abc import Callable
 from contextlib import suppress
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,12 +15,10 @@ from nncontrol._core import ranks
 from nncontrol._core.errors import ConvergenceError, NonFiniteError, SingularMatrixError, SolveError
 from nncontrol.fem._forms.assemble import REPEATED_EIGENVALUES
 from nncontrol.fem._forms.laws.weights import LawNotFiniteError
-from nncontrol.fem._solve import kinks
 from nncontrol.fem._solve.acceleration import Accelerator, dot, each_field_within, norm
+from nncontrol.fem._solve.equation import Equation
 from nncontrol.fem._solve.jacobian import Jacobian
-
-if TYPE_CHECKING:
-    from nncontrol.fem._solve.equation import Equation
+from nncontrol.fem._solve.line_search import follow_boundary, step_length
 
 _LEAST_DAMPING, _LEAST_DAMPING_ON_PATH = 2.0**-12, 2.0**-2
 _SHORTEST_STRIDE, _MOST_STRIDES = 2.0**-10, 60
@@ -31,7 +29,7 @@ _ROUNDING = 1e-8
 
 
 def solve(
-    equation: "Equation",
+    equation: Equation,
     z: np.ndarray,
     start: np.ndarray,
     jacobian: Jacobian | None,
@@ -49,7 +47,7 @@ def solve(
             x, near = start[equation.free_in_z], jacobian
             if (z != start)[equation.fixed_in_z].any():
                 near = near or equation.jacobian(start)
-                x = x + kinks.follow_boundary(equation, z, start, near)
+                x = x + follow_boundary(equation, z, start, near)
             return _Newton(equation, z, near, equation.tolerance).run(x, guess, None)
     newton = _Newton(equation, z, jacobian, equation.tolerance)
     try:
@@ -59,7 +57,7 @@ def solve(
 
 
 def _continue(
-    equation: "Equation", z: np.ndarray, start: np.ndarray, failure: SolveError
+    equation: Equation, z: np.ndarray, start: np.ndarray, failure: SolveError
 ) -> Jacobian:
     """Move the inputs and boundary values from `start` to `z` in strides, solving after each.
 
@@ -74,9 +72,8 @@ def _continue(
     for _ in range(_MOST_STRIDES):
         s = min(done + stride, 1.0)
         point = z if s == 1 else start + s * (z - start)
-        newton = _Newton(equation, point, jacobian, _PATH_TOLERANCE, (1 - s) * imbalance)
-        if s == 1:
-            newton.tolerance = equation.tolerance
+        tolerance = equation.tolerance if s == 1 else _PATH_TOLERANCE
+        newton = _Newton(equation, point, jacobian, tolerance, (1 - s) * imbalance)
         try:
             guess = None if slope is None else x + (s - done) * slope
             jacobian = newton.run(x, guess, _LEAST_DAMPING_ON_PATH)
@@ -110,7 +107,7 @@ class _Newton:
 
     def __init__(
         self,
-        equation: "Equation",
+        equation: Equation,
         z: np.ndarray,
         jacobian: Jacobian | None,
         tolerance: float,
@@ -148,13 +145,13 @@ class _Newton:
         equation, start = self.equation, x
         if self.jacobian is not None:
             if guess is not None:
-                best, found = self._coast(self._evaluate(guess))
+                best, found = self._chord(self._evaluate(guess))
                 if found:
                     return found
             plain = self._evaluate(x)
             weights = self._weights(plain)
             if guess is None or not _length(best, weights) < _length(plain, weights):
-                best, found = self._coast(plain)
+                best, found = self._chord(plain)
                 if found:
                     return found
             x = best.x
@@ -208,7 +205,7 @@ class _Newton:
             else:
                 break
             if damping == 1 and rate < 0.5:
-                trial, found = self._coast(trial)
+                trial, found = self._chord(trial)
                 if found:
                     return found
             x = trial.x
@@ -225,7 +222,7 @@ class _Newton:
             return dot(step, there) / dot(step, residual)
 
         step = here.correction
-        return kinks.step_length(slope)
+        return step_length(slope)
 
     def _is_noise(self, here: _Iterate) -> bool:
         """Whether a correction is rounding error, although the state is hardly larger.
@@ -239,8 +236,8 @@ class _Newton:
         far = self._evaluate(here.x - 1e6 * here.correction)
         return norm(far.correction / 1e6 + here.correction) < 1e-3 * norm(here.correction)
 
-    def _coast(self, here: _Iterate) -> tuple[_Iterate, Jacobian | None]:
-        """Iterate with the factors at hand while that is fast.
+    def _chord(self, here: _Iterate) -> tuple[_Iterate, Jacobian | None]:
+        """The chord method: iterates with the factors at hand, while that is fast.
 
         Returns the best iterate, and the Jacobian there if it is the solution.
         """
@@ -253,7 +250,7 @@ class _Newton:
             if error <= self.tolerance:
                 # The weights are out of date if the state has shrunk since.
                 if _length(here, self._weights(here)) > 2 * self.tolerance:
-                    return self._coast(here)
+                    return self._chord(here)
                 found = self._finish(x, here)
                 # An adjoint takes about as many again, and more if these were slow.
                 found.spent = 3 * accelerator.steps // 2

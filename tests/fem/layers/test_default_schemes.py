@@ -285,3 +285,13 @@ def test_newmark_lets_a_viscous_bar_forget_a_rough_start_with_second_order(drive
         found = fem.TimeStepper.newmark(form, u, times, **options)(start, also=[rate])
         errors.append(np.abs(torch.cat([x[-1, free] for x in found]).numpy() - exact).max())
     assert errors[1] < 1e-4 and errors[0] > 3.3 * errors[1]
+
+
+def test_a_component_with_no_mass_in_some_cells_follows_its_load(rand):
+    mesh = fem.Mesh([[0.0], [1], [2]], [[0, 1], [1, 2]], cell_tags={"solid": [0]})
+    W, f, load = fem.FunctionSpace(mesh, [("DG", 0), ("DG", 0)]), fem.Constant(mesh), rand(8)
+    w, (v, s) = fem.Function(W), ufl.TestFunctions(W)
+    options = {"mass": w[0] * v * dx + w[1] * s * mesh.dx("solid"), "inputs": [f], "series": [f]}
+    residual = (w[0] * v + (w[1] - f) * s) * dx
+    states = fem.TimeStepper.theta(residual, w, UNEVEN, initial=0.0, theta=0.5, **options)(load)
+    torch.testing.assert_close(states[1:, -1], load[1:])

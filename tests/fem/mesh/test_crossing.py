@@ -19,7 +19,7 @@ CELLS = ["interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron"]
 
 def overlaps(mesh, points):
     try:
-        check_points(mesh, points.reshape(1, -1), (), ())
+        check_points(mesh, points)
     except SolveError as error:
         assert "pass through itself" in str(error)
         return True

@@ -1,1 +1,1 @@
-"""Steps in time: the march forwards, and the sweeps that differentiate it."""
+"""A `scheme` declares steps, a `schedule` lists their `operations`, a `trajectory` runs them."""

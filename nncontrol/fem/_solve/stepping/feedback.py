@@ -1,7 +1,7 @@
 """A policy: a torch module that gives an input of each step from the state at its start."""
 
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -10,12 +10,26 @@ import torch
 from torch import Tensor, nn
 
 from nncontrol._core.errors import InputError, NonFiniteError
-from nncontrol.fem._forms.laws.derivatives import grad, recording
+from nncontrol.fem._forms.laws.derivatives import Graph, loop, recording
 from nncontrol.fem._forms.laws.weights import Weights
 from nncontrol.fem._forms.symbolic import Symbol
-from nncontrol.fem._forms.variables import Directions, describe, shape_of
+from nncontrol.fem._forms.variables import describe, shape_of
+from nncontrol.fem._solve.stepping.operations import Arrays, Key, Operation
+from nncontrol.fem._spaces.function import Constant, Function
 
 _FAILURES = (RuntimeError, IndexError, TypeError, ValueError)
+
+
+def check_feedback(feedback: Any) -> dict[Symbol, nn.Module]:
+    if not isinstance(feedback, Mapping | None) or not all(
+        isinstance(symbol, Function | Constant) and isinstance(policy, nn.Module)
+        for symbol, policy in (feedback or {}).items()
+    ):
+        raise InputError(
+            "`feedback` must map Functions and Constants to torch.nn.Module objects, as in "
+            "`feedback={power: policy}`."
+        )
+    return dict(feedback or {})
 
 
 class Policy(Weights):
@@ -32,7 +46,7 @@ class Policy(Weights):
         self.name = f"{type(module).__name__} for the {describe(symbol)}"
         self.reads_velocity = "velocity" in inspect.signature(module.forward).parameters
         self.reads_velocity &= second_order
-        self._shape, self._unmappable = shape_of(symbol), set[str]()
+        self.symbol, self._shape, self._unmappable = symbol, shape_of(symbol), set[str]()
 
     def act(self, t: Tensor, x: Tensor, theta: Tensor) -> Tensor:
         """(rows, size of the input), at one time for all rows or at one for each."""
@@ -59,8 +73,7 @@ class Policy(Weights):
                 return torch.func.vmap(function)(*tensors)
             except _FAILURES:
                 self._unmappable.add(job)
-        results = [function(*slices) for slices in zip(*tensors, strict=True)]
-        return [torch.stack(column) for column in zip(*results, strict=True)]
+        return loop(function, *tensors)
 
     def _one(self, t: Tensor, row: Tensor, theta: Tensor) -> Tensor:
         def call(row: Tensor) -> Any:
@@ -86,129 +99,83 @@ class Policy(Weights):
             )
         return y.reshape(-1)
 
-    def check_mode(self) -> None:
-        self._check_mode(self.name)
-
-    def check_slopes(self, t: Tensor, x: Tensor, theta: Tensor) -> None:
-        self._check_slopes(self.name, partial(self.act, t), x, theta)
-
-    def checked(self, t: Tensor, x: Tensor, theta: Tensor) -> Tensor:
+    def checked(self, t: Tensor, x: Tensor, theta: Tensor, first: bool) -> Tensor:
+        if first:
+            self._check_mode(self.name)
         y = self.act(t, x, theta)
         self._check_result(self.name, y)
         if not y.isfinite().all():
             raise NonFiniteError(f"The policy {self.name} gives NaN or infinity.")
         return y
 
+    def check_slopes(self, t: Tensor, x: Tensor, theta: Tensor) -> None:
+        self._check_slopes(self.name, partial(self.act, t), x, theta)
 
-class Feedback:
-    """A policy's actions in one trajectory, and their products by the states and the parameters.
 
-    Among the chain's inputs, `number` is that of the parameters, which all members share. Among
-    the equation's variables it is that of the action. With `examine`, the policy's slopes are
-    checked in steps 1, 2, 4, 8 and so on.
+class Action(Operation):
+    """What a policy makes of `reads`, which are the states and then its parameters, in step n.
+
+    `sizes` has that of each action in the trajectory so far, by which a step that is taken again
+    must agree. With `examine`, the policy's slopes are checked in steps 1, 2, 4, 8 and so on.
     """
 
     def __init__(
         self,
         policy: Policy,
-        number: int,
-        theta: np.ndarray,
-        states: list[int],
-        times: np.ndarray,
+        key: int,
+        reads: Sequence[Key],
+        sizes: dict[int, float],
         examine: bool,
+        n: int,
+        t: float,
     ) -> None:
-        self.number, self.size, self._examine = number, len(theta), examine
-        self._policy, self._theta, self._times = policy, theta.copy(), times
-        self._reads = states[: 1 + policy.reads_velocity]
-        # The size of each step's action, to tell whether it is the same when taken again.
-        self._seen, self._largest = np.full(len(times), np.nan), 0.0
+        self.key, self.reads = key, reads
+        self._policy, self._sizes, self._n, self._t = policy, sizes, n, t
+        self._examine = examine and n.bit_count() == 1 and n not in sizes
 
     @recording()
-    def value(self, n: int, states: Directions) -> np.ndarray:
-        """(batch, size): the action of step n, from the (batch, dim) states of level n − 1."""
-        arguments = self._arguments(n, states)
-        if np.isnan(self._seen[1]):
-            self._policy.check_mode()
+    def value(self, values: Arrays) -> Arrays:
+        self._at, first = {key: values[key] for key in self.reads}, not self._sizes
+        arguments = self._arguments(*map(torch.from_numpy, self._at.values()))
         # Taking a step again shows whether the policy is random, or has a memory.
-        examine = self._examine and n.bit_count() == 1 and np.isnan(self._seen[n])
-        for _ in range(3 if examine or np.isnan(self._seen[1]) else 1):
-            action = self._compare(n, self._policy.checked(*arguments))
-        if examine:
+        for _ in range(3 if self._examine or first else 1):
+            action = self._compared(self._policy.checked(*arguments, first))
+        if self._examine:
             self._policy.check_slopes(*arguments)
-        return action.numpy()
+        return {self.key: action.numpy()}
 
-    @recording()
-    def jvp(
-        self, n: int, states: Directions, moves: Directions, dtheta: np.ndarray | None
-    ) -> np.ndarray:
-        inputs, y = self._graph(n, states)
-        # Reverse mode twice over, because more modules have that than forward mode.
-        w = torch.zeros_like(y, requires_grad=True)
-        slopes = grad([y], inputs, [w], create_graph=True)
-        along = self._along(moves, dtheta)
-        (out,) = self._policy.each("jvp", lambda *v: grad(slopes[: len(v)], [w], v), *along)
-        return out.permute(1, 2, 0).numpy()
+    def jvp(self, tangents: Arrays, k: int) -> np.ndarray:
+        return self._graph().jvp(tangents)
 
-    @recording()
-    def vjp(self, n: int, states: Directions, weights: np.ndarray) -> Directions:
-        inputs, y = self._graph(n, states)
-        pulled = self._policy.each("vjp", lambda w: grad([y], inputs, [w]), _first(weights))
-        if np.isfinite(weights).all() and not all(part.isfinite().all() for part in pulled):
+    def vjp(self, weight: np.ndarray, wanted: list[int]) -> Arrays:
+        gradients = self._graph().vjp(weight)
+        if np.isfinite(weight).all() and not all(np.isfinite(g).all() for g in gradients.values()):
             raise NonFiniteError(
-                f"In step {n}, to t = {self._times[n]:g}: The policy {self._policy.name} has a "
+                f"In step {self._n}, from t = {self._t:g}: The policy {self._policy.name} has a "
                 "gradient of NaN or infinity."
             )
-        return self._split(*pulled)
+        return gradients
 
-    @recording()
-    def hvp(
-        self,
-        n: int,
-        states: Directions,
-        weight: np.ndarray,
-        moves: Directions,
-        dtheta: np.ndarray | None,
-    ) -> Directions:
-        inputs, y = self._graph(n, states)
-        slopes = grad([y], inputs, [_first(weight)[0]], create_graph=True)
-        along = self._along(moves, dtheta)
-        return self._split(
-            *self._policy.each("hvp", lambda *v: grad(slopes[: len(v)], inputs, v), *along)
-        )
+    def hvp(self, weight: np.ndarray, tangents: Arrays, wanted: list[int], k: int) -> Arrays:
+        return self._graph().hvp(weight, tangents)
 
-    def _arguments(self, n: int, states: Directions) -> tuple[Tensor, Tensor, Tensor]:
-        x = np.concatenate([states[i] for i in self._reads], axis=1)
-        t = torch.tensor(self._times[n - 1], dtype=torch.float64)
-        return t, torch.from_numpy(x), torch.from_numpy(self._theta)
+    def _arguments(self, *inputs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        *states, theta = inputs
+        return torch.tensor(self._t, dtype=torch.float64), torch.cat(states, 1), theta.flatten()
 
-    def _graph(self, n: int, states: Directions) -> tuple[list[Tensor], Tensor]:
-        t, *inputs = self._arguments(n, states)
-        y = self._policy.act(t, *(tensor.requires_grad_() for tensor in inputs))
-        return inputs, self._compare(n, y)
+    def _graph(self) -> Graph:
+        def act(*inputs: Tensor) -> Tensor:
+            return self._compared(self._policy.act(*self._arguments(*inputs)))
 
-    def _compare(self, n: int, y: Tensor) -> Tensor:
-        size = float(y.detach().abs().sum())
-        if np.isnan(self._seen[n]):
-            self._seen[n] = size
-        self._largest = max(self._largest, size)
-        if abs(size - self._seen[n]) > 1e-7 * self._largest:
+        return Graph(act, self._at, self.reads, partial(self._policy.each, "products"))
+
+    def _compared(self, action: Tensor) -> Tensor:
+        size = float(action.detach().abs().sum())
+        change = abs(size - self._sizes.setdefault(self._n, size))
+        if change and change > 1e-7 * max(size, *self._sizes.values()):
             raise InputError(
                 f"The policy {self._policy.name} is not repeatable: it gives another action for "
-                f"the same state at t = {self._times[n - 1]:g}. It may be neither random nor have "
-                "a memory, and a global variable that it reads may not change before the backward "
-                "pass."
+                f"the same state at t = {self._t:g}. It may be neither random nor have a memory, "
+                "and a global variable that it reads may not change before the backward pass."
             )
-        return y
-
-    def _along(self, moves: Directions, dtheta: np.ndarray | None) -> list[Tensor]:
-        dx = _first(np.concatenate([moves[i] for i in self._reads], axis=1))
-        return [dx] if dtheta is None else [dx, _first(dtheta[:1])[:, 0]]
-
-    def _split(self, dx: Tensor, dtheta: Tensor) -> Directions:
-        parts = np.split(dx.permute(1, 2, 0).numpy(), len(self._reads), axis=1)
-        return dict(zip(self._reads, parts, strict=True)) | {self.number: dtheta.T[None].numpy()}
-
-
-def _first(directions: np.ndarray) -> Tensor:
-    """From (batch, size, k) to (k, batch, size)."""
-    return torch.from_numpy(directions.transpose(2, 0, 1).copy())
+        return action

@@ -1,56 +1,71 @@
-"""What a step makes of the values at quadrature points that it hands on to the next."""
+"""A stepper's `history`: Functions at quadrature points, and the expressions that renew them."""
 
-from collections.abc import Iterable, Sequence
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from typing import Any
 
-import numpy as np
 import ufl
 
-from nncontrol._core.errors import NonFiniteError
-from nncontrol.fem._forms.chain import make_form
-from nncontrol.fem._forms.variables import Directions, Variables, describe
+from nncontrol._core.errors import InputError
+from nncontrol.fem._forms import symbolic
+from nncontrol.fem._forms.prepare import prepare
+from nncontrol.fem._forms.quadrature import as_point_values, on_points, points_of
+from nncontrol.fem._forms.symbolic import Expr, Symbol
+from nncontrol.fem._forms.variables import describe
+from nncontrol.fem._spaces.function import Function
+from nncontrol.fem._spaces.quadrature import rule_of
+from nncontrol.fem._spaces.space import FunctionSpace
 
 
-class Update:
-    """The new values of the history variables that share a rule, as a function of a solved step.
-
-    One `form` gives them all, side by side at each point, so that what they have in common is
-    computed and compiled once.
-    """
-
-    def __init__(self, form: ufl.Form, symbols: Sequence[ufl.Coefficient], variables: Variables):
-        self.form, self._symbols = make_form(form, variables), symbols
-        self.numbers = [variables.index[symbol] for symbol in symbols]
-        self._widths = [symbol.ufl_element().block_size for symbol in symbols]
-
-    def value(self, z: np.ndarray) -> Directions:
-        parts = self._split(np.array([self.form.value(row) for row in z]))
-        for symbol, part in zip(self._symbols, parts.values(), strict=True):
-            if not np.isfinite(part).all():
-                raise NonFiniteError(
-                    f"The update of the {describe(symbol)} gives NaN or infinity. Check it for a "
-                    "log, root or division that fails for these inputs."
+def check_history(history: Any, u: Function) -> dict[Function, Expr]:
+    if not isinstance(history, Mapping | None):
+        raise InputError("`history` must map Functions to their updates, as in `{p: p + dp}`.")
+    for symbol, update in (history or {}).items():
+        if not isinstance(symbol, Function) or rule_of(symbol) is None:
+            raise InputError(
+                'Each key of `history` must be a fem.Function on a ("Quadrature", degree) space, '
+                f"but {symbol!s:.60} is not. For one value in each cell, take degree 1."
+            )
+        who = f"The update of the {describe(symbol)}"
+        if symbol.space.mesh is not u.space.mesh:
+            raise InputError(f"The {describe(symbol)} is on another mesh than the unknown.")
+        if not isinstance(update, ufl.classes.Expr):
+            raise InputError(
+                f"{who} must be a UFL expression, such as a fem.Law, not a {type(update).__name__}."
+            )
+        if update.ufl_free_indices:
+            raise InputError(f"{who} has a free index. Make it a tensor with ufl.as_tensor.")
+        if update.ufl_shape != symbol.ufl_shape:
+            raise InputError(f"{who} has shape {update.ufl_shape}, but needs {symbol.ufl_shape}.")
+        if symbolic.find(update, ufl.Argument):
+            raise InputError(f"{who} holds a test or trial function. Write it with the unknown.")
+        for other in on_points(update):
+            if rule_of(other) != rule_of(symbol):
+                raise InputError(
+                    f"{who} reads the {describe(other)}, which is on other quadrature points. "
+                    "Give their spaces the same degree."
                 )
-        return parts
+    return dict(history or {})
 
-    def jvp(self, z: np.ndarray, tangents: Directions, k: int) -> Directions:
-        return self._split(self.form.jvp(z, tangents, k))
 
-    def vjp(self, z: np.ndarray, weights: Directions, wanted: Iterable[int]) -> Directions:
-        return self.form.vjp(z, self._joined(weights), wanted)
+def update_forms(
+    history: Mapping[Function, Expr], inputs: Sequence[Symbol]
+) -> list[tuple[ufl.Form, list[Function]]]:
+    """For each rule, a prepared form of all the new values, and whose each entry at a point is.
 
-    def hvp(
-        self, z: np.ndarray, weight: Directions, tangents: Directions, wanted: Iterable[int], k: int
-    ) -> Directions:
-        return self.form.hvp(z, self._joined(weight), tangents, wanted, k)
-
-    def _split(self, whole: np.ndarray) -> Directions:
-        batch, _, *k = whole.shape
-        by_point = whole.reshape(batch, -1, sum(self._widths), *k)
-        parts = np.split(by_point, np.cumsum(self._widths[:-1], dtype=int), axis=2)
-        return {i: p.reshape(batch, -1, *k) for i, p in zip(self.numbers, parts, strict=True)}
-
-    def _joined(self, parts: Directions) -> np.ndarray:
-        batch, _, k = parts[self.numbers[0]].shape
-        pairs = zip(self.numbers, self._widths, strict=True)
-        by_point = [parts[i].reshape(batch, -1, width, k) for i, width in pairs]
-        return np.concatenate(by_point, axis=2).reshape(batch, -1, k)
+    With one form, what the updates have in common is compiled and computed once.
+    """
+    groups: dict[Any, list[tuple[Function, Expr]]] = defaultdict(list)
+    for symbol, update in history.items():
+        update = ufl.sym(update) if symbol.ufl_element().is_symmetric else update
+        flat, stored = symbolic.flatten(update)[0], symbol.space._blocks[0].components.tolist()
+        groups[rule_of(symbol)] += [(symbol, flat[k]) for k in stored]
+    forms = []
+    for rule, pairs in groups.items():
+        owners, entries = zip(*pairs, strict=True)
+        mesh = owners[0].space.mesh
+        test = ufl.TestFunction(FunctionSpace(mesh, rule.element(mesh.cell_name, (len(entries),))))
+        tested = ufl.dot(ufl.as_vector(entries), test) * ufl.dx(mesh)
+        (integral,) = prepare(tested, inputs).integrals()
+        forms.append((as_point_values(integral, points_of(integral)[0]), list(owners)))
+    return forms

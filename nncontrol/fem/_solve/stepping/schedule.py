@@ -1,109 +1,164 @@
-"""The time levels of a stepper, and what changes from one to the next."""
+"""A scheme's equation, and the linear operations between its solves."""
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cached_property, partial
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
+import scipy.sparse
 
-from nncontrol._core.errors import InputError
-from nncontrol.fem._forms.variables import Directions, values_of
-from nncontrol.fem._solve.stepping.history import Update
-from nncontrol.fem._solve.stepping.start import Start
-from nncontrol.fem._spaces.function import Function
-from nncontrol.fem._spaces.values import as_array
+from nncontrol.fem._forms.chain import make_form
+from nncontrol.fem._forms.intermediates import sources
+from nncontrol.fem._forms.symbolic import Symbol
+from nncontrol.fem._solve.equation import Equation, LinearMap
+from nncontrol.fem._solve.stepping.history import update_forms
+from nncontrol.fem._solve.stepping.operations import Linear, Update
+from nncontrol.fem._solve.stepping.scheme import Scheme
+from nncontrol.fem._spaces.function import Constant
 
-# How many past states predict the next.
-MEMORY = 3
 
+class Schedule:
+    """In a stage the policies act, `before` runs, the equation is solved, and then `after` runs.
 
-class Stages:
-    """The solves of a scheme: one or more for each step. Step n leads from level n − 1 to level n.
+    Level n of the series or the data with the number i has the key (i, n).
 
     Args:
-        positions: where each stage ends, in levels: 1.5 is half way from level 1 to level 2.
-            Stage 0 stands for the initial state, and is not solved.
-        lengths: as from `step_lengths`.
+        inputs: the first variables, for which a call has values.
+        points: for the amplitudes of point sources, the test functions' values at their points.
+        equation: makes the `Equation` of a form, given its inputs, other variables and loads.
     """
 
-    # For each stage, a row for each new rate: its factors for the state's change and the old rates.
-    factors: np.ndarray
-    older: np.ndarray  # The positions of a second state in the past, if the scheme reads one.
-    centred = False  # Whether the velocity that is returned is a mean of the steps' slopes.
+    def __init__(
+        self,
+        scheme: Scheme,
+        inputs: Sequence[Symbol],
+        points: Mapping[Symbol, scipy.sparse.spmatrix],
+        equation: Callable[..., Equation],
+    ) -> None:
+        self.scheme, roles, lagged = scheme, scheme.roles, scheme.lagged
+        self.steps, self.ends = scheme.steps.tolist(), np.flatnonzero(scheme.last).tolist()
+        tables, forms = scheme.tables | scheme.clock(), update_forms(scheme.history, inputs)
+        carried = [lagged[roles.u], *scheme.rates, *scheme.history, *roles.feedback]
+        readers = {symbol: scheme.readers(symbol) for symbol in (*roles.series, *roles.data)}
+        moving = [
+            *inputs,
+            *roles.feedback,
+            *carried,
+            *(r for s in roles.series for r in readers[s]),
+        ]
+        timed = [*tables, *(reader for symbol in roles.data for reader in readers[symbol])]
+        blends = {Constant(roles.u.space.mesh, shape=s.ufl_shape): s for s in points}
+        shares = {blend: scheme.shares(symbol) for blend, symbol in blends.items()}
+        read = [symbol for own in shares.values() for symbol, _ in own]
+        read += [symbol for form, _ in forms for symbol in sources(form)]
+        loads = {blend: points[symbol] for blend, symbol in blends.items()}
+        self.equation = equation(scheme.form, roles.u, moving, [*timed, *read], loads)
+        variables = self.variables = self.equation.variables
+        index = variables.index
 
-    def __init__(self, positions: np.ndarray, lengths: np.ndarray) -> None:
-        self.positions, self.lengths = positions, lengths
-        self.before = np.concatenate([[0], positions[:-1]])
-        self.steps = np.ceil(positions).astype(int)
-        self.first = (np.diff(self.steps, prepend=0) > 0).tolist()
-        self.last = np.diff(self.steps, append=len(lengths)) > 0
-        self.ends = np.flatnonzero(self.last).tolist()  # The stage that gives each level.
-
-    def elapsed(self, positions: np.ndarray) -> np.ndarray:
-        """The time since the last level."""
-        steps = np.ceil(positions).astype(int)
-        return (positions - steps + 1) * self.lengths[steps]
-
-
-@dataclass
-class Schedule:
-    """What changes from stage to stage. Variables go by their numbers."""
-
-    times: np.ndarray
-    levels: np.ndarray  # Those that are returned.
-    stages: Stages
-    tables: dict[int, np.ndarray]  # The clock and the scheme's coefficients, by stage.
-    # For each series and each of the data, the variables that read it and their positions by stage.
-    readers: dict[int, list[tuple[int, list[float]]]]
-    rates: list[int]  # What is carried with the state. A velocity is first, and a slope last.
-    updates: list[Update]  # Of the history.
-    start: Start | None
-    algebraic: Function | None  # Marks the DoFs that level 0 takes from level 1.
-
-    def __post_init__(self) -> None:
-        self.steps = int(self.levels.max())
-        self.history = [i for update in self.updates for i in update.numbers]
-        times = np.interp(self.stages.positions, np.arange(len(self.times)), self.times).tolist()
-        self.predictors = [
-            _extrapolation(times[max(s - MEMORY, 0) : s], t) for s, t in enumerate(times)
+        self.used = {*read, *(variables.symbols[i] for i in self.equation.used)}
+        self.fixed = self.used - {*moving, *timed, *loads, roles.u}  # They keep their `.values`.
+        self.state, self.carried = index[carried[0]], {index[symbol] for symbol in carried}
+        self.tables, start = tables, self.equation.state.stop
+        self.table_places = slice(start, start + len(tables))  # They follow the unknown.
+        self.table_rows = np.reshape([*tables.values()], (len(tables), len(self.steps))).T.copy()
+        self._readers = {
+            index[symbol]: {index[r]: at.tolist() for r, at in own.items() if r in self.used}
+            for symbol, own in readers.items()
+        }
+        self._shares = [(index[b], index[s], (-w).tolist()) for b in shares for s, w in shares[b]]
+        keys = ["change", *(index[rate] for rate in scheme.rates)]
+        self._rates = [
+            (index[rate], key, table)
+            for rate, factors in scheme.rates.items()
+            for key, table in zip(keys, factors.T, strict=True)
         ]
 
-    def reads(self, i: int, s: int) -> Iterator[tuple[int, int, float]]:
-        """Each variable that reads i in stage s, with a level and the weight of that level."""
-        for reader, positions in self.readers[i]:
-            level, beyond = divmod(positions[s], 1)
-            yield reader, int(level), 1 - beyond
-            if beyond:
-                yield reader, int(level) + 1, beyond
+        self.forms = [make_form(form, variables) for form, _ in forms]
+        self.updates, u = [], self.equation.unknown
+        self._hand_on = Linear([(self.state, u, 1.0)])
+        if self._rates:
+            self._hand_on += [("change", u, 1.0), ("change", self.state, -1.0)]
+        for j, (form, owners) in enumerate(forms):
+            key, reads = ("update", j), {index[symbol] for symbol in sources(form)}
+            self.updates.append(partial(Update, key, reads, self.forms[j], owners))
+            rows = scipy.sparse.eye(self.forms[j].size, format="csr")
+            for symbol in dict.fromkeys(owners):
+                own = np.resize([owner is symbol for owner in owners], self.forms[j].size)
+                self._hand_on.append((index[symbol], key, LinearMap(rows[own])))
+        self._outputs: tuple[Sequence, dict[int, Linear]] = (), {}
+        self._start = [self._consistent_start()] if scheme.velocities else []
 
-    def sources(self, i: int, n: int) -> list[tuple[int, int, Any]]:
-        """The stages, variables and weights whose sum is returned for variable i at level n."""
-        stages = self.stages
-        if i == n == 0 and self.algebraic is not None:
-            marks = values_of(self.algebraic)
-            return [(0, 0, 1 - marks), (stages.ends[1], 0, marks)]
-        if not (stages.centred and i == self.rates[0] and 0 < n < len(self.times) - 1):
-            return [(stages.ends[n], i, 1.0)]
-        weights = stages.lengths[[n + 1, n]] / stages.lengths[n : n + 2].sum()
-        return [(stages.ends[n + k], self.rates[-1], weights[k]) for k in (0, 1)]
+    def before(self, s: int) -> list[Linear]:
+        """Series and data are linear between the levels."""
+        terms = Linear()
+        for i, readers in self._readers.items():
+            for reader, positions in readers.items():
+                level, beyond = int(positions[s]), positions[s] % 1.0
+                terms.append((reader, (i, level), 1 - beyond))
+                if beyond:
+                    terms.append((reader, (i, level + 1), beyond))
+        loads = Linear([(load, i, weights[s]) for load, i, weights in self._shares])
+        return [*filter(None, (terms, loads))]
 
-    def advance(self, s: int, old: Directions, u: np.ndarray) -> Directions:
-        """The state and its rates after stage s, from those before it and the new state."""
-        if not self.rates:
-            return {0: u}
-        parts = np.stack([u - old[0], *(old[i] for i in self.rates)])
-        rates = np.tensordot(self.stages.factors[s], parts, 1)
-        return {0: u} | dict(zip(self.rates, rates, strict=True))
+    def after(self, s: int) -> list[Linear]:
+        """What hands on the state, its rates and the history."""
+        if not (s and self._rates):
+            return [self._hand_on] if s else self._start
+        rates = Linear([(rate, key, f) for rate, key, table in self._rates if (f := table.item(s))])
+        return [self._hand_on, rates]
 
-    def retreat(self, s: int, weights: Directions) -> tuple[np.ndarray, Directions]:
-        """The transpose of `advance`: the weights of the new state, and of what was before."""
-        if not self.rates:
-            return weights[0], {}
-        factors = self.stages.factors[s].T
-        change, *rates = np.tensordot(factors, [weights[i] for i in self.rates], 1)
-        return weights[0] + change, {0: -change} | dict(zip(self.rates, rates, strict=True))
+    @cached_property
+    def predictors(self) -> list[np.ndarray]:
+        """For each stage, the weights of up to three states before it in a guess at its own."""
+        levels = self.scheme.times
+        times = np.interp(self.scheme.positions, np.arange(len(levels)), levels).tolist()
+        return [_extrapolation(times[max(s - 3, 0) : s], t) for s, t in enumerate(times)]
+
+    def active(self, wanted: Iterable[int]) -> set[int]:
+        """The variables through which gradients reach these inputs."""
+        active = {self.equation.unknown, *self.carried}
+        active.update(*(self._readers.get(i, [i]) for i in wanted))
+        return active | {load for load, i, _ in self._shares if i in active}
+
+    def outputs(self, wanted: Sequence[tuple[int, int]]) -> dict[int, Linear]:
+        """By stage, what writes the key ("output", j) for each wanted variable and level."""
+        if wanted == self._outputs[0]:
+            return self._outputs[1]
+        stages: dict[int, Linear] = defaultdict(Linear)
+        numbers = self.variables.index | {self.scheme.roles.u: self.state}
+        for j, (i, n) in enumerate(wanted):
+            key, earlier = ("output", j), []
+            for level, symbol, weight in self.scheme.output(self.variables.symbols[i], n):
+                factor = weight if isinstance(weight, float) else _mask(weight)
+                stages[self.ends[level]] += [(key, numbers[symbol], factor), *earlier]
+                earlier = [(key, key, 1.0)]
+        self._outputs = wanted, dict(stages)
+        return self._outputs[1]
+
+    def _consistent_start(self) -> Linear:
+        """A second-order scheme would take a jump at a boundary for a velocity, and never lose it.
+
+        So fixed DoFs start at their values, unless a policy gives them, and at rest, unless those
+        change. The key "boundary" has the values that no variable gives.
+        """
+        scheme, equation, index = self.scheme, self.equation, self.variables.index
+        terms, keeps = (
+            Linear([(self.state, "boundary", 1.0)]),
+            np.zeros((2, equation.space.dim), bool),
+        )
+        keeps[:, equation.free] = True
+        for i, lift in equation.lifts.items():
+            acts = (symbol := self.variables.symbols[i]) in scheme.roles.feedback
+            keeps[:, lift.matrix.getnnz(axis=1) > 0] = [[acts], [acts or symbol in scheme.lagged]]
+            terms += [] if acts else [(self.state, i, lift)]
+        terms.append((self.state, self.state, _mask(keeps[0])))
+        terms += [
+            (index[v], index[scheme.velocities[0]], _mask(keeps[1])) for v in scheme.velocities
+        ]
+        return terms
 
 
 def _extrapolation(times: list[float], t: float) -> np.ndarray:
@@ -113,28 +168,5 @@ def _extrapolation(times: list[float], t: float) -> np.ndarray:
     return np.array([math.prod((t - b) / (a - b) for b in times if b != a) for a in times])
 
 
-def check_times(times: Any) -> np.ndarray:
-    times = as_array(times, "`times`")
-    if times.ndim != 1 or len(times) < 2 or not (np.diff(times) > 0).all():
-        raise InputError("`times` must be two or more increasing numbers, the initial time first.")
-    return times
-
-
-def check_levels(levels: Any, count: int) -> np.ndarray:
-    chosen = np.arange(count) if levels is None else np.atleast_1d(np.asarray(levels))
-    valid = chosen.ndim == 1 and chosen.size and chosen.dtype.kind in "iu"
-    if not valid or chosen.min() < -count or chosen.max() >= count:
-        raise InputError(f"`levels` must be indices into the {count} `times`, such as [0, -1].")
-    return chosen % count
-
-
-def step_lengths(times: np.ndarray) -> np.ndarray:
-    """The step that leads to each level, and for the first level the one that leaves it.
-
-    Steps that differ only by rounding are made equal.
-    """
-    lengths, which = np.unique(np.diff(times), return_inverse=True)
-    rounding = min(8 * np.spacing(np.abs(times).max()), 1e-9 * lengths[0])
-    group = np.cumsum(np.diff(lengths, prepend=lengths[0]) > rounding)[which]
-    means = np.bincount(group, np.diff(times)) / np.bincount(group)
-    return means[[group[0], *group]]
+def _mask(keeps: np.ndarray) -> LinearMap:
+    return LinearMap(scipy.sparse.diags(keeps.astype(float), format="csr"))

@@ -1,174 +1,225 @@
-"""The sweeps that differentiate a chain of solves through time."""
+"""A chain of solves through time, and the sweeps that differentiate it."""
 
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
+from nncontrol._core.errors import InputError, SolveError
 from nncontrol.fem._forms.variables import Directions
+from nncontrol.fem._solve import newton
 from nncontrol.fem._solve.equation import Solution
-from nncontrol.fem._solve.stepping.march import March, weighted
+from nncontrol.fem._solve.stepping.feedback import Action, Policy
+from nncontrol.fem._solve.stepping.operations import Arrays, Key, Solve
+from nncontrol.fem._solve.stepping.schedule import Schedule
 
 
-class Trajectory(March):
-    """In a stage, policies act, the equation is solved, and the rates and the history advance."""
+class _Values(Arrays):
+    """Values by key. Those of variables lie in `z`, and the data are asked for as they are read."""
 
-    def _before(self, solution: Solution) -> Directions:
-        """The state, the rates and the history from which a stage set out."""
-        return {i: solution.z[:, self._equation.variables.slices[i]] for i in self._carried}
+    def __init__(self, z: np.ndarray, slices: list[slice], data: Mapping[int, Callable]) -> None:
+        self.z, self._slices, self._data = z, slices, data
 
-    def _zeros(self, k: int) -> Directions:
-        """For all that a stage hands on, which includes the actions."""
-        sizes = self._equation.variables.sizes
-        return {i: np.zeros((len(self._z), sizes[i], k)) for i in (*self._carried, *self._feedback)}
+    def __missing__(self, key: Key) -> np.ndarray:
+        return self.z[:, self._slices[key]] if type(key) is int else self._data[key[0]](key[1])
 
-    def _initial(self, tangents: Directions, k: int) -> Directions:
-        now = self._zeros(k) | {i: tangents[i] for i in self._carried if i in tangents}
-        start = self._schedule.start
-        return now | start.jvp(self._moves(0, tangents, now)) if start else now
+    def write(self, arrays: Arrays) -> None:
+        for key, array in arrays.items():
+            if type(key) is int:
+                self.z[:, self._slices[key]] = array
+            else:
+                self[key] = array.copy()
 
-    def _moves(self, s: int, tangents: Directions, now: Directions) -> Directions:
-        """The tangents of the variables of stage s."""
-        moves = tangents | now
-        for i in self._series.keys() & tangents.keys():
-            by_level = tangents[i].reshape(*self._series[i].shape, -1).swapaxes(0, 1)
-            moves |= self._read(i, s, by_level.__getitem__)
-        return moves
 
-    def _jvp(
-        self, number: int, tangents: Directions, now: Directions
-    ) -> Iterator[tuple[int, Solution, Directions, Directions]]:
-        """For each stage of a stretch: its solution, and the tangents that go in and come out."""
-        for s, solution in zip(self._stretches[number], self._solutions(number), strict=True):
-            moves, (n, acting) = self._moves(s, tangents, now), self._acting(s)
-            for i, feedback in acting.items():
-                moves[i] = feedback.jvp(n, self._before(solution), now, tangents.get(i))
-            k = now[0].shape[2]
-            now = self._schedule.advance(s, now, solution.jvp(moves, k))
-            now |= {i: moves[i] for i in self._feedback}
-            for update in self._schedule.updates:
-                now |= update.jvp(solution.z, moves | {self._equation.unknown: now[0]}, k)
-            yield s, solution, moves, now
+class Trajectory:
+    """The stages of one call, as a list of operations.
 
-    def jvp(self, tangents: Directions, k: int) -> np.ndarray:
-        now, out = self._initial(tangents, k), np.zeros((len(self._z), self._size, k))
-        self._record(out, 0, now)
+    Args:
+        z: what is known of the variables at the start.
+        inputs: the values of the call, for the first variables. Those for a series have every
+            level, and those for an action are its policy's parameters.
+        data: for some variables, their (1, size) values as a function of the level.
+        outputs: variables with a level each. The `value` has them end to end.
+        checkpoint: whether to keep only what begins each of about √stages stretches, so that a
+            sweep solves each stretch again when it gets there.
+        examine: as for an `Action`.
+    """
+
+    def __init__(
+        self,
+        schedule: Schedule,
+        z: np.ndarray,
+        inputs: Sequence[np.ndarray],
+        data: Mapping[int, Callable[[int], np.ndarray]],
+        policies: Sequence[Policy],
+        outputs: Sequence[tuple[int, int]],
+        checkpoint: bool,
+        examine: bool,
+    ) -> None:
+        self._schedule, self._equation, self._batch = schedule, schedule.equation, len(z)
+        scheme, index = schedule.scheme, schedule.variables.index
+        self._keys: dict[int, list[Key]] = {i: [i] for i in range(len(inputs))}
+        for symbol in scheme.roles.series:
+            self._keys[index[symbol]] = [(index[symbol], n) for n in range(len(scheme.times))]
+        self._policies, states = [], [schedule.state, *(index[v] for v in scheme.velocities)]
+        for policy in policies:
+            i = index[policy.symbol]
+            self._keys[i] = [("parameters", i)]
+            reads = states[: 1 + policy.reads_velocity] + self._keys[i]
+            self._policies.append((policy, i, reads, dict[int, float](), examine))
+        self._sizes = [whole.shape[1] for whole in inputs]
+        self._values = values = _Values(z, schedule.variables.slices, data)
+        values.write(self._split(dict(enumerate(inputs))))
+        values["boundary"] = self._equation.boundary_values[None]
+
+        self._outputs = schedule.outputs(outputs)
+        stop = max(self._outputs) + 1
+        length = math.isqrt(stop) + 1 if checkpoint else stop
+        self._stretches = [range(s, min(s + length, stop)) for s in range(0, stop, length)]
+        self._starts: list[tuple[list[np.ndarray], Arrays]] = []
+        self._kept: list[Any] = []
+        older: list[np.ndarray] = []
+        self._z = z.copy()
+        for stretch in self._stretches:
+            carried = {i: values[i].copy() for i in schedule.carried}
+            self._starts.append(([state.copy() for state in older], carried))
+            for s, operations in self._march(stretch, older):
+                self._kept += [] if checkpoint else operations
+                if s in self._outputs:
+                    values.write(self._outputs[s].value(values))
+        parts = [values.pop(("output", j)) for j in range(len(outputs))]
+        self.value = np.concatenate(parts, axis=1)
+        self._ends = np.cumsum([0, *(part.shape[1] for part in parts)]).tolist()
+
+    def _march(self, stretch: range, older: list[np.ndarray]) -> Iterator[tuple[int, list[Any]]]:
+        """Takes these stages. It updates the values, and the two states that are `older`."""
+        schedule, values, times = self._schedule, self._values, self._schedule.scheme.times
+        jacobians: list[Any] = [None] * self._batch
+        for s in stretch:
+            n, z, recent = schedule.steps[s], values.z, [*older, values[schedule.state]]
+            before: list[Any] = schedule.before(s)
+            if self._policies and n > schedule.steps[max(s - 1, 0)]:
+                before[:0] = [Action(*policy, n, times[n - 1]) for policy in self._policies]
+            after: list[Any] = schedule.after(s)
+            z[:, schedule.table_places] = schedule.table_rows[s]
+            try:
+                for operation in before:
+                    values.write(operation.value(values))
+                if s:
+                    before.append(Solve(self._solve(s, z, recent, jacobians)))
+                    after = [update(z) for update in schedule.updates] + after
+                    values.z, older[:] = z.copy(), recent[-2:]
+                for operation in after:
+                    values.write(operation.value(values))
+            except (SolveError, InputError) as error:
+                growth = _growth(recent) if isinstance(error, SolveError) else ""
+                start = "With no `initial`, solving the first level at" if s else "At"
+                where = f"In step {n}, to" if n else start
+                error.args = (f"{where} t = {times[n]:.15g}: {growth}{error}",)
+                raise
+            output = [self._outputs[s]] if s in self._outputs else []
+            yield s, [*before, *after, *output]
+
+    def _solve(self, s: int, z: np.ndarray, recent: list[np.ndarray], jacobians: list) -> Solution:
+        """Solves in place. Newton's method starts from the `recent` states, and the `jacobians`."""
+        equation = self._equation
+        equation.impose(z)
+        if equation.linear:
+            return equation.solve_linear(z)
+        for b, row in enumerate(z):
+            start = row.copy()
+            start[equation.state] = recent[-1][b]
+            guess = np.dot(self._schedule.predictors[s], [state[b] for state in recent])
+            jacobians[b] = newton.solve(equation, row, start, jacobians[b], guess[equation.free])
+            if not jacobians[b].large:
+                # The adjoint will want these factors anyway, and they shorten the next step.
+                jacobians[b].factorize()
+        return Solution(equation, z, jacobians)
+
+    def _operations(self, number: int) -> list[Any]:
+        """Those of a stretch."""
+        if self._kept:
+            return self._kept
+        older, carried = self._starts[number]
+        self._values.z = self._z.copy()
+        self._values.write(carried)
+        return [one for _, some in self._march(self._stretches[number], [*older]) for one in some]
+
+    @property
+    def z(self) -> Iterator[np.ndarray]:
         for number in range(len(self._stretches)):
-            for s, _, _, now in self._jvp(number, tangents, now):  # noqa: B020
-                self._record(out, s, now)
+            for operation in self._operations(number):
+                yield from operation.solution.z if isinstance(operation, Solve) else ()
+
+    def _split(self, inputs: Directions) -> Arrays:
+        """From the call's inputs, or their tangents, to arrays by key."""
+        arrays: Arrays = {}
+        for i, whole in inputs.items():
+            keys = self._keys[i]
+            whole = whole[:1] if keys[0] == ("parameters", i) else whole  # All members share them.
+            parts = whole.reshape(len(whole), len(keys), -1, *whole.shape[2:])
+            arrays.update(zip(keys, parts.swapaxes(0, 1), strict=True))
+        return arrays
+
+    def _join(self, gradients: Arrays, wanted: Sequence[int], k: int) -> Directions:
+        """The transpose of `_split`."""
+        out = {}
+        for i in wanted:
+            zero = np.zeros((self._batch, self._sizes[i] // len(self._keys[i]), k))
+            out[i] = np.concatenate([gradients.get(key, zero) for key in self._keys[i]], axis=1)
         return out
 
-    def _weigh(self, weights: np.ndarray, s: int, carried: Directions) -> Directions:
-        """Add the weights of the outputs of stage s to those carried back from later ones."""
-        for i, place, weight in self._places.get(s, ()):
-            own = weighted(weights[:, place], weight)
-            carried[i] = carried[i] + own if i in carried else own
-        return carried
+    def _tangents(self, tangents: Directions, k: int) -> Arrays:
+        sizes = self._schedule.variables.sizes
+        zeros = {i: np.zeros((self._batch, sizes[i], k)) for i in self._schedule.carried}
+        return zeros | self._split(tangents)
 
-    def _retreat(
-        self, s: int, solution: Solution, weights: Directions, variables: Sequence[int]
-    ) -> Directions:
-        """From the weights of all that a stage hands on to those of its unknown and `variables`."""
-        unknown = self._equation.unknown
-        of_state, passed = self._schedule.retreat(s, weights)
-        passed[unknown] = of_state
-        for i in self._feedback.keys() & weights.keys():
-            passed[i] = weights[i]
-        for update in self._schedule.updates:
-            _join(passed, update.vjp(solution.z, weights, [*variables, unknown]))
-        return passed
+    def _weights(self, weights: np.ndarray) -> Arrays:
+        return {("output", j): weights[:, a:b] for j, (a, b) in enumerate(pairwise(self._ends))}
 
-    def _totals(self, wanted: Sequence[int], k: int) -> tuple[Directions, list[int]]:
-        """Zero gradients for the inputs that are not carried, and the variables that feed them."""
-        totals, variables = {}, [*self._carried, *self._feedback]
-        for i in wanted:
-            if i in self._feedback:
-                totals[i] = np.zeros((1, self._feedback[i].size, k))
-            elif i not in self._carried:
-                levels = len(self._schedule.times) if i in self._series else 1
-                totals[i] = np.zeros((len(self._z), levels * self._equation.variables.sizes[i], k))
-                variables += [reader for reader, _ in self._schedule.readers.get(i, [(i, 0)])]
-        return totals, variables
-
-    def _add(self, totals: Directions, s: int, gradients: Directions) -> None:
-        for i, total in totals.items():
-            if i in self._series:
-                by_level = total.reshape(*self._series[i].shape, -1)
-                for reader, level, weight in self._schedule.reads(i, s):
-                    part = gradients.get(reader, 0.0)
-                    by_level[:, level] += part if weight == 1 else weight * part
-            else:
-                total += gradients.get(i, 0.0)
-
-    def _through_policies(self, s: int, solution: Solution, gradients: Directions) -> Directions:
-        """Takes the gradients by actions out, and returns them.
-
-        If the policies act in this stage, gradients by their parameters take their place.
-        """
-        actions, (n, acting) = {i: gradients.pop(i) for i in self._feedback}, self._acting(s)
-        for i, feedback in acting.items():
-            _join(gradients, feedback.vjp(n, self._before(solution), actions[i]))
-        return actions
-
-    def _handed_back(self, s: int, gradients: Directions, actions: Directions) -> Directions:
-        held = {} if self._schedule.stages.first[s] else actions
-        return {i: gradients[i] for i in self._carried} | held
-
-    def _finish(self, totals: Directions, carried: Directions) -> Directions:
-        """The gradients by all inputs, given those by what the first stage sets out from."""
-        gradients = self._schedule.start.vjp(carried) if self._schedule.start else {}
-        self._add(totals, 0, gradients)
-        return carried | gradients | totals
+    def jvp(self, tangents: Directions, k: int) -> np.ndarray:
+        now = self._tangents(tangents, k)
+        for number in range(len(self._stretches)):
+            for operation in self._operations(number):
+                operation.forward(now, k)
+        return np.concatenate([now["output", j] for j in range(len(self._ends) - 1)], axis=1)
 
     def vjp(self, weights: np.ndarray, wanted: Sequence[int]) -> Directions:
-        totals, variables = self._totals(wanted, weights.shape[2])
-        carried = self._zeros(weights.shape[2])
-        for number, stretch in reversed(list(enumerate(self._stretches))):
-            for s, solution in zip(stretch[::-1], self._solutions(number)[::-1], strict=True):
-                passed = self._retreat(s, solution, self._weigh(weights, s, carried), variables)
-                gradients = solution.vjp(passed.pop(self._equation.unknown), variables)
-                _join(gradients, passed)
-                actions = self._through_policies(s, solution, gradients) if self._feedback else {}
-                self._add(totals, s, gradients)
-                carried = self._handed_back(s, gradients, actions)
-        return self._finish(totals, self._weigh(weights, 0, carried))
+        now, active = self._weights(weights), self._schedule.active(wanted)
+        for number in reversed(range(len(self._stretches))):
+            for operation in reversed(self._operations(number)):
+                operation.backward(now, active)
+        return self._join(now, wanted, weights.shape[2])
 
     def hvp(
         self, weight: np.ndarray, tangents: Directions, wanted: Sequence[int], k: int
     ) -> Directions:
-        starts = [self._initial(tangents, k)]
+        now, schedule = self._tangents(tangents, k), self._schedule
+        starts = [{i: now[i] for i in schedule.carried}]
         for number in range(len(self._stretches) - 1):
-            for *_, now in self._jvp(number, tangents, starts[-1]):  # noqa: B007
-                pass
-            starts.append(now)
-
-        totals, variables = self._totals(wanted, k)
-        unknown, fed = self._equation.unknown, [*self._carried, *self._feedback]
-        carried, dcarried = self._zeros(1), self._zeros(k)
+            for operation in self._operations(number):
+                operation.forward(now, k)
+            starts.append({i: now[i] for i in schedule.carried})
+        weights, changes = self._weights(weight), Arrays()
+        carried, active = schedule.active(()), schedule.active(wanted)
         for number in reversed(range(len(self._stretches))):
-            for s, solution, moves, now in list(self._jvp(number, tangents, starts[number]))[::-1]:
-                passed = self._retreat(s, solution, self._weigh(weight, s, carried), fed)
-                multiplier = solution.adjoint(of_state := passed.pop(unknown))
-                gradients = solution.vjp(of_state, fed, multiplier)
-                actions = self._through_policies(s, solution, _join(gradients, passed))
-
-                passed = self._retreat(s, solution, dcarried, variables)
-                for update in self._schedule.updates:
-                    both, by = moves | {unknown: now[0]}, [*variables, unknown]
-                    _join(passed, update.hvp(solution.z, carried, both, by, k))
-                of_state = passed.pop(unknown)
-                changes = solution.second_order(multiplier, moves, now[0], variables, of_state)
-                dactions = self._through_policies(s, solution, _join(changes, passed))
-                n, acting = self._acting(s)
-                for i, feedback in acting.items():
-                    before = self._before(solution)
-                    _join(changes, feedback.hvp(n, before, actions[i], moves, tangents.get(i)))
-                self._add(totals, s, changes)
-                carried = self._handed_back(s, gradients, actions)
-                dcarried = self._handed_back(s, changes, dactions)
-        return self._finish(totals, dcarried)
+            now.update(starts.pop())
+            met = [(operation, operation.forward(now, k)) for operation in self._operations(number)]
+            for operation, moves in reversed(met):
+                operation.second_order(weights, changes, moves, carried, active)
+        return self._join(changes, wanted, k)
 
 
-def _join(gradients: Directions, more: Directions) -> Directions:
-    for i, part in more.items():
-        gradients[i] = gradients[i] + part if i in gradients else part
-    return gradients
+def _growth(recent: list[np.ndarray]) -> str:
+    """Says so if the states grow ever faster, or have nearly overflowed."""
+    sizes = [float(np.abs(state).max()) for state in recent]
+    faster = len(sizes) == 3 and sizes[2] - sizes[1] > 1.1 * (sizes[1] - sizes[0]) > 0
+    if not (faster or sizes[-1] > 1e100):
+        return ""
+    return (
+        f"The trajectory seems to blow up: its largest values so far end in "
+        f"{', '.join(f'{size:.3g}' for size in sizes)}. The PDE may be unstable for these inputs, "
+        "or the steps too long for the scheme.\n"
+    )

@@ -1,22 +1,20 @@
-"""A stepper's point `sources`, as matrices from their amplitudes to the residual."""
+"""Point `sources`, as matrices from their amplitudes to the residual."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 import scipy.sparse
 
 from nncontrol._core.errors import InputError
 from nncontrol.fem._forms.symbolic import Symbol
 from nncontrol.fem._forms.variables import describe
 from nncontrol.fem._layers.sensors import PointSensors
-from nncontrol.fem._layers.stepping.schemes import Scheme
-from nncontrol.fem._spaces.function import Constant, Function
+from nncontrol.fem._spaces.function import Constant
 from nncontrol.fem._spaces.space import FunctionSpace, split_space
 
 
-def point_loads(sources: Any, space: FunctionSpace) -> dict[Symbol, scipy.sparse.csr_matrix]:
+def point_loads(sources: Any, space: FunctionSpace) -> dict[Symbol, scipy.sparse.csc_matrix]:
     """For each amplitude, the (space.dim, size) values of the test functions at its points."""
     if not isinstance(sources, Mapping | None) or not all(
         isinstance(amplitude, Constant) for amplitude in sources or ()
@@ -35,17 +33,5 @@ def point_loads(sources: Any, space: FunctionSpace) -> dict[Symbol, scipy.sparse
                 f"The {describe(amplitude)} has shape {amplitude.ufl_shape}, but as the "
                 f"amplitudes of {shape[0]} point source(s) it needs shape {shape}."
             )
-        loads[amplitude] = sensors.space.evaluation_matrix(sensors.points).T.tocsr()
+        loads[amplitude] = sensors.space.evaluation_matrix(sensors.points).T.tocsc()
     return loads
-
-
-def load_shares(
-    amplitudes: Iterable[Symbol], lagged: Mapping[Symbol, Symbol], scheme: Scheme, u: Function
-) -> dict[Symbol, tuple[Symbol, Constant]]:
-    """For each symbol that holds amplitudes: whose they are, and their factor in the residual."""
-    new, old = scheme.weights
-    shares: dict[Symbol, tuple[Symbol, Constant]] = {}
-    for s in amplitudes:
-        weights = {s: new, lagged[s]: old} if s in lagged else {s: new + old}
-        shares |= {r: (s, scheme.coefficient(u, -w)) for r, w in weights.items() if np.any(w)}
-    return shares

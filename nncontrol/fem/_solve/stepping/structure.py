@@ -42,26 +42,19 @@ def couplings(form: ufl.Form, u: Function) -> np.ndarray:
     return table[:_NONE, :_NONE]
 
 
-def is_partial(mass: ufl.Form, u: Function) -> bool:
-    """Whether some component, or some cell, has no time derivative."""
-    mesh = u.space.mesh
-    covered = np.zeros(len(mesh.cells), bool)
-    for integral in mass.integrals_by_type("cell"):
-        covered[find_region(mesh, "cell", integral.subdomain_id()).cells] = True
-    return not (covered.all() and couplings(mass, u).any(axis=1).all())
-
-
-def algebraic_part(mass: ufl.Form, u: Function) -> Function | None:
-    """One at the DoFs that no time derivative reads, and zero at the others."""
-    space, marks = u.space, np.ones(u.space.dim)
+def algebraic_part(mass: ufl.Form, u: Function) -> np.ndarray | None:
+    """(dim,) whether no time derivative reads a DoF. None if every equation has one everywhere."""
+    space, marks = u.space, np.ones(u.space.dim, bool)
+    covered = np.zeros((len(space.mesh.cells), (u.ufl_shape or (1,))[0]), bool)
     for integral in mass.integrals():
-        read = np.asarray(couplings(ufl.Form([integral]), u).any(axis=0))
-        cells = find_region(space.mesh, integral.integral_type(), integral.subdomain_id()).cells
+        table, kind = couplings(ufl.Form([integral]), u), integral.integral_type()
+        cells = find_region(space.mesh, kind, integral.subdomain_id()).cells.ravel()
+        covered[cells] |= table.any(axis=1) & (kind == "cell")
         for block in space._blocks:
-            own = read[block.components]
-            dofs = block.dofs(block.nodes.of_cell[cells.ravel()])
-            marks[dofs[..., own if block.nodes.nodal else np.full(block.size, own.any())]] = 0
-    return Function(space, marks) if marks.any() else None
+            read = table.any(axis=0)[block.components]
+            dofs = block.dofs(block.nodes.of_cell[cells])
+            marks[dofs[..., read if block.nodes.nodal else np.full(block.size, read.any())]] = False
+    return None if covered.all() and not marks.any() else marks
 
 
 def has_constraint(residual: ufl.Form, mass: ufl.Form, u: Function) -> bool:

@@ -22,7 +22,7 @@ _HOLDERS = {Mesh, FunctionSpace, SubSpace, Nodes, Equation}
 _SMALL = 4096  # bytes
 
 
-def set_aside() -> None:
+def offload() -> None:
     moved: dict[int, tuple[np.ndarray, np.ndarray]] = {}
 
     def move(value: Any) -> Any:

@@ -1,19 +1,16 @@
-"""What Newton's method needs where a material can yield, so that its tangent jumps.
+"""The line search of Newton's method where a material can yield, so that its tangent jumps.
 
 A step that crosses the yield surface is a good one even if the next correction is no smaller, and
 a step that unloads with a plastic tangent is far too long. The slope of the energy tells both.
 """
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from nncontrol._core.errors import ConvergenceError
+from nncontrol.fem._solve.equation import Equation
 from nncontrol.fem._solve.jacobian import Jacobian
-
-if TYPE_CHECKING:
-    from nncontrol.fem._solve.equation import Equation
 
 # A step may end where the energy rises or falls this steeply, as a share of its slope at the start.
 _FLAT = 0.3
@@ -21,7 +18,7 @@ _MOST_TRIALS = 30
 
 
 def follow_boundary(
-    equation: "Equation", z: np.ndarray, start: np.ndarray, jacobian: Jacobian
+    equation: Equation, z: np.ndarray, start: np.ndarray, jacobian: Jacobian
 ) -> np.ndarray:
     """How the free DoFs move, to first order, as the Dirichlet values go from `start` to `z`.
 

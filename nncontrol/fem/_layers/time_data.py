@@ -10,27 +10,33 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch._C._functorch import is_gradtrackingtensor
-from torch.autograd import forward_ad
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_leaves
 
 from nncontrol._core.errors import InputError
+from nncontrol._core.torch_adapter import (
+    forward_mode_on,
+    has_tangent,
+    is_differentiated,
+    tree_leaves,
+)
 from nncontrol.fem._forms.symbolic import Symbol
 from nncontrol.fem._forms.variables import describe, shape_of
 from nncontrol.fem._layers.moving import check_attached
+from nncontrol.fem._spaces.function import Constant, Function
 
 _IN_MEMORY = 2**16  # Bytes of a record, beyond which it goes to a temporary file.
 _TO_NUMBERS = {Tensor.item, Tensor.tolist, Tensor.numpy, Tensor.__array__, Tensor.__float__}
 _TO_NUMBERS |= {torch.tensor}
 
 
-class Data(dict[Symbol, Callable[[float], Any]]):
+class TimeData(dict[Symbol, Callable[[float], Any]]):
     """A callable of the time for each symbol. A lambda cannot be pickled, but its values can."""
 
     def __init__(self, given: Mapping, times: np.ndarray, inputs: Sequence[Symbol]) -> None:
         super().__init__(given)
         self._times, self._inputs = times, inputs
+        if not all(isinstance(s, Function | Constant) and callable(f) for s, f in self.items()):
+            raise InputError("`data` must map Functions and Constants to callables of time.")
 
     def by_level(self, symbol: Symbol, recorded: bool, gradients: bool) -> Callable[[int], Any]:
         """For one call, which asks the callable once for each level.
@@ -42,25 +48,25 @@ class Data(dict[Symbol, Callable[[float], Any]]):
         at: Callable = functools.partial(self._at, symbol, copy.copy(symbol), gradients)
         return functools.lru_cache(3)(_Record(at) if recorded else at)
 
-    def _at(self, symbol: Symbol, twin: Symbol, gradients: bool, level: int) -> np.ndarray:
-        with torch.set_grad_enabled(gradients), _Untrained(symbol) as untrained:
-            with forward_ad._set_fwd_grad_enabled(True):
+    def _at(self, symbol: Symbol, scratch: Symbol, gradients: bool, level: int) -> np.ndarray:
+        with torch.set_grad_enabled(gradients), _NoGradients(symbol) as guard:
+            with forward_mode_on():
                 values = self[symbol](float(self._times[level]))
-            twin.values = untrained.checked(values)
-        if twin.values is None:
+            scratch.values = guard.checked(values)
+        if scratch.values is None:
             raise InputError(f"The callable in `data` for the {describe(symbol)} returned None.")
-        check_attached([twin], self._inputs)
-        return twin.values.ravel()
+        check_attached(scratch, self._inputs)
+        return scratch.values.reshape(1, -1)
 
     def __reduce__(self) -> tuple:
         times, tables = self._times.tolist(), {}
         for symbol in self:
             at, shape = self.by_level(symbol, False, False), shape_of(symbol)
             tables[symbol] = {t: at(n).reshape(shape) for n, t in enumerate(times)}.get
-        return Data, (tables, self._times, self._inputs)
+        return TimeData, (tables, self._times, self._inputs)
 
 
-class _Untrained(TorchFunctionMode):
+class _NoGradients(TorchFunctionMode):
     """Refuses to make plain numbers of a tensor that carries a derivative."""
 
     def __init__(self, symbol: Symbol) -> None:
@@ -70,29 +76,21 @@ class _Untrained(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         for leaf in tree_leaves((args, kwargs)):
             # In a solve, any operation forgets the derivative that `torch.func` is taking.
-            wrapped = isinstance(leaf, Tensor) and is_gradtrackingtensor(leaf)
+            wrapped = isinstance(leaf, Tensor) and is_differentiated(leaf)
             if func in _TO_NUMBERS or (wrapped and func is not Tensor.detach):
                 self.checked(leaf)
         return func(*args, **kwargs or {})
 
     def checked(self, value: Any) -> Any:
-        if isinstance(value, Tensor) and _has_derivative(value):
+        if isinstance(value, Tensor) and (
+            (value.requires_grad and torch.is_grad_enabled()) or has_tangent(value)
+        ):
             raise InputError(
                 f"The callable in `data` for the {describe(self._symbol)} uses a tensor that "
                 "requires a gradient, which would be lost. To keep it, list the symbol in `inputs` "
                 "and `series`, and pass its values at all times. Otherwise use `.detach()`."
             )
         return value
-
-
-def _has_derivative(tensor: Tensor) -> bool:
-    if tensor.requires_grad and torch.is_grad_enabled():
-        return True
-    if forward_ad._current_level < 0:
-        return False
-    # Within a solve, `torch.func` does not show which of its tensors have a tangent.
-    with torch._C.DisableTorchFunction(), forward_ad._set_fwd_grad_enabled(True):
-        return is_gradtrackingtensor(tensor) or forward_ad.unpack_dual(tensor).tangent is not None
 
 
 class _Record:
@@ -110,4 +108,4 @@ class _Record:
             return values
         start, size = self._places[level]
         self._file.seek(start)
-        return np.frombuffer(self._file.read(size))
+        return np.frombuffer(self._file.read(size))[None]

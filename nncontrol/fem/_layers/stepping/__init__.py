@@ -1,1 +1,0 @@
-"""`TimeStepper`: its arguments, its schemes, and what it keeps in memory."""

@@ -1,0 +1,138 @@
+"""A layer's copy on this rank's part of the mesh.
+
+The user's layer, spaces and values stay those of the whole mesh. A call hands the copy this rank's
+entries of each input, and returns its result as a share of the whole.
+"""
+
+import copy
+import weakref
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor, nn
+
+from nncontrol._core import ranks
+from nncontrol._core.errors import InputError
+from nncontrol._core.torch_adapter import tree_map_only
+from nncontrol._mpi.exchange import Exchange, spread, summed
+from nncontrol._mpi.shard import localize, shard
+from nncontrol._mpi.world import current
+from nncontrol.fem._forms.laws.sample import sample
+from nncontrol.fem._forms.symbolic import Symbol
+from nncontrol.fem._layers.functional import Functional
+from nncontrol.fem._layers.inputs import batch_size
+from nncontrol.fem._layers.module import FormModule
+from nncontrol.fem._layers.stepper import TimeStepper
+from nncontrol.fem._layers.time_data import TimeData
+from nncontrol.fem._parallel.equation import SharedEquation
+from nncontrol.fem._parallel.offload import offload
+from nncontrol.fem._parallel.part import Part, share_of
+from nncontrol.fem._parallel.support import check_supported
+from nncontrol.fem._spaces.dirichlet import DirichletBC
+from nncontrol.fem._spaces.function import Constant, Function
+
+
+def local_layer(layer: FormModule) -> "LocalLayer":
+    if layer not in _local:
+        with current().together("share out a layer"):
+            check_supported(layer)
+            local = LocalLayer(layer)
+        _local[layer] = local
+        layer._forms[0].regions.clear()
+        offload()
+    return _local[layer]
+
+
+class LocalLayer:
+    """It does the jobs of `FormModule._run`, with the `copy`."""
+
+    def __init__(self, layer: Any) -> None:
+        self._arguments, self._time_axes = layer.arguments, layer._time_axes
+        mesh, state = layer._forms[0].form.ufl_domain(), FormModule.__getstate__(layer)
+        # These stay the user's. A copy of the data would tabulate all their values.
+        shared = [*layer.modules(), state.get("_warm_start"), state.get("_data")]
+        copies: dict[int, Any] = {id(one): one for one in shared} | {id(mesh): Part.of(mesh)}
+        self.copy: Any = object.__new__(type(layer))
+        nn.Module.__init__(self.copy)
+        own = {key: value for key, value in state.items() if key not in vars(self.copy)}
+        vars(self.copy).update(copy.deepcopy(own, copies), _equation_type=SharedEquation)
+        originals = copies[id(copies)]
+        self._symbols = {s: copies[id(s)] for s in originals if isinstance(s, Function | Constant)}
+        for bc in originals:
+            if isinstance(bc, DirichletBC):
+                _restrict(copies[id(bc)])
+        self._copy_values()
+        if isinstance(layer, TimeStepper):
+            self._adapt_stepper(layer)
+        self.copy._build()
+
+    def _result(self, tensors: list[Tensor], **options: Any) -> Any:
+        with current().together("call a layer"):
+            parts = self.copy._result(self._localized(tensors), **options)
+            if not self.copy._shape:
+                return summed(parts)
+            share = share_of(self.copy._forms[0].form.arguments()[0].ufl_function_space())
+            if isinstance(self.copy, Functional):
+                parts = Exchange.apply(parts, share.halo.sum_tensor, share.halo.sum_tensor)
+            return tree_map_only(Tensor, partial(shard, share=share), parts)
+
+    def _operands(self, tensors: list[Tensor], module: nn.Module, **options: Any) -> Any:
+        with current().together("call a layer"):
+            found = self.copy._operands(self._localized(tensors), module, **options)
+        rows = current().collect(torch.column_stack(list(found.values())).numpy())
+        return sample(((list(found), part) for part in rows), type(module).__name__)
+
+    def _localized(self, tensors: list[Tensor]) -> list[Tensor]:
+        def local(tensor: Tensor, symbol: Symbol) -> Tensor:
+            batch_size(tensor, symbol, self._time_axes)
+            if isinstance(symbol, Function):
+                return localize(tensor, share_of(symbol.space))
+            return spread(ranks.whole(tensor))
+
+        self._copy_values()
+        return list(map(local, tensors, self._arguments))
+
+    def _copy_values(self) -> None:
+        for symbol, own in self._symbols.items():
+            values = symbol.values
+            if values is not None:
+                current().meet(f"read the values of {symbol}", values.tobytes())
+                is_field = isinstance(symbol, Function)
+                values = values[share_of(symbol.space).index] if is_field else values
+            own.values = values
+
+    def _adapt_stepper(self, layer: TimeStepper) -> None:
+        own, share = self.copy, share_of(layer.space)
+        data = {self._symbols[s]: partial(_data_on_part, s, f) for s, f in layer._data.items()}
+        own._data = TimeData(data, own._scheme.times, own.inputs)
+        once = scipy.sparse.diags(share.owned.astype(float))
+        own._points = {s: once @ load.tocsr()[share.index] for s, load in own._points.items()}
+        if own._scheme.algebraic is not None:
+            own._scheme.algebraic = own._scheme.algebraic[share.index]
+
+
+_local: weakref.WeakKeyDictionary[FormModule, LocalLayer] = weakref.WeakKeyDictionary()
+
+
+def _restrict(bc: DirichletBC) -> None:
+    """Makes a copied condition, which still has the numbers of the whole mesh, that of the part."""
+    rows, bc.dofs = share_of(bc.space).find(bc.dofs)
+    if bc.source is None:
+        bc._fixed = bc._fixed[rows]
+    elif isinstance(bc.source, Function):
+        bc._lift = bc._lift[rows][:, share_of(bc.source.space).index]
+    else:
+        bc._lift = bc._lift[rows]
+
+
+def _data_on_part(symbol: Symbol, given: Callable[[float], Any], time: float) -> Any:
+    found = given(time)
+    if isinstance(symbol, Constant) or callable(found) or np.shape(found) in ((), symbol.ufl_shape):
+        return found
+    if np.shape(found) != ((share := share_of(symbol.space)).size,):
+        raise InputError(f"The `data` for {symbol} must have shape ({share.size},).")
+    return localize(found, share) if isinstance(found, Tensor) else np.take(found, share.index)
