@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from nncontrol._core.errors import UnsupportedError
-from nncontrol._core.structure import pass_back
+from nncontrol._core.structure import pass_back, undeclared
 from nncontrol._core.torch_adapter import QuickFunction, is_transformed, will_run
 from nncontrol.fem._forms.laws.weights import Weights
 from nncontrol.fem._forms.variables import Directions
@@ -118,7 +118,7 @@ class Evaluate(_Node):
     def backward(ctx: Any, w: Tensor | None) -> tuple:
         x = ctx.saved_tensors
         wanted = [i for i, requested in enumerate(_requested(ctx)) if requested]
-        gradients = {} if w is None else _derive(ctx.job, x, w, wanted=wanted)
+        gradients = {} if w is None else undeclared(_derive, ctx.job, x, w, wanted=wanted)
         return None, *(pass_back(value, gradients.get(i)) for i, value in enumerate(x))
 
     @staticmethod

@@ -27,8 +27,8 @@ class PointSensors(torch.nn.Module):
 
     Examples:
         >>> V = fem.FunctionSpace(fem.Mesh.interval(0, 1, 4), ("Lagrange", 1))
-        >>> fem.PointSensors(V, [[0.1], [0.6]])(V.interpolate(lambda x: 10 * x[:, 0]))
-        tensor([1.0000, 6.0000], dtype=torch.float64)
+        >>> fem.PointSensors(V, [[0.1], [0.6]])(V.interpolate(lambda x: 2 * x[:, 0]))
+        tensor([0.2000, 1.2000], dtype=torch.float64)
     """
 
     def __init__(self, space: FunctionSpace | SubSpace, points: Any) -> None:
