@@ -29,7 +29,7 @@ _PARTIALS: ContextVar[list[tuple[Tensor, Tensor]] | None] = ContextVar("partials
 @contextmanager
 def declared_jacobians() -> Iterator[list[Jacobian]]:
     """Lists the Jacobians that controls offer for the values that they compute meanwhile."""
-    token = JACOBIANS.set(declared := [])
+    token = JACOBIANS.set(declared := list[Jacobian]())
     try:
         yield declared
     finally:
@@ -39,7 +39,7 @@ def declared_jacobians() -> Iterator[list[Jacobian]]:
 @contextmanager
 def declared_partials() -> Iterator[list[tuple[Tensor, Tensor]]]:
     """A backward pass ends at the first layers that it meets. Lists their inputs and gradients."""
-    token = _PARTIALS.set(declared := [])
+    token = _PARTIALS.set(declared := list[tuple[Tensor, Tensor]]())
     try:
         with torch.autograd.set_multithreading_enabled(False):  # Other threads lack this context.
             yield declared

@@ -58,7 +58,7 @@ class BlockModel:
         self.flat, self.tied = variables.lower < variables.upper, torch.zeros_like(separable)
         self._free = self.flat & ~variables.held(x, gradient)
         # The blocks do not overlap, so one vector holds the steps of all differences.
-        self._basis, self._blocks, self._all_blocks = torch.zeros_like(x), [], []
+        self._basis, self._blocks, self._all_blocks = torch.zeros_like(x), [], list[Tensor]()
         changes, waiting = [], blocks[::-1]
         while waiting:
             if (found := self._difference(block := waiting.pop(), at)) is not None:

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from functools import cached_property, partial
 from numbers import Integral
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -127,7 +128,8 @@ class Hessian(Derivative):
     def _prepared(self) -> tuple[Operator, Tensor]:
         """The product, with the slope along its direction as a last entry; and the gradient."""
         inputs = self._inputs
-        with declared_partials() if self._gauss_newton else nullcontext([]) as declared:
+        context: Any = declared_partials() if self._gauss_newton else nullcontext([])
+        with context as declared:
             seed, direct = _record(self._outputs, inputs, [torch.ones_like(self._outputs[0])])
         partials = [gradient for _, gradient in declared]
         ends, linear = _record([x for x, _ in declared], inputs, partials)

@@ -36,7 +36,7 @@ class ConstrainedDescent(Descent):
 
     @property
     def stop_reason(self) -> str | None:
-        reason = self._lagrangian and self._lagrangian.verdict(super().stop_reason)
+        reason = self._lagrangian.verdict(super().stop_reason) if self._lagrangian else None
         return "infeasible" if self._infeasible else reason
 
     def state_dict(self) -> dict[str, Any]:

@@ -56,6 +56,23 @@ def test_any_function_of_integrals_states_and_parameters(rod, seed):
     assert_close(found, expected, rtol=1e-9, atol=1e-11)
 
 
+def test_a_layer_within_a_policy_is_differentiated_whole():
+    V = fem.FunctionSpace(fem.Mesh.interval(0, 1, 4), ("Lagrange", 1))
+    u, v, power = fem.Function(V), TestFunction(V), fem.Constant(V.mesh)
+
+    heat = fem.Functional(u**2 * dx, [u])
+
+    class Policy(torch.nn.Module):
+        def forward(self, t, state):
+            return heat(state)
+
+    form = (inner(grad(u), grad(v)) - power * v) * dx
+    loop = fem.TimeStepper.theta(form, u, [0, 0.3, 0.6], feedback={power: Policy()})
+    x = torch.linspace(0, 1, 5, dtype=torch.float64, requires_grad=True)
+    expected = hessian(lambda x: loop(x).square().sum(), x)
+    assert_close(curvature(loop(x).square().sum(), x), expected, rtol=1e-9, atol=1e-12)
+
+
 def test_an_objective_of_integrals_alone(rod, fit):
     target = rod.layer(rod.logs.exp())
 
