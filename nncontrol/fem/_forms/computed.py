@@ -1,1 +1,0 @@
-from nncontrol.fem._forms.intermediates import sources as sources
