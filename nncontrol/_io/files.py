@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 # Where a spreadsheet would begin a formula, whichever separator it expects.
-_FORMULA = r"(^|[;\t\r\n]){}(?=['\s]*[-=+@＝＋－＠])"
+_FORMULA = r"""(^|[;\t\r\n]){}(?=['"\s]*[-=+@＝＋－＠])"""
 
 
 @contextmanager

@@ -19,6 +19,10 @@ class DofData(Data):
         values: (..., space.dim), with the leading axes of the state (experiments, time levels).
         sigma: The standard deviation of their noise, a number or one for each. It divides the
             residual.
+
+    Examples:
+        >>> data.DofData([0.0, 0.5, 1.0], [0.0, 0.25, 1.0], sigma=0.1)
+        DofData(3 values, 3 DoFs)
     """
 
     def __init__(self, space: Any, values: Any, *, sigma: Any = None) -> None:

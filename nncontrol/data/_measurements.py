@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -11,12 +12,10 @@ from torch import Tensor
 
 from nncontrol._core.errors import InputError
 from nncontrol._core.space import as_points, as_tensor, component_count
-from nncontrol.data._base import Batch, Data
+from nncontrol.data._base import Batch, Data, observed_experiments
 from nncontrol.data._dofs import noise
 from nncontrol.data._space import as_space
 from nncontrol.data._stencil import Stencil, time_weights
-from nncontrol.data._tables.columns import same_scale
-from nncontrol.data._tables.readings import only_rows, own_components, sigma_by_name, table_points
 from nncontrol.data._tables.table import Table, read_table
 
 _ONE_ROW_EACH = (
@@ -43,6 +42,11 @@ class Measurements(Data):
         held_out: (n,) True for the validation readings.
         skipped: How many readings of the file had missing values.
         outside: How many were left out because they lie outside the mesh.
+
+    Examples:
+        >>> readings = data.Measurements([0.0, 1.0], [0.25, 0.5], [1.1, 1.9], sigma=0.1)
+        >>> readings.observe(torch.tensor([0.0, 4.0], dtype=torch.float64)).tolist()
+        [1.0, 2.0]
     """
 
     def __init__(
@@ -61,8 +65,7 @@ class Measurements(Data):
     ) -> None:
         super().__init__()
         self.space, self.table = as_space(space, within_root=True), _table
-        self.skipped = _table.skipped if _table else 0
-        self.outside = 0
+        self.skipped, self.outside = _table.skipped if _table else 0, 0
         self.points = as_points(points, self.space.dof_coordinates.shape[1])
         if not len(self.points):
             raise InputError("There are no readings.")
@@ -93,25 +96,16 @@ class Measurements(Data):
         `sigma` serves if it has no such column: a number, or one for each sensor, column or
         component, by name. `skip_outside` leaves out the readings that the mesh does not hold.
         """
-        table = read_table(path, values=True, **options)
-        unit, spread = (table.units.get(role, "") for role in ("value", "sigma"))
-        if spread and not same_scale(unit, spread) and (unit or spread == "%"):
-            raise InputError(
-                f"{table.path} has its standard deviations in {spread}, but its values in "
-                f"{unit or 'no stated unit'}. Convert them, or leave them out with "
-                "columns={'sigma': None}. If the units are the same, spell them alike."
-            )
         own = as_space(space)
-        dimension = own.dof_coordinates.shape[1]
-        table = own_components(table, component_count(own))
-        count = len(table)
+        table = _own_components(read_table(path, values=True, **options), component_count(own))
+        count, dimension = len(table), own.dof_coordinates.shape[1]
         if skip_outside:
             try:
                 own.evaluation_matrix(table_points(table, dimension))
             except InputError as error:
                 if not 0 < len(rows := getattr(error, "rows", [])) < count:
                     raise
-                table = only_rows(table, ~np.isin(np.arange(count), rows))
+                table = _only(table, ~np.isin(np.arange(count), rows))
         assert table.values is not None
         data = cls(
             space,
@@ -120,7 +114,7 @@ class Measurements(Data):
             times=table.times,
             experiments=table.experiments,
             components=table.components,
-            sigma=sigma_by_name(sigma, table) if table.sigma is None else table.sigma,
+            sigma=_sigma_by_name(sigma, table) if table.sigma is None else table.sigma,
             holdout=holdout,
             seed=seed,
             _table=table,
@@ -129,7 +123,11 @@ class Measurements(Data):
         return data
 
     def observe(self, state: Tensor) -> Tensor:
-        """`([experiments,] [levels,] dim)` to `(n,)`, or to `(experiments, distinct readings)`."""
+        """`([experiments,] [levels,] dim)` to `(n,)`, or to `(experiments, sites)`.
+
+        A site is a distinct point, component and time. Where the experiments share few of them,
+        each has its own in its row, which is padded. `index` says where each reading is.
+        """
         if self._stencil is None:
             if self.times is not None or self.experiments is not None:
                 raise InputError(
@@ -142,25 +140,32 @@ class Measurements(Data):
         if hasattr(space, "root") and state.shape[-1:] == (space.dim,):  # The part on its own.
             whole = state.new_zeros((*state.shape[:-1], space.root.dim))
             state = whole.index_copy(-1, torch.tensor(space.dofs, device=state.device), state)
-        return self._stencil(state)
+        if self._own_sites is None:
+            return self._stencil(state)
+        rows = observed_experiments.get()
+        return self._stencil(state, self._own_sites if rows is None else self._own_sites[rows])
 
     def bind(self, times: Any, experiments: Sequence[str] | None) -> None:
         self._require(self.times, times, "time", "the state depends on time")
         self._require(self.experiments, experiments, "experiment", "the problem has experiments")
         sites = index = np.arange(len(self.points))
+        self._own_sites, self._width = None, len(sites)
         if experiments is not None and self.experiments is not None:
+            fault = f"is none of the problem's experiments ({', '.join(experiments)})"
+            self._refuse(~np.isin(self.experiments, experiments), self.experiments, fault)
+            number = {name: i for i, name in enumerate(experiments)}
+            owners = np.array([number[name] for name in self.experiments])
             # Experiments mostly share their sensors, so each site is evaluated once for all.
             columns: Any = [self.points, self.components, *([] if times is None else [self.times])]
-            _, sites, index = np.unique(
-                np.column_stack(columns), axis=0, return_index=True, return_inverse=True
-            )
-            number = {name: i for i, name in enumerate(experiments)}
-            self._refuse(
-                ~np.isin(self.experiments, experiments),
-                self.experiments,
-                f"is none of the problem's experiments ({', '.join(experiments)})",
-            )
-            index = np.array([number[e] for e in self.experiments]) * len(sites) + index.ravel()
+            _, sites, site = np.unique(np.column_stack(columns), True, True, axis=0)
+            place, self._width = site.ravel(), len(sites)
+            if len(experiments) * len(sites) > 4 * len(index):  # That would mostly be wasted.
+                order = np.argsort(owners, kind="stable")
+                place = np.argsort(order) - np.searchsorted(owners[order], owners)
+                self._width = int(place.max()) + 1
+                self._own_sites = torch.zeros((len(experiments), self._width), dtype=torch.long)
+                self._own_sites[owners, place] = torch.from_numpy(site.ravel())
+            index = owners * self._width + place
         in_time = None
         if times is not None and self.times is not None:
             levels = as_tensor(times).numpy()
@@ -173,10 +178,7 @@ class Measurements(Data):
         self._split(index)
 
     def predicted(self, observed: Tensor, batch: Batch) -> Tensor:
-        assert self._stencil is not None
-        if observed.shape[-1:] != (self._stencil.count,) or observed.ndim != (
-            1 if self.experiments is None else 2
-        ):
+        if observed.ndim != 1 + (self.experiments is not None) or observed.shape[-1] != self._width:
             raise InputError(
                 f"The observed state has shape {tuple(observed.shape)}, which does not fit the "
                 f"{len(self.points)} readings."
@@ -184,8 +186,8 @@ class Measurements(Data):
         return observed.reshape(-1)[batch.index]
 
     def select(self, batch: Batch, rows: Tensor, count: int) -> Batch:
-        assert self._stencil is not None and batch.index is not None
-        sites, places = self._stencil.count, torch.full((count,), -1)
+        assert batch.index is not None
+        sites, places = self._width, torch.full((count,), -1)
         places[rows] = torch.arange(len(rows))
         index = places[batch.index // sites] * sites + batch.index % sites
         kept: Any = [None if x is None else x[index >= 0] for x in batch._replace(index=index)]
@@ -265,3 +267,46 @@ class Measurements(Data):
             place = f"{table.path}, line {table.lines[row]}" if table else f"Reading {row}"
             others = f" The same goes for {len(rows) - 1} more." if len(rows) > 1 else ""
             raise InputError(f"{place}: {column[row].tolist()!r} {fault}.{others}")
+
+
+def table_points(table: Table, dimension: int) -> NDArray[np.float64]:
+    """A table's points, without trailing coordinates that are zero throughout."""
+    found = 0 if table.points is None else table.points.shape[1]
+    if table.points is None or found < dimension or table.points[:, dimension:].any():
+        others = f" Its other columns of numbers are {list(table.unused)}." if table.unused else ""
+        raise InputError(
+            f"{table.path} has {found} coordinate columns, but the mesh has {dimension}. Name them "
+            f"x, y, z, map them with `columns`, or give the positions in `sensors`.{others}"
+        )
+    return table.points[:, :dimension]
+
+
+def _own_components(table: Table, count: int) -> Table:
+    """A wide table without a component z that is zero throughout, if the field has two."""
+    if table.channels is None or table.components is None or table.values is None:
+        return table
+    if count == 2 and not table.values[(third := table.components == "z")].any():
+        return _only(table, ~third)
+    if (found := len(set(table.components))) > count:
+        names = list(dict.fromkeys(table.channels.tolist()))
+        raise InputError(
+            f"{table.path} has {found} components, in {names[:10]}, but the field has {count}. "
+            f"Choose, as in columns={{'value': {names[0] if count == 1 else names[:count]!r}}}."
+        )
+    return table
+
+
+def _only(table: Table, rows: NDArray[np.bool_]) -> Table:
+    kept: Any = {k: v[rows] for k, v in vars(table).items() if isinstance(v, np.ndarray)}
+    return replace(table, **kept)
+
+
+def _sigma_by_name(sigma: Any, table: Table) -> Any:
+    if not isinstance(sigma, Mapping):
+        return sigma
+    given = {str(name): deviation for name, deviation in sigma.items()}
+    choices = [c.tolist() for c in (table.channels, table.components) if c is not None]
+    for names in filter(set(given).issuperset, choices):
+        return [given[name] for name in names]
+    wanted = "".join(f", or one for each of {list(dict.fromkeys(names))}" for names in choices)
+    raise InputError(f"For {table.path}, `sigma` must be one number{wanted}.")

@@ -53,7 +53,7 @@ class Stencil:
     """
 
     def __init__(self, in_space: Any, in_time: Any = None) -> None:
-        self.count, dim = in_space.shape
+        dim = in_space.shape[1]
         index, weights = _padded(in_space)
         self.shape: tuple[int, ...] = (dim,)
         if in_time is not None:
@@ -63,8 +63,8 @@ class Stencil:
             self.shape = (in_time.shape[1], dim)
         self.index, self.weights = index, weights
 
-    def __call__(self, state: Tensor) -> Tensor:
-        """(..., [levels,] dim) to (..., n)."""
+    def __call__(self, state: Tensor, rows: Tensor | None = None) -> Tensor:
+        """(..., [levels,] dim) to (..., n). Of (k, m) `rows`, each of k states gets its own m."""
         if len(self.shape) == 2 and state.ndim > 1 and state.shape[-2] < self.shape[0]:
             state = with_hidden_levels(state)[..., : self.shape[0], :]
         if state.shape[-len(self.shape) :] != self.shape:
@@ -79,7 +79,12 @@ class Stencil:
                 )
             )
         flat = state.flatten(-len(self.shape))
-        return (flat[..., self.index] * self.weights.to(state.device)).sum(dim=-1)
+        if rows is None:
+            return (flat[..., self.index] * self.weights.to(state.device)).sum(dim=-1)
+        if flat.shape[:-1] != rows.shape[:1]:
+            raise InputError(f"The state must have a row for each of {len(rows)} experiments.")
+        values = flat[torch.arange(len(rows))[:, None, None], self.index[rows]]
+        return (values * self.weights[rows].to(state.device)).sum(dim=-1)
 
 
 def _padded(matrix: Any) -> tuple[Tensor, Tensor]:

@@ -250,3 +250,44 @@ def test_a_quoted_hash_heads_a_column(write, separator, first):
 def test_a_quoted_comment_is_still_one(write, header):
     table = read_table(write(f'{header}\n1,2,3\n"#","moved"\n"#4",5,6\n7,8,9\n'))
     assert (table.points.tolist(), table.values.tolist()) == ([[1, 2], [7, 8]], [3, 9])
+
+
+@pytest.mark.parametrize(
+    ("header", "rows", "options"),
+    [
+        ("time,tz_cd", "2024-03-10 01:45,EST|2024-03-10 03:15,EDT", {"timezone": "US/Eastern"}),
+        ("time,note", "2024-03-10 01:45,+01:00|2024-03-10 03:15,+02:00", {}),
+        ("time,UTC offset", "2024-03-10 01:45,-5|2024-03-10 03:15,-4", {}),
+        ("time,Zone,", "2024-03-10 11:45,UTC,AM|2024-03-10 12:15,UTC,PM", {}),
+        ("date,time,half", "2024-03-10,11:45,pm|2024-03-11,12:15,am", {}),
+        ("time,year,day,hour", "2024-12-31 23:45,2024,31,23|2025-01-01 00:15,2025,1,0", {}),
+    ],
+)
+def test_parts_of_a_time_in_columns_of_their_own(write, header, rows, options):
+    path = write(f"value,{header}\n" + "".join(f"1,{row}\n" for row in rows.split("|")))
+    assert read_table(path, origin="first", time_unit="h", **options).times.tolist() == [0, 0.5]
+
+
+@pytest.mark.parametrize(
+    ("heading", "rows"),
+    [
+        ("Hour", "2024-03-10,5|2024-03-11,6"),
+        ("ms", "10.03.2024 08:00:01,250|13.03.2024 08:00:02,0"),
+        ("Day", "08:00,1|09:00,2"),
+        ("Datum", "8.5,2024-03-10|9.5,2024-03-11"),
+    ],
+)
+def test_a_part_that_the_time_lacks_is_not_ignored(write, heading, rows):
+    path = write(f"value,time,{heading}\n" + "".join(f"1,{row}\n" for row in rows.split("|")))
+    options = {} if heading == "Datum" else {"origin": "first", "time_unit": "h"}
+    with pytest.raises(InputError, match=f"'{heading}' may hold a part of the time.*'unused'"):
+        read_table(path, **options)
+    assert len(read_table(path, columns={"unused": heading}, **options)) == 2
+
+
+def test_a_spreadsheets_midnight_beside_a_date(tmp_path):
+    book, day = openpyxl.Workbook(), dt.date(2024, 2, 28)
+    for row in ["date", "time", "u"], [day, dt.time(23, 30), 1], [day, dt.timedelta(1), 2]:
+        book.active.append(row)
+    book.save(tmp_path / "log.xlsx")
+    assert read_table(tmp_path / "log.xlsx", **START).times.tolist() == [0.5, 1]

@@ -4,11 +4,8 @@ import torch
 from torch import nn
 
 from nncontrol import InputError, Problem, fem
-from nncontrol._problem.terms import (
-    misfit_of,
-)
 from nncontrol.controls import BoundaryControl, ScalarControl
-from nncontrol.data import DofData, Measurements
+from nncontrol.data import DofData, Measurements, observing
 
 
 def bound(data, times=None, experiments=None):
@@ -19,7 +16,7 @@ def bound(data, times=None, experiments=None):
 
 def residual(problem, state):
     problem.misfit = lambda r: setattr(problem, "residual", r) or r.sum()
-    misfit_of(problem, problem.observe(state), next(iter(problem.data.train_dataloader())))
+    assert problem.objective_terms(problem.fitted_batch(), state=state).misfit
     return problem.residual
 
 
@@ -125,3 +122,24 @@ def test_data_can_be_printed():
     readings = Measurements(grid, [0.25, 0.5], [1.0, 2.0], holdout=0.5)
     assert str(readings) == repr(readings) == "Measurements(2 values, 1 held out, 5 DoFs)"
     assert f"{DofData(grid, np.zeros((3, 5)))}" == "DofData(15 values, 5 DoFs)"
+
+
+def test_experiments_with_sensors_of_their_own():
+    random, grid = np.random.default_rng(0), np.linspace(0, 1, 7)
+    owners, points = random.integers(0, 30, 80), random.random(80)
+    state = torch.from_numpy(random.standard_normal((31, 7)))
+    exact = np.array([np.interp(x, grid, state[i]) for x, i in zip(points, owners, strict=True)])
+    data = Measurements(grid, points, exact - np.arange(80), experiments=owners)
+    data.bind(None, [str(i) for i in range(31)])
+    observed = data.observe(state)
+    assert observed.shape == (31, np.bincount(owners).max())
+    assert data.predicted(observed, data.training).numpy() == pytest.approx(exact)
+    assert torch.autograd.gradcheck(data.observe, state.requires_grad_(), fast_mode=True)
+
+    rows = torch.tensor([17, 3, 30, 8])
+    batch = data.select(data.training, rows, 31)
+    with observing(rows):
+        residual = batch.residual(data.predicted(data.observe(state[rows]), batch))
+    assert residual.tolist() == pytest.approx(np.flatnonzero(np.isin(owners, rows)))
+    with pytest.raises(InputError, match="each of 31 experiments"):
+        data.observe(state[rows])

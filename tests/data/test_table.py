@@ -1,5 +1,8 @@
 import contextlib
+import csv
 import datetime
+import io
+import re
 
 import numpy as np
 import openpyxl
@@ -10,7 +13,8 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from nncontrol._core.errors import InputError
-from nncontrol.data import read_table
+from nncontrol._io.files import csv_text
+from nncontrol.data import read_numbers, read_table
 
 POINTS, VALUES = [[0.5, 1.0], [1250.25, -2.0], [3.0, 4.0]], [1.5, -0.002, 7.0]
 SAME = {
@@ -223,29 +227,33 @@ def test_never_crashes(write, text, edits, columns):
 READINGS = "A,1,2,1.5\nA,3,1,2.5\nB,2,4,3.1\n"
 
 
-@pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("first", ["experiment", "sensor", ""])
+@pytest.mark.parametrize("first", ["sensor", "note", ""])
 @pytest.mark.parametrize(
-    "rows",
+    ("rows", "line"),
     [
-        READINGS + "Total,6,7,7.1\n",
-        READINGS + "\nGRAND TOTAL:,9,9,7.1\nMean,2,2.33,2.37\nStd. dev.,1,1.53,0.81\n",
-        READINGS + "min,1,1,1.5\nmax,3,4,3.1\ncount,3,3,3\n",
-        READINGS + ",Summe,,7.1\n",
-        "Average,0,0,2.4\n" + READINGS,
-        "A,1,2,1.5\nA,3,1,2.5\nA total,4,3,4\nB,2,4,3.1\nB total,2,4,3.1\nTotal,6,7,7.1\n",
+        (READINGS + "Total,6,7,7.1\n", 5),
+        (READINGS + "\nGRAND TOTAL:,9,9,7.1\n", 6),
+        (READINGS + "Std. dev.,1,1.53,0.81\n", 5),
+        (READINGS + "Somme,6,7,7.1\n", 5),
+        (READINGS + ",Summe,,7.1\n", 5),
+        ("Average,0,0,2.4\n" + READINGS, 2),
+        ("A,1,2,1.5\nA,3,1,2.5\nA total,4,3,4\nB,2,4,3.1\n", 4),
     ],
 )
-def test_summary_rows_are_no_readings(write, first, rows):
+def test_a_summary_row_is_refused_by_its_line(write, first, rows, line):
     text = f"{first},x,y,value\n{rows}"
     for variant in text, text.replace(",", ";").replace(".", ","):
-        assert read_table(write(variant)).values.tolist() == [1.5, 2.5, 3.1]
+        with pytest.raises(InputError, match=f"line {line}: .* with #"):
+            read_table(write(variant))
+        lines = variant.split("\n")
+        lines[line - 1] = "#" + lines[line - 1]
+        assert read_table(write("\n".join(lines))).values.tolist() == [1.5, 2.5, 3.1]
 
 
 def test_readings_that_only_look_like_summaries_are_kept(write):
     head = "experiment,x,y,value\n" + READINGS
     assert len(read_table(write(head + "max,1,2,3.1\nmax,3,1,9\n"))) == 5
-    for last in "mean,5,5,2.4", "Total,1,2,9":
+    for last in "mean,5,5,2.4", "Total,1,2,9", "Total,1,2,7.1":
         assert len(read_table(write(head + last))) == 4
         with pytest.raises(InputError, match=r"line 5.*named like a summary"):
             read_table(write(head.replace("experiment", "note") + last))
@@ -253,6 +261,95 @@ def test_readings_that_only_look_like_summaries_are_kept(write):
         read_table(write(head + "B,6,7,7.1"))
     for rows in "0,0,0\n1,0,2\n2,0,4\n3,0,6", "0,0,0\n1,0,1\n0,1,1\n1,1,2":
         assert len(read_table(write("x,y,value\n" + rows))) == 4
+
+
+@pytest.mark.parametrize("mark", ["9.91E+37", "-9.9e37", "9.96921e36", "-32768", "-999"])
+def test_a_mark_for_a_gap_is_judged_by_its_own_sensor(write, mark):
+    path = write(f"t,well,u\n0,A,-2000\n0,B,40\n1,A,-40000\n1,B,{mark}\n2,B,dry\n")
+    options = {"sensors": {"A": 0, "B": 1}}
+    with pytest.raises(InputError, match=r"line 5: .* looks like a mark") as error:
+        read_table(path, missing=["dry"], **options)
+    advised = float(re.search(r"missing=\[(.+?)\]", str(error.value))[1])
+    assert read_table(path, missing=["dry", advised], **options).skipped == 2
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("x (m),y (mm),u\n1,2,3\n", "coordinates have different units, m and mm"),
+        ("X_M,Y_CM,u\n1,2,3\n", "coordinates have different units"),
+        ("r,z,u\ninch,ft,K\n1,2,3\n", "coordinates have different units"),
+        ("x,u,Unit\n1,2,V\n2,3,mV\n", "'Unit' have different units, V and mV"),
+        ("t,time_unit,u\n1,s,2\n2,min,3\n", "'time_unit' have different units"),
+        ("x,x unit,y (m),u\n1,mm,2,3\n", "coordinates have different units"),
+        ("x,u,units,sd (mm)\n1,2,m,3\n", "deviations in mm"),
+        ("Stroke,Load\nmm,N\n1,2\n", r"\['Stroke', 'Load'\]"),
+    ],
+)
+def test_units_that_disagree(write, text, message):
+    with pytest.raises(InputError, match=message):
+        read_table(write(text))
+
+
+@pytest.mark.parametrize(
+    ("text", "units"),
+    [
+        ("x (m),z (m asl),u,unit\n1,2,3,kPa\n", {"x": "m", "z": "m asl", "value": "kPa"}),
+        ("x (east),y (north),u\n1,2,3\n", {"x": "east", "y": "north"}),
+        ("x,y,u\nm,-,1/s\n1,2,3\n", {"x": "m", "value": "1/s"}),
+        ("Load,Time\nt,s\n3,1\n", {"time": "s", "value": "t"}),
+        (
+            "Y_Unit\tK\tK\t\nX_Dimension\tTime\tTime\t\ntime\tx\tu\tComment\n1\t2\t3\n",
+            {},
+        ),
+    ],
+)
+def test_units_and_settings_are_not_the_header(write, text, units):
+    table = read_table(write(text))
+    assert (table.values.tolist(), table.units) == ([3], units)
+
+
+def test_a_workbooks_formulas_and_notes(tmp_path):
+    book, path = openpyxl.Workbook(), tmp_path / "readings.xlsx"
+    for row in ["x", "u", "twice"], [1, 2, "=2*B2", None, "checked on 4 May"], [2, 3, "=2*B3"]:
+        book.active.append(row)
+    book.save(path)
+    assert read_table(path, columns={"value": "u"}).values.tolist() == [2, 3]
+    with pytest.raises(InputError, match=r"line 2: .*formula with no stored result"):
+        read_table(path, columns={"value": "twice"})
+
+
+@many
+@given(st.lists(st.sampled_from([*"=+-@';\t,\"a1("]), min_size=1).map("".join).filter(str.strip))
+def test_names_stay_text_and_are_read_back(write, name):
+    name = name.strip()
+    text = csv_text(["x", "experiment", "value"], [[-1.5, name, 2]])
+    for separator in ",;\t":
+        cells = [cell for row in csv.reader(text.split("\n"), delimiter=separator) for cell in row]
+        assert not any(cell.strip()[:1] in tuple("=+-@") for cell in cells if "-1.5" not in cell)
+    assert read_table(write(text)).experiments.tolist() == [name]
+    assert read_numbers(write(csv_text(["x", f"={name}"], [[1, 2]])))[0] == ["x", f"={name}"]
+
+
+@many
+@given(st.data())
+def test_any_dialect_reads_as_the_clean_table(write, data):
+    random = np.random.default_rng(data.draw(st.integers(0, 10**6)))
+    separator, decimal = data.draw(st.sampled_from([",.", ";,", ";.", "\t,", "\t.", " ,", "|."]))
+    numbers = random.integers(-(10**4), 10**4, (random.integers(1, 6), 3)) / 100
+    names = random.choice(["cold", "run 2", "a, b", "4"], len(numbers)).tolist()
+    rows = [["X [m]", "time", "Head", "case"]]
+    rows += [
+        [*(f"{x:.2f}".replace(".", decimal) for x in row), name]
+        for row, name in zip(numbers, names, strict=True)
+    ]
+    order, text = random.permutation(4), io.StringIO()
+    text.write(data.draw(st.sampled_from(["", "Survey 4, site B; May\n\n", "# by me, 2024\n"])))
+    quoting = data.draw(st.sampled_from([csv.QUOTE_MINIMAL, csv.QUOTE_ALL]))
+    csv.writer(text, delimiter=separator, quoting=quoting).writerows(np.array(rows)[:, order])
+    table = read_table(write(text.getvalue()))
+    assert np.c_[table.points, table.times, table.values].tolist() == numbers.tolist()
+    assert table.experiments.tolist() == names
 
 
 @pytest.mark.parametrize("name", ["COORDINATE_{}", "{} Location (mm)", "Coords:{}", "point_{}"])

@@ -72,7 +72,7 @@ def test_components_and_deviations(write, header, columns, components, values, s
     [
         ("time,A,B\n0,1,2\n5,,4\n", {}),
         (
-            "t (s);a [K];Battery;b [K]\n0;1;12,5;2\n5;-9999;12,5;4\nMean;1;;3\n",
+            "t (s);a [K];Battery;b [K]\n0;1;12,5;2\n5;-9999;12,5;4\n",
             {"missing": [-9999]},
         ),
         ("0 1 2\n5 NaN 4\n", {"columns": ["time", "A", "B"]}),
@@ -133,7 +133,7 @@ def test_positions_and_deviations_from_a_second_table(write):
         ("time,A,C\n1,2,3\n", {"sensors": PLACES}, r"sensors \['B'\]"),
         ("time,C,D\n1,2,3\n", {"sensors": PLACES}, "none of the sensors"),
         ("time,A,A,B\n1,2,3,4\n", {"sensors": PLACES}, "one sensor's"),
-        ("time,id,u\n1,A,3\n1,C,3\n", {"sensors": PLACES}, "line 3: the sensor 'C' has no"),
+        ("time,id,u\n1,A,3\n1,C,3\n", {"sensors": PLACES}, "line 3: 'C' is a sensor that has no"),
         ("x,A,B\n1,2,3\n", {"sensors": PLACES}, "coordinates of its own"),
         ("time,A,B\n1,2,3\n", {"sensors": {"A": 1, "B": (1, 2)}}, "one dimension"),
     ],
@@ -210,3 +210,18 @@ def test_a_deviation_needs_no_datum(write, square, unit, same, other):
 def test_an_origin_asks_for_its_unit(write):
     with pytest.raises(InputError, match="`origin` needs a `time_unit`"):
         read_table(write("time,A,B\n2024-05-01 10:00,1,2\n"), sensors=PLACES, origin="first")
+
+
+@pytest.mark.parametrize("form", ["Temp, °C (S/N: 7, depth: {})", "Temp ({} cm)", "T{} [°C]"])
+def test_a_remark_in_brackets_is_no_unit(write, form):
+    a, b = form.format(5), form.format(25)
+    table = read_table(write(f"t;{a};{b}\n0;1;2\n"), sensors={a: 0.05, b: 0.25})
+    assert (table.points.tolist(), table.values.tolist()) == ([[0.05], [0.25]], [1, 2])
+
+
+def test_the_units_of_the_positions_count(write):
+    places = write("well,x (m),sigma (mm)\nA,1,2\n", "at.csv")
+    with pytest.raises(InputError, match="coordinates have different units"):
+        read_table(write("z (cm),A (mm)\n1,2\n"), sensors=places)
+    with pytest.raises(InputError, match="deviations in mm, but its values in m"):
+        read_table(write("t,A (m)\n1,2\n"), sensors=places)

@@ -1,5 +1,1 @@
-"""Reading a table, in the order of the work.
-
-`rows` cuts a file into cells, `layout` finds the header and the body, and `roles` what each column
-holds. `table` drives them, and turns the cells into arrays. `readings` fits those to a field.
-"""
+"""Reading a table: from `cells` through `layout` and `roles` to the arrays of `table`."""

@@ -1,173 +1,113 @@
-"""Where, among titles and comments, a table's header and its data are."""
+"""Where, among titles and comments, a table's header and its body are."""
 
+import re
 from collections import Counter
-from collections.abc import Collection
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator
+from itertools import islice, zip_longest
 from pathlib import Path
+from typing import Any
 
 from nncontrol._core.errors import InputError
-from nncontrol.data._tables.columns import is_named, name_and_unit, usual_role
-from nncontrol.data._tables.numbers import is_missing, is_number
-from nncontrol.data._tables.rows import Row, header_splits
-from nncontrol.data._tables.times import date_and_clock, parse
+from nncontrol._io.files import unescaped
+from nncontrol.data._tables.cells import Row, read_rows, split
+from nncontrol.data._tables.headings import is_unit, key_of, name_key, usual_role
+from nncontrol.data._tables.values import MOMENT, SAMPLE, Column, is_missing, is_value
 
-_SAMPLE = 500  # So many rows show what a typical one looks like.
-_LONGEST_HEADER = 20_000  # Splitting one takes quadratic time at worst.
+# A unit in brackets, or after a slash, belongs to the name before it.
+_HEADING = re.compile(r'"([^"]*)"|((?:\s?[(\[][^)\]]{0,99}[)\]]|\s/\s|\S)+)')
 
 
-@dataclass
 class Layout:
-    line: int  # Of the header, or of the first row if there is none.
-    header: list[str] | None
-    units: list[str]  # From a row of their own under the header.
-    body: list[Row]
-    width: int
-    separator: str
-    remark: list[str] | None = None  # With no header: a comment that has a word for each column.
+    """A table's `columns`. `named` are further headings to know it by."""
 
-    def unit(self, column: int) -> str:
-        if column < len(self.units):
-            return self.units[column].strip("()[]")
-        return name_and_unit(self.header[column])[1] if self.header else ""
+    def __init__(self, path: Path, named: Collection[str] = (), **dialect: Any) -> None:
+        self.path, self._named, self._keys = path, set(named), set(map(key_of, named)) - {""}
+        rows, self.separator = read_rows(path, self._known, **dialect)
+        first = self._typical([row for row in rows if not row.comment])
+        ranked = (x for row in rows if row.line < first.line for x in self._headers(row, first))
+        _, top, header = max(ranked, default=((), Row(0, []), []))
+        body = [r for r in rows if r.line > top.line and not r.comment and r.cells != top.cells]
+        is_sure = bool(header and (not top.comment or self._known(header)))
+        start = next(i for i, r in enumerate(body) if r is first or _is_data(r, first, is_sure))
+        while body[-1].width != first.width and _are_words(body[-1].cells):
+            body.pop()  # Such as "End of file".
+        units = [cell.strip("()[]") for cell in body[0].cells] if is_sure and start else []
+        self._body, self.where = body[start:], f"{path}, line {(top if header else first).line}"
 
-    def caption(self, column: int) -> str:
-        """All that stands above a column: its heading, and in brackets its cell of the units."""
-        heading = (self.header or self.remark or [])[column : column + 1]
-        return " ".join(heading + [f"({unit})" for unit in self.units[column : column + 1] if unit])
+        # Blanks also come between a date and its clock time, which have one heading.
+        times = [i for i, cell in enumerate(first.cells) if MOMENT.fullmatch(cell)]
+        if self.separator == " " and len(times) == 2 and len(header) == len(first.cells) - 1:
+            header.insert(times[0], "")
+        self.lines = [row.line for row in self._body]
+        rows_of_cells = header, units, *(row.cells for row in self._body)
+        columns = islice(zip_longest(*rows_of_cells, fillvalue=""), len(header or first.cells))
+        self.columns = [Column(path, self.lines, x, unescaped(k), unit) for k, unit, *x in columns]
 
-    def sample(self) -> list[list[str]]:
-        """The first cells of each column."""
-        sample = [row.cells for row in self.body[:_SAMPLE]]
-        return [[cells[i] for cells in sample if i < len(cells)] for i in range(self.width)]
+    def error(self, fault: str) -> InputError:
+        return InputError(f"{self.where}: {fault}")
 
-    def numeric(self) -> list[bool]:
-        """For each column, whether it holds any number."""
-        return [any(map(is_number, cells)) for cells in self.sample()]
-
-    def complete_rows(self, needed: int, path: Path) -> list[Row]:
-        """The body, once it is certain that no cell has slipped into another column."""
+    def check_rows(self, used: Collection[Column]) -> None:
+        """Makes sure that no cell has slipped into another column."""
         # Blanks leave no trace of an empty cell, so there a short row may lack any of its cells.
-        least = self.width if self.separator == " " else needed
-        for row in self.body:
-            count = len(row.cells)
-            if count < least or (count > self.width and row.width > self.width):
-                if count < least:
-                    cause = "The row is cut short, or is a remark that should begin with #."
-                elif self.separator == ",":
-                    cause = "If its numbers have decimal commas, separate the cells with ';'."
-                else:
-                    cause = "Put quotes around a cell that holds the separator."
-                raise InputError(
-                    f"{path}, line {row.line}: expected {self.width} cells separated by "
-                    f"{self.separator!r}, found {count} in {row.text[:60]!r}. {cause}"
-                )
-        return self.body
+        width, needed = len(self.columns), {*(self.columns if self.separator == " " else used)}
+        least = max(i + 1 for i, column in enumerate(self.columns) if column in needed)
+        for row in (row for row in self._body if len(row.cells) < least or row.width > width):
+            cause = "The row is cut short, or is a remark that should begin with #."
+            if row.width > width:
+                cause = "Put quotes around cells that hold the separator, as decimal commas may."
+            raise InputError(
+                f"{self.path}, line {row.line}: expected {width} cells separated by "
+                f"{self.separator!r}, found {len(row.cells)} in {row.text[:60]!r}. {cause}"
+            )
+
+    def _known(self, cells: list[str]) -> int:
+        """How many known names a row has. With a value that names no sensor, it is no header."""
+        if any(cell not in self._named and is_value(cell) for cell in cells):
+            return 0
+        named = {c for c in cells if key_of(c) in self._keys or name_key(c) in self._keys}
+        return len(named) + len({usual_role(cell) for cell in {*cells} - named} - {None})
+
+    def _typical(self, rows: list[Row]) -> Row:
+        """The first row with the most common numbers of cells and of values."""
+
+        def shape(row: Row) -> tuple[int, int]:
+            is_header = self._known(row.cells) and any(map(usual_role, row.cells))
+            return len(row.cells), 0 if is_header else sum(map(is_value, row.cells[:50]))
+
+        # Of shapes that are equally common, the later one is the data and the earlier one a title.
+        if not (shapes := Counter(s for s in map(shape, rows[: -SAMPLE - 1 : -1]) if s[1])):
+            raise InputError(f"{self.path} holds no rows of numbers, other than in comments.")
+        return next(row for row in rows if shape(row) == shapes.most_common(1)[0][0])
+
+    def _headers(self, row: Row, first: Row) -> Iterator[tuple[tuple, Row, list[str]]]:
+        """Each way to read a row as the header, after its rank."""
+        spellings, is_loose = [row.cells], self.separator == " " or row.comment
+        if is_loose:  # Such a header is often separated unlike the data.
+            words = [(quoted or bare).strip(",;") for quoted, bare in _HEADING.findall(row.text)]
+            others = [split(row.text, mark).cells for mark in ",;\t" if mark in row.text]
+            others += [re.split(r"\s{2,}", row.text.strip()), [word for word in words if word]]
+            own = [row.cells, row.cells[1:]] if row.text.startswith('"') else [row.cells]
+            is_split_well = self.separator != " " or '"' in row.text
+            spellings = own + others if is_split_well else others + own
+        for order, names in enumerate(spellings):
+            known, filled = self._known(names), [name for name in names if not is_missing(name)]
+            # Rows may lack a last column. A likely header that does not fit lets errors say so.
+            may_be_longer = not is_loose and (known or not names[-1])
+            fits = first.width <= len(names) and (len(names) <= len(first.cells) or may_be_longer)
+            is_likely = not row.comment and 2 * known >= len(names)
+            if (fits or is_likely) and (known or _are_words(names)):
+                rank = bool(fits and known), known, not row.comment, not all(map(is_unit, filled))
+                yield (*rank, row.line, -order), row, list(names)
 
 
-def find_layout(rows: list[Row], separator: str, named: Collection[str], path: Path) -> Layout:
-    """`named` are further headings to know the header by. They may be numbers, as sensors' are."""
-    data = [row for row in rows if not row.comment]
-    shapes = [shape for row in data[-_SAMPLE:] if (shape := _shape(row))[1]]
-    if not shapes:
-        raise InputError(f"{path} holds no rows of numbers, other than any that # makes comments.")
-    # Of shapes that are equally common, the later one is the data and the earlier one a title.
-    typical = Counter(reversed(shapes)).most_common(1)[0][0]
-    alike = (row for row in data if _shape(row) == typical)
-    first = next(alike)
-    if any(map(usual_role, first.cells)) and _are_headings(first.cells, named):
-        first = next(alike, first)
-    above = [row for row in rows if row.line < first.line]
-
-    header_row, header = _find_header(above, first, separator, named)
-    if header_row is None or header is None:
-        # A damaged first row must be reported, not taken for a title.
-        start = next(row for row in data if row is first or _is_mostly_numbers(row))
-        body = [row for row in data if row.line >= start.line]
-        width = max(row.width for row in body[:_SAMPLE] if len(row.cells) == len(first.cells))
-        comments = [r for r in above if r.line < start.line and len(r.text) <= _LONGEST_HEADER]
-        splits = (names for row in comments[::-1] for names in header_splits(row, separator))
-        remark = next((n for n in splits if len(n) == width and not any(map(is_number, n))), None)
-        return Layout(start.line, None, [], body, width, separator, remark)
-
-    body = [
-        row
-        for row in data
-        if row.line > header_row.line and row.cells != header_row.cells and not _is_rule(row)
-    ]
-    units = []
-    only_gaps = len(body[0].cells) == len(first.cells) and any(map(parse, body[0].cells))
-    if body[0] is not first and _is_units(body[0]) and not only_gaps:
-        units = body.pop(0).cells
-        # Campbell's loggers go on with a row that says how each column was sampled.
-        if units[0] == "TS" and body[0] is not first and _is_units(body[0]):
-            body.pop(0)
-    while _is_footer(body[-1], first):
-        body.pop()
-    # Blanks also come between a date and its clock time, which have one heading.
-    pair = separator == " " and date_and_clock([[cell] for cell in first.cells])
-    if pair and pair[1] == pair[0] + 1 and len(header) == len(first.cells) - 1:
-        header = [*header[: pair[0]], "", *header[pair[0] :]]
-    return Layout(header_row.line, header, units, body, len(header), separator)
+def _are_words(cells: list[str]) -> bool:
+    return not any(map(is_value, cells)) and not all(map(is_missing, cells))
 
 
-def _find_header(
-    above: list[Row], first: Row, separator: str, named: Collection[str]
-) -> tuple[Row | None, list[str] | None]:
-    """The row with the most known names, among those that fit the data best."""
-    best: tuple = (None, None)
-    best_score: tuple = ()
-    for row in above:
-        if len(row.text) > _LONGEST_HEADER:
-            continue
-        for names in header_splits(row, separator):
-            if not _are_headings(names, named) or any(len(name) > 200 for name in names):
-                continue
-            while len(names) > first.width and not names[-1]:
-                names = names[:-1]
-            known = sum(bool(usual_role(name)) or is_named(name, named) for name in names)
-            fits = first.width <= len(names) <= len(first.cells)
-            # A header that does not fit is still taken, so that the error can say how it differs.
-            plausible = known and not row.comment and 2 * known >= len(names)
-            if plausible or (fits and (known or not (row.comment or _is_rule(row)))):
-                score = (fits and known > 0, known, not row.comment, row.line)
-                if score > best_score:
-                    best, best_score = (row, names), score
-    return best
-
-
-def _are_headings(cells: list[str], named: Collection[str]) -> bool:
-    words = [cell for cell in cells if not is_number(cell)]
-    if len(words) < len(cells) and all(map(is_missing, words)):
-        return False
-    if any(map(parse, cells[:2])) and all(is_missing(cell) or parse(cell) for cell in cells):
-        return False  # A row of gaps.
-    return all(cell in named for cell in cells if is_number(cell))
-
-
-def _shape(row: Row) -> tuple[int, int]:
-    return len(row.cells), sum(map(is_number, row.cells))
-
-
-def _is_mostly_numbers(row: Row) -> bool:
-    filled = [cell for cell in row.cells if not is_missing(cell)]
-    return bool(filled) and (
-        filled[0].lstrip("+-.")[:1].isdigit() or 2 * _shape(row)[1] > len(filled)
-    )
-
-
-def _is_rule(row: Row) -> bool:
-    return "---" in row.text.replace("=", "-") and not row.text.strip("-=+|:,; \t")
-
-
-def _is_units(row: Row) -> bool:
-    return not any(map(is_number, row.cells)) and not all(map(is_missing, row.cells))
-
-
-def _is_footer(row: Row, first: Row) -> bool:
-    """Words alone under the data, such as "End of file"."""
-    return (
-        row is not first
-        and _is_units(row)
-        and (row.width == 1 or row.width != first.width)
-        and first.width > 1
-    )
+def _is_data(row: Row, first: Row, has_header: bool) -> bool:
+    """A damaged first row must be reported, and not be taken for units or for a title."""
+    if has_header:
+        above = [cell for cell, x in zip(row.cells, first.cells, strict=False) if is_value(x)]
+        return not (_are_words(row.cells) and _are_words(above))
+    filled = [cell for cell in row.cells if not is_missing(cell)] or [""]
+    return filled[0].lstrip("+-.")[:1].isdigit() or 2 * sum(map(is_value, filled)) > len(filled)

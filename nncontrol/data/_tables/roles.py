@@ -1,231 +1,220 @@
 """What a table's header, the option `columns` and the sensors' names make of its columns."""
 
-from collections.abc import Collection, Mapping
-from pathlib import Path
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from itertools import compress
 from typing import Any
 
-from nncontrol._core.errors import InputError
-from nncontrol.data._tables import wide
-from nncontrol.data._tables.columns import (
-    COORDINATES,
-    Columns,
-    header_roles,
-    is_identifier,
-    is_named,
-    key_of,
-    listed_roles,
-    same_scale,
-    usual_role,
-)
+from nncontrol.data._tables import headings
+from nncontrol.data._tables.headings import COORDINATES, name_and_unit, name_key, usual_role
 from nncontrol.data._tables.layout import Layout
-from nncontrol.data._tables.times import date_and_clock
-from nncontrol.data._tables.wide import Channel
+from nncontrol.data._tables.times import date_and_clock, endings, join
+from nncontrol.data._tables.values import Column, is_number
+from nncontrol.data._tables.wide import deviations, vectors
+
+_WIDE = ("value", "sigma")  # The roles that may have a column for each channel.
 
 
-def find_roles(
-    layout: Layout,
-    columns: Columns | None,
-    values: bool | None,
-    sensors: Collection[str] | None,
-    path: Path,
-) -> tuple[dict[str, int], list[Channel]]:
-    """{role: column} for what a row's readings share, and the columns of a wide table's values.
+class Roles:
+    """Gives out the columns: first those that the user names, then those of usual headings.
 
-    With `sensors`, even none, the table must name a sensor for each reading.
+    Attributes:
+        of: {role: its column, or one for each channel}. While they are given out, none means
+            that the role is left out.
+        channels: A wide table's columns of values.
+        used, free: The columns that are read, and those that the user has not called unused.
     """
-    where = f"{path}, line {layout.line}"
-    if columns is not None and not isinstance(columns, Mapping):
-        roles, channels = _from_list(columns, sensors, where)
-        if len(columns) != layout.width:
-            raise InputError(
-                f"{where}: the table has {layout.width} columns, but `columns` lists "
-                f"{len(columns)}. Put None for each column to leave out."
+
+    def __init__(self, layout: Layout, given: Any, values: bool | None, sensors: Any) -> None:
+        self.error, self._sensors, self.free = layout.error, sensors, list(layout.columns)
+        self.of, self.used = dict[Any, list[Column]](), set[Column]()
+        self._by_list = given is not None and not isinstance(given, Mapping)
+        given = self._rename(given) if self._by_list else given or {}
+        self._header = [column.heading for column in self.free]
+        self._take_named(given, layout.where)
+        self.is_listed = isinstance(given.get("value"), list | tuple)
+        self.channels = self._sensor_channels()
+        if not self.channels and (values is not False or self._by_list):
+            self.channels = self._components(given.get("value"))
+        if self.channels:
+            self._take_channels()
+        if values is False:
+            self.of |= {"value": [], "sigma": []}
+        self._take_usual()
+        for column in self.free if self._by_list else ():
+            self._role(column.heading)  # A name in the list has gone unused, so it is no role.
+        self.of = {role: some for role, some in self.of.items() if some and role != "unused"}
+        if not self.used or (values and "value" not in self.of):
+            remedy = f"Name one, as in columns={{'value': {self._header[-1]!r}}}."
+            raise self.error(f"no column of {self._header} could hold the values. {remedy}")
+        for time in self.of.get("time", ()):
+            self._take("end", endings(time, self.free))
+            join(self.of.pop("date", []), time, self.of.pop("end"))
+        # Where the coordinates are r and z, or x and z, the component z is the second.
+        axes = [axis for axis in COORDINATES if axis in self.of]
+        if not self.is_listed and not "xyz".startswith("".join(axes)):
+            for column in self.channels if all(c.component in axes for c in self.channels) else ():
+                column.component = str(axes.index(column.component))
+
+    def _take(self, role: str, columns: Iterable[Column]) -> None:
+        self.of[role] = list(columns)
+        if len(taken := set(self.of[role])) > 1 and role not in (*_WIDE, "unused", "end"):
+            raise self._several(role, self.of[role])
+        self.used |= taken if role != "unused" else set()
+        self.free = [column for column in self.free if column not in taken]
+
+    def _several(self, role: str, columns: list[Column]) -> Exception:
+        names = [column.heading for column in columns]
+        remedy = f"Choose, as in columns={{{role!r}: {names[0]!r}}}."
+        if role == "value":
+            remedy += " List a vector's components there. Give sensors' positions in `sensors`."
+        return self.error(f"each of {names} could be the {role} column. {remedy}")
+
+    def _measured(self) -> list[Column]:
+        return [c for c in self.free if c.is_measured() and not usual_role(c.heading)]
+
+    def _role(self, name: Any) -> str:
+        if role := name if name in ("sensor", "unused") else usual_role(str(name)):
+            return role
+        roles = f"{', '.join(headings.ROLES)}, date, sensor and unused"
+        raise self.error(f"{name!r} in `columns` is not a role. The roles are {roles}.")
+
+    def _rename(self, roles: Any) -> dict[str, str]:
+        """A list of roles takes the header's place. It need not count empty columns."""
+        filled = [column for column in self.free if column.sample]
+        least = self.free.index(filled[-1]) + 1
+        if len(roles) != len(filled) and not least <= len(roles) <= len(self.free):
+            fault = f"the table has {least} columns, but `columns` lists {len(roles)}."
+            raise self.error(f"{fault} Put None for each column to leave out.")
+        pairs = zip(filled if len(roles) == len(filled) else self.free, roles, strict=False)
+        names = {column: str(name) for column, name in pairs if name not in (None, "", "-", "_")}
+        self.free, sensors = list(names), self._sensors.rows if self._sensors else ()
+        for column, name in names.items():
+            column.heading = name
+        return {x: x for x in ("sensor", "date", "time", "T") if x in roles and x not in sensors}
+
+    def _take_named(self, given: Mapping[Any, Any], where: str) -> None:
+        is_plain = len(self._measured()) < 2 or any(map(usual_role, self._header))
+        if not any(self._header) or not (given or self._sensors or is_plain):
+            example = [*"xyz"[: len(self.free) - 1], *[None] * (len(self.free) - 4), "value"]
+            raise self.error(
+                f"no header has known names: the headings are {self._header}. List the roles, as "
+                f"in columns={example}. Among them may be 'ux', 'uy', or the names of sensors."
             )
-    elif layout.header is None:
-        raise _no_header(layout, sensors, where)
-    else:
-        roles, channels = _from_header(layout, dict(columns or {}), values, sensors, where)
-    if values is False:
-        roles = {role: i for role, i in roles.items() if role not in ("value", "sigma")}
-        channels = channels if sensors and "sensor" not in roles else []
-    if values and "value" not in roles and not channels:
-        raise InputError(f"{where}: `columns` must include 'value'.")
-    if not roles and not channels:
-        raise InputError(
-            f"{where}: none of the columns {layout.header} has a known name. "
-            "List their roles, as in columns=['x', 'y', 'value']."
-        )
-    by_sensor = bool(channels and sensors and channels[0].name in sensors)
-    if sensors is not None and not by_sensor and "sensor" not in roles:
-        raise InputError(f"{where}: `columns` must include 'sensor', or the sensors' names.")
-    for role in ("value", "component", "sigma") if channels else ():
-        if role in roles and getattr(channels[0], role) is not None:
-            raise InputError(
-                f"{where}: the table has a {role} column beside those of "
-                f"{[c.name for c in channels]}. Leave it out with columns={{{role!r}: None}}."
-            )
-    if isinstance(columns, Mapping) and wide.is_list(columns.get("value")):
-        return roles, channels  # They are in the order of the components already.
-    return roles, wide.along_axes(channels, [axis for axis in COORDINATES if axis in roles])
+        lengths = [len(x) if isinstance(x, list | tuple) else 0 for x in map(given.get, _WIDE)]
+        if lengths[1] not in (0, lengths[0]):
+            raise self.error("`columns` must list a value, and any sigma, for each component.")
+        columns = self.free
+        for key, names in given.items():
+            role = key if key == "date" and "time" in given else self._role(key)
+            names = [str(name) for name in headings.as_list(names) if name is not None]
+            self._take(role, (columns[headings.find_column(self._header, k, where)] for k in names))
 
+    def _sensor_channels(self) -> list[Column]:
+        if not self._sensors or "sensor" in self.of:
+            return []
+        among = self.of.get("value") or self.free
+        found = {column: x for column in among if (x := self._sensors.channel(column.heading))}
+        if among is not self.free and len(found) < len(among):
+            return []
+        for column, (sensor, component) in found.items():
+            column.sensor, column.component = sensor, component
+        return list(found)
 
-def find_units(
-    layout: Layout, roles: dict[str, int], channels: list[Channel], columns: Any, path: Path
-) -> dict[str, str]:
-    units = {role: layout.unit(i) for role, i in roles.items()}
-    # The A of "Sensor A" is no unit.
-    header = layout.header or [""] * layout.width
-    bare = {c.value for c in channels if not layout.units and header[c.value][-1:].isalnum()}
-    own = [
-        "" if c.value in bare and " / " not in header[c.value] else layout.unit(c.value)
-        for c in channels
-    ]
-    listed = isinstance(columns, Mapping) and wide.is_list(columns.get("value"))
-    if len(kinds := sorted({*own} - {""})) > 1 and not listed:
-        raise InputError(
-            f"{path}, line {layout.line}: the columns of values have different units, "
-            f"{' and '.join(kinds)}. Convert them, or read them apart."
-        )
-    for channel, unit in zip(channels, own, strict=True):
-        units["value"] = unit
-        if channel.sigma is not None:
-            units["sigma"] = layout.unit(channel.sigma)
-            if units["sigma"] and not same_scale(units["sigma"], unit):
-                break  # `Measurements.read` refuses this pair.
-    return {role: unit for role, unit in units.items() if unit}
+    def _components(self, listed: Any) -> list[Column]:
+        """The columns of a vector. A list has a heading, or None, for each component in turn."""
+        known, found = {*map(usual_role, self._header), *self.of}, []
+        if self.is_listed:
+            axes = "xyz" if len(listed) <= 3 else map(str, range(len(listed)))
+            found = [dict(zip(self.of["value"], compress(axes, listed), strict=False))]
+        elif "value" not in known and (self._sensors or known & {*COORDINATES, "time"}):
+            # A lone "uy" is a component, but a lone "u" is a scalar as often as not.
+            is_sure = self._by_list and any(len(c.heading) > 1 for c in self._measured())
+            found = vectors(self._measured(), 1 if is_sure else 2)
+        if len(found) > 1:
+            lists = " or ".join(f"columns={{'value': {[c.heading for c in x]}}}" for x in found)
+            raise self.error(f"there are several vectors. Choose with {lists}.")
+        for column, axis in found[0].items() if found else ():
+            column.sensor, column.component = column.heading, axis
+        return list(found[0]) if found else []
 
+    def _take_channels(self) -> None:
+        channels, names = self.channels, [column.heading for column in self.channels]
+        self._take("value", channels)
+        if "sigma" not in self.of and any(found := deviations(channels, self.free)):
+            for name, own in zip(names, found, strict=True):
+                if len(own) != 1:
+                    fault = f"{name!r} has {'more than one' if own else 'no'} sigma, unlike others."
+                    raise self.error(f"{fault} Mend that, or pass columns={{'sigma': None}}.")
+            self._take("sigma", (column for (column,) in found))
+        if len({(column.sensor, column.component) for column in channels}) < len(channels):
+            raise self.error(f"two of {names} are one sensor's. Give each a name of its own.")
+        if len({bool(column.component) for column in channels}) > 1:
+            raise self.error(f"only some of {names} have a component. End each in one, such as _x.")
+        has_own = self.of.get("component", "component" in map(usual_role, self._header))
+        if channels[0].component and has_own:
+            raise self.error(f"a component column beside {names} is unclear. Leave it out.")
+        if self._sensors and channels[0].sensor in self._sensors.rows:
+            # A table of positions may list further sensors, but a misspelt one must not go unseen.
+            absent = sorted({*self._sensors.names} - {column.sensor for column in channels})
+            others = [column.heading for column in self._measured()]
+            if absent and (others or self._sensors.table is None):
+                rest = f", and {others} have no position" * bool(others)
+                raise self.error(
+                    f"the sensors {absent[:10]} head no column{rest}. Check the names."
+                )
+            self.of.setdefault("sensor", [])
 
-def _from_list(
-    columns: Any, sensors: Collection[str] | None, where: str
-) -> tuple[dict[str, int], list[Channel]]:
-    names = ["" if name in (None, "-", "_") else str(name) for name in columns]
-    if sensors and "sensor" not in names:
-        channels = wide.sensor_channels(names, sensors)
-    else:
-        free = [i for i, name in enumerate(names) if name and not usual_role(name)]
-        free = [i for i in free if key_of(names[i]) != "sensor"]
-        channels = wide.vector_channels(names, free, 1 if _has_axis(names, free) else 2, where)
-    channels = wide.with_deviations(names, channels, where)
-    wide.check_channels(names, channels, where)
-    rest = _without(names, channels) if channels else columns
-    return listed_roles(rest) if any(rest) or not channels else {}, channels
+    def _take_usual(self) -> None:
+        if self._sensors and "sensor" not in self.of:
+            self._take("sensor", self._sensor_columns())
+        claims, keys = defaultdict[Any, list[Column]](list), set(map(name_key, self._header))
+        for column in self.free:
+            role = usual_role(column.heading)
+            # A plain "x" goes before any other name for it, and before a radius.
+            is_second = role in COORDINATES and role in keys and name_key(column.heading) != role
+            is_second |= role == "r" and "x" in {*map(usual_role, self._header), *self.of}
+            if self.of.get(role) != []:
+                claims[None if is_second or role in self.of else role].append(column)
+        others = [column for column in claims.pop(None, ()) if column.is_measured()]
+        wants_value = not ("value" in self.of or claims["value"] or self._by_list)
+        for column in [c for c in claims["time"] if name_and_unit(c.heading)[0] == "T"]:
+            is_spare = len(claims["time"]) > 1 or (wants_value and not others)
+            if not self._is_time(column, is_spare, wants_value):
+                claims["time"].remove(column)
+                others.append(column)
+        # A date and a clock time in two columns are one time, whichever of them is known as such.
+        time = claims["time"] or self.of.get("time", [])
+        pair = [] if "date" in self.of else date_and_clock({*time, *self.free})
+        if time and {*time} <= {*pair} and self.of.get("time") != pair[:1]:
+            claims["date"], claims["time"] = pair[:1], pair[1:]
+        claims["value"] += others if wants_value else []
+        for role in filter(claims.get, claims):
+            if len(claims[role]) > 1:
+                raise self._several(role, claims[role])
+            self._take(role, claims[role])
 
+    def _sensor_columns(self) -> list[Column]:
+        """Those most likely to hold the sensors' names; or if there are none yet, any names."""
+        names, find = self._sensors.names, self._sensors.find
+        ranks = {
+            c: (headings.is_identifier(c.heading), not any(map(is_number, c.sample)))
+            for c in self.free
+            if c.heading and not usual_role(c.heading) and (not names or any(map(find, c.sample)))
+        }
+        if not any(best := max(ranks.values(), default=())):
+            fault = f"none of the sensors {names[:10]} is among the headings {self._header}"
+            raise self.error(f"{fault} or in a column of names. Head that column 'sensor'.")
+        return [column for column in ranks if ranks[column] == best]
 
-def _has_axis(names: list[str], free: list[int]) -> bool:
-    """A lone "uy" is a component, but a lone "u" is a scalar as often as not."""
-    return any(len(names[i]) > 1 for i in free)
-
-
-def _from_header(
-    layout: Layout,
-    columns: dict[str, Any],
-    values: bool | None,
-    sensors: Collection[str] | None,
-    where: str,
-) -> tuple[dict[str, int], list[Channel]]:
-    header, numeric = list(layout.header or ()), layout.numeric()
-    channels = _channels(header, numeric, columns, values, sensors, where)
-    if channels and "sigma" not in columns:
-        channels = wide.with_deviations(header, channels, where)
-    wide.check_channels(header, channels, where)
-    if channels:
-        header, values = _without(header, channels), None
-        columns = {role: name for role, name in columns.items() if not wide.is_list(name)}
-        columns.setdefault("value", None)
-        if channels[0].sigma is not None:
-            columns.setdefault("sigma", None)
-    by_sensor = channels and channels[0].name in (sensors or ())
-    if sensors is not None and not by_sensor and "sensor" not in columns:
-        columns["sensor"] = _sensor_column(layout, sensors, where)
-
-    # A date and a clock time in two columns are one time, whichever of them is known as such.
-    pair = None if "date" in columns else date_and_clock(layout.sample())
-    if pair and columns.get("time") == header[pair[0]]:
-        pair = None
-    if pair and all(usual_role(header[i]) == "time" for i in pair):
-        header[pair[0]] = ""
-    roles = header_roles(header, numeric, columns, values, where)
-    unsure = channels and not sensors and "time" not in columns and "time" in roles
-    if unsure and header[roles["time"]] == "T" and not layout.unit(roles["time"]):
-        raise InputError(
-            f"{where}: the column 'T' may be the time or a temperature. Say which, with "
-            "columns={'time': 'T'} or columns={'time': None}."
-        )
-    if pair and roles.get("time") in pair:
-        roles["date"], roles["time"] = pair
-    return roles, channels
-
-
-def _channels(
-    header: list[str],
-    numeric: list[bool],
-    columns: dict[str, Any],
-    values: bool | None,
-    sensors: Collection[str] | None,
-    where: str,
-) -> list[Channel]:
-    named = wide.sensor_channels(header, sensors) if sensors and "sensor" not in columns else []
-    if wide.is_list(columns.get("value")):
-        listed, of = wide.listed_channels(header, columns, where), {c.value: c for c in named}
-        if all(channel.value in of for channel in listed):
-            return [of[channel.value]._replace(sigma=channel.sigma) for channel in listed]
-        return listed
-    if any(map(wide.is_list, columns.values())):
-        raise InputError(f"In `columns`, only 'value' and with it 'sigma' take a list: {columns}")
-    if named:
-        return named
-    roles = {usual_role(str(name)) for name in (*header, *columns)}
-    if values is False or "value" in roles or not (sensors or roles & {*COORDINATES, "time"}):
-        return []
-    given = [name for name in columns.values() if name]
-    free = [
-        i
-        for i, name in enumerate(header)
-        if numeric[i] and not (usual_role(name) or is_identifier(name) or is_named(name, given))
-    ]
-    return wide.vector_channels(header, free, 2, where)
-
-
-def _sensor_column(layout: Layout, sensors: Collection[str], where: str) -> str:
-    """The heading of the column that holds these sensors' names; or with none, any names."""
-    header, numeric = layout.header or [], layout.numeric()
-    found = [i for i, name in enumerate(header) if name and not usual_role(name)]
-    if sensors:
-        cells = layout.sample()
-        found = [i for i in found if any(wide.sensor_named(c, sensors) for c in {*cells[i]})]
-    named = [i for i in found if is_identifier(header[i])]
-    found = [i for i in named if not numeric[i]] or named or [i for i in found if not numeric[i]]
-    if len(found) == 1:
-        return header[found[0]]
-    if sensors and not found:
-        raise InputError(
-            f"{where}: none of the sensors {list(sensors)[:10]} is among the headings {header}, or "
-            "in a column of names. Spell them as the table does."
-        )
-    raise InputError(
-        f"{where}: it is unclear which of {header} holds the sensors' names. Head it 'sensor', or "
-        "name it to `read_table`, as in columns={'sensor': 'Well'}."
-    )
-
-
-def _without(header: list[str], channels: list[Channel]) -> list[str]:
-    taken = {i for channel in channels for i in (channel.value, channel.sigma)}
-    return ["" if i in taken else name for i, name in enumerate(header)]
-
-
-def _no_header(layout: Layout, sensors: Collection[str] | None, where: str) -> InputError:
-    example: list = ["x", "y", "z"][: max(layout.width - 1, 1)]
-    example += [None] * (layout.width - 4) + ["value"] * (layout.width > 1)
-    if sensors:
-        example = ["time", *sensors][: layout.width]
-    vector = {4: ["x", "y", "ux", "uy"], 6: ["x", "y", "z", "ux", "uy", "uz"]}.get(layout.width)
-    roles = f"columns={example}" + f" or columns={vector}" * bool(vector and not sensors)
-    if names := layout.remark:
-        return InputError(
-            f"{where}: none of the headings {names} above this line has a known name. Map "
-            f"them, as in columns={{'value': {names[-1]!r}}}, or list all roles, as in {roles}."
-        )
-    return InputError(
-        f"{where}: no header above this line names the {layout.width} columns. "
-        f"Add one, or list their roles, as in {roles}."
-    )
+    def _is_time(self, column: Column, is_spare: bool, wants_value: bool) -> bool:
+        """A capital T is as often a temperature. Its unit decides, or else the other columns."""
+        if column.unit:
+            return bool(re.fullmatch(headings.TIME_UNIT, column.unit.lower()))
+        is_open = not is_spare and (wants_value or (self.channels and not self._sensors))
+        if is_open and not "".join(name_and_unit(name)[0] for name in self._header).isupper():
+            other = "the value" if wants_value else "a temperature"
+            remedy = "Say which, with columns={'time': 'T'}, {'time': None} or {'value': 'T'}."
+            raise self.error(f"the column 'T' may be the time or {other}. {remedy}")
+        return not is_spare

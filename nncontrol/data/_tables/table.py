@@ -1,64 +1,63 @@
 """Tables of readings or of points, as people save them."""
 
-import contextlib
-import math
 import os
-import re
-import unicodedata
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import date, time
+from functools import cache
+from itertools import chain
 from pathlib import Path
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 
 from nncontrol._core.errors import InputError
+from nncontrol._io.files import unescaped
 from nncontrol._io.reading import announce
-from nncontrol.data._tables.columns import COORDINATES, LABELS, Columns, headings_in, unused
-from nncontrol.data._tables.layout import find_layout
-from nncontrol.data._tables.numbers import find_decimal, is_missing, is_number, to_number
-from nncontrol.data._tables.roles import find_roles, find_units
-from nncontrol.data._tables.rows import Row, read_rows
-from nncontrol.data._tables.sensors import Sensors
-from nncontrol.data._tables.summaries import check_bare_total, without_summaries
-from nncontrol.data._tables.times import Calendar, elapsed_times, take_dates
-from nncontrol.data._tables.wide import to_long
-
-# What data loggers write in place of a reading.
-_SENTINELS = (-999.0, -999.25, -999.9, -999.99, -9999.0, -9999.9, -99999.0, 9999.0, 99999.0)
+from nncontrol.data._tables import checks
+from nncontrol.data._tables.headings import COORDINATES, LABELS, as_list
+from nncontrol.data._tables.layout import Layout
+from nncontrol.data._tables.roles import Roles
+from nncontrol.data._tables.times import Calendar
+from nncontrol.data._tables.values import Column, find_decimal, is_missing
+from nncontrol.data._tables.wide import Sensors
 
 
 @dataclass(frozen=True, eq=False)
 class Table:
     """The n complete readings of a file, in its order. A column that the file lacks is None.
 
-    A row of a wide table holds several readings, which follow each other here.
+    Examples:
+        >>> with open("heads.csv", "w") as file:
+        ...     print("x (m);Head", "0,5;12,3", "1,5;n/a", sep="\\n", file=file)
+        >>> table = data.read_table("heads.csv")
+        >>> table.points.tolist(), table.values.tolist(), table.skipped, table.units
+        ([[0.5]], [12.3], 1, {'x': 'm'})
+
+    Attributes:
+        points: (n, dim): those of the columns r, x, y, z that exist, in this order.
+        values, times, sigma: (n,) numbers. `experiments` and `components` are (n,) of str.
+        lines: (n,) the line of the file that each reading came from, counted from 1.
+        skipped: How many readings were left out because a cell was missing.
+        units: {role: unit}, as the file spells them. Nothing is converted.
+        unused: The headings of the other columns of numbers.
+        channels: (n,) of str: each reading's sensor, or else its heading in a wide table.
     """
 
     path: Path
     points: np.ndarray | None
-    """(n, dim): those of the columns r, x, y, z that exist, in this order."""
     values: np.ndarray | None
-    """(n,)"""
     times: np.ndarray | None
-    """(n,)"""
     sigma: np.ndarray | None
-    """(n,) standard deviations, all positive."""
     experiments: np.ndarray | None
-    """(n,) of str."""
     components: np.ndarray | None
-    """(n,) of str."""
     lines: np.ndarray
-    """(n,) the line of the file that each reading came from, counted from 1."""
     skipped: int
-    """How many readings were left out because a cell was missing."""
     units: dict[str, str]
-    """{role: unit}, as the header spells them. Nothing is converted."""
     unused: tuple[str, ...] = ()
-    """The headings of the other columns of numbers."""
     channels: np.ndarray | None = None
-    """(n,) of str: each reading's sensor, or else the heading of its column in a wide table."""
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -67,7 +66,7 @@ class Table:
 def read_table(
     path: str | os.PathLike,
     *,
-    columns: Columns | None = None,
+    columns: Mapping[str, Any] | Sequence[str | None] | None = None,
     values: bool | None = None,
     separator: str | None = None,
     decimal: str | None = None,
@@ -85,7 +84,8 @@ def read_table(
     Args:
         columns: {role: heading} for unusual headings, or one role (or None) per column. The roles
             are x, y, z, r, time, experiment, component, sigma, value, date and sensor. For a
-            vector, {"value": [headings]}, or roles such as ux and uy in the list.
+            vector, {"value": [headings]}, or roles such as ux and uy in the list. {"unused":
+            [headings]} leaves columns out.
         values: True if the table must have a value column, False to read no values or sigmas.
         separator: The character between cells; " " stands for any run of blanks.
         decimal: "." or ",".
@@ -101,194 +101,141 @@ def read_table(
     """
     if decimal not in (None, ".", ","):
         raise InputError(f"`decimal` must be '.' or ',', not {decimal!r}.")
-    calendar = Calendar(origin, time_unit, date_order, timezone)
-    marks = [missing] if isinstance(missing, str | int | float) else missing
-    if isinstance(sensors, str | os.PathLike):
-        sensors = _read(Path(sensors), {"value": None}, names=())
-    places = None
-    if isinstance(sensors, Table):
-        places = Sensors.of_table(sensors)
-    elif isinstance(sensors, Mapping):
-        places = Sensors.of_mapping(sensors)
-    elif sensors is not None:
-        raise InputError(f"`sensors` must be {{name: point}} or a table, not {sensors!r:.60}.")
-    names = None if places is None else places.rows
-    text = separator, decimal, encoding, sheet
-    return _read(Path(path), columns, values, names, places, calendar, marks, *text)
+    places, marks = _sensors(sensors), [] if missing is None else as_list(missing)
+    given = columns.values() if isinstance(columns, Mapping) else ()
+    named = [str(x) for some in (*given, places and places.names) for x in as_list(some) if x]
+    layout = Layout(Path(path), named, separator=separator, encoding=encoding, sheet=sheet)
+    roles = Roles(layout, columns, values, places)
+    layout.check_rows(roles.used)
+    units = checks.find_units(roles, places.table.units if places and places.table else {})
+    for column in roles.free:
+        checks.check_free_column(column, roles)
+    found = _readings(layout, roles, marks, decimal)
+    count, numeric = len(found["line"]), [k for k, x in found.items() if x.dtype == float]
+    if places and places.names:
+        _add_sensors(found, places, layout)
+    if values is False:
+        found.pop("sigma", None)
 
+    if "time" in found.keys() - numeric:
+        # The rows with other gaps still tell of midnights, and of the start.
+        found, units["time"] = _complete(found, ["time"], layout), str(time_unit)
+        times = Column(path, found["line"], found["time"].tolist(), roles.of["time"][0].caption)
+        calendar = Calendar(origin, time_unit, date_order, timezone)
+        found["time"], numeric = calendar.elapsed(times, _series(found)), []  # Totals have no date.
+    elif origin is not None or time_unit:
+        cause = "Numbers are read as they are" if "time" in found else "Name the time in `columns`"
+        raise layout.error(f"`origin` and `time_unit` are for dates and clock times. {cause}.")
+    found = _complete(found, [role for role in found if role != "line"], layout)
+    if "sigma" in found:
+        fault = "is no positive deviation. To leave those out, pass columns={'sigma': None}."
+        Column(path, found["line"], found["sigma"]).refuse(found["sigma"] <= 0, fault)
+    if "value" in found and (missing is None or marks):
+        checks.check_marks(Column(path, found["line"], found["value"]), _series(found))
+    if numeric:
+        checks.check_total(path, found["line"], np.column_stack([found[k] for k in numeric]))
 
-def _read(
-    path: Path,
-    columns: Columns | None,
-    values: bool | None = None,
-    names: Collection[str] | None = None,
-    sensors: Sensors | None = None,
-    calendar: Calendar | None = None,
-    marks: Sequence[float | str] | None = None,
-    separator: str | None = None,
-    decimal: str | None = None,
-    encoding: str | None = None,
-    sheet: str | None = None,
-) -> Table:
-    rows, separator = read_rows(path, encoding, separator, sheet)
-    layout = find_layout(rows, separator, {*headings_in(columns), *(names or ())}, path)
-    roles, channels = find_roles(layout, columns, values, names, path)
-    used = {*roles.values(), *(i for c in channels for i in c[2:] if i is not None)}
-    others = unused(layout.header or [], layout.numeric(), used)
-    body = layout.complete_rows(max(used) + 1, path)
-
-    first = {"value": channels[0].value} if channels else {}
-    body = without_summaries(body, roles | first, decimal, path)
-    cells, units = _columns(body, roles, path), find_units(layout, roles, channels, columns, path)
-    if channels:
-        if sensors is not None and "sensor" not in roles:
-            sensors.check_headings(
-                {c.name for c in channels}, others, f"{path}, line {layout.line}"
-            )
-        body, cells = to_long(body, cells, channels, values is not False)
-
-    def where(row: int) -> str:
-        return f"{path}, line {body[row].line}"
-
-    words = {mark for mark in marks or () if isinstance(mark, str)}
-    found = {role: _labels(cells.pop(role), words) for role in LABELS if role in cells}
-    caption = " ".join(layout.caption(roles[role]) for role in ("date", "time") if role in roles)
-    dated = take_dates(cells, words, calendar, caption, path)
-    decimal = decimal or _decimal(cells, body, separator, path)
-    for role in cells:
-        found[role] = column = _numbers(cells[role], role, decimal, words, body, path)
-        column[np.isin(column, [mark for mark in marks or () if mark not in words])] = np.nan
-    if sensors is not None:
-        sensors.add_to(found, where)
-    if dated and calendar:
-        found["time"] = elapsed_times(dated, found, calendar, caption, where)
-        units["time"] = str(calendar.time_unit)
-
-    keep = np.ones(len(body), bool)
-    for role, column in found.items():
-        keep &= column != "" if role in LABELS else ~np.isnan(column)
-    if not keep.any():
-        lacking = ", ".join(roles | first)
-        raise InputError(f"{path}: each of its {len(body)} rows lacks one of {lacking}.")
-    found = {role: column[keep] for role, column in found.items()}
-    lines = np.array([row.line for row in body])[keep]
-    _check_readings(found, lines, marks is None, path)
-    one = found["sensor"] == channels[0].name if channels else slice(None)
-    if not dated:  # A row of sums has no date.
-        check_bare_total([found[role][one] for role in cells], lines[one], path)
-
-    coordinates = [found[axis] for axis in COORDINATES if axis in found]
+    points = [found[axis] for axis in COORDINATES if axis in found]
     table = Table(
-        path=path,
-        points=np.column_stack(coordinates) if coordinates else None,
-        values=found.get("value"),
-        times=found.get("time"),
-        sigma=None if values is False else found.get("sigma"),
-        experiments=found.get("experiment"),
-        components=found.get("component"),
-        lines=lines,
-        skipped=len(body) - len(lines),
+        Path(path),
+        np.column_stack(points) if points else None,
+        *map(found.get, ("value", "time", "sigma", "experiment", "component", "line")),
+        skipped=count - len(found["line"]),
         units=units,
-        unused=tuple(others),
+        unused=tuple(c.heading for c in layout.columns if c not in roles.used and c.is_measured()),
         channels=found.get("sensor"),
     )
     return announce(table, path)
 
 
-def read_numbers(
-    path: Path,
-    separator: str | None = None,
-    decimal: str | None = None,
-    encoding: str | None = None,
-    sheet: str | None = None,
-) -> tuple[list[str], np.ndarray]:
+def read_numbers(path: Path, decimal: str | None = None, **dialect: Any) -> tuple[list[str], Any]:
     """A table whose columns have no roles: its headings, if any, and its (n, k) numbers."""
-    rows, separator = read_rows(path, encoding, separator, sheet)
-    layout = find_layout(rows, separator, (), path)
-    body = layout.complete_rows(layout.width, path)
-    cells = {f"number {i + 1}": [row.cells[i] for row in body] for i in range(layout.width)}
-    decimal = decimal or _decimal(cells, body, separator, path)
-    numbers = np.column_stack([_numbers(cells[k], k, decimal, set(), body, path) for k in cells])
-    for row in np.flatnonzero(np.isnan(numbers).any(axis=1)):
-        raise InputError(f"{path}, line {body[row].line}: a number is missing.")
-    return layout.header or layout.remark or [], numbers
+    layout = Layout(path, **dialect)
+    layout.check_rows(columns := [column for column in layout.columns if any(column.cells)])
+    for column in columns:
+        column.refuse([*map(is_missing, column.cells)], "stands where a number is missing.")
+    decimal = decimal or find_decimal(columns, layout.separator)
+    numbers = [column.numbers(f"column {i}", decimal) for i, column in enumerate(columns, 1)]
+    header = [column.heading for column in columns]
+    return header if any(header) else [], np.column_stack(numbers)
 
 
-def _columns(body: list[Row], roles: dict[str, int], path: Path) -> dict[str, list[str]]:
-    columns = {}
-    for role, i in roles.items():
-        cells = [row.cells[i] for row in body]
-        if any(cells):
-            columns[role] = cells
-        elif role not in ("sigma", *LABELS) or len(roles) == 1:  # These may be left blank.
-            raise InputError(
-                f"{path}: the {role} column (number {i + 1}) is empty. "
-                f"Fill it in, or leave it out with columns={{{role!r}: None}}."
-            )
-    return columns
+def _readings(layout: Layout, roles: Roles, marks: list[Any], decimal: Any) -> dict[str, Any]:
+    """{role: (n,)} for each row and channel in turn, with NaN or "" in the gaps."""
+    for column in roles.used if marks else ():
+        column.cells = ["" if cell in marks else cell for cell in column.cells]
+    blocks, numeric = dict[str, Any](line=[layout.lines]), {}
+    for role, columns in roles.of.items():
+        if not any(any(column.cells) for column in columns):
+            if role not in ("sigma", *LABELS) or len(roles.of) == 1:  # These may be left blank.
+                remedy = f"Fill it in, or leave it out with columns={{{role!r}: None}}."
+                raise layout.error(f"the {role} column {columns[0].heading!r} is empty. {remedy}")
+        elif role in LABELS or (role == "time" and columns[0].is_dated()):
+            # Only an empty label is missing, since "NA" may well be a name.
+            blocks[role] = [list(map(cache(_label), columns[0].cells))]
+        else:
+            numeric[role] = columns
+    decimal = decimal or find_decimal([*chain(*numeric.values())], layout.separator)
+    for role, columns in numeric.items():
+        blocks[role] = np.array([column.numbers(f"{role} column", decimal) for column in columns])
+        blocks[role][np.isin(blocks[role], [x for x in marks if not isinstance(x, str)])] = np.nan
+    for role in "sensor", "component":
+        if any(names := [getattr(column, role) for column in roles.channels]):
+            blocks.setdefault(role, np.array(names)[:, None])
+    arrays = np.broadcast_arrays(*blocks.values())
+    return {role: array.T.flatten() for role, array in zip(blocks, arrays, strict=True)}
 
 
-def _decimal(cells: dict[str, list[str]], body: list[Row], separator: str, path: Path) -> str:
-    if decimal := find_decimal((cell for column in cells.values() for cell in column), separator):
-        return decimal
-    line, cell = min(
-        (row.line, cell)
-        for column in cells.values()
-        for row, cell in zip(body, column, strict=True)
-        if to_number(cell, ".") != to_number(cell, ",")
-    )
-    raise InputError(
-        f"{path}, line {line}: {cell!r} may mean {to_number(cell, '.')} or {to_number(cell, ',')}. "
-        "Say which with decimal='.' or decimal=','."
-    )
+def _label(cell: str) -> str:
+    return unescaped(normalize("NFC", cell)).replace("\n", " ").replace("\xa0", " ")
 
 
-def _labels(cells: list[str], missing: set[str]) -> np.ndarray:
-    # "NA" or "none" may well be the name of an experiment, so only an empty label is missing.
-    return np.array(["" if c in missing else unicodedata.normalize("NFC", c) for c in cells])
+def _sensors(given: Any) -> Sensors | None:
+    if given is None or isinstance(given, Sensors):
+        return given
+    if isinstance(given, str | os.PathLike):
+        unknown: Any = Sensors([], {})  # With these, any column of names is the sensors'.
+        given = read_table(given, columns={"value": None}, sensors=unknown)
+    if isinstance(given, Table):
+        if given.points is None or given.channels is None or given.skipped:
+            raise InputError(f"{given.path} must give a name and a point in each of its rows.")
+        known: Any = dict(zip("xyz", given.points.T, strict=False))
+        known |= {"sigma": given.sigma, "component": given.components}
+        sensors = Sensors(names := given.channels.tolist(), known, given)
+        twice = [sensors.rows[name] != row for row, name in enumerate(names)]
+        Column(given.path, given.lines, names).refuse(twice, "is listed twice.")
+        return sensors
+    with suppress(AttributeError, TypeError, ValueError):
+        points = np.array([np.ravel(point) for point in given.values()], dtype=float)
+        if points.ndim == 2 and 0 < points.shape[1] <= 3 and np.isfinite(points).all():
+            return Sensors(list(map(str, given)), dict(zip("xyz", points.T, strict=False)))
+    raise InputError("`sensors` must be a table, or {name: point} with points of one dimension.")
 
 
-def _numbers(
-    cells: list[str], role: str, decimal: str, missing: set[str], body: list[Row], path: Path
-) -> np.ndarray:
-    """One column, with NaN where a cell is missing."""
-    if decimal == "." and not missing and "_" not in "".join(cells):
-        with contextlib.suppress(ValueError):  # Clean columns are read some ten times faster.
-            if not np.isinf(column := np.array(cells, float)).any():
-                return column
-    column = np.full(len(cells), np.nan)
-    for i, cell in enumerate(cells):
-        if is_missing(cell) or cell in missing:
-            continue
-        number = to_number(cell, decimal)
-        if number is None or math.isinf(number):
-            if number is None and is_number(cell):
-                remedy = f"The decimal mark of this table is {decimal!r}: use it throughout."
-            elif role == "time" and re.search(r"\d[-:/.]\d+[-:/.]\d|\d:\d", cell):
-                remedy = "Write all times as numbers, or all like 2024-05-01 08:00:00."
-            else:
-                remedy = f"Correct it, begin the line with #, or pass missing=[{cell[:40]!r}]."
-            raise InputError(
-                f"{path}, line {body[i].line}: {cell[:40]!r} in the {role} column is not a "
-                f"finite number. {remedy}"
-            )
-        column[i] = number
-    return column
+def _add_sensors(found: dict[str, Any], sensors: Sensors, layout: Layout) -> None:
+    """Gives each reading its sensor's columns. Its own deviation or component goes first."""
+    if own := [x for x in COORDINATES if x in found and x.replace("r", "x") in sensors.columns]:
+        remedy = f"Leave them out with columns={dict.fromkeys(own)}."
+        raise layout.error(f"it has coordinates of its own, beside those of `sensors`. {remedy}")
+    given = Column(layout.path, found["line"], found["sensor"].tolist())
+    names = np.array([name and sensors.find(name) for name in given.cells])
+    fault = "is a sensor that has no position. Add it, or skip its rows with missing=[{}]."
+    given.refuse((names == "") & (found["sensor"] != ""), fault)
+    found["sensor"], rows = names, [sensors.rows.get(name, 0) for name in names]
+    found |= {k: x[rows] for k, x in sensors.columns.items() if x is not None and k not in found}
 
 
-def _check_readings(
-    found: dict[str, np.ndarray], lines: np.ndarray, suspect_sentinels: bool, path: Path
-) -> None:
-    if "sigma" in found and (bad := found["sigma"] <= 0).any():
-        raise InputError(
-            f"{path}, line {lines[bad][0]}: a standard deviation must be positive, not "
-            f"{found['sigma'][bad][0]:g}. To leave that column out, pass columns={{'sigma': None}}."
-        )
-    if suspect_sentinels and "value" in found:
-        odd = np.isin(found["value"], _SENTINELS)
-        first, rest = found["value"][odd][:1], found["value"][~odd]
-        if first.size and rest.size and abs(rest - first).min() > max(2 * np.ptp(rest), 500):
-            raise InputError(
-                f"{path}, line {lines[odd][0]}: {first[0]:g} looks like a mark for a missing "
-                f"value. Pass missing=[{first[0]:g}] to skip such rows, or missing=[] to keep them."
-            )
+def _complete(found: dict[str, Any], roles: list[str], layout: Layout) -> dict[str, Any]:
+    """Without the readings that lack one of these."""
+    gaps = [x == "" if x.dtype.kind == "U" else np.isnan(x) for x in (found[k] for k in roles)]
+    if not (keep := ~np.any(gaps, axis=0)).any():
+        raise layout.error(f"each of the rows lacks one of {', '.join(roles)}.")
+    return {role: column[keep] for role, column in found.items()}
+
+
+def _series(found: dict[str, Any]) -> list[np.ndarray]:
+    """The rows of each sensor, component and experiment, in their order."""
+    keys = [found[role] for role in (*COORDINATES, *LABELS) if role in found]
+    order = np.lexsort([np.arange(len(found["line"])), *keys])
+    changes = np.any([key[order[1:]] != key[order[:-1]] for key in keys], axis=0)
+    return np.split(order, np.flatnonzero(changes) + 1)
