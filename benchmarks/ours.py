@@ -17,11 +17,8 @@ import torch
 from pytorch_lightning import Callback, Trainer
 
 from nncontrol import Recipe
-from nncontrol._problem.terms import (
-    misfit_of,
-)
 from nncontrol._run import config
-from nncontrol._run.build import build_problem, build_strategy
+from nncontrol._run.build import Study
 from nncontrol.problems import FSI, Diffusion
 from nncontrol.sparse._solver import PatternSolver
 from nncontrol.strategies import Mixed, PhysicsInformed
@@ -31,8 +28,8 @@ KEPT = 2
 
 
 def settings_of(name, options):
-    flags = [(f"problem.{key}", value) for key, value in (o.split("=") for o in options)]
-    return config.gather(None, [], [("problem", name), *flags])
+    flags = {f"problem.{key}": value for key, value in (o.split("=") for o in options)}
+    return config.gather(None, [], {"problem": name, **flags})
 
 
 def fit(strategy, *callbacks):
@@ -51,13 +48,13 @@ def fit(strategy, *callbacks):
 def step_function(problem):
     """From the control's free entries to (loss, state, gradient), as training computes them."""
     support, shape = problem.control.support, problem.control.value().shape
-    batch = problem.data and next(iter(problem.data.train_dataloader()))
+    batch = problem.fitted_batch()
 
     def step(entries):
         entries = torch.from_numpy(entries).requires_grad_()
         value = entries.view(shape) if support is None else support.extend(entries)
         state = problem.layer(value)
-        loss = misfit_of(problem, problem.observe(state), batch) + problem.regularization(value)
+        loss = problem.objective_terms(batch, [value], state=state).total
         loss.backward()
         return float(loss), state.detach(), entries.grad
 
@@ -67,12 +64,13 @@ def step_function(problem):
 def record(path, name, steps, *options):
     """Trains by the paper's recipe, and saves the mesh and the controls that the layer saw."""
     settings = settings_of(name, options) | {"steps": int(steps)}
-    problem = build_problem(settings)[0]
+    strategy = Study(settings).strategy
+    problem = strategy.problem
     iterates = []
     problem.layer.register_forward_hook(
         lambda _, inputs, __: iterates.append(problem.control.entries(inputs[0].detach()).clone())
     )
-    fit(build_strategy(problem, settings)[0])
+    fit(strategy)
 
     arrays = {"name": name, "options": np.array(options, str), "iterates": np.stack(iterates)}
     if mesh := getattr(problem.layer.space, "mesh", None):
@@ -113,7 +111,7 @@ def solver_seconds():
 def replay(path):
     """Times solve and gradient at each iterate but the first, which warms a new problem up."""
     run = np.load(path)
-    step = step_function(build_problem(settings_of(str(run["name"]), run["options"]))[0])
+    step = step_function(Study(settings_of(str(run["name"]), run["options"])).strategy.problem)
     first, *iterates = run["iterates"]
     losses, seconds = [step(first)[0]], []
     before = solver_seconds()
@@ -126,7 +124,7 @@ def replay(path):
 
 def plain_loop(steps):
     """The physics strategy on `diffusion`, with no Lightning: the seconds for each step."""
-    problem = build_problem({})[0]
+    problem = Study({}).strategy.problem
     control, target = problem.control, problem.data.values
     optimizer = torch.optim.Rprop(control.parameters(), lr=0.001)
     start = time.perf_counter()

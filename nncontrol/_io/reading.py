@@ -6,14 +6,14 @@ from contextvars import ContextVar
 from typing import Any, TypeVar
 
 T = TypeVar("T")
-Listener = Callable[[Any, Any, Any], None]  # It is given the arguments of `announce`.
+Listener = Callable[[Any, Any], None]  # It is given the arguments of `announce`.
 _listener: ContextVar[Listener | None] = ContextVar("listener", default=None)
 
 
-def announce(content: T, path: Any, tags: Any = None) -> T:
-    """Passes on what a reader made of `path`, and of any further files of `tags`."""
+def announce(content: T, path: Any) -> T:
+    """Passes on what a reader made of `path`. None says that a file is being opened."""
     if (listener := _listener.get()) is not None:
-        listener(content, path, tags)
+        listener(content, path)
     return content
 
 

@@ -9,6 +9,7 @@ from pathlib import Path
 from charset_normalizer import from_bytes
 
 from nncontrol._core.errors import InputError
+from nncontrol._io.reading import announce
 
 LIMIT_VARIABLE = "NNCONTROL_MAX_FILE_MB"
 # How files begin that users may take for a table or a mesh. The first match counts.
@@ -41,6 +42,7 @@ def check_size(path: str | os.PathLike, size: float) -> None:
 
 def read_bytes(path: str | os.PathLike) -> bytes:
     """The contents of a file, unpacked if it is gzipped."""
+    announce(None, path)
     try:
         check_size(path, os.path.getsize(path))
         if (data := Path(path).read_bytes()).startswith(b"\x1f\x8b"):

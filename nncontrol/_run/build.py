@@ -1,146 +1,183 @@
-"""From settings to a problem and its strategy."""
+"""From settings to a strategy, with the problems of its phases."""
 
+import copy
 import inspect
 import random
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
+from torch import nn
 from torch.optim.lr_scheduler import LRScheduler
 
 from nncontrol import optim
-from nncontrol._core.errors import InputError
-from nncontrol._core.names import MISFITS, OPTIMIZERS, STRATEGIES, name_of, resolve
+from nncontrol._core.errors import InputError, UnsupportedError
+from nncontrol._core.names import MISFITS, OPTIMIZERS, STRATEGIES, name_of, resolve, suggestion
 from nncontrol._io.format import FORMAT_VERSION
 from nncontrol._problem.problem import Problem
 from nncontrol._problem.recipe import Recipe
-from nncontrol._problem.terms import choose_recipe
-from nncontrol._run.classes import choose, defaults, plain
-from nncontrol._run.config import LAST_PHASE, Settings, arguments, phase_count
-from nncontrol._run.inputs import Input, recording, with_named_files
-from nncontrol._run.priors import set_priors
+from nncontrol._run import inputs
+from nncontrol._run.classes import choose
+from nncontrol._run.config import OF_LAST_PHASE, Settings, plain
+from nncontrol.controls import VectorControl
+from nncontrol.priors import Gaussian, Matern
 from nncontrol.strategies import DataPhase, Phase, Strategy, recipe_kind
 
-_NUMBERS = ("tolerance", "gradient_clip_val", "batch_size")
+_FIELD_PRIOR, _OTHER_PRIOR = ("sigma", "length", "mean", "axes"), ("sigma", "mean", "covariance")
 
 
-def build_problem(settings: Settings) -> tuple[Problem, Settings, list[Input]]:
-    """The problem with its network, the complete settings of both, and the files that they read."""
-    with recording() as read:
-        problem, complete = _build_problem(settings)
-    return problem, complete, with_named_files(read, complete)
+class Study:
+    """What a run's settings describe. Building it runs the code that they name.
 
+    Attributes:
+        settings: A copy of them, with nothing left to a default.
+        inputs: The fingerprints of the files that it was built from.
+    """
 
-def _build_problem(settings: Settings) -> tuple[Problem, Settings]:
-    seed = settings.get("seed") or 0
-    choice = choose(settings, "problem", "diffusion", Problem)
-    complete = {"format_version": FORMAT_VERSION, "problem": None}
-    complete |= defaults(choice, "problem") | choice.settings
-    network = None
-    if settings.get("network") or arguments(settings, "network"):
-        network = choose(
-            settings, "network", "mlp", torch.nn.Module, ("in_features", "out_features")
+    def __init__(self, given: Settings) -> None:
+        self.settings = settings = copy.deepcopy(given)
+        settings.update(format_version=FORMAT_VERSION, seed=settings.get("seed") or 0)
+        with inputs.recording() as read:
+            problem = self._problem(choose(settings, "problem", "diffusion", Problem))
+            self.strategy = (self._listed if settings.get("phases") else self._named)(problem)
+        self.inputs = read + inputs.named_files(settings, read)
+
+    def _problem(self, make: Callable[..., Problem], *last: Problem) -> Problem:
+        """The problem with the run's misfit, priors and network. A function is given the last."""
+        settings = self.settings
+        _seed(settings["seed"])
+        if not isinstance(problem := make(*last), Problem):
+            raise InputError(f"A phase's function must return a Problem, not {problem!r:.60}.")
+        if _has(settings, "misfit"):
+            problem.use_misfit(_misfit(settings["misfit"]))
+            problem.misfit(torch.zeros(1))  # A bad option is refused before the work.
+        for name, options in plain(settings.get("priors", {})).items():
+            try:
+                if options := {key: value for key, value in options.items() if value is not None}:
+                    _set_prior(problem.control.unknown(name), options)
+            except InputError as error:
+                raise type(error)(f"In `priors.{name}`: {error}") from None
+        trained = {p for earlier in last for p in earlier.control.parameters()}
+        if _has(settings, "network") and trained.isdisjoint(problem.control.parameters()):
+            network = choose(settings, "network", "mlp", nn.Module, "in_features", "out_features")
+            _seed(settings["seed"])
+            problem.use_network(network)
+        return problem
+
+    def _named(self, problem: Problem) -> Strategy:
+        settings = self.settings
+        cls = resolve(
+            settings.get("strategy") or problem.strategy, STRATEGIES, "strategy", Strategy
         )
-        complete |= {"network": None} | defaults(network, "network") | network.settings
-    _seed(seed)
-    problem = choice.cls(**choice.arguments)
-    if settings.get("misfit") or arguments(settings, "misfit"):
-        complete |= _choose_misfit(problem, settings)
-    complete |= set_priors(problem, settings)
-    if network is not None:
-        _seed(seed)
-        problem.use_network(partial(network.cls, **network.arguments))
-    return problem, complete | {"seed": seed}
+        settings["strategy"], pretrain = cls.name, settings.pop("pretrain", {})
+        options = {} if cls.name == "data" else _given(settings, "patience")
+        if cls.name == "mixed":
+            options["pretrain"] = _recipe(problem, "data", pretrain, "pretrain.")
+            settings["pretrain"] = pretrain
+        return cls(problem, _recipe(problem, cls.name, settings, ""), **options)
 
-
-def _choose_misfit(problem: Problem, settings: Settings) -> Settings:
-    if (name := settings.get("misfit")) not in MISFITS:
-        raise InputError(f"`misfit` must be one of {', '.join(MISFITS)}, not {name!r}.")
-    term, given = getattr(optim, name), plain(arguments(settings, "misfit"))
-    options = {p.name: p.default for p in [*inspect.signature(term).parameters.values()][1:]}
-    for key in sorted(given.keys() - options.keys()):
-        raise InputError(f"Unknown key misfit.{key}: {name} takes {', '.join(options) or 'none'}.")
-    problem.use_misfit(partial(term, **options | given))
-    problem.misfit(torch.zeros(1))  # A bad option is refused before the work.
-    return {"misfit": name} | {f"misfit.{key}": value for key, value in (options | given).items()}
-
-
-def build_strategy(problem: Problem, settings: Settings) -> tuple[Strategy, Settings]:
-    """The strategy, and its complete settings."""
-    if phase_count(settings):
-        return _listed_phases(problem, settings)
-    cls = resolve(settings.get("strategy") or problem.strategy, STRATEGIES, "strategy", Strategy)
-    recipe, complete = _recipe(problem, cls.name, settings, "")
-    complete = {"strategy": cls.name, **complete}
-    options: dict[str, Any] = {}
-    if cls.name == "mixed":
-        options["pretrain"], pretrain = _recipe(problem, "data", settings, "pretrain.")
-        complete |= pretrain
-    if cls.name != "data" and "patience" in settings:
-        options["patience"] = complete["patience"] = settings["patience"]
-    return cls(problem, recipe, **options), complete
-
-
-def _listed_phases(problem: Problem, settings: Settings) -> tuple[Strategy, Settings]:
-    for key, value in settings.items():
-        if key.split(".")[0] in ("strategy", "pretrain", *LAST_PHASE) and value:
+    def _listed(self, first: Problem) -> Strategy:
+        for key in filter(self.settings.get, ("strategy", "pretrain", *OF_LAST_PHASE)):
             raise InputError(f"`{key}` cannot go with `phases`, which list the whole strategy.")
-    phases, complete = list[Phase](), Settings()
-    for number in range(phase_count(settings)):
-        prefix, given = f"phases.{number}.", arguments(settings, f"phases.{number}")
-        if not given:
-            raise InputError(f"There is no `phases.{number}`. Phases are numbered from 0.")
-        name = str(given.get("name") or f"phase_{number}")
-        kind = str(given.get("kind") or "physics")
-        cls = DataPhase if kind == "data" else Phase
-        which = recipe_kind([phase.solves_pde for phase in phases] + [cls.solves_pde])
-        recipe, stored = _recipe(problem, which, settings, prefix)
-        parameters = plain(arguments(settings, f"{prefix}parameters"))
-        patience = {key: given[key] for key in ["patience"] if key in given}
-        phases.append(cls(name, recipe, parameters=parameters, **patience))
-        complete |= {f"{prefix}name": name, f"{prefix}kind": kind} | stored
-        complete |= {prefix + key: value for key, value in patience.items()}
-        complete |= {f"{prefix}parameters.{key}": value for key, value in parameters.items()}
-    return Strategy(problem, phases), complete
+        phases, problem, last = list[Phase](), first, self.settings["problem"]
+        for number in range(len(self.settings["phases"])):
+            if (section := self.settings["phases"].get(number)) is None:
+                raise InputError(f"There is no `phases.{number}`. Phases are numbered from 0.")
+            section["name"] = section.get("name") or f"phase_{number}"
+            section["kind"] = section.get("kind") or "physics"
+            options = plain(_given(section, "patience", "parameters"))
+            if _has(section, "problem"):
+                if not (own := section["problem"]).get("class_path"):  # It changes the last one's.
+                    own["init_args"] = last["init_args"] | own["init_args"]
+                make = choose(section, f"phases.{number}.problem", last["class_path"], Problem)
+                last = section["problem"]
+                options["problem"] = partial(self._problem, make)
+                if inspect.isclass(make.func):  # Its mistakes and its files are known at once.
+                    options["problem"] = problem = self._problem(make)
+            cls = DataPhase if section["kind"] == "data" else Phase
+            kind = recipe_kind([phase.solves_pde for phase in phases] + [cls.solves_pde])
+            recipe = _recipe(problem, kind, section, f"phases.{number}.")
+            phases.append(cls(str(section["name"]), recipe, **options))
+        return Strategy(first, phases)
 
 
-def _recipe(
-    problem: Problem, kind: str, settings: Settings, prefix: str
-) -> tuple[Recipe, Settings]:
-    """The problem's recipe of that kind, changed by the settings that begin with `prefix`."""
-    section, own = f"{prefix}optimizer", choose_recipe(problem, kind).optimizer_class
-    choice = choose(settings, section, own, torch.optim.Optimizer, ("params",))
-    recipe = choose_recipe(problem, kind, choice.cls)
-    given = {k: settings[prefix + k] for k in _NUMBERS if prefix + k in settings}
-    given["steps"] = settings.get(f"{prefix}steps") or recipe.steps
-    recipe = replace(recipe, options=recipe.options | choice.arguments, **given)
-    complete = {section: None} | {f"{section}.{k}": v for k, v in recipe.options.items()}
-    complete |= choice.settings | {f"{prefix}steps": recipe.steps}
-    if not isinstance(complete[section], str):
+def _has(section: Settings, key: str) -> bool:
+    """Whether it names a class there, or arguments for one."""
+    return any(section.get(key, {}).values())
+
+
+def _given(section: Settings, *keys: str) -> Settings:
+    return {key: section[key] for key in keys if key in section}
+
+
+def _recipe(problem: Problem, kind: str, section: Settings, prefix: str) -> Recipe:
+    """The problem's recipe of that kind, changed by the section, which this completes."""
+    own = problem.choose_recipe(kind).optimizer_class
+    optimizer = choose(section, f"{prefix}optimizer", own, torch.optim.Optimizer, "params")
+    recipe, entry = problem.choose_recipe(kind, optimizer.func), section["optimizer"]
+    entry["init_args"] = {**recipe.options, **entry["init_args"]}
+    if entry["class_path"] is own:
         name = name_of(own, OPTIMIZERS)
-        complete[section] = name if name in OPTIMIZERS else f"{own.__module__}.{own.__name__}"
-    for key in _NUMBERS:
-        stated = prefix.startswith("phases") if key != "batch_size" else recipe.batch_size
-        if key in given or prefix + key == "tolerance" or stated:
-            complete[prefix + key] = getattr(recipe, key)
+        entry["class_path"] = name if name in OPTIMIZERS else f"{own.__module__}.{name}"
+    section["steps"] = section.get("steps") or recipe.steps
+    for key in ("tolerance", "gradient_clip_val", "batch_size"):
+        if getattr(recipe, key) is not None or prefix + key == "tolerance":
+            section.setdefault(key, getattr(recipe, key))
+    given = _given(section, "steps", "tolerance", "gradient_clip_val", "batch_size")
+    if "scheduler" in section:
+        given["scheduler"], key = None, f"{prefix}scheduler"
+        if section["scheduler"].get("class_path"):
+            given["scheduler"] = choose(section, key, None, LRScheduler, "optimizer")
+        elif _has(section, "scheduler"):
+            raise InputError(f"`{key}` has settings but no class. Name one with --{key}.")
+    return replace(recipe, options=recipe.options | optimizer.keywords, **given)
 
-    section = f"{prefix}scheduler"
-    if settings.get(section):
-        choice = choose(settings, section, None, LRScheduler, ("optimizer",))
-        scheduler = partial(choice.cls, **choice.arguments)
-        return replace(recipe, scheduler=scheduler), complete | choice.settings
-    if arguments(settings, section):
-        raise InputError(f"`{section}` has settings but no class. Name one with --{section}.")
-    if section in settings:
-        return replace(recipe, scheduler=None), complete | {section: None}
-    return recipe, complete
+
+def _misfit(entry: Settings) -> partial[Any]:
+    if (name := entry.get("class_path")) not in MISFITS:
+        raise InputError(f"`misfit` must be one of {', '.join(MISFITS)}, not {name!r}.")
+    term = getattr(optim, name)
+    known = {p.name: p.default for p in [*inspect.signature(term).parameters.values()][1:]}
+    for key in sorted(entry["init_args"].keys() - known.keys()):
+        raise InputError(f"Unknown key misfit.{key}: {name} takes {', '.join(known) or 'none'}.")
+    entry["init_args"] = known | entry["init_args"]
+    return partial(term, **entry["init_args"])
+
+
+def _set_prior(part: Any, options: dict[str, Any]) -> None:
+    """It replaces the control's own, and is a `Matern` if it has a length, or else a `Gaussian`."""
+    if not isinstance(part, VectorControl):
+        raise UnsupportedError(f"A {type(part).__name__} takes no prior.")
+    support = None if "covariance" in options else part.support
+    known = _OTHER_PRIOR if support is None else _FIELD_PRIOR
+    for key in sorted(options.keys() - set(known)):
+        hint = suggestion(key, known) or f" It takes {', '.join(known)}."
+        raise InputError(f"This prior has no setting `{key}`.{hint}")
+    if support is not None and "sigma" not in options:
+        raise InputError("A field's prior needs a `sigma`, and usually a `length`.")
+    if "axes" in options and "length" not in options:
+        raise InputError("A Matérn prior needs a `sigma` and a `length`.")
+    matern = support is not None and "length" in options
+    part.prior = Matern(support.space, **options) if matern else Gaussian(**options)
 
 
 def _seed(seed: int) -> None:
-    if seed >= 2**32:
-        raise InputError(f"`seed` must be below 2^32, not {seed}.")
     random.seed(seed)
     np.random.seed(seed)
     torch.manual_seed(seed)
+
+
+@contextmanager
+def random_state_kept() -> Iterator[None]:
+    """What is seeded or drawn meanwhile does not change the random numbers that follow."""
+    python, numpy = random.getstate(), np.random.get_state()
+    try:
+        with torch.random.fork_rng(devices=[]):
+            yield
+    finally:
+        random.setstate(python)
+        np.random.set_state(numpy)

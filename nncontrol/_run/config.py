@@ -1,64 +1,45 @@
 """Gathers a run's settings from YAML files and flags. Imports nothing heavy.
 
-The settings are one flat dict with dotted keys. A class is under its section's own key, and its
-arguments are below it: {"network": "mlp", "network.width": 32}. A list of phases is numbered
-from 0: {"phases.1.steps": 50}.
+The settings are nested as in a config. A class is {"class_path": ..., "init_args": {...}}, and the
+list of phases is a dict by their numbers, since a flag may give just one of them.
 """
 
+import os
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+from nncontrol._core import names
 from nncontrol._core.errors import InputError
-from nncontrol._core.names import (
-    MISFITS,
-    NETWORKS,
-    OPTIMIZERS,
-    PROBLEMS,
-    SCHEDULERS,
-    STRATEGIES,
-    short_name,
-    suggestion,
-)
 from nncontrol._io.format import check_format
-from nncontrol._io.yaml import parse_yaml, read_yaml
+from nncontrol._io.yaml import dump_yaml, parse_yaml, read_yaml
 
-Settings = dict[str, Any]
+Settings = dict[Any, Any]
 CONFIG_FILE = "config.yaml"
 
-_CLASSES = {
-    "problem": PROBLEMS,
-    "network": NETWORKS,
-    "misfit": MISFITS,
-    "optimizer": OPTIMIZERS,
-    "scheduler": SCHEDULERS,
+CLASSES = {
+    "problem": names.PROBLEMS,
+    "network": names.NETWORKS,
+    "misfit": names.MISFITS,
+    "optimizer": names.OPTIMIZERS,
+    "scheduler": names.SCHEDULERS,
 }
-# What a phase's settings begin with, unless it is the last, and what they can be.
-_PHASE = re.compile(r"(pretrain|phases\.(?:0|[1-9]\d{0,3}))(?:\.|$)")
-_RECIPE = ("optimizer", "scheduler", "steps", "tolerance", "gradient_clip_val", "batch_size")
-LAST_PHASE = (*_RECIPE, "patience")
-_OF_PHASES = ("name", "kind", "parameters")
-_LISTED = (*LAST_PHASE, *_OF_PHASES)
-# The type of each plain setting, and the least that it may be.
-_PLAIN: dict[str, tuple[type, float | None]] = {
-    "format_version": (int, None),
-    "strategy": (str, None),
-    "name": (str, None),
-    "kind": (str, None),
-    "steps": (int, 1),
-    "tolerance": (float, 0),
-    "gradient_clip_val": (float, 0),
-    "batch_size": (int, 1),
-    "patience": (int, 1),
-    "error_bars": (bool, None),
-    "seed": (int, 0),
-    "output": (str, None),
-    "checkpoint_seconds": (float, 0),
+_LEAST_WHOLE = {"format_version": 1, "steps": 1, "batch_size": 1, "patience": 1, "seed": 0}
+_TYPES = {
+    **dict.fromkeys(_LEAST_WHOLE, (int, "a whole number")),
+    **dict.fromkeys(["tolerance", "gradient_clip_val", "checkpoint_seconds"], (float, "a number")),
+    **dict.fromkeys(["strategy", "name", "kind", "output"], (str, "text")),
+    "error_bars": (bool, "true or false"),
 }
-_GROUPS = ("trainer", "parameters", "priors")
-_TOP = [key for key in (*_PLAIN, *_CLASSES, *_GROUPS, "phases") if key not in _OF_PHASES]
-_NOUNS = {int: "a whole number", float: "a number", bool: "true or false", str: "text"}
+# The settings that each kind of section can hold, in the order in which they are written.
+OF_PROBLEM = ("problem", "network", "misfit", "priors", "seed")
+_OF_RECIPE = ("optimizer", "scheduler", "steps", "tolerance", "gradient_clip_val", "batch_size")
+OF_LAST_PHASE = (*_OF_RECIPE, "patience")
+_OF_PHASE = ("name", "kind", "problem", *OF_LAST_PHASE, "parameters")
+OF_LAUNCH = ("error_bars", "checkpoint_seconds", "trainer", "output")
+_TOP = ("format_version", *OF_PROBLEM, "strategy", *OF_LAST_PHASE, "pretrain", "phases", *OF_LAUNCH)
 
 
 class Located(str):
@@ -66,179 +47,184 @@ class Located(str):
 
     folder: Path
 
-    @classmethod
-    def within(cls, folder: Path, value: Any) -> Any:
-        if isinstance(value, list):
-            return [cls.within(folder, item) for item in value]
-        if isinstance(value, dict):
-            return {key: cls.within(folder, item) for key, item in value.items()}
-        if isinstance(value, str):
-            value = cls(value)
-            value.folder = folder
-        return value
-
     def path(self) -> Path:
-        return (self.folder / Path(self).expanduser()).resolve()
+        return Path(os.path.realpath(self.folder / os.path.expanduser(self)))
 
 
-def pairs(words: Sequence[str], also: str | None = None) -> list[tuple[str, str]]:
-    """`--key value` and `--key=value` as pairs. Keys are settings, or begin with `also`."""
-    found, rest = [], list(words)
-    while rest:
-        word = rest.pop(0)
-        if not word.startswith("--"):
-            raise InputError(f"Unexpected argument {word!r}. See --help.")
-        key, equals, value = word[2:].partition("=")
-        head, dot, tail = key.partition(".")
-        key = head.replace("-", "_") + dot + tail
-        if not (also and key.startswith(also)):
-            _section(key, "flag --")
-        if not equals and (not rest or rest[0].startswith("--")):
-            raise InputError(f"--{key} needs a value.")
-        found.append((key, value if equals else rest.pop(0)))
-    return found
-
-
-def gather(run: Path | None, files: Sequence[Path], flags: Sequence[tuple[str, str]]) -> Settings:
-    """A stored run's settings, then those of the files, then the flags; later ones win."""
+def gather(run: Path | None, files: Sequence[Path] = (), flags: Settings | None = None) -> Settings:
+    """A stored run's settings, then those of the files, then the flags' texts; later ones win."""
     if run is not None and not (run / CONFIG_FILE).is_file():
         raise InputError(
             f"{run} is not a run's folder: it has no {CONFIG_FILE}. "
             "A run's folder looks like lightning_logs/diffusion/version_0."
         )
     settings: Settings = {}
-    for path in [*([run / CONFIG_FILE] if run else []), *files]:
-        content = Located.within(path.resolve().parent, read_yaml(path))
+    for path in [run / CONFIG_FILE, *files] if run else files:
+        content = read_yaml(path)
         try:
-            check_format(content.pop("format_version", 1), "The config")
-            _merge(settings, [item for k, v in content.items() for item in _flatten(str(k), v)])
+            check_format(content.get("format_version", 1), "The config")
+            merge(settings, content, path.resolve().parent)
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
-    values = [(k, text if k == "output" else parse_yaml(text, f"--{k}")) for k, text in flags]
-    _merge(settings, [i for k, v in values for i in _flatten(k, Located.within(Path.cwd(), v))])
-    return settings
+    values = {k: v if k == "output" else parse_yaml(v, f"--{k}") for k, v in (flags or {}).items()}
+    return merge(settings, values, Path.cwd(), "flag --")
 
 
-def arguments(settings: Settings, section: str) -> dict[str, Any]:
-    """The arguments of a section's class, or of the trainer."""
-    prefix = f"{section}."
-    return {k.removeprefix(prefix): v for k, v in settings.items() if k.startswith(prefix)}
+def merge(settings: Settings, content: Settings, folder: Path, noun: str = "key ") -> Settings:
+    """Adds what a config in this folder holds. Its keys may have dots, as flags do."""
+    given = _section(map_texts(partial(_located, folder), content), _TOP, "", noun)
+    # A list of phases and a strategy with its recipes replace each other, and what came before.
+    for key in ("strategy", "pretrain", *OF_LAST_PHASE) if content.get("phases") else ():
+        settings.pop(key, None)
+    if "phases" in content or given.get("strategy"):
+        settings.pop("phases", None)
+    if numbers := [*settings.get("phases", ()), *given.get("phases", ())]:
+        last = {key: given.pop(key) for key in OF_LAST_PHASE if key in given}
+        _overlay(given, {"phases": {max(numbers): last}})
+    return _overlay(settings, given)
 
 
-def short_names(key: str) -> Mapping[str, str] | None:
-    """Those of the classes that this setting chooses among, or None if it names no class."""
-    return _CLASSES.get(_split(key)[1])
+def dump(settings: Settings) -> str:
+    """The text of a config, for any `output`."""
+
+    def tidy(section: Settings) -> Settings:
+        """In the usual order, and without empty sections."""
+        known = ("name", "kind", *_TOP, "parameters", "class_path", "init_args")
+        given = {key: section[key] for key in known if section.get(key, {}) != {}}
+        return {k: tidy(v) if k in (*CLASSES, "pretrain") else v for k, v in given.items()}
+
+    phases = [tidy(phase) for _, phase in sorted(settings.get("phases", {}).items())]
+    return dump_yaml(plain(tidy(settings | {"phases": phases or {}, "output": {}})))
 
 
-def phase_count(settings: Settings) -> int:
-    """The length of the list `phases`."""
-    return max((int(k.split(".")[1]) + 1 for k in settings if k.startswith("phases.")), default=0)
+def flat(section: Settings, prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Each setting with the name of its flag, such as ("problem.cells", 20)."""
+    for key, value in section.items():
+        name = prefix if key in ("class_path", "init_args") else f"{prefix}.{key}"
+        yield from flat(value, name) if isinstance(value, dict) else [(name[1:], plain(value))]
 
 
-def nested(settings: Settings) -> dict[str, Any]:
-    """The settings as a config file holds them, with `class_path` and `init_args`."""
-    tree: dict[str, Any] = {}
-    for key, value in settings.items():
-        section = _section(key)
-        if short_names(section):
-            if key != section:
-                continue
-            given = arguments(settings, section)
-            value = {"class_path": value, **({"init_args": given} if given else {})}
-        *parents, leaf = section.split(".") + [key[len(section) + 1 :]] * (key != section)
-        branch = tree
-        for parent in parents:
-            branch = branch.setdefault(parent, {})
-        branch[leaf] = value
-    return tree | ({"phases": list(tree["phases"].values())} if "phases" in tree else {})
+def map_texts(function: Callable[[Any], Any], value: Any) -> Any:
+    """The value with `function` applied to each text, however deep in lists and mappings."""
+    if isinstance(value, list | tuple | set):
+        return [map_texts(function, item) for item in value]
+    if isinstance(value, dict):
+        return {key: map_texts(function, item) for key, item in value.items()}
+    return function(value) if isinstance(value, str) else value
 
 
-def _split(key: str) -> tuple[str, str]:
-    """The phase that a key names, with its dot, and the rest."""
-    end = match.end() if (match := _PHASE.match(key)) else 0
-    return key[:end], key[end:]
+def plain(value: Any, is_path: bool = False) -> Any:
+    """Makes paths absolute: those that are known to be such, and any text that names a file."""
+
+    def convert(text: str) -> str:
+        may_be = isinstance(text, Located) and "\0" not in text
+        if may_be and (is_path or (Path(text).suffix and os.path.isfile(text.path()))):
+            return str(text.path())
+        return str(text)
+
+    return map_texts(convert, value)
 
 
-def _section(key: str, what: str = "key ") -> str:
-    """The key, without any argument of a class, of the trainer or of `parameters`."""
-    phase, rest = _split(key)
-    head, dot, _ = rest.partition(".")
-    known = _TOP if not phase else _RECIPE if phase.startswith("pretrain") else _LISTED
-    if phase and not rest and not phase.endswith("."):
-        return key
-    if head not in known or (dot and head not in (*_CLASSES, *_GROUPS)):
-        flags = [] if phase else ["pretrain", "config", "print_config", "resume"]
-        hint = suggestion(head, {*known, *flags} - {head})
-        raise InputError(f"Unknown {what}{key}.{hint or ' See --help.'}")
-    return phase + head
+def _located(folder: Path, text: str) -> Located:
+    located = Located(text)
+    located.folder = folder
+    return located
 
 
-def _flatten(key: str, value: Any) -> Iterator[tuple[str, Any]]:
-    section = _section(key)
-    if short_names(section):
-        rest = key.removeprefix(section).removeprefix(".class_path").removeprefix(".init_args")
-        key = section + rest
-    groups = _split(key)[1] in ("", *_GROUPS) or (section == "priors" and key.count(".") == 1)
-    if key == "phases":
-        if not (value is None or (isinstance(value, list) and value)):
-            raise InputError(f"`phases` must be a list of phases, not {value!r}.")
-        yield key, None
-        for number, phase in enumerate(value or ()):
-            yield f"phases.{number}.name", None
-            yield from _flatten(f"phases.{number}", phase)
-    elif isinstance(value, dict) and (groups or short_names(key)):
-        for name, item in value.items():
-            if item is not None or name != "init_args":
-                yield from _flatten(f"{key}.{name}", item)
-    elif groups and value is not None:
+def _overlay(old: Settings, new: Settings) -> Settings:
+    for key, value in new.items():
+        if not (isinstance(before := old.get(key), dict) and isinstance(value, dict)):
+            old[key] = value
+        elif key in ("init_args", "trainer", "parameters"):
+            before.update(value)
+        elif len({part["class_path"] for part in (before, value) if "class_path" in part}) > 1:
+            old[key] = value  # Arguments that were meant for one class do not carry over.
+        else:
+            _overlay(before, value)
+    return old
+
+
+def _section(content: Any, known: Sequence[str], prefix: str, noun: str) -> Settings:
+    section: Settings = {}
+    for key, value in _mapping(content, prefix[:-1]).items():
+        name, dot, rest = key.partition(".")
+        if name not in known or (dot and name in _TYPES):
+            hint = names.suggestion(name, {*known, "config", "print_config", "resume"} - {name})
+            raise InputError(f"Unknown {noun}{prefix}{key}.{hint or ' See --help.'}")
+        _overlay(section, {name: _setting(name, {rest: value} if dot else value, prefix, noun)})
+    return section
+
+
+def _setting(name: str, value: Any, prefix: str, noun: str) -> Any:
+    key = prefix + name
+    if name in _TYPES:
+        return value if value is None else _checked(name, key, value)
+    if name in CLASSES:
+        given = _mapping(value, key) if isinstance(value, dict) else {"class_path": value}
+        chosen = {k: _class_path(name, key, given.pop(k)) for k in ["class_path"] if k in given}
+        given |= _mapping(given.pop("init_args", None), f"{key}.init_args")
+        return chosen | {"init_args": {k.removeprefix("init_args."): v for k, v in given.items()}}
+    if name == "pretrain":
+        return _section(value, _OF_RECIPE, "pretrain.", noun)
+    if name == "phases":
+        return {} if value is None else _phases(value, noun)
+    if name != "priors":
+        return _mapping(value, key)
+    priors: Settings = {}
+    for path, item in _mapping(value, key).items():
+        control, _, option = path.rpartition(".")
+        whole = isinstance(item, dict) or not control
+        _overlay(
+            priors, {path: _mapping(item, f"priors.{path}")} if whole else {control: {option: item}}
+        )
+    return priors
+
+
+def _phases(value: Any, noun: str) -> Settings:
+    listed = dict(enumerate(value)) if isinstance(value, list) and value else value
+    if not (isinstance(listed, dict) and all(re.match(r"\d{1,4}(\.|$)", str(k)) for k in listed)):
+        raise InputError(f"`phases` must be a list of phases, numbered from 0, not {value!r}.")
+    phases: Settings = {}
+    for path, item in listed.items():
+        number, dot, rest = str(path).partition(".")
+        phase = _section({rest: item} if dot else item, _OF_PHASE, f"phases.{number}.", noun)
+        _overlay(phases, {int(number): phase})
+    return phases
+
+
+def _mapping(value: Any, key: str) -> dict[str, Any]:
+    if not isinstance(value, dict | None):
         raise InputError(f"`{key}` holds settings of its own, so it cannot be {value!r}.")
-    elif not groups:
-        yield key, _checked(key, value)
+    return {str(name): item for name, item in (value or {}).items()}
 
 
-def _checked(key: str, value: Any) -> Any:
-    plain, names = _split(key)[1], short_names(key)
-    if value is None or (plain not in _PLAIN and not names):
-        return value
-    kind, least = _PLAIN.get(plain, (str, None))
+def _checked(name: str, key: str, value: Any) -> Any:
+    kind, described = _TYPES[name]
     if kind is int and isinstance(value, float) and value.is_integer():
         value = int(value)
     fits = isinstance(value, int | float if kind is float else kind)
     if not fits or isinstance(value, bool) != (kind is bool):
-        raise InputError(f"`{key}` must be {_NOUNS[kind]}, not {value!r}.")
-    if least is not None and not least <= value < 2**63:
-        raise InputError(f"`{key}` must be from {least} to 2^63, not {value!r}.")
-    if plain == "kind" and value not in ("data", "physics"):
+        raise InputError(f"`{key}` must be {described}, not {value!r}.")
+    least, bits = _LEAST_WHOLE.get(name, 0), 32 if name == "seed" else 63
+    if kind is not str and not least <= value < 2**bits:
+        raise InputError(f"`{key}` must be from {least} to below 2^{bits}, not {value!r}.")
+    if name == "kind" and value not in ("data", "physics"):
         raise InputError(f"`{key}` must be data or physics, not {value!r}.")
-    if key != "strategy":
-        return short_name(value, names) or value if names else value
-    if not (name := short_name(value, STRATEGIES)):
+    if name == "strategy" and not names.short_name(value, names.STRATEGIES):
         raise InputError(
-            f"Unknown strategy {value!r}. Choose from {', '.join(STRATEGIES)}. "
+            f"Unknown strategy {value!r}. Choose from {', '.join(names.STRATEGIES)}. "
             "Lightning's own is `trainer.strategy`."
         )
-    return name
+    return value
 
 
-def _merge(settings: Settings, items: Sequence[tuple[str, Any]]) -> None:
-    # A list of phases and a strategy with its recipes replace each other, and what came before.
-    given = dict(items)
-    if phase_count(given) and "phases" in given:
-        _drop(settings, "strategy", "pretrain", *LAST_PHASE)
-    if "phases" in given or given.get("strategy"):
-        _drop(settings, "phases")
-    given.pop("phases", None)
-    if count := phase_count(settings | given):
-        last = {key: given.pop(key) for key in list(given) if key.split(".")[0] in LAST_PHASE}
-        given |= {f"phases.{count - 1}.{key}": value for key, value in last.items()}
-    # Arguments that were meant for one class do not carry over to another.
-    for key, value in given.items():
-        if short_names(key) and settings.get(key, value) != value:
-            for name in arguments(settings, key):
-                del settings[f"{key}.{name}"]
-    settings.update(given)
-
-
-def _drop(settings: Settings, *heads: str) -> None:
-    for key in [key for key in settings if key.split(".")[0] in heads]:
-        del settings[key]
+def _class_path(name: str, key: str, text: Any) -> str | None:
+    """Makes a user's file absolute. `module.Class` means `module.py` too, if that is at hand."""
+    if text is None or (short := names.short_name(_checked("name", key, text), CLASSES[name])):
+        return text and short
+    source, attribute = names.split(text)
+    file = source if source.endswith(".py") else source.replace(".", "/") + ".py"
+    path = _located(text.folder, file).path()
+    if source.endswith(".py") or (source and path.is_file()):
+        return f"{path}:{attribute}" if attribute else str(path)
+    return str(text)

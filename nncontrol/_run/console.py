@@ -1,7 +1,10 @@
-"""What a run shows in the terminal: one progress bar, then a short summary."""
+"""What a run shows in the terminal: warnings, one progress bar, then a short summary."""
 
 import math
 import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from pytorch_lightning import Callback, LightningModule, Trainer
@@ -9,6 +12,29 @@ from tqdm import tqdm
 
 from nncontrol._core.names import claim
 from nncontrol.strategies import Strategy
+
+
+def warn(text: str) -> None:
+    print(f"warning: {text}", file=sys.stderr)
+
+
+@contextmanager
+def plain_warnings() -> Iterator[list[str]]:
+    """Prints each of Python's warnings once, in the command line's own way, and collects them."""
+    said, usual = list[str](), warnings.showwarning
+
+    def show(message: Any, category: type[Warning], file: str, line: int, *rest: Any) -> None:
+        if not issubclass(category, UserWarning | RuntimeWarning):  # It is about code, not results.
+            return usual(message, category, file, line, *rest)
+        # Those of NumPy, for one, mean little without their place.
+        text = str(message) if category is UserWarning else f"{file}, line {line}: {message}"
+        if text not in said:
+            said.append(text)
+            warn(text)
+
+    with warnings.catch_warnings():
+        warnings.showwarning = show  # type: ignore[assignment]
+        yield said
 
 
 class ProgressBar(Callback):

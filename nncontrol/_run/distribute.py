@@ -2,9 +2,6 @@
 
 import os
 import random
-import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
 
 import numpy as np
 import torch
@@ -12,7 +9,7 @@ from pytorch_lightning.utilities import rank_zero_only
 
 from nncontrol._core import ranks
 from nncontrol._core.errors import MissingDependencyError, UnsupportedError
-from nncontrol._mpi.world import World, current
+from nncontrol._mpi.world import World
 
 
 def distribute(petsc_options: str = "") -> int:
@@ -48,15 +45,6 @@ def distribute(petsc_options: str = "") -> int:
     np.random.set_state(states[1])
     torch.set_rng_state(states[2])
     return world.rank
-
-
-@contextmanager
-def as_one_command(petsc_options: str) -> Iterator[None]:
-    """For the command line: the first rank speaks for all, and an error on any ends them all."""
-    if distribute(petsc_options):
-        sys.stdout = sys.stderr = open(os.devnull, "w")  # noqa: SIM115
-    with current().together("finish the run"):
-        yield
 
 
 def _check_launch(world: World) -> None:

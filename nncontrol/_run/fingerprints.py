@@ -1,9 +1,7 @@
 """Digests of what a file means, which stay the same when it is merely saved again."""
 
-import glob
 import hashlib
 import io
-import os
 import re
 import tokenize
 import zipfile
@@ -20,8 +18,6 @@ from nncontrol.data import Table
 
 # A larger file is taken byte for byte, and never held in memory.
 _MOST_DECODED = 50_000_000
-_TAG_FILE = re.compile(r"_(region|subdomains|boundaries|facets)\.(xml|xdmf)(\.gz)?$")
-_REFERENCE = re.compile(r"(?i)>\s*([^<>\n]{1,500}?\.[a-z]\w*)\s*[:<]|\binput\s*=\s*\"?([^\"\n,]+)")
 
 
 def of_content(content: Any) -> str:
@@ -30,7 +26,7 @@ def of_content(content: Any) -> str:
         roles = ("points", "values", "times", "sigma", "experiments", "components")
         # In a table of positions, it matters which sensor is where.
         names = ["channels"] if content.values is None and content.channels is not None else []
-        return _digest(_encoded(getattr(content, role)) for role in (*roles, *names))
+        return of_values(getattr(content, role) for role in (*roles, *names))
     mesh = content.to_meshio()
     parts = [mesh.points, mesh.cells[0].data]
     for names in (content.cell_names, content.facet_names):
@@ -40,6 +36,11 @@ def of_content(content: Any) -> str:
     for number in sorted(content.facet_tags):
         vertices = np.sort(content.facet_vertices(content.facet_tags[number]), axis=1)
         parts += [number, vertices[np.lexsort(vertices.T)]]
+    return of_values(parts)
+
+
+def of_values(parts: Iterable[Any]) -> str:
+    """Of arrays and texts, in their order."""
     return _digest(map(_encoded, parts))
 
 
@@ -49,7 +50,7 @@ def of_file(path: Path) -> str | None:
         if not path.is_file():
             return None
         if path.stat().st_size <= _MOST_DECODED:
-            with suppress(InputError, SyntaxError, tokenize.TokenError, zipfile.BadZipFile):
+            with suppress(ValueError, SyntaxError, tokenize.TokenError, zipfile.BadZipFile):
                 return _digest(_meaning(path))
         with path.open("rb") as file:
             return hashlib.file_digest(file, "sha256").hexdigest()
@@ -57,44 +58,26 @@ def of_file(path: Path) -> str | None:
         return None
 
 
-def mesh_files(path: Path, tags: Any) -> list[Path]:
-    """The files that a mesh may have come from. They serve to say which one changed it."""
-    files = [path]
-    if tags is not None:
-        files += map(Path, [tags] if isinstance(tags, str | os.PathLike) else tags)
-    elif match := re.fullmatch(r"(.+?)(?:_mesh)?(\.xml|\.xdmf)(\.gz)?", path.name):
-        beside = sorted(path.parent.glob(f"{glob.escape(match[1])}_*{match[2]}*"))
-        files += [file for file in beside if _TAG_FILE.search(file.name)]
-    for file in files:  # It grows, since an included file can include others.
-        if re.search(r"(?i)\.(xdmf|xmf|inp|inc)(\.gz)?$", file.name):
-            with suppress(InputError, OSError):
-                for heavy, included in set(_REFERENCE.findall(decode(read_bytes(file), file))):
-                    other = (file.parent / (heavy or included).strip()).resolve()
-                    files += [other] if other not in files and other.is_file() else []
-    return [file.resolve() for file in files]
-
-
 def _meaning(path: Path) -> Iterator[bytes]:
-    data = read_bytes(path)
-    if data.startswith(b"PK\x03\x04"):
-        # An archive, such as .npz or .xlsx, also holds the time at which it was saved.
-        with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            for member in sorted(archive.infolist(), key=lambda member: member.filename):
-                if not member.filename.startswith("docProps/"):
-                    yield f"{member.filename} {member.file_size} {member.CRC}".encode()
-        return
-    try:
-        text = decode(data, path).rstrip("\n")
-    except InputError:
-        yield data
-        return
     if path.suffix == ".py":
         layout = {tokenize.INDENT: "\t", tokenize.DEDENT: "\b", tokenize.NEWLINE: "\n"}
         layout |= {tokenize.COMMENT: "", tokenize.NL: ""}
-        tokens = tokenize.generate_tokens(io.StringIO(text + "\n").readline)
-        text = "".join(layout.get(token.type, token.string) for token in tokens)
-    # Bytes that are no text may happen to decode, and then each of them counts.
-    yield data if re.search(r"[\x01-\x07\x0e-\x19]", text) else text.encode()
+        with tokenize.open(path) as file:  # As Python decodes it, which a comment can change.
+            tokens = tokenize.generate_tokens(io.StringIO(file.read() + "\n").readline)
+        yield "".join(layout.get(token.type, token.string) for token in tokens).encode()
+    elif (data := read_bytes(path)).startswith(b"PK\x03\x04"):
+        # An archive, such as .npz or .xlsx, also holds the time at which it was saved.
+        for member in sorted(
+            zipfile.ZipFile(io.BytesIO(data)).infolist(), key=lambda m: m.filename
+        ):
+            if not member.filename.startswith("docProps/"):
+                yield f"{member.filename} {member.file_size} {member.CRC}".encode()
+    else:
+        text = "\x01"
+        with suppress(InputError):
+            text = decode(data, path).rstrip("\n")
+        # Bytes that are no text may happen to decode, and then each of them counts.
+        yield data if re.search(r"[\x01-\x07\x0e-\x19]", text) else text.encode()
 
 
 def _encoded(part: Any) -> bytes:

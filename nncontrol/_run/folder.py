@@ -1,4 +1,4 @@
-"""A run's folder: claiming a new one, and the config that it keeps."""
+"""A run's folder: claiming a new one, and going on in an old one."""
 
 import itertools
 import os
@@ -7,16 +7,12 @@ import shutil
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
-from typing import Any
-
-import yaml
 
 from nncontrol._core.errors import InputError
-from nncontrol._run.config import Settings, nested, phase_count, short_names
+from nncontrol._core.names import split
+from nncontrol._run.config import OF_LAUNCH, Settings, flat, map_texts
 
-# A resumed run may change how far it goes and where it runs, and be told where its files are now.
-_FIXED = ("problem", "network", "misfit", "priors", "strategy", "pretrain", "phases", "seed")
-_FIXED_RECIPE = ("optimizer", "scheduler", "gradient_clip_val", "batch_size")
+_FREE = ("steps", "tolerance", "patience", "format_version", *OF_LAUNCH)
 
 
 def new_folder(parent: Path) -> Path:
@@ -25,14 +21,12 @@ def new_folder(parent: Path) -> Path:
         parent.mkdir(parents=True, exist_ok=True)
         taken = [re.fullmatch(r"version_(\d+)", path.name) for path in parent.iterdir()]
         for number in itertools.count(1 + max((int(m[1]) for m in taken if m), default=-1)):
-            try:
-                (parent / f"version_{number}").mkdir(parents=True)
+            with suppress(FileExistsError):
+                (run := parent / f"version_{number}").mkdir(parents=True)
                 break
-            except FileExistsError:
-                continue
     except OSError as error:
         raise InputError(f"Cannot make a run's folder in {parent}: {error.strerror}.") from None
-    return parent / f"version_{number}"
+    return run
 
 
 @contextmanager
@@ -73,7 +67,7 @@ def unless_empty(folder: Path) -> Iterator[None]:
 
 @contextmanager
 def exclusive(folder: Path) -> Iterator[None]:
-    """Keeps a second `--resume` out. The system drops the lock when the process dies."""
+    """Keeps a second process out. The system drops the lock when the process dies."""
     if os.name != "posix":
         yield
         return
@@ -92,37 +86,24 @@ def exclusive(folder: Path) -> Iterator[None]:
         os.close(handle)
 
 
-def dump(settings: Settings) -> str:
-    return yaml.safe_dump(nested(settings), sort_keys=False, allow_unicode=True)
-
-
-def check_same_run(stored: Settings, given: Settings, complete: Settings, checked: bool) -> None:
-    """`checked` says that the files have fingerprints, so that their names do not matter."""
-    free = [f"phases.{phase_count(stored) - 1}.{key}" for key in ("steps", "tolerance", "patience")]
-    for key in [*stored, *(key for key in given if key in complete)]:
-        old, new = stored.get(key), complete.get(key)
-        if key.split(".")[0] not in _FIXED + _FIXED_RECIPE or key in free:
+def check_same_run(stored: Settings, given: Settings, complete: Settings) -> None:
+    """A resumed run may change how far it goes and how it runs, and be told where its files are."""
+    last = f"phases.{max(stored['phases'])}." if stored.get("phases") else ""
+    before, now = dict(flat(stored)), dict(flat(complete))
+    for key in [*before, *(key for key, _ in flat(given) if key in now)]:
+        old, new = before.get(key), now.get(key)
+        if key.removeprefix(last).split(".")[0] in _FREE:
             continue
-        if short_names(key) or not checked:
-            same = _without_folders(old) == _without_folders(new)
-        else:
-            same = _without_folders(old, names=False) == _without_folders(new, names=False)
-        if not same and not (key not in stored and not short_names(key) and _is_path(new)):
-            was = old if key in stored else "its default"
+        # A file may also stand in for a default one. What files hold is checked with the inputs.
+        if map_texts(_placeless, old) != map_texts(_placeless, new):
+            was = old if key in before else "its default"
             raise InputError(
                 f"A resumed run cannot change `{key}` from {was} to {new}. Start a new run."
             )
 
 
-def _is_path(value: Any) -> bool:
-    return isinstance(value, str) and Path(value).is_absolute()
-
-
-def _without_folders(value: Any, names: bool = True) -> Any:
-    if isinstance(value, list | tuple):
-        return [_without_folders(item, names) for item in value]
-    if isinstance(value, dict):
-        return {key: _without_folders(item, names) for key, item in value.items()}
-    if not _is_path(value):
-        return value
-    return Path(Path(value).name if names or Path(value).is_dir() else "")
+def _placeless(text: str) -> str | None:
+    """A file of code is known by its name, and any other path by nothing."""
+    if not os.path.isabs(text):
+        return text
+    return Path(text).name if split(text)[0].endswith(".py") else None

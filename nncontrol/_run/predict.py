@@ -1,12 +1,19 @@
 """`nncontrol predict`."""
 
 import itertools
-from collections.abc import Iterable
+import math
+import os
+import re
+import sys
+from argparse import Namespace
+from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import meshio
 import numpy as np
+import torch
 
 from nncontrol._core.errors import InputError
 from nncontrol._core.names import claim
@@ -14,217 +21,172 @@ from nncontrol._core.space import component_count
 from nncontrol._io.files import csv_text, write_atomically, write_npz
 from nncontrol._io.yaml import parse_yaml
 from nncontrol._problem.levels import time_labels
-from nncontrol._problem.terms import first_state_space
-from nncontrol._run.config import Settings
-from nncontrol._run.family import family_spaces, for_new_experiments, read_experiments
-from nncontrol._run.predict_law import law_columns
-from nncontrol._run.stored import Run, field_spaces, open_run, present_space
-from nncontrol._run.waiting import narrated, plain_warnings, warn
-from nncontrol.controls import (
-    ModuleControl,
-    listed_parts,
-    listed_values,
-    shapes_of,
-)
-from nncontrol.data import read_table, table_points
-from nncontrol.report import HISTORY_FILE, RESIDUALS_FILE, VALUES_FILE, write_vtu
+from nncontrol._problem.problem import Problem
+from nncontrol._problem.solution import Solution
+from nncontrol._run.console import plain_warnings, warn
+from nncontrol._run.stored import Run, for_experiments, open_run
+from nncontrol.controls import ModuleControl, listed_parts, listed_values
+from nncontrol.data import Table, find_column, read_numbers, read_table, table_points
+from nncontrol.report import HISTORY_FILE, RESIDUALS_FILE, VALUES_FILE, learned_laws, write_vtu
+from nncontrol.strategies import Phase
 
+Columns = list[tuple[str, Any]]
 # A spreadsheet has 16,384 columns.
 _MOST_COLUMNS, _MOST_REPEATED = 10_000, 10**7
-_OF_TEXT = ("separator", "decimal", "encoding", "sheet")
-_OF_DATES = ("origin", "time_unit", "date_order", "timezone")
-_OF_ROLES = {"columns", "missing", "sensors", *_OF_DATES}
+_OF_ANY_TABLE = ("separator", "decimal", "encoding", "sheet")
+_LISTS = ("columns", "missing", "sensors")
+_OF_POINTS = (*_OF_ANY_TABLE, *_LISTS, "origin", "time_unit", "date_order", "timezone")
+_TO_NPZ = "give --output a name that ends in .npz"
 
 
-def predict(
-    folder: Path,
-    settings: Settings,
-    reading: dict[str, str],
-    accept_changes: bool,
-    *,
-    points: Path | None,
-    mesh: Path | None,
-    operands: Path | None,
-    law: str | None,
-    time: float | None,
-    experiments: Path | None,
-    output: Path | None,
-) -> None:
-    """`reading` are the options for a table, and each argument after the star is a flag."""
-    kind = ".csv" if output is None else output.suffix.lower()
-    if kind not in (".csv", ".npz", ".vtu"):
-        raise InputError(f"--output must end in .csv, .npz or .vtu, which {output} does not.")
-    if operands is None and law is not None:
+@plain_warnings()
+def main(flags: Namespace) -> int:
+    output, options = flags.output, _table_options(flags)
+    kinds = (".csv", ".npz") if flags.operands else (".csv", ".npz", ".vtu")
+    if (kind := output.suffix.lower() if output else ".csv") not in kinds:
+        raise InputError(f"--output must end in {' or '.join(kinds)}, which {output} does not.")
+    if flags.law and not flags.operands:
         raise InputError("--law goes with --operands.")
-    if operands is not None and (kind == ".vtu" or reading.keys() & _OF_ROLES):
-        raise InputError("--operands reads every cell of its table, and writes .csv or .npz.")
-    if operands is not None and experiments is not None:
+    if flags.operands and flags.experiments:
         raise InputError("--operands evaluates the module alone, so it takes no --experiments.")
-    results_files = [folder / name for name in (HISTORY_FILE, RESIDUALS_FILE, VALUES_FILE)]
-    _check_output(output, [points, mesh, operands, experiments, *results_files])
-    _check_output(
-        output, [Path(reading["sensors"])] if "{" not in reading.get("sensors", "{") else []
-    )
-    with narrated(settings):
-        run, inputs = open_run(folder, settings, accept_changes)
-    _check_output(output, [Path(file) for entry in inputs for file in entry["files"]])
-    if operands is not None:
-        _write_table(law_columns(run, operands, law, _table_options(reading)), output)
-        return
-    if experiments is not None:
-        # Beside a table of points, the options for reading are that table's.
-        options = _table_options({} if points else reading)
-        if options.keys() & _OF_ROLES:
-            raise InputError("--experiments reads every cell of its table, in the columns' order.")
-        cases = read_experiments(run.problem, experiments, options)
-        with plain_warnings():
-            run = Run(for_new_experiments(run.problem, cases), {})
-    space = present_space(run.problem, first_state_space(run.problem))
-    space = space or next(iter(field_spaces(run.problem).values()), None)
-    if space is None:
-        raise InputError("The state has no known space. Give the problem's layer a `space`.")
-    dimension, table = space.dof_coordinates.shape[1], None
-    if points is not None:
-        table = read_table(points, values=False, **_table_options(reading))
-        where = table_points(table, dimension)
-        grid = meshio.Mesh(where, [("vertex", np.arange(len(where))[:, None])])
+    run, study = open_run(flags.run, flags.settings, flags.trust, flags.accept_changed_inputs)
+    if output:
+        _check_output(flags, [file for entry in study.inputs for file in entry["files"]])
+
+    if flags.operands:
+        results = _law(run, study.strategy.phase, flags, options)
     else:
-        grid = (space if mesh is None else _space_of(mesh)).to_meshio({})
-        where = grid.points[:, : max(dimension, np.flatnonzero(grid.points.any(axis=0))[-1] + 1)]
-    times = None if table is None else table.times
-    if time is not None:
-        if times is not None:
-            raise InputError(f"{points} has a time for each point, so --time cannot give another.")
-        times = np.full(len(where), time)
-    try:
-        with plain_warnings():
-            results = run.predict(where, times)
-    except InputError as error:
-        if table is None or not hasattr(error, "rows"):
-            raise
-        raise InputError(f"{points}, line {table.lines[error.rows[0]]}: {error}") from None
-
-    timed = {} if times is None else {"time": times}
-    if output is not None and kind == ".npz":
-        levels = getattr(run.problem.layer, "times", None) if times is None else times
-        axes = {} if levels is None else {"times": levels}
-        for name, part in run.control.unknowns().items():
-            if times is None and part.times is not None:
-                axes[claim(f"{name}_times", set(results))] = part.times
-        write_npz(output, {"points": where, **results, **axes})
-    elif output is not None and kind == ".vtu":
-        columns = _columns(run, results, len(where), timed, flat=False)
-        write_vtu(output, meshio.Mesh(grid.points, grid.cells, point_data=columns))
+        problem = run.problem
+        if flags.experiments:  # Beside a table of points, the options for reading are that table's.
+            cases = _experiments(problem, flags.experiments, {} if flags.points else options)
+            problem = for_experiments(problem, cases)
+        grid, points, table = _where(problem, flags, options)
+        results = _at_points(problem, points, table, flags.time, kind)
+    if kind == ".npz":
+        write_npz(output, results)
+    elif kind == ".vtu":
+        write_vtu(output, meshio.Mesh(grid.points, grid.cells, point_data=results))
     else:
-        given = dict(zip("xyz", where.T, strict=False)) | timed
-        _write_table(_columns(run, results, len(where), given, flat=True), output)
-        return
-    print(f"Wrote {len(where)} points to {output}")
+        text = csv_text(results, (row.tolist() for row in np.column_stack([*results.values()])))
+        if not output:
+            print(text, end="")
+            return 0
+        write_atomically(output, text.encode())
+    print(f"Wrote {len(next(iter(results.values())))} points to {output}")
+    return 0
 
 
-def _write_table(columns: dict[str, Any], output: Path | None) -> None:
-    if output is None:
-        print(_csv(columns), end="")
-        return
-    if output.suffix.lower() == ".npz":
-        write_npz(output, columns)
-    else:
-        write_atomically(output, _csv(columns).encode())
-    print(f"Wrote {len(next(iter(columns.values())))} points to {output}")
+def _table_options(flags: Namespace) -> dict[str, Any]:
+    given, known = flags.reading, _OF_POINTS if flags.points else _OF_ANY_TABLE
+    for key in sorted(given.keys() - set(known)):
+        raise InputError(f"--points.{key} does not apply here. Choose from {', '.join(known)}.")
+    if given.get("origin") == "first":
+        raise InputError("--points.origin must be the run's own time zero: give its date and time.")
+    return {k: parse_yaml(v, f"--points.{k}") if k in _LISTS else v for k, v in given.items()}
 
 
-def _check_output(output: Path | None, inputs: Iterable[Path | None]) -> None:
-    if output is None:
-        return
+def _check_output(flags: Namespace, inputs: list[Any]) -> None:
+    output = flags.output
     if output.is_dir() or any(parent.is_file() for parent in output.parents):
         raise InputError(f"--output {output} is a folder, or lies inside a file.")
-    if output.exists() and any(p and p.exists() and p.samefile(output) for p in inputs):
+    inputs += [flags.points, flags.mesh, flags.operands, flags.experiments]
+    inputs += [flags.run / name for name in (HISTORY_FILE, RESIDUALS_FILE, VALUES_FILE)]
+    inputs += [flags.reading.get("sensors")]
+    if output.exists() and any(p and os.path.exists(p) and output.samefile(p) for p in inputs):
         raise InputError(f"--output would overwrite {output}, an input or a part of the run.")
 
 
-def _table_options(flags: dict[str, str]) -> dict[str, Any]:
-    lists, texts = ("columns", "missing", "sensors"), (*_OF_TEXT, *_OF_DATES)
-    for key in sorted(flags.keys() - {*lists, *texts}):
-        raise InputError(f"Unknown flag --points.{key}. Choose from {', '.join(lists + texts)}.")
-    if flags.get("origin") == "first":
-        raise InputError("--points.origin must be the run's own time zero: give its date and time.")
-    return {k: parse_yaml(v, f"--points.{k}") if k in lists else v for k, v in flags.items()}
+def _where(
+    problem: Problem, flags: Namespace, options: dict[str, Any]
+) -> tuple[meshio.Mesh, np.ndarray, Table | None]:
+    """The points that the flags ask for: as a mesh, as (n, dim) numbers, and any table of them."""
+    solution = Solution(problem)
+    if (space := solution.state_space or next(iter(solution.fields.values()), None)) is None:
+        raise InputError("The state has no known space. Give the problem's layer a `space`.")
+    dimension = space.dof_coordinates.shape[1]
+    if flags.points:
+        table = read_table(flags.points, values=False, **options)
+        points = table_points(table, dimension)
+        return meshio.Mesh(points, [("vertex", np.arange(len(points))[:, None])]), points, table
+    if flags.mesh:
+        from nncontrol import fem
+
+        space = fem.FunctionSpace(fem.Mesh.read(flags.mesh), ("Lagrange", 1))
+    grid = space.to_meshio({})
+    used = np.flatnonzero(grid.points.any(axis=0))[-1] + 1
+    return grid, grid.points[:, : max(dimension, used)], None
 
 
-def _space_of(path: Path) -> Any:
-    from nncontrol import fem
-
-    return fem.FunctionSpace(fem.Mesh.read(path), ("Lagrange", 1))
-
-
-def _columns(
-    run: Run, results: dict[str, Any], count: int, given: dict[str, Any], flat: bool
+def _at_points(
+    problem: Problem, points: np.ndarray, table: Table | None, time: float | None, kind: str
 ) -> dict[str, Any]:
-    """The `given` columns, the unknowns, and a state for each experiment and time level.
+    """The results by name, as that kind of file holds them."""
+    times = None if time is None else np.full(len(points), time)
+    if table is not None and table.times is not None:
+        if time is not None:
+            raise InputError(f"{table.path} has a time for each point, so --time cannot give one.")
+        times = table.times
+    try:
+        results = (solution := Solution(problem, times)).at(points)
+    except InputError as error:
+        if table is None or not hasattr(error, "rows"):
+            raise
+        raise InputError(f"{table.path}, line {table.lines[error.rows[0]]}: {error}") from None
 
-    Each is (count,), or (count, components) unless `flat`. An unknown whose name is taken by any
-    of the others becomes `control/name`.
-    """
-    states = [
-        (" ".join(["state", *labels]), state) for labels, state in _states(run, results, given)
-    ]
-    unknowns, fields = _numbers(run, count), field_spaces(run.problem)
-    for name, part in run.control.unknowns().items():
-        if (levels := part.times) is not None and "time" in given:
-            unknowns.append((name, results[name]))
-        elif name in fields and levels is not None:
-            unknowns += zip(
-                [f"{name} t={t}" for t in time_labels(levels)], results[name], strict=True
-            )
-        elif name in fields:
-            unknowns.append((name, results[name]))
-        elif levels is not None:
-            warn(
-                f"{name} changes with time. For its values, give --time, or give "
-                "--output a name that ends in .npz."
-            )
-    for name in family_spaces(run.problem):
-        by_case = zip(run.problem.experiments or (), results[name], strict=True)
-        unknowns += [(f"{name} {case}", values) for case, values in by_case]
-    if flat:
-        states, unknowns = _by_component(states), _by_component(unknowns)
+    if kind == ".npz":
+        parts = problem.control.unknowns().items() if times is None else ()
+        axes = {claim(f"{name}_times", set(results)): part.times for name, part in parts}
+        axes["times"] = getattr(problem.layer, "times", None) if times is None else times
+        return {"points": points} | results | {k: v for k, v in axes.items() if v is not None}
+    given = {} if times is None else {"time": times}
+    unknowns, states = _columns(solution, results, len(points), times is not None)
+    if kind == ".csv":
+        given = dict(zip("xyz", points.T, strict=False)) | given
+        unknowns, states = _by_component(unknowns), _by_component(states)
     taken = set(given)
     last = {claim(name, taken): values for name, values in states}
-    ours = set(taken)
+    ours = set(taken)  # An unknown by one of these names gives way.
     return given | {claim(f"control/{k}" if k in ours else k, taken): v for k, v in unknowns} | last
 
 
-def _states(run: Run, results: dict[str, Any], given: dict[str, Any]) -> Iterable[tuple[Any, Any]]:
-    if "state" not in results or (space := first_state_space(run.problem)) is None:
-        return []
-    axes = [run.problem.experiments] if run.problem.experiments else []
-    if "time" not in given and (levels := getattr(run.problem.layer, "times", None)) is not None:
-        axes.append([f"t={t}" for t in time_labels(levels)])
-    # A layer may give several states without saying what they are.
-    shape = results["state"].shape[: -2 if component_count(space) > 1 else -1]
-    axes += [[f"[{i}]" for i in range(length)] for length in shape[len(axes) :]]
-    states = results["state"].reshape(-1, *results["state"].shape[len(axes) :])
-    return zip(itertools.product(*axes), states, strict=True)
+def _columns(solution: Solution, results: dict, count: int, timed: bool) -> tuple[Columns, Columns]:
+    """Those of the unknowns and of the state, each (count,) or (count, components)."""
 
+    def levels(times: Any) -> list[list[str]]:
+        return [] if timed or times is None else [[f"t={t}" for t in time_labels(times)]]
 
-def _numbers(run: Run, count: int) -> list[tuple[str, Any]]:
-    """A constant column for each entry of the unknowns that are no fields."""
-    fields = field_spaces(run.problem)
-    left_out = {*fields, *shapes_of(run.control)}
-    names = [name for name in run.control.unknowns() if name not in left_out]
-    names = [name for name in names if run.control.unknowns()[name].times is None]
+    problem = solution.problem
+    parts, cases = problem.control.unknowns(), [problem.experiments] if problem.experiments else []
+    steady = [k for k, p in parts.items() if p.times is None and k not in solution.fields]
+    steady = [name for name in steady if not parts[name].is_shape]
     room = max(min(_MOST_COLUMNS, _MOST_REPEATED // count), 20)
-    listed = listed_parts(run.control, room, names)
-    for name in names:
-        if name not in listed and not isinstance(run.control.unknowns()[name], ModuleControl):
-            warn(
-                f"{name} has too many entries to repeat at each point. "
-                "For its values, give --output a name that ends in .npz."
-            )
-    return [(k, np.full(count, v)) for k, v in listed_values(run.control, listed).items()]
+    listed = listed_parts(problem.control, room, steady)
+    unknowns = [(k, np.full(count, v)) for k, v in listed_values(problem.control, listed).items()]
+    for name, part in parts.items():
+        if name in solution.families:
+            unknowns += _labelled(name, results[name], cases)
+        elif name in solution.fields or (timed and part.times is not None):
+            unknowns += _labelled(name, results[name], levels(part.times))
+        elif part.times is not None:
+            warn(f"{name} changes with time. For its values, give --time, or {_TO_NPZ}.")
+        elif name in steady and name not in listed and not isinstance(part, ModuleControl):
+            warn(f"{name} has too many entries to repeat at each point, so {_TO_NPZ}.")
+    if "state" not in results:
+        return unknowns, []
+    axes = cases + levels(getattr(problem.layer, "times", None))
+    # A layer may give several states without saying what they are.
+    shape = results["state"].shape[: -2 if component_count(solution.state_space) > 1 else -1]
+    axes += [[f"[{i}]" for i in range(length)] for length in shape[len(axes) :]]
+    return unknowns, _labelled("state", results["state"], axes)
 
 
-def _by_component(columns: list[tuple[str, Any]]) -> list[tuple[str, Any]]:
+def _labelled(name: str, values: Any, axes: Sequence[Sequence[str]]) -> Columns:
+    """A column for each combination of the labels of the leading axes."""
+    names = [" ".join([name, *labels]) for labels in itertools.product(*axes)]
+    return list(zip(names, values.reshape(-1, *values.shape[len(axes) :]), strict=True))
+
+
+def _by_component(columns: Columns) -> Columns:
     return [
         (name if values.ndim == 1 else f"{name}_{i}", column)
         for name, values in columns
@@ -232,5 +194,67 @@ def _by_component(columns: list[tuple[str, Any]]) -> list[tuple[str, Any]]:
     ]
 
 
-def _csv(columns: dict[str, Any]) -> str:
-    return csv_text(columns, (row.tolist() for row in np.column_stack(list(columns.values()))))
+def _law(run: Run, phase: Phase, flags: Namespace, options: dict[str, Any]) -> dict[str, Any]:
+    """The table's operands, and the law's values there: (n,) for each."""
+    laws = {k: p for k, p in run.control.unknowns().items() if isinstance(p, ModuleControl)}
+    if not laws:
+        raise InputError("--operands is for a ModuleControl, which this run has not. Use --points.")
+    if (name := flags.law or (next(iter(laws)) if len(laws) == 1 else "")) not in laws:
+        raise InputError(f"Choose the module with --law, from {', '.join(laws)}.")
+    if not (found := run.summary.get("laws")):
+        found = {key: law.summary() for key, law in learned_laws(phase, solve=True).items()}
+    ranges = found.get(name, {}).get("operands", {})
+    headings, x = read_numbers(flags.operands, **options)
+    if ranges:
+        x = _by_heading(flags.operands, headings, x, [(key, 1) for key in ranges], name)
+    for column, (operand, (low, high)) in zip(x.T, ranges.items(), strict=False):
+        if beyond := int((abs(column - np.clip(column, low, high)) > 0.01 * (high - low)).sum()):
+            warn(
+                f"{operand} is outside {low:.4g} to {high:.4g} in {beyond} of {len(x)} "
+                f"rows. The trained state never goes there, so {name} is extrapolated."
+            )
+    names = list(ranges) or headings or [f"operand {i + 1}" for i in range(x.shape[1])]
+    values, taken = _by_component([(name, laws[name].at(x).numpy(force=True))]), set[str]()
+    return {claim(k, taken): column for k, column in [*zip(names, x.T, strict=True), *values]}
+
+
+def _experiments(problem: Problem, path: Path, options: dict[str, Any]) -> dict[int, Any]:
+    """A row for each experiment, numbered from 1, with its inputs flattened side by side."""
+    if not (shapes := [x.shape[1:] for x in problem.experiment_inputs]):
+        raise InputError("--experiments is for a problem with `experiments`, which this has not.")
+    (headings, x), sizes = read_numbers(path, **options), list(map(math.prod, shapes))
+    wanted = list(zip(problem.experiment_input_names, sizes, strict=True))
+    rows = torch.from_numpy(_by_heading(path, headings, x, wanted, "an experiment"))
+    return {
+        number: tuple(x.reshape(shape) for x, shape in zip(row.split(sizes), shapes, strict=True))
+        for number, row in enumerate(rows, 1)
+    }
+
+
+def _by_heading(
+    path: Path, headings: list[str], x: np.ndarray, wanted: list[tuple[str | None, int]], taker: str
+) -> np.ndarray:
+    """The columns of inputs with these names and sizes: by heading if all have one, or in order."""
+    named: list[int | None] = []
+    for name, size in wanted:
+        own = []
+        if name and size == 1:
+            with suppress(InputError):
+                own = [find_column(headings, name, str(path))]
+        elif name:  # As in wind_x and wind_y, or wind[0] and wind[1].
+            ends = [re.match(rf"(?i){re.escape(name)}[\W_]*(\d+|[xyz])\b", h) for h in headings]
+            own = [i for _, i in sorted((m[1].zfill(9), i) for i, m in enumerate(ends) if m)]
+        named += own if len(own) == size else [None] * size
+    if len(columns := [i for i in dict.fromkeys(named) if i is not None]) == len(named):
+        return x[:, columns]
+    names = ", ".join((name or "?") + f" ({size} numbers)" * (size > 1) for name, size in wanted)
+    if x.shape[1] != len(named):
+        raise InputError(
+            f"{path} has {x.shape[1]} columns, but {taker} takes {len(named)}: {names}. "
+            "Give just those, or put these headings above them."
+        )
+    for column in (column for column in columns if named[column] != column):
+        raise InputError(f"{path} has {headings[column]} out of the order {names}.")
+    if headings:
+        print(f"Reading the columns in order: {', '.join(headings)} as {names}.", file=sys.stderr)
+    return x

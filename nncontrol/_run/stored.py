@@ -1,10 +1,9 @@
-"""A finished run, opened again."""
+"""A stored run, opened again."""
 
 import json
 import os
-import random
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+import warnings
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,31 +12,30 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from nncontrol._core.errors import InputError, UnsupportedError
-from nncontrol._core.space import Space
+from nncontrol._core.errors import InputError
 from nncontrol._io.format import check_format
 from nncontrol._problem.problem import Problem
 from nncontrol._problem.solution import Solution
-from nncontrol._problem.terms import first_state_space, on_present_shape
-from nncontrol._run.build import build_problem
-from nncontrol._run.checkpoints import CHECKPOINT_FILE, read_checkpoint
+from nncontrol._run import inputs, result
+from nncontrol._run.build import Study, random_state_kept
+from nncontrol._run.checkpoints import CHECKPOINT_FILE, INPUTS_KEY, RESULT_KEY, read_checkpoint
 from nncontrol._run.config import Settings, gather
-from nncontrol._run.family import for_new_experiments
-from nncontrol._run.inputs import Input, check_inputs
-from nncontrol.controls import (
-    Control,
-    eval_until_fit,
-)
+from nncontrol._run.trust import check_trust
+from nncontrol.controls import Control, ModuleControl, eval_until_fit
 from nncontrol.report import SUMMARY_FILE
-from nncontrol.strategies import restore_problem
 
 
 @dataclass
 class Run:
     """A run's problem, with the trained values in `problem.control`, and its `summary.json`.
 
-    The summary is empty if the run was killed before it could write one, or if its inputs have
-    changed since.
+    The problem is that of the phase which the stored step is in. The summary is empty if the run
+    was killed before it could write one for that step, or if its inputs have changed since.
+
+    Examples:
+        >>> run = nncontrol.Run(problems.PoissonScalar(), {})  # Or: nncontrol.load(folder)
+        >>> sorted(run.predict([0.25, 0.5]))
+        ['f', 'state']
     """
 
     problem: Problem
@@ -60,64 +58,90 @@ class Run:
         `experiments`, in the form that `Problem` takes, stand in for the run's own. A
         `ModuleControl` with a `space` gives its field in each, on a leading axis.
         """
-        if experiments is not None:
-            return Run(for_new_experiments(self.problem, experiments), {}).predict(points, times)
-        return Solution(self.problem, times).at(points)
-
-
-def present_space(problem: Problem, space: Any) -> Any:
-    if (present := on_present_shape(problem, space)) is None and space is not None:
-        raise UnsupportedError(
-            "The layer solves on several shapes of the mesh, so a point has no one place in them. "
-            "Predict one of the `experiments` at a time, or read the state with fem.PointSensors."
+        problem = (
+            self.problem if experiments is None else for_experiments(self.problem, experiments)
         )
-    return present
+        return Solution(problem, times).at(points)
 
 
-def field_spaces(problem: Problem) -> dict[str, Space]:
-    """The spaces of the unknowns that have a value wherever the state has: not of a time series."""
-    supports = {name: part.support for name, part in problem.control.unknowns().items()}
-    spaces = {name: s.space for name, s in supports.items() if s is not None and s.has_cells()}
-    spaces = {name: present_space(problem, space) for name, space in spaces.items()}
-    if (state := first_state_space(problem)) is None:
-        return spaces
-    dimension = state.dof_coordinates.shape[1]
-    return {name: s for name, s in spaces.items() if s.dof_coordinates.shape[1] == dimension}
+def load(
+    folder: str | os.PathLike[str], *, trust: bool = False, accept_changed_inputs: bool = False
+) -> Run:
+    """Opens a run's folder, and checks that its problem still gives the stored result.
 
-
-def load(folder: str | os.PathLike[str], *, accept_changed_inputs: bool = False) -> Run:
-    """Opens a run's folder. This runs the code that its config names, as a script would.
-
-    An input file that has changed since the run was trained is an error, unless it is accepted.
+    Args:
+        trust: Lets the code that the run names run, now and later. This is needed once, for a run
+            that you did not train and whose problem is not built in.
+        accept_changed_inputs: Opens it although a file or the result has changed.
     """
-    return open_run(Path(folder), gather(Path(folder), [], []), accept_changed_inputs)[0]
+    return open_run(Path(folder), gather(Path(folder)), trust, accept_changed_inputs)[0]
 
 
-def open_run(folder: Path, settings: Settings, accept_changes: bool) -> tuple[Run, list[Input]]:
+def open_run(folder: Path, settings: Settings, trust: bool, accept: bool) -> tuple[Run, Study]:
     checkpoint = read_checkpoint(folder / CHECKPOINT_FILE)
-    with _random_state_kept():
-        problem, _, inputs = build_problem(settings)
-    changed = check_inputs(checkpoint, inputs, accept_changes)
-    restore_problem(checkpoint, problem)
-    problem.control.load_state_dict(checkpoint["state_dict"])
-    eval_until_fit(problem.control)
+    check_code(folder, settings, trust, accept)
+    with random_state_kept():
+        study = Study(settings)
+        changed = restore(study, checkpoint, accept)
+    eval_until_fit(study.strategy.problem.control)
     summary = {}
     if (path := folder / SUMMARY_FILE).exists() and not changed:
         try:
-            summary = json.loads(path.read_bytes())
-        except ValueError as error:
+            summary = dict(json.loads(path.read_bytes()))
+        except (TypeError, ValueError) as error:
             raise InputError(f"{path} is damaged: {error}.") from None
         check_format(summary.get("format_version"), str(path))
-    return Run(problem, summary), inputs
+    # The run may have gone on since the checkpoint was read.
+    summary = summary if summary.get("steps") == study.strategy.steps else {}
+    return Run(study.strategy.problem, summary), study
 
 
-@contextmanager
-def _random_state_kept() -> Iterator[None]:
-    """Building a problem sets the run's seed, which must not reach the caller's own numbers."""
-    python, numpy = random.getstate(), np.random.get_state()
-    try:
-        with torch.random.fork_rng(devices=[]):
-            yield
-    finally:
-        random.setstate(python)
-        np.random.set_state(numpy)
+def check_code(
+    folder: Path, settings: Settings, trust: bool, accept: bool, stored: Settings | None = None
+) -> None:
+    """Refuses code that has changed or is not trusted, before any of it runs."""
+    if (path := folder / CHECKPOINT_FILE).exists() and not accept:
+        code = [e for e in read_checkpoint(path).get(INPUTS_KEY, []) if e["path"].endswith(".py")]
+        _check_changes(inputs.changes(code, inputs.named_files(settings, [])), accept)
+    check_trust(folder, gather(folder) if stored is None else stored, settings, trust, accept)
+
+
+def restore(study: Study, checkpoint: dict[str, Any], accept: bool) -> bool:
+    """Takes a study to the stored step. Says whether it has changed, if that is accepted."""
+    changed = _check_changes(inputs.changes(checkpoint.get(INPUTS_KEY, []), study.inputs), accept)
+    study.strategy.restore(checkpoint)
+    if changed or not (clause := result.difference(study.strategy, checkpoint.get(RESULT_KEY))):
+        return changed
+    causes = "a setting, a file that the code opens itself, or random numbers that are not seeded"
+    return _check_changes([f"{clause}. The cause may be {causes}"], accept)
+
+
+def _check_changes(changes: Iterable[str], accept: bool) -> bool:
+    if clauses := "; ".join(dict.fromkeys(changes)):
+        text = f"Since the run was trained, {clauses}."
+        if not accept:
+            raise InputError(
+                f"{text} Restore the input, start a new run, or go on with --accept_changed_inputs."
+            )
+        warnings.warn(text, stacklevel=5)
+    return bool(clauses)
+
+
+def for_experiments(problem: Problem, experiments: Mapping[Any, Any]) -> Problem:
+    """A view of the trained problem with other experiments. Warns if a module must extrapolate."""
+    other, held = problem.with_experiments(experiments), problem.held_out_experiments
+    if any(isinstance(part, ModuleControl) for part in problem.control.unknowns().values()):
+        old, new = (
+            torch.cat([x.reshape(len(x), -1) for x in p.experiment_inputs], dim=1)
+            for p in (problem, other)
+        )
+        low, high = (old if held is None else old[~held]).aminmax(dim=0)
+        beyond = (new - new.clamp(low, high)).abs() > 0.05 * (high - low) + 1e-9 * high.abs()
+        for row, column in beyond.nonzero()[:1].tolist():
+            warnings.warn(
+                f"{int(beyond.any(dim=1).sum())} of the {len(new)} new experiments lie outside "
+                f"those of the training: in {list(experiments)[row]}, number {column + 1} is "
+                f"{new[row, column]:.4g}, and not from {low[column]:.4g} to {high[column]:.4g}.",
+                stacklevel=3,
+            )
+    return other

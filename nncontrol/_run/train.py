@@ -1,9 +1,11 @@
 """`nncontrol train`."""
 
 import logging
+import os
 import shlex
 import sys
 import warnings
+from argparse import Namespace
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -16,26 +18,29 @@ from pytorch_lightning.strategies import DDPStrategy
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 from threadpoolctl import threadpool_limits
 
-from nncontrol._core import ranks
 from nncontrol._core.errors import InputError, NNControlError, SolveError, out_of_memory
 from nncontrol._io.files import write_atomically
 from nncontrol._io.yaml import parse_yaml
-from nncontrol._run import console, folder
-from nncontrol._run.build import build_problem, build_strategy
-from nncontrol._run.checkpoints import CHECKPOINT_FILE, AtomicIO, Safekeeper, read_checkpoint
+from nncontrol._mpi.world import current
+from nncontrol._run import config, console, folder, stored
+from nncontrol._run.build import Study
+from nncontrol._run.checkpoints import (
+    CHECKPOINT_FILE,
+    INPUTS_KEY,
+    Safekeeper,
+    Storage,
+    read_checkpoint,
+    step_of,
+)
 from nncontrol._run.classes import check_arguments
-from nncontrol._run.config import CONFIG_FILE, Settings, gather
-from nncontrol._run.inputs import CHECKPOINT_KEY, Input, check_inputs
-from nncontrol._run.waiting import narrated
-from nncontrol.report import Report
+from nncontrol._run.distribute import distribute
+from nncontrol._run.trust import record_trust
+from nncontrol.report import SUMMARY_FILE, Report
 from nncontrol.strategies import Strategy, check_fit, check_trainer, reassess
 
 # The Trainer's arguments that the command line sets itself, with what to use instead.
 _RESERVED = {
-    "max_epochs": "use `steps`",
-    "min_epochs": "use `steps`",
-    "max_steps": "use `steps`",
-    "min_steps": "use `steps`",
+    **dict.fromkeys(["max_epochs", "min_epochs", "max_steps", "min_steps"], "use `steps`"),
     "limit_train_batches": "use `steps`",
     "accumulate_grad_batches": "use `batch_size`",
     "gradient_clip_val": "use `gradient_clip_val`",
@@ -52,83 +57,117 @@ class _Float64(DoublePrecision):
         return data  # It is in float64 already, and walking through it at every step takes time.
 
 
-def print_config(settings: Settings) -> int:
-    print(folder.dump(_complete(settings)[1]), end="")
-    return 0
+def main(flags: Namespace) -> int:
+    if flags.petsc_options and not flags.distribute:
+        raise InputError("`--petsc_options` needs `--distribute`, without which PETSc is not used.")
+    with ExitStack() as stack:
+        if flags.distribute:  # The first rank speaks for all, and an error on any ends them all.
+            if distribute(flags.petsc_options):
+                sys.stdout = sys.stderr = open(os.devnull, "w")  # noqa: SIM115
+            stack.enter_context(current().together("finish the run"))
+        study, options = _set_up(flags)
+        if flags.print_config:
+            print(config.dump(study.settings), end="")
+            return 0
+        return _train(flags, study, options, stack)
 
 
-def train(settings: Settings, resume: Path | None, accept_changes: bool) -> int:
+def _set_up(flags: Namespace) -> tuple[Study, dict[str, Any]]:
+    """The study, and the Trainer's arguments."""
+    settings, permits = flags.settings, (flags.trust, flags.accept_changed_inputs)
+    for key, advice in _RESERVED.items():
+        if key in settings.get("trainer", {}):
+            raise InputError(f"`trainer.{key}` cannot be set: {advice}.")
+    with console.plain_warnings() as said:
+        if flags.run is not None:
+            stored.check_code(flags.run, settings, *permits)
+        # To train from a config is to run it, as a script. To look at a run's config is not.
+        for path in flags.config if flags.config and flags.print_config else ():
+            if any((path.parent / name).exists() for name in (CHECKPOINT_FILE, SUMMARY_FILE)):
+                stored.check_code(path.parent, settings, *permits, config.gather(None, [path]))
+        options = check_arguments(Trainer, settings.get("trainer", {}), "trainer")
+        study = Study(settings)
+    study.strategy.warnings += said
+    study.settings.setdefault("error_bars", None)
+    if settings.get("checkpoint_seconds") is None:
+        study.settings["checkpoint_seconds"] = 60
+    return study, options
+
+
+def _train(flags: Namespace, study: Study, options: dict[str, Any], stack: ExitStack) -> int:
+    strategy, control = study.strategy, study.strategy.problem.control
+    text = config.dump(study.settings)
+    # Past the limits of a config, this is refused, since the run could never be opened again.
+    as_stored = config.merge({}, parse_yaml(text, "The run's config"), flags.run or Path())
     for name in ("pytorch_lightning", "lightning_fabric"):
         logging.getLogger(name).setLevel(logging.WARNING)
-    strategy, complete, options, inputs = _complete(settings)
-    config = folder.dump(complete)
-    parse_yaml(config, "The run's config")  # Past the limits, it could never be opened again.
-    report, storage = Report(error_bars=complete["error_bars"]), AtomicIO(inputs)
-    keeper = Safekeeper(complete["checkpoint_seconds"], report)
+    report = Report(error_bars=study.settings["error_bars"])
+    report.settings = dict(config.flat(as_stored))
+    storage = Storage({INPUTS_KEY: study.inputs}, text)
+    keeper = Safekeeper(strategy, storage, report, study.settings["checkpoint_seconds"])
     trainer = _trainer(strategy, [keeper, report], storage, options)
     check_trainer(trainer, strategy.problem)
     check_fit(trainer, len(strategy.train_dataloader()))
 
     def worth_keeping(error: BaseException) -> bool:
-        return storage.used or (strategy.steps > 0 and not resume and not _is_refusal(error))
+        return storage.used or (strategy.steps > 0 and not flags.run and not _is_refusal(error))
 
-    with ExitStack() as stack:
-        stack.enter_context(warnings.catch_warnings())
-        # Lightning 2.6 uses a part of torch that torch has deprecated. Users can do nothing.
-        warnings.filterwarnings("ignore", message=".*LeafSpec.*")
-        warnings.filterwarnings("ignore", message=".*constraints.*: `")  # The summary says so.
-        warnings.filterwarnings("ignore", message="The misfit couples")  # And this.
-        # Idle BLAS threads spin, and take the cores from torch and from the factorisation.
-        stack.enter_context(threadpool_limits(1, "blas"))
-        if trainer.is_global_zero:
-            output = settings["output"].path() if settings.get("output") else Path("lightning_logs")
-            parent = _shortest(output) / strategy.problem.display_name
-            run = stack.enter_context(folder.occupied(resume, parent, worth_keeping))
-            if resume is None:
-                write_atomically(run / CONFIG_FILE, config.encode())
-            else:
-                storage.pending[run / CONFIG_FILE] = config.encode()
-            trainer.logger = TensorBoardLogger(run, name="", version="", default_hp_metric=False)
-            keeper.path, report.settings = run / CHECKPOINT_FILE, complete
-        start = None
-        if resume is not None:
-            if (resume / CHECKPOINT_FILE).exists():
-                start = resume / CHECKPOINT_FILE
-                storage.start = read_checkpoint(start)
-            checked = CHECKPOINT_KEY in storage.start
-            folder.check_same_run(gather(resume, [], []), settings, complete, checked)
-            if check_inputs(storage.start, inputs, accept_changes):
-                reassess(storage.start, strategy)
-            # `trainer` may change, and Lightning would warn of each callback that is gone.
-            states = storage.start.get("callbacks", {})
-            for key in states.keys() - {callback.state_key for callback in trainer.callbacks}:  # type: ignore[attr-defined]
-                del states[key]
-        try:
-            trainer.fit(strategy.problem.control, ckpt_path=start, weights_only=True)
-        except Exception as error:
-            # An infeasible fit has its summary, which is printed below and names the constraints.
-            if not (isinstance(error, InputError) and str(error) == strategy.violation):
-                if storage.used and (isinstance(error, SolveError) or _is_refusal(error)):
-                    # With a checkpoint written, this is a failed run and not a refused command.
-                    cause = "Out of memory." if out_of_memory(error) else error
-                    raise SolveError(f"{cause}\nThe last good state is in {run}") from error
-                raise
-        if trainer.is_global_zero and not report.summary:
-            raise InputError("The `trainer` settings, such as `max_time`, leave no step to take.")
-
+    stack.enter_context(warnings.catch_warnings())
+    # The first is torch's, about Lightning 2.6. The summary has the other two.
+    for message in (".*LeafSpec.*", ".*constraints.*: `", "The misfit couples"):
+        warnings.filterwarnings("ignore", message=message)
+    # Idle BLAS threads spin, and take the cores from torch and from the factorisation.
+    stack.enter_context(threadpool_limits(1, "blas"))
     if trainer.is_global_zero:
+        parent = _output(flags.settings.get("output")) / strategy.problem.display_name
+        storage.folder = stack.enter_context(folder.occupied(flags.run, parent, worth_keeping))
+        trainer.logger = TensorBoardLogger(storage.folder, "", "", default_hp_metric=False)
+        if flags.run is None:
+            write_atomically(storage.folder / config.CONFIG_FILE, text.encode())
+    start = flags.run and _resume(flags, study, trainer, storage)
+    record_trust(as_stored, as_stored)
+    try:
+        trainer.fit(control, ckpt_path=start, weights_only=True)
+    except Exception as error:
+        # An infeasible fit has its summary, which is printed below and names the constraints.
+        if not (isinstance(error, InputError) and str(error) == strategy.violation):
+            if storage.used and (isinstance(error, SolveError) or _is_refusal(error)):
+                # With a checkpoint written, this is a failed run and not a refused command.
+                cause = "Out of memory." if out_of_memory(error) else error
+                raise SolveError(f"{cause}\nThe last good state is in {storage.folder}") from error
+            raise
+
+    unfinished = strategy.stop_reason in (None, "max_time")
+    if trainer.is_global_zero:
+        if not report.summary:
+            raise InputError("The `trainer` settings, such as `max_time`, leave no step to take.")
         print(console.describe(report.summary, strategy.warnings))
-        print(f"Run: {run}")
-        if storage.error is not None:
-            raise OSError(f"The final checkpoint could not be written: {storage.error.strerror}.")
-        if strategy.stop_reason in (None, "max_time"):
-            again = f"nncontrol train --resume {shlex.quote(str(run))}"
-            again += " --distribute" * (ranks.world is not None)
+        print(f"Run: {storage.folder}")
+        if unfinished:
+            again = f"nncontrol train --resume {shlex.quote(str(storage.folder))}"
+            again += " --distribute" * flags.distribute
             again += " --trainer.max_time null" * bool(strategy.stop_reason)
             print(f"Stopped after step {strategy.steps}. To continue: {again}", file=sys.stderr)
-    if strategy.violation and strategy.stop_reason not in (None, "max_time"):
+    if strategy.violation and not unfinished:
         return 1
     return 128 + keeper.signal if keeper.signal and strategy.stop_reason is None else 0
+
+
+def _resume(flags: Namespace, study: Study, trainer: Any, storage: Storage) -> Path | None:
+    """Checks the stored run, and hands its checkpoint to the storage if it has one."""
+    folder.check_same_run(config.gather(flags.run), flags.settings, study.settings)
+    if not (path := flags.run / CHECKPOINT_FILE).exists():
+        return None
+    storage.start = start = read_checkpoint(path)
+    with console.plain_warnings():
+        changed = stored.restore(study, start, flags.accept_changed_inputs)
+    storage.step = (start["global_step"], None) if changed else step_of(start)
+    if changed:
+        reassess(start, study.strategy)
+    # `trainer` may change, and Lightning would warn of each callback that is gone.
+    for key in start["callbacks"].keys() - {callback.state_key for callback in trainer.callbacks}:
+        del start["callbacks"][key]
+    return path
 
 
 def _is_refusal(error: BaseException) -> bool:
@@ -137,26 +176,8 @@ def _is_refusal(error: BaseException) -> bool:
     )
 
 
-def _complete(settings: Settings) -> tuple[Strategy, Settings, dict[str, Any], list[Input]]:
-    """The strategy, settings with nothing left to a default, Trainer arguments and input files."""
-    for key, advice in _RESERVED.items():
-        if f"trainer.{key}" in settings:
-            raise InputError(f"`trainer.{key}` cannot be set: {advice}.")
-    options, trainer = check_arguments(Trainer, settings, "trainer")
-    with narrated(settings) as said:
-        problem, complete, inputs = build_problem(settings)
-        strategy, training = build_strategy(problem, settings)
-    strategy.warnings += said
-    seconds = settings.get("checkpoint_seconds")
-    rest = {
-        "error_bars": settings.get("error_bars"),
-        "checkpoint_seconds": 60 if seconds is None else seconds,
-    }
-    return strategy, complete | training | rest | trainer, options, inputs
-
-
 def _trainer(
-    strategy: Strategy, callbacks: list[Any], storage: AtomicIO, options: dict[str, Any]
+    strategy: Strategy, callbacks: list[Any], storage: Storage, options: dict[str, Any]
 ) -> Trainer:
     if options.pop("enable_progress_bar", None) is not False:
         callbacks.insert(0, console.ProgressBar(strategy))
@@ -190,5 +211,6 @@ def _trainer(
         raise InputError(f"In `trainer`: {error}") from None
 
 
-def _shortest(path: Path) -> Path:
+def _output(given: config.Located | None) -> Path:
+    path = given.path() if given else Path("lightning_logs")
     return path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path

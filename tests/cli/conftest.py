@@ -5,10 +5,10 @@ import sys
 import pytest
 
 
-@pytest.fixture(autouse=True)
-def silent_set_up(monkeypatch):
-    """What a command prints must not depend on how busy the machine is."""
-    monkeypatch.setattr("nncontrol._run.waiting.FIRST_SECONDS", 3600)
+@pytest.fixture
+def no_figures(monkeypatch):
+    """Drawing takes most of the time of a small run."""
+    monkeypatch.setattr("nncontrol.report.Report._write_results", lambda *_: None)
 
 
 @pytest.fixture

@@ -91,3 +91,33 @@ def test_held_out_cases_cost_within_two_percent_of_their_optima(train, root):
         for source, case in zip(run.control.at(cases).detach().numpy(), cases, strict=True)
     ]
     assert min(excess) > 0 and np.median(excess) < 0.02
+
+
+LOADED = """
+import ufl
+from nncontrol import Problem, controls, fem
+
+class Loaded(Problem):
+    def __init__(self):
+        V = fem.FunctionSpace(fem.Mesh.interval(0, 1, 2), ("Lagrange", 1))
+        u, v, w = fem.Function(V), ufl.TestFunction(V), fem.Constant(V.mesh, shape=(2,), name="w")
+        k, f, g = (fem.Constant(V.mesh, name=name) for name in "kfg")
+        residual = (u - k - f - 10 * w[0] - 100 * w[1] - 1000 * g) * v * ufl.dx
+        layer = fem.PDELayer(residual, u, [k, f, w, g])
+        cases = {"=1+1": (0.0, [0.0, 0.0], 0.0)}
+        super().__init__(layer, {"k": controls.ScalarControl(0.0)}, experiments=cases)
+"""
+
+
+def test_new_experiments_go_by_heading(cli, write, no_figures):
+    run = cli("train --steps 1 --optimizer adam --problem", write(LOADED, "loaded.py")).folder
+    for text in (
+        "1,2,3,4",
+        "a,b,c,d\n1,2,3,4",
+        "g,w_y,w_x,f\n4,3,2,1",
+        "case;G (m);w[0];w[1];f (N)\n9;4;2;3;1",
+    ):
+        rows = csv.DictReader(cli("predict", run, "--experiments", write(text)).out.splitlines())
+        assert float(next(rows)["state 1"]) == approx(4321)
+    err = cli("predict", run, "--experiments", write("g,a,b,c\n4,2,3,1"), status=2).err
+    assert "g out of the order f, w (2 numbers), g" in err

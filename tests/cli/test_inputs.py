@@ -67,9 +67,7 @@ def everything():
 
 
 @pytest.fixture
-def study(cli, monkeypatch):
-    # Drawing takes most of the time of such a small run.
-    monkeypatch.setattr("nncontrol.report.Report._write_results", lambda *_: None)
+def study(cli, no_figures):
     Path("fit.py").write_text(PROBLEM)
     Path("readings.csv").write_text(READINGS)
     Path("gain.txt").write_text("# gain\n2\n")
@@ -138,7 +136,8 @@ def test_a_changed_input_is_named(cli, run, tmp_path, name, change):
     assert everything() == before
     with pytest.raises(InputError, match=name):
         nncontrol.load(run)
-    assert nncontrol.load(run, accept_changed_inputs=True).summary == {}
+    with pytest.warns(UserWarning, match=name):
+        assert nncontrol.load(run, accept_changed_inputs=True).summary == {}
     assert name in cli("predict --accept_changed_inputs", run).err
 
 

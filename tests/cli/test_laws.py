@@ -1,7 +1,6 @@
 """A law from the command line: training, resuming, its figure, and predicting."""
 
 import io
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -10,8 +9,6 @@ from pytest import approx
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import nncontrol
-from nncontrol._run.predict_law import law_columns
-from nncontrol.controls import ModuleControl
 from nncontrol.report import _callback
 
 LAW = "train --problem conductivity_law --problem.cells 6 --error_bars false"
@@ -85,20 +82,20 @@ def test_predict(cli, write):
         assert message in cli("predict", run.folder, "--operands", write(text), status=2).err
 
 
-def test_operands_are_found_by_name_whatever_their_units(write):
-    law = ModuleControl(torch.nn.Linear(2, 1).double())
-    laws = {name: {"operands": {"T": [0, 9], "Tfilm": [0, 9]}} for name in law.unknowns()}
-    run = SimpleNamespace(control=law, summary={"laws": laws})
+def test_operands_are_found_by_name_whatever_their_units(cli, write, no_figures):
+    code = FLUX.replace("truth=lambda x: x[:, [0, -1]]", 'names=["T", "Tfilm"]')
+    run = cli("train --steps 1 --problem.operands 2 --problem", write(code, "flux.py")).folder
     for text in (
         "Tfilm (K),T (K)\n2,1",
         "t_film [K];p;T / K\n2;5;1",
         "Tfilm,T\nK,K\n2,1",
         "T (K),other (K)\n1,2",
     ):
-        found = law_columns(run, write(text), None, {})
-        assert (found["T"].tolist(), found["Tfilm"].tolist()) == ([1], [2])
-    with pytest.raises(nncontrol.InputError, match=r"T \(K\) out of the order T, Tfilm"):
-        law_columns(run, write("film (K),T (K)\n2,1"), None, {})
+        found = table(cli("predict --law flux", run, "--operands", write(text)).out)
+        assert (found["T"], found["Tfilm"]) == (1, 2)
+        (run / "summary.json").unlink(missing_ok=True)  # As after a kill.
+    refused = cli("predict --law flux", run, "--operands", write("film (K),T (K)\n2,1"), status=2)
+    assert "T (K) out of the order T, Tfilm" in refused.err
 
 
 @pytest.mark.parametrize("operands", [1, 2, 3])

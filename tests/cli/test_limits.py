@@ -1,7 +1,4 @@
 import gzip
-import sys
-import threading
-import traceback
 from pathlib import Path
 
 import pytest
@@ -9,7 +6,6 @@ import torch
 
 from nncontrol import InputError
 from nncontrol._io.yaml import parse_yaml
-from nncontrol._run import waiting
 
 ALIASES = "a0: &a0 [x]\n" + "".join(
     f"a{i + 1}: &a{i + 1} [{', '.join([f'*a{i}'] * 10)}]\n" for i in range(9)
@@ -73,28 +69,3 @@ def test_running_out_of_memory_gets_one_line(cli, monkeypatch, allocate, method)
     monkeypatch.setattr(f"nncontrol.problems.PoissonScalar.{method}", lambda *_: allocate())
     err = cli("train --problem poisson_scalar --trainer.enable_progress_bar false", status=2).err
     assert "Out of memory" in err and err.count("\n") == 1 and not list(Path().iterdir())
-
-
-def test_a_long_set_up_says_what_it_is_doing(cli, monkeypatch):
-    from nncontrol.sparse import _factorization
-
-    caller = threading.get_ident()
-    entered, looked, activity = threading.Event(), threading.Event(), waiting._activity
-
-    def look(_):
-        entered.wait(60)
-        found = activity(traceback.walk_stack(sys._current_frames()[caller]))
-        looked.set()
-        return found
-
-    def slow(*args, **kwargs):
-        entered.set()
-        looked.wait(60)
-        return original(*args, **kwargs)
-
-    original = _factorization.Factorization.__init__
-    monkeypatch.setattr(_factorization.Factorization, "__init__", slow)
-    monkeypatch.setattr(waiting, "FIRST_SECONDS", 0)
-    monkeypatch.setattr(waiting, "_activity", look)
-    err = cli("train --print_config --problem poisson_vector --problem.cells 30").err
-    assert err.startswith("Setting up poisson_vector (cells=30): factorising and solving")

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 import yaml
@@ -25,8 +26,7 @@ phases:
 
 
 @pytest.fixture
-def study(cli, monkeypatch):
-    monkeypatch.setattr("nncontrol.report.Report._write_results", lambda *_: None)
+def study(cli, no_figures):
     Path("study.yaml").write_text(CONFIG)
     return "train --config study.yaml"
 
@@ -133,3 +133,43 @@ def test_a_run_that_is_out_of_time_says_how_to_go_on(cli, study, monkeypatch):
     run = cli(study, "--trainer.max_time 00:00:00:05")
     assert (run.summary["steps"], run.summary["stop_reason"]) == (1, "max_time")
     assert cli(run.err.split("To continue: nncontrol ")[1]).summary["steps"] == 9
+
+
+REFINING = """
+from nncontrol.problems import PoissonVector
+
+def finer(last, factor: int = 2):
+    return PoissonVector(factor * (len(last.control.value()) + 1))
+"""
+FINER = """
+problem: {class_path: poisson_vector, init_args: {cells: 4, alpha: 0.5}}
+misfit: null
+priors: {f: {sigma: 3}}
+phases:
+  - {name: coarse, optimizer: adam, steps: 3}
+  - {name: middle, optimizer: adam, steps: 3, problem: {init_args: {cells: 8}}}
+  - {name: fine, optimizer: adam, steps: 3, problem: {class_path: "refine.py:finer", factor: 3}}
+"""
+
+
+@pytest.mark.parametrize(("step", "cells"), [(2, 4), (5, 8), (7, 24)])
+def test_a_phase_brings_its_own_problem(cli, no_figures, monkeypatch, step, cells):
+    Path("refine.py").write_text(REFINING)
+    Path("finer.yaml").write_text(FINER)
+
+    def interrupt(self, trainer, *_):
+        trainer.should_stop = trainer.global_step == step
+
+    with monkeypatch.context() as patch:
+        patch.setattr("nncontrol.report.Report.on_train_batch_end", interrupt)
+        part = cli("train --config finer.yaml")
+    run = nncontrol.load(part.folder)
+    assert run.summary == part.summary and run.control.prior is not None
+    assert run.control.value().tolist() == np.load(part.folder / "controls.npz")["f"].tolist()
+    assert run.problem.alpha == (0.5 if cells < 24 else PoissonVector(4).alpha)
+    assert len(cli("predict", part.folder).out.splitlines()) == 1 + cells - 1
+    refused = cli("train --phases.1.problem.cells 9 --resume", part.folder, status=2)
+    assert "cannot change `phases.1.problem.cells`" in refused.err
+    runs = cli("train --resume", part.folder), cli("train --config finer.yaml")
+    assert runs[0].summary["steps"] == 9
+    assert len({(run.folder / "history.csv").read_text() for run in runs}) == 1

@@ -71,7 +71,7 @@ def format_2(root, tmp_path):
     [("design", 9, 2.27916308356), ("law", 8, 0.00855033137450), ("posterior", 6, 22.7386328600)],
 )
 def test_a_run_in_format_2_opens_and_goes_on_as_it_would_have(cli, format_2, name, steps, loss):
-    run = nncontrol.load(format_2 / name)
+    run = nncontrol.load(format_2 / name, trust=name != "law")  # That one is built in.
     assert run.summary == json.loads((format_2 / name / "summary.json").read_text())
     resumed = cli("train --steps 6 --resume", format_2 / name).summary
     assert (resumed["steps"], resumed["loss"]) == (steps, pytest.approx(loss, rel=1e-6))
@@ -79,7 +79,7 @@ def test_a_run_in_format_2_opens_and_goes_on_as_it_would_have(cli, format_2, nam
 
 def test_format_2_keeps_its_draws_and_its_fingerprints(cli, format_2):
     run = format_2 / "posterior"
-    cli("sample", run, "--draws 8")
+    cli("sample", run, "--draws 8 --trust")
     sums = np.load(run / "posterior" / "draws.npz")["m"].sum(axis=-1)
     assert sums[0, [3, 7]] == pytest.approx([0.236387433158, -0.821502726234], rel=1e-6)
     (format_2 / "readings.csv").write_text("x,value\n0.5,0.4\n")

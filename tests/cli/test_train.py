@@ -165,7 +165,7 @@ def test_a_real_process_prints_a_bar_a_summary_and_nothing_else(launch, small):
     assert [line.split()[0] for line in out.splitlines()] == [
         "diffusion,", "loss", "misfit", "control_mse", "Run:",
     ]  # fmt: skip
-    lines = [line for line in err.splitlines() if line and not line.startswith("Setting up")]
+    lines = [line for line in err.splitlines() if line]
     assert {line.split(":")[0] for line in lines} == {"pretrain", "finetune"}
 
 

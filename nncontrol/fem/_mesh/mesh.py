@@ -125,7 +125,7 @@ class Mesh(TaggedGeometry):
         """
         with read_mesh(Path(path), tags, array, cell_names or {}, facet_names or {}) as arguments:
             mesh = cls(**arguments, cracks=cracks)
-        return announce(mesh, path, tags)
+        return announce(mesh, path)
 
     def moved(self, points: Any) -> "Mesh":
         """A new mesh with the same cells and tags, on other (n, gdim) points."""

@@ -10,6 +10,7 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from nncontrol._core.errors import InputError, UnsupportedError
+from nncontrol._io.reading import announce
 from nncontrol._io.text import check_size, read_bytes
 from nncontrol.fem._mesh.read.contents import (
     SUPPORTED,
@@ -191,6 +192,7 @@ def _hdf5(address: str, path: Path, part: tuple[slice, ...]) -> np.ndarray:
     # A drive's letter comes before the file's colon, and names such as "a:b" after it.
     name, key = re.findall(r"(?s)^((?:[A-Za-z]:[/\\](?=.*:))?.*?):(?=/|[^:]*$)(.*)", address)[0]
     heavy = _beside(path, name.strip())
+    announce(None, heavy)
     try:
         with h5py.File(heavy, "r") as file:
             dataset = file[key.strip()]

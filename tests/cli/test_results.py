@@ -1,0 +1,117 @@
+"""On loading, the rebuilt problem must give the stored result again."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+import nncontrol
+from nncontrol import InputError
+
+PROBLEM = """
+from pathlib import Path
+import numpy as np, torch
+from torch import nn
+from nncontrol import Problem, Recipe, controls, data
+
+x = np.linspace(0, 1, 9)
+
+class Layer(nn.Module):
+    def __init__(self, gain, error):
+        super().__init__()
+        self.gain, self.error = gain, error
+
+    def forward(self, k, load):
+        wrong = self.error * np.random.default_rng().normal(size=9)
+        return self.gain * k * load[:, None] * torch.from_numpy(1 + wrong)
+
+class Own(Problem):
+    recipes = {"physics": Recipe("adam", 12, {"lr": 0.01}), "data": Recipe("adam", 3)}
+
+    def __init__(self, extra: str = "Identity", holdout: float = 0.0, error: float = 0.0):
+        gain, level, self.weight, load = np.loadtxt(Path(__file__).with_name("own.txt"))
+        between = {"Dropout": 0.3, "BatchNorm1d": 4}.get(extra)
+        net = nn.Sequential(nn.Linear(1, 4), getattr(nn, extra)(between), nn.Linear(4, 1))
+        k = controls.NeuralControl(x, net, truth=lambda p: 1 + p[:, 0])
+        cases = {"a": 1.0, "b": 2.0, "c": 3.0, "d": load}
+        values = data.DofData(x, level * np.outer([1, 2, 3, 4], 1 + x))
+        super().__init__(Layer(gain, error), {"k": k}, values, experiments=cases, holdout=holdout)
+
+    def regularization(self, k):
+        return self.weight * k.square().sum()
+"""
+NUMBERS = {"gain": 2.0, "level": 2.0, "weight": 1.0, "load": 4.0}
+KINDS = [
+    "",
+    "--problem.extra Dropout",
+    "--problem.extra BatchNorm1d",
+    "--batch_size 2",
+    "--batch_size 2 --problem.holdout 0.25 --problem.extra Dropout --optimizer.lr 3",
+    "--problem.error 1e-9 --optimizer gauss_newton",
+]
+
+
+def set_numbers(**changed):
+    np.savetxt("own.txt", list((NUMBERS | changed).values()))
+
+
+@pytest.fixture
+def train(cli, no_figures):
+    Path("own.py").write_text(PROBLEM)
+    set_numbers()
+    return lambda words: cli("train --problem own.py --error_bars false", words)
+
+
+def drop_final_result(folder):
+    """As after a kill, or in a run of an earlier release: only the step's numbers are stored."""
+    path = folder / "checkpoints" / "last.ckpt"
+    torch.save({k: v for k, v in torch.load(path).items() if k != "result"}, path)
+
+
+@pytest.mark.parametrize("words", KINDS)
+def test_an_honest_run_opens_and_a_changed_file_is_noticed(train, words):
+    run = train(words)
+    weights = torch.load(run.folder / "checkpoints" / "last.ckpt")["state_dict"]
+    for stored_in_full in (True, False):
+        loaded = nncontrol.load(run.folder)
+        assert loaded.summary == run.summary
+        torch.testing.assert_close(dict(loaded.control.state_dict()), dict(weights), rtol=0, atol=0)
+        for name in ("gain", "level", "weight") if stored_in_full or "Drop" not in words else ():
+            set_numbers(**{name: 1.02 * NUMBERS[name]})
+            with pytest.raises(InputError, match="problem has changed"):
+                nncontrol.load(run.folder)
+            set_numbers()
+        drop_final_result(run.folder)
+
+
+def test_a_fit_to_samples_is_checked_by_its_state(cli, train):
+    run = train("--strategy data").folder
+    set_numbers(load=4.01)
+    assert "its state is off by" in cli("predict", run, status=2).err
+
+
+def test_a_changed_result_can_be_accepted(cli, train):
+    first = train("--optimizer lbfgs")
+    set_numbers(gain=3.0)
+    for command in "predict", "sample", "train --resume":
+        assert "code opens itself" in cli(command, first.folder, status=2).err
+    with pytest.warns(UserWarning, match="problem has changed"):
+        assert nncontrol.load(first.folder, accept_changed_inputs=True).summary == {}
+    again = cli("train --steps 2000 --accept_changed_inputs --resume", first.folder)
+    assert again.summary["steps"] > first.summary["steps"]
+    assert nncontrol.load(first.folder).summary == again.summary
+
+
+@pytest.mark.parametrize("words", KINDS[1:4])
+def test_the_check_leaves_no_trace_in_a_resumed_run(cli, train, words):
+    part = train(f"{words} --steps 5").folder
+    drop_final_result(part)
+    assert cli("train --steps 12 --resume", part).summary["loss"] == train(words).summary["loss"]
+
+
+def test_a_run_without_fingerprints_is_checked_too(cli, root):
+    shutil.copytree(root / "tests" / "stored" / "format_1_nonlinear", "run")
+    assert nncontrol.load("run").summary["steps"] == 6
+    assert "problem has changed" in cli("predict run --problem.absorption 1.1", status=2).err
