@@ -238,6 +238,19 @@ class Descent:
                         clamp(parameter.detach(), bound.to(parameter))
 
 
+@contextmanager
+def evaluating(control: Control) -> Iterator[None]:
+    """Leaves no trace in the steps that follow: no random number is used, no statistic moves."""
+    training = [module for module in control.modules() if module.training]
+    try:
+        with torch.random.fork_rng(devices=[]):
+            control.eval()
+            yield
+    finally:
+        for module in training:
+            module.training = True
+
+
 def norm_of(gradient: Sequence[Tensor]) -> float:
     return math.hypot(*(torch.linalg.vector_norm(part).item() for part in gradient))
 

@@ -19,7 +19,7 @@ from nncontrol.controls import (
     mesh_quality,
     shapes_of,
 )
-from nncontrol.strategies._descent import SCALARS, Point
+from nncontrol.strategies._descent import SCALARS, Point, evaluating
 
 HELD_OUT = ("val_misfit", "val_loss")
 
@@ -91,12 +91,15 @@ class History(Mapping[str, NDArray[np.float64]]):
     def numbers(self, point: Point, with_error: bool = True) -> dict[str, float]:
         """Those of the point at which the control is."""
         row = {name: getattr(point, name) for name in SCALARS}
-        row |= {f"control/{k}": v for k, v in listed_values(self._control, self.listed).items()}
+        with evaluating(self._control):
+            values = listed_values(self._control, self.listed)
+            error = mean_squared_error(self._control) if with_error else None
+        row |= {f"control/{name}": value for name, value in values.items()}
         if self._has_shape:
             row["mesh_quality"] = mesh_quality(self._control)
         for name, found in point.constraints.items():
             row |= {f"{key}/{name}": found[key] for key in ("violation", "multiplier")}
-        if with_error and (error := mean_squared_error(self._control)) is not None:
+        if error is not None:
             row["control_mse"] = error
         if point.val_misfit is not None:
             row |= {"val_misfit": point.val_misfit, "val_loss": point.held_out_loss}

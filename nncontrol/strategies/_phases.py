@@ -1,14 +1,13 @@
 """A phase of training: its problem, its data, its loss and its recipe."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from nncontrol._core.errors import InputError, SolveError
 from nncontrol._problem.binding import check_spelling
@@ -25,7 +24,7 @@ from nncontrol.controls import (
 from nncontrol.optim import Objective, squares
 from nncontrol.strategies._batches import Batch, MiniBatches
 from nncontrol.strategies._constrained import ConstrainedDescent
-from nncontrol.strategies._descent import SCALARS, Descent, Point, Terms
+from nncontrol.strategies._descent import SCALARS, Descent, Point, Terms, evaluating
 from nncontrol.strategies._distributed import observe_shared
 
 
@@ -193,7 +192,7 @@ class Phase:
 
     def validate(self, batch: Batch) -> tuple[float, float]:
         """The misfit and the loss. That of held-out data leaves out what the experiments share."""
-        with _evaluating(self.problem.control):
+        with evaluating(self.problem.control):
             misfit, rest = (float(Objective.of(term)) for term in self.evaluate(batch)[:2])
         return misfit, misfit if batch.get("held_out") == "sensors" else misfit + rest
 
@@ -223,9 +222,8 @@ class Phase:
             raise type(error)(f"Some experiment has no state at the end. {error}") from error
 
     def _whole(self, most_misfit: float) -> dict[str, float] | None:
-        """It leaves no trace in the steps that follow: no random number is used."""
         assert self.batches is not None
-        with _evaluating(self.problem.control), torch.random.fork_rng([]), torch.enable_grad():
+        with evaluating(self.problem.control), torch.enable_grad():
             return self.batches.measure(
                 self.descent.parameters,
                 lambda batch: self.solve(self.control_values(), batch),
@@ -305,15 +303,3 @@ def _held_out(problem: Problem, fitted: Batch) -> Batch | None:
         if data is not None and not batch["state"].values.numel():
             raise InputError(f"The {role} experiments have no readings.")
     return others | {"held_out": "experiments"}
-
-
-@contextmanager
-def _evaluating(control: nn.Module) -> Iterator[None]:
-    """Switches off dropout and batch statistics for a moment."""
-    modes = {module: module.training for module in control.modules()}
-    try:
-        control.eval()
-        yield
-    finally:
-        for module, mode in modes.items():
-            module.training = mode

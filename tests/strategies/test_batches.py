@@ -7,11 +7,12 @@ import pytest
 import torch
 from pytest import approx
 from pytorch_lightning.callbacks import EarlyStopping, LambdaCallback, ModelCheckpoint
+from torch import nn
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 from ufl import TestFunction, dx, grad, inner
 
 from nncontrol import ConvergenceError, InputError, Problem, Recipe, fem, optim
-from nncontrol.controls import ScalarControl, VectorControl
+from nncontrol.controls import NeuralControl, ScalarControl, VectorControl
 from nncontrol.data import DofData, Measurements
 from nncontrol.report import Report
 from nncontrol.strategies import Phase, PhysicsInformed, Strategy
@@ -343,3 +344,17 @@ def test_a_phase_of_batches_can_be_polished_by_one_without(fit):
     fit(strategy)
     c = problem.control.value().detach().requires_grad_()
     assert torch.autograd.grad(by_hand(c, list(range(7))), c)[0].norm() < 1e-6
+
+
+def test_logging_and_stopping_leave_no_trace_in_a_fit_with_dropout(fit, tmp_path):
+    def strategy(steps):
+        torch.manual_seed(0)
+        network = nn.Sequential(nn.Linear(1, 8), nn.Dropout(0.3), nn.Linear(8, 1))
+        controls = {"c": NeuralControl(POINTS, network, truth=1.0)}
+        problem = Problem(Layer(), controls, DofData(POINTS, Y), experiments=dict(enumerate(X)))
+        return PhysicsInformed(problem, adam(steps))
+
+    fit(whole := strategy(9), log_every_n_steps=1)
+    fit(strategy(4)).save_checkpoint(tmp_path / "last.ckpt")
+    fit(resumed := strategy(9), ckpt_path=tmp_path / "last.ckpt")
+    assert resumed.history["loss"].tolist() == whole.history["loss"].tolist()
