@@ -4,7 +4,6 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, TypeVar
-from weakref import WeakSet
 
 from nncontrol._core.errors import UnsupportedError
 
@@ -14,7 +13,6 @@ T = TypeVar("T")
 MOVING: ContextVar[Mapping[Any, Any] | None] = ContextVar("moving", default=None)
 # Where layers that solve on given points list the mesh and those.
 SOLVED_ON: ContextVar[list[tuple[Any, Any]] | None] = ContextVar("solved_on", default=None)
-EVER_MOVED: WeakSet[Any] = WeakSet()
 
 ON_A_COPY = "If you mean the first shape, use a copy of the mesh, `mesh.moved(mesh.points)`."
 

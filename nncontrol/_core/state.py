@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from nncontrol._core.torch_adapter import version
+
 
 class Modes(NamedTuple):
     """(..., count) eigenvalues, and their (..., count, dim) modes."""
@@ -40,4 +42,4 @@ def hide_levels(states: Tensor, shown: int) -> Tensor:
 def with_hidden_levels(states: Tensor) -> Tensor:
     """What `hide_levels` was given, or `states` if they hide nothing or have been changed since."""
     longer = getattr(states, "with_hidden_levels", None)
-    return states if longer is None or (not states.is_inference() and states._version) else longer
+    return states if longer is None or version(states) else longer

@@ -13,15 +13,6 @@ from nncontrol.controls._vector import ScalarControl, VectorControl
 # ruff: noqa: F401
 from nncontrol.controls._base import Setup, join
 from nncontrol.controls._calls import Binding, cold_start, solve_all, solve_apart
-from nncontrol.controls._inspect import (
-    law_of,
-    layer_inputs,
-    operand_names,
-    parameter_priors,
-    range_of,
-    samples_of_law,
-    state_apart,
-)
 from nncontrol.controls._listing import (
     has_truth,
     listed_parts,
