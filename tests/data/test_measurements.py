@@ -1,11 +1,13 @@
 import numpy as np
 import pytest
 import torch
+from pytorch_lightning import Trainer
 from torch import nn
 
-from nncontrol import InputError, Problem, fem
+from nncontrol import InputError, Problem, Recipe, fem
 from nncontrol.controls import BoundaryControl, ScalarControl
 from nncontrol.data import DofData, Measurements, observing
+from nncontrol.strategies import PhysicsInformed
 
 
 def bound(data, times=None, experiments=None):
@@ -143,3 +145,18 @@ def test_experiments_with_sensors_of_their_own():
     assert residual.tolist() == pytest.approx(np.flatnonzero(np.isin(owners, rows)))
     with pytest.raises(InputError, match="each of 31 experiments"):
         data.observe(state[rows])
+
+
+@pytest.mark.parametrize("batch_size", [None, 5])
+def test_a_fit_gives_each_experiment_its_own_sensors(batch_size):
+    class Ramp(nn.Module):
+        def forward(self, k, load):
+            return k * load[..., None] * torch.tensor([0.0, 1.0])
+
+    loads, points = np.arange(1.0, 13), np.random.default_rng(0).random(12)
+    data = Measurements([0.0, 1.0], points, 3 * loads * points, experiments=np.arange(12))
+    cases = dict(enumerate(loads))
+    problem = Problem(Ramp(), {"k": ScalarControl(3.0)}, data, experiments=cases, holdout=0.25)
+    strategy = PhysicsInformed(problem, Recipe("sgd", 4, {"lr": 1e-3}, batch_size=batch_size))
+    Trainer(callbacks=[strategy], logger=False, enable_checkpointing=False).fit(problem.control)
+    assert problem.control.value().item() == pytest.approx(3, abs=1e-12)

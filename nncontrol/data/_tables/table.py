@@ -114,8 +114,6 @@ def read_table(
     count, numeric = len(found["line"]), [k for k, x in found.items() if x.dtype == float]
     if places and places.names:
         _add_sensors(found, places, layout)
-    if values is False:
-        found.pop("sigma", None)
 
     if "time" in found.keys() - numeric:
         # The rows with other gaps still tell of midnights, and of the start.
@@ -139,7 +137,12 @@ def read_table(
     table = Table(
         Path(path),
         np.column_stack(points) if points else None,
-        *map(found.get, ("value", "time", "sigma", "experiment", "component", "line")),
+        values=found.get("value"),
+        times=found.get("time"),
+        sigma=None if values is False else found.get("sigma"),
+        experiments=found.get("experiment"),
+        components=found.get("component"),
+        lines=found["line"],
         skipped=count - len(found["line"]),
         units=units,
         unused=tuple(c.heading for c in layout.columns if c not in roles.used and c.is_measured()),
