@@ -13,7 +13,7 @@ from nncontrol._core.errors import InputError
 from nncontrol._core.state import Modes
 from nncontrol._core.torch_adapter import transforms
 from nncontrol.fem._forms.symbolic import Symbol
-from nncontrol.fem._layers.autograd import Evaluate
+from nncontrol.fem._layers.autograd import evaluate
 from nncontrol.fem._layers.inputs import as_list, check_inputs, check_used
 from nncontrol.fem._layers.module import FormModule
 from nncontrol.fem._solve.eigenproblem import Eigenpairs, Eigenproblem, Spectra, space_of
@@ -89,7 +89,7 @@ class EigenLayer(FormModule):
         # With a node for each, the values' derivatives do not wait on those of the modes.
         values = self._call(tensors, self._shape, lenient=lenient)
         modes = self._call(tensors, (*self._shape, self.space.dim), lenient=lenient, of_modes=True)
-        return Modes(Evaluate.apply(*values), Evaluate.apply(*modes))
+        return Modes(evaluate(*values), evaluate(*modes))
 
     def _evaluate(self, batch: int, values: list[np.ndarray], **options: Any) -> Spectra:
         problem = self._problem

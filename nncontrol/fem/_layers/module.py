@@ -1,6 +1,6 @@
 """What the layers share: making a call, holding laws, and surviving a copy."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from functools import partial
 from typing import Any
@@ -19,7 +19,7 @@ from nncontrol.fem._forms.laws.sample import sample
 from nncontrol.fem._forms.laws.weights import Weights, weights_in
 from nncontrol.fem._forms.symbolic import Symbol
 from nncontrol.fem._forms.variables import describe
-from nncontrol.fem._layers.autograd import Evaluate
+from nncontrol.fem._layers.autograd import evaluate
 from nncontrol.fem._layers.call import Call, Linearization, Shape
 from nncontrol.fem._layers.inputs import as_input, batch_size, bind
 from nncontrol.fem._layers.moving import check_follows, check_moved
@@ -33,23 +33,19 @@ _MODULES = Lock()
 class FormModule(torch.nn.Module):
     """A module that keeps its definition, and builds from that whatever cannot be copied.
 
-    A subclass has `_build`, which sets `_forms`, `_shape` and the attributes `_built`, and
-    `_evaluate`. In a distributed run these work on the layer's copy in `fem/_parallel`.
+    In a distributed run, calls go to the layer's copy in `fem/_parallel`.
     """
 
     inputs: list[Symbol]
+    # Sets `_forms`, `_shape`, and the other attributes that are `_built`.
+    _build: Callable[[], None]
+    # Takes the batch's size, the values of the `arguments` and of the modules, and `_options`.
+    _evaluate: Callable[..., Linearization]
     _built: tuple[str, ...] = ()
     _forms: list[Form]  # All are evaluated at the same `z`.
     _shape: Shape  # Of the result.
     _time_axes: Mapping[Symbol, Shape] = {}
     _equation_type = Equation
-
-    def _build(self) -> None:
-        raise NotImplementedError
-
-    def _evaluate(self, batch: int, values: list[np.ndarray], **options: Any) -> Linearization:
-        """`values` are those of the `arguments`, and then the parameters of laws and policies."""
-        raise NotImplementedError
 
     def _options(self) -> dict[str, Any]:
         """What the user's layer passes on to `_evaluate`."""
@@ -81,15 +77,13 @@ class FormModule(torch.nn.Module):
         return getattr(runs, job)(tensors, **self._options() | more)
 
     def _result(self, tensors: list[Tensor], **options: Any) -> Any:
-        return Evaluate.apply(*self._call(tensors, self._shape, **options))
+        return evaluate(*self._call(tensors, self._shape, **options))
 
     def _operands(self, tensors: list[Tensor], module: torch.nn.Module, **options: Any) -> Any:
         call, *tensors = self._call(tensors, self._shape, **options)
-        result = call.at(tensors)
+        result, forms = call.at(tensors), self._forms
         with call.holding(Weights.as_called):  # The laws run again, and so may the steps.
-            uses = (
-                use for z in result.z for form in self._forms for use in form.operands(z, module)
-            )
+            uses = (use for z in result.z for form in forms for use in form.operands(z, module))
             return sample(uses, type(module).__name__)
 
     def _call(self, tensors: list[Tensor], shape: Shape, **options: Any) -> tuple:

@@ -16,7 +16,7 @@ from nncontrol._core.errors import InputError, UnsupportedError
 from nncontrol._core.state import hide_levels
 from nncontrol.fem._forms.symbolic import Expr, Symbol
 from nncontrol.fem._forms.variables import shape_of, values_of
-from nncontrol.fem._layers.autograd import Evaluate
+from nncontrol.fem._layers.autograd import evaluate
 from nncontrol.fem._layers.inputs import as_list, check_inputs, check_used
 from nncontrol.fem._layers.module import FormModule
 from nncontrol.fem._layers.moving import check_attached
@@ -302,19 +302,18 @@ class TimeStepper(FormModule):
         symbols = self._schedule.variables.symbols
         shapes = [(len(levels), *shape_of(symbols[i])) for i, levels in options["outputs"]]
         if len(shapes) == 1:
-            return [Evaluate.apply(*self._call(tensors, shapes[0], **options))]
+            return [evaluate(*self._call(tensors, shapes[0], **options))]
         sizes = [math.prod(shape) for shape in shapes]
-        parts = Evaluate.apply(*self._call(tensors, (sum(sizes),), **options)).split(sizes, -1)
+        parts = evaluate(*self._call(tensors, (sum(sizes),), **options)).split(sizes, -1)
         return [part.unflatten(-1, shape) for part, shape in zip(parts, shapes, strict=True)]
 
     def _evaluate(
         self, batch: int, values: list, policies: list, gradients: bool, outputs: Sequence = ()
     ) -> Trajectory:
         schedule, variables = self._schedule, self._schedule.variables
+        index = variables.index
         started = [q for q in self.history if q.values is not None and q not in self.inputs]
-        z = variables.gather(
-            batch, [], sorted(map(variables.index.get, [*schedule.fixed, *started]))
-        )
+        z = variables.gather(batch, [], sorted(index[s] for s in (*schedule.fixed, *started)))
         for symbol, known in self._initial.items():
             if known is not None:
                 check_attached(known, self.inputs)
@@ -328,9 +327,7 @@ class TimeStepper(FormModule):
         self._last.clear()
         long = plan_memory(schedule, batch, max(n for _, n in wanted))
         checkpoint = long if self._checkpoint is None else self._checkpoint
-        data = {
-            variables.index[s]: self._data.by_level(s, checkpoint, gradients) for s in self._data
-        }
+        data = {index[s]: self._data.by_level(s, checkpoint, gradients) for s in self._data}
         examine = next(self._calls).bit_count() == 1  # Ever more seldom, since it takes time.
         trajectory = Trajectory(schedule, z, values, data, policies, wanted, checkpoint, examine)
         if not (data or policies):  # What those would say next time cannot be known.

@@ -3,7 +3,6 @@
 What a rank assembles is its part of a sum. What a solve returns is the same in every copy of a DoF.
 """
 
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cached_property
@@ -91,7 +90,7 @@ class Solver:
         backend: str,
     ) -> None:
         self.halo, self.pattern, self.free, self.symmetric = halo, pattern, free, symmetric
-        self.seconds, self.probed, self._ones = 0.0, False, np.ones(len(fixed))
+        self.probed, self._ones = False, np.ones(len(fixed))
         chosen = PETSc.Options().getString("pc_type", "")
         self.direct = chosen in _DIRECT if chosen else backend not in ("amg", "try_amg")
         self.may_switch = backend == "try_amg" and not chosen
@@ -137,8 +136,7 @@ class Factors:
 
     def solve(self, b: np.ndarray, transpose: bool = False, *, refine: bool = True) -> np.ndarray:
         """As `sparse.Factors.solve`, for this rank's part of `b`."""
-        solver, start = self._solver, time.perf_counter()
-        columns = b.reshape(len(b), -1)
+        solver, columns = self._solver, b.reshape(len(b), -1)
         x, parts = np.full(columns.shape, np.nan), np.zeros(len(solver.halo.numbers))
         spoilt = ranks.largest(~np.isfinite(columns).all(axis=0))
         try:
@@ -154,7 +152,6 @@ class Factors:
             self._direct = solver.direct = True
             self._methods.clear()
             return self.solve(b, transpose)
-        solver.seconds += time.perf_counter() - start
         return x.reshape(b.shape)
 
     @cached_property

@@ -272,7 +272,7 @@ class Spectra:
     ) -> Directions:
         """Adds `term(b, pair, its weights)` over the pairs that have a weight."""
         problem = self._batch[0].problem
-        out = {i: np.zeros((len(self._batch), problem.variables.sizes[i], k)) for i in wanted}
+        out = problem.variables.zeros(len(self._batch), wanted, k)
         none = np.zeros((problem.form.size, weights.shape[2]))
         for b, member in enumerate(self._batch):
             for pair, own in zip(

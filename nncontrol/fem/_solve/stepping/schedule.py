@@ -5,9 +5,11 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property, partial
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
-import scipy.sparse
+import ufl
+from scipy.sparse import diags, eye, spmatrix
 
 from nncontrol.fem._forms.chain import make_form
 from nncontrol.fem._forms.intermediates import sources
@@ -16,7 +18,7 @@ from nncontrol.fem._solve.equation import Equation, LinearMap
 from nncontrol.fem._solve.stepping.history import update_forms
 from nncontrol.fem._solve.stepping.operations import Linear, Update
 from nncontrol.fem._solve.stepping.scheme import Scheme
-from nncontrol.fem._spaces.function import Constant
+from nncontrol.fem._spaces.function import Constant, Function
 
 
 class Schedule:
@@ -34,64 +36,55 @@ class Schedule:
         self,
         scheme: Scheme,
         inputs: Sequence[Symbol],
-        points: Mapping[Symbol, scipy.sparse.spmatrix],
+        points: Mapping[Symbol, spmatrix],
         equation: Callable[..., Equation],
     ) -> None:
-        self.scheme, roles, lagged = scheme, scheme.roles, scheme.lagged
+        self.scheme, roles, state = scheme, scheme.roles, scheme.lagged[scheme.roles.u]
         self.steps, self.ends = scheme.steps.tolist(), np.flatnonzero(scheme.last).tolist()
-        tables, forms = scheme.tables | scheme.clock(), update_forms(scheme.history, inputs)
-        carried = [lagged[roles.u], *scheme.rates, *scheme.history, *roles.feedback]
+        self.tables, updates = scheme.tables | scheme.clock(), update_forms(scheme.history, inputs)
         readers = {symbol: scheme.readers(symbol) for symbol in (*roles.series, *roles.data)}
-        moving = [
-            *inputs,
-            *roles.feedback,
-            *carried,
-            *(r for s in roles.series for r in readers[s]),
-        ]
-        timed = [*tables, *(reader for symbol in roles.data for reader in readers[symbol])]
-        blends = {Constant(roles.u.space.mesh, shape=s.ufl_shape): s for s in points}
-        shares = {blend: scheme.shares(symbol) for blend, symbol in blends.items()}
-        read = [symbol for own in shares.values() for symbol, _ in own]
-        read += [symbol for form, _ in forms for symbol in sources(form)]
-        loads = {blend: points[symbol] for blend, symbol in blends.items()}
-        self.equation = equation(scheme.form, roles.u, moving, [*timed, *read], loads)
-        variables = self.variables = self.equation.variables
-        index = variables.index
+        # The equation sees each point source through one more Constant, the sum of its shares.
+        loads = {s: Constant(roles.u.space.mesh, shape=s.ufl_shape) for s in points}
+        shares = [(loads[s], *share) for s in points for share in scheme.shares(s)]
 
-        self.used = {*read, *(variables.symbols[i] for i in self.equation.used)}
-        self.fixed = self.used - {*moving, *timed, *loads, roles.u}  # They keep their `.values`.
-        self.state, self.carried = index[carried[0]], {index[symbol] for symbol in carried}
-        self.tables, start = tables, self.equation.state.stop
-        self.table_places = slice(start, start + len(tables))  # They follow the unknown.
-        self.table_rows = np.reshape([*tables.values()], (len(tables), len(self.steps))).T.copy()
+        carried = [*roles.feedback, state, *scheme.rates, *scheme.history]
+        moving = [*inputs, *carried, *(reader for s in roles.series for reader in readers[s])]
+        timed = [*self.tables, *(reader for s in roles.data for reader in readers[s])]
+        read = [*(s for _, s, _ in shares), *(s for form, _ in updates for s in sources(form))]
+        matrices = {loads[symbol]: matrix for symbol, matrix in points.items()}
+        self.equation = equation(scheme.form, roles.u, moving, [*timed, *read], matrices)
+        self.variables, index = self.equation.variables, self.equation.variables.index
+        self.used = {*read, *(self.variables.symbols[i] for i in self.equation.used)}
+        self.fixed = self.used - {*moving, *timed, *matrices, roles.u}  # They keep their `.values`.
+        self.state, self.carried = index[state], {index[symbol] for symbol in carried}
+
+        self._table_rows = np.array([*self.tables.values()]).reshape(-1, len(self.steps)).T
         self._readers = {
             index[symbol]: {index[r]: at.tolist() for r, at in own.items() if r in self.used}
             for symbol, own in readers.items()
         }
-        self._shares = [(index[b], index[s], (-w).tolist()) for b in shares for s, w in shares[b]]
-        keys = ["change", *(index[rate] for rate in scheme.rates)]
-        self._rates = [
-            (index[rate], key, table)
-            for rate, factors in scheme.rates.items()
-            for key, table in zip(keys, factors.T, strict=True)
-        ]
-
-        self.forms = [make_form(form, variables) for form, _ in forms]
-        self.updates, u = [], self.equation.unknown
-        self._hand_on = Linear([(self.state, u, 1.0)])
-        if self._rates:
-            self._hand_on += [("change", u, 1.0), ("change", self.state, -1.0)]
-        for j, (form, owners) in enumerate(forms):
-            key, reads = ("update", j), {index[symbol] for symbol in sources(form)}
-            self.updates.append(partial(Update, key, reads, self.forms[j], owners))
-            rows = scipy.sparse.eye(self.forms[j].size, format="csr")
-            for symbol in dict.fromkeys(owners):
-                own = np.resize([owner is symbol for owner in owners], self.forms[j].size)
-                self._hand_on.append((index[symbol], key, LinearMap(rows[own])))
-        self._outputs: tuple[Sequence, dict[int, Linear]] = (), {}
+        self._shares = [(index[load], index[s], (-w).tolist()) for load, s, w in shares]
+        self._rates = {index[rate]: factors for rate, factors in scheme.rates.items()}
         self._start = [self._consistent_start()] if scheme.velocities else []
+        self._hand_on = Linear([(self.state, u := self.equation.unknown, 1.0)])
+        self._hand_on += [("change", u, 1.0), ("change", self.state, -1.0)] if self._rates else []
+        self.forms = [make_form(form, self.variables) for form, _ in updates]
+        self._updates = [self._update(j, *update) for j, update in enumerate(updates)]
+        self._outputs: tuple[Sequence, dict] = (), {}
 
-    def before(self, s: int) -> list[Linear]:
+    def _update(self, j: int, form: ufl.Form, owners: list[Function]) -> Callable[..., Update]:
+        """It has the values of several history variables, and each is handed its own."""
+        key, index, size = ("update", j), self.variables.index, self.forms[j].size
+        for symbol in dict.fromkeys(owners):
+            own = np.resize([owner is symbol for owner in owners], size)
+            self._hand_on.append((index[symbol], key, LinearMap(eye(size, format="csr")[own])))
+        return partial(Update, key, {index[s] for s in sources(form)}, self.forms[j], owners)
+
+    def set_tables(self, s: int, z: np.ndarray) -> None:
+        start = self.equation.state.stop  # They follow the unknown.
+        z[:, start : start + len(self.tables)] = self._table_rows[s]
+
+    def before(self, s: int) -> list[Any]:
         """Series and data are linear between the levels."""
         terms = Linear()
         for i, readers in self._readers.items():
@@ -103,12 +96,15 @@ class Schedule:
         loads = Linear([(load, i, weights[s]) for load, i, weights in self._shares])
         return [*filter(None, (terms, loads))]
 
-    def after(self, s: int) -> list[Linear]:
-        """What hands on the state, its rates and the history."""
-        if not (s and self._rates):
-            return [self._hand_on] if s else self._start
-        rates = Linear([(rate, key, f) for rate, key, table in self._rates if (f := table.item(s))])
-        return [self._hand_on, rates]
+    def after(self, s: int, z: np.ndarray) -> list[Any]:
+        """What hands on the state, the history and the rates from a solved `z`."""
+        if not s:
+            return self._start
+        operations, rates = [*(update(z) for update in self._updates), self._hand_on], Linear()
+        for rate, factors in self._rates.items():
+            terms = zip(("change", *self._rates), factors[s].tolist(), strict=True)
+            rates += [(rate, key, factor) for key, factor in terms if factor]
+        return [*operations, rates] if rates else operations
 
     @cached_property
     def predictors(self) -> list[np.ndarray]:
@@ -123,7 +119,7 @@ class Schedule:
         active.update(*(self._readers.get(i, [i]) for i in wanted))
         return active | {load for load, i, _ in self._shares if i in active}
 
-    def outputs(self, wanted: Sequence[tuple[int, int]]) -> dict[int, Linear]:
+    def outputs(self, wanted: Sequence[tuple[int, int]]) -> dict[int, list[Linear]]:
         """By stage, what writes the key ("output", j) for each wanted variable and level."""
         if wanted == self._outputs[0]:
             return self._outputs[1]
@@ -135,7 +131,7 @@ class Schedule:
                 factor = weight if isinstance(weight, float) else _mask(weight)
                 stages[self.ends[level]] += [(key, numbers[symbol], factor), *earlier]
                 earlier = [(key, key, 1.0)]
-        self._outputs = wanted, dict(stages)
+        self._outputs = wanted, {s: [terms] for s, terms in stages.items()}
         return self._outputs[1]
 
     def _consistent_start(self) -> Linear:
@@ -145,20 +141,16 @@ class Schedule:
         change. The key "boundary" has the values that no variable gives.
         """
         scheme, equation, index = self.scheme, self.equation, self.variables.index
-        terms, keeps = (
-            Linear([(self.state, "boundary", 1.0)]),
-            np.zeros((2, equation.space.dim), bool),
-        )
+        terms = Linear([(self.state, "boundary", 1.0)])
+        keeps = np.zeros((2, equation.space.dim), bool)  # Of the given state, and of the velocity.
         keeps[:, equation.free] = True
         for i, lift in equation.lifts.items():
             acts = (symbol := self.variables.symbols[i]) in scheme.roles.feedback
             keeps[:, lift.matrix.getnnz(axis=1) > 0] = [[acts], [acts or symbol in scheme.lagged]]
             terms += [] if acts else [(self.state, i, lift)]
-        terms.append((self.state, self.state, _mask(keeps[0])))
-        terms += [
-            (index[v], index[scheme.velocities[0]], _mask(keeps[1])) for v in scheme.velocities
-        ]
-        return terms
+        velocities = [index[velocity] for velocity in scheme.velocities]
+        terms += [(i, velocities[0], _mask(keeps[1])) for i in velocities]
+        return Linear([*terms, (self.state, self.state, _mask(keeps[0]))])
 
 
 def _extrapolation(times: list[float], t: float) -> np.ndarray:
@@ -169,4 +161,4 @@ def _extrapolation(times: list[float], t: float) -> np.ndarray:
 
 
 def _mask(keeps: np.ndarray) -> LinearMap:
-    return LinearMap(scipy.sparse.diags(keeps.astype(float), format="csr"))
+    return LinearMap(diags(keeps.astype(float), format="csr"))

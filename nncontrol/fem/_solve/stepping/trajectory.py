@@ -32,6 +32,10 @@ class _Values(Arrays):
             else:
                 self[key] = array.copy()
 
+    def apply(self, operations: list[Any]) -> None:
+        for operation in operations:
+            self.write(operation.value(self))
+
 
 class Trajectory:
     """The stages of one call, as a list of operations.
@@ -85,42 +89,36 @@ class Trajectory:
         for stretch in self._stretches:
             carried = {i: values[i].copy() for i in schedule.carried}
             self._starts.append(([state.copy() for state in older], carried))
-            for s, operations in self._march(stretch, older):
-                self._kept += [] if checkpoint else operations
-                if s in self._outputs:
-                    values.write(self._outputs[s].value(values))
+            for operations, recording in self._march(stretch, older):
+                values.apply(recording)
+                self._kept += [] if checkpoint else operations + recording
         parts = [values.pop(("output", j)) for j in range(len(outputs))]
         self.value = np.concatenate(parts, axis=1)
         self._ends = np.cumsum([0, *(part.shape[1] for part in parts)]).tolist()
 
-    def _march(self, stretch: range, older: list[np.ndarray]) -> Iterator[tuple[int, list[Any]]]:
-        """Takes these stages. It updates the values, and the two states that are `older`."""
+    def _march(self, stretch: range, older: list[np.ndarray]) -> Iterator[tuple[list, list]]:
+        """Each stage's operations, and those for its outputs. `older` keeps two past states."""
         schedule, values, times = self._schedule, self._values, self._schedule.scheme.times
         jacobians: list[Any] = [None] * self._batch
         for s in stretch:
             n, z, recent = schedule.steps[s], values.z, [*older, values[schedule.state]]
-            before: list[Any] = schedule.before(s)
+            before = schedule.before(s)
             if self._policies and n > schedule.steps[max(s - 1, 0)]:
                 before[:0] = [Action(*policy, n, times[n - 1]) for policy in self._policies]
-            after: list[Any] = schedule.after(s)
-            z[:, schedule.table_places] = schedule.table_rows[s]
+            schedule.set_tables(s, z)
             try:
-                for operation in before:
-                    values.write(operation.value(values))
+                values.apply(before)
                 if s:
                     before.append(Solve(self._solve(s, z, recent, jacobians)))
-                    after = [update(z) for update in schedule.updates] + after
                     values.z, older[:] = z.copy(), recent[-2:]
-                for operation in after:
-                    values.write(operation.value(values))
+                values.apply(after := schedule.after(s, z))
             except (SolveError, InputError) as error:
                 growth = _growth(recent) if isinstance(error, SolveError) else ""
                 start = "With no `initial`, solving the first level at" if s else "At"
                 where = f"In step {n}, to" if n else start
                 error.args = (f"{where} t = {times[n]:.15g}: {growth}{error}",)
                 raise
-            output = [self._outputs[s]] if s in self._outputs else []
-            yield s, [*before, *after, *output]
+            yield before + after, self._outputs.get(s, [])
 
     def _solve(self, s: int, z: np.ndarray, recent: list[np.ndarray], jacobians: list) -> Solution:
         """Solves in place. Newton's method starts from the `recent` states, and the `jacobians`."""
@@ -145,7 +143,7 @@ class Trajectory:
         older, carried = self._starts[number]
         self._values.z = self._z.copy()
         self._values.write(carried)
-        return [one for _, some in self._march(self._stretches[number], [*older]) for one in some]
+        return [one for a, b in self._march(self._stretches[number], [*older]) for one in a + b]
 
     @property
     def z(self) -> Iterator[np.ndarray]:
