@@ -116,9 +116,8 @@ class _Product(QuickFunction):
         task, call, (x, vectors) = ctx.task, ctx.task.call, ctx.task.unpack(ctx.saved_tensors)
         dx, moves = task.unpack(tangents)
         cases = [[*vectors, _present(enumerate(dx))]]
-        cases += (
-            [*vectors[:j], _present(d.items()), *vectors[j + 1 :]] for j, d in enumerate(moves)
-        )
+        for j, move in enumerate(moves):
+            cases.append([*vectors[:j], _present(move.items()), *vectors[j + 1 :]])
         first, *others = filter(None, (_product(call, x, case, task.wanted) for case in cases))
         totals = {i: sum((other[i] for other in others), first[i]) for i in first}
         lead = _lead(call, vectors)

@@ -18,6 +18,7 @@ from nncontrol.fem._layers.inputs import as_list, check_inputs, check_used
 from nncontrol.fem._layers.module import FormModule
 from nncontrol.fem._solve.eigenproblem import Eigenpairs, Eigenproblem, Spectra, space_of
 from nncontrol.fem._spaces.dirichlet import DirichletBC
+from nncontrol.fem._spaces.space import FunctionSpace
 
 
 class EigenLayer(FormModule):
@@ -44,6 +45,9 @@ class EigenLayer(FormModule):
     """
 
     _built = ("_problem", "_last")
+    space: FunctionSpace
+    _definition: tuple[ufl.Form, ufl.Form, list[DirichletBC]]
+    _wanted: tuple[int, float | None]
 
     def __init__(
         self,

@@ -54,11 +54,9 @@ class PointSensors(torch.nn.Module):
             )
         mesh = self.space.mesh
         if mesh_points is not None:
-            behind, remedy = (
-                lacks_shape(mesh, mesh_points, [state]),
-                "Give the control's `value()`.",
-            )
+            behind = lacks_shape(mesh, mesh_points, [state])
             if behind and shape_moving(mesh).moves(self.points).any():
+                remedy = "Give the control's `value()`."
                 refuse_if_moving(mesh, "A sensor with other points", remedy)
             return self._read_moved(state, mesh_points)
         if mesh in EVER_MOVED:

@@ -251,18 +251,11 @@ class TimeStepper(FormModule):
                 "`also` can list the keys of `feedback` and `history`, and `newmark`'s `velocity`."
             )
         symbols, index = [self.u, *as_list(also)], self._schedule.variables.index
-        levels, steps = (
-            [*self._levels.tolist(), *self.hidden_levels],
-            range(1, self._levels.max() + 1),
-        )
-        outputs = [
-            (index[symbol], steps if symbol in self.feedback else levels) for symbol in symbols
-        ]
-        found = self._run("_result", values, named, outputs=outputs)
-        shown = [
-            part if symbol in self.feedback else hide_levels(part, len(self._levels))
-            for symbol, part in zip(symbols, found, strict=True)
-        ]
+        levels = np.concatenate([self._levels, self.hidden_levels]).tolist()
+        steps = range(1, self._levels.max() + 1)
+        outputs = [(index[s], steps if s in self.feedback else levels) for s in symbols]
+        parts = zip(symbols, self._run("_result", values, named, outputs=outputs), strict=True)
+        shown = [x if s in self.feedback else hide_levels(x, len(self._levels)) for s, x in parts]
         return shown[0] if also is None else tuple(shown)
 
     def reads(self, symbol: Symbol) -> np.ndarray:

@@ -12,13 +12,8 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from nncontrol._core import torch_adapter
 from nncontrol._core.errors import InputError
-from nncontrol._core.torch_adapter import (
-    forward_mode_on,
-    has_tangent,
-    is_differentiated,
-    tree_leaves,
-)
 from nncontrol.fem._forms.symbolic import Symbol
 from nncontrol.fem._forms.variables import describe, shape_of
 from nncontrol.fem._layers.moving import check_attached
@@ -50,7 +45,7 @@ class TimeData(dict[Symbol, Callable[[float], Any]]):
 
     def _at(self, symbol: Symbol, scratch: Symbol, gradients: bool, level: int) -> np.ndarray:
         with torch.set_grad_enabled(gradients), _NoGradients(symbol) as guard:
-            with forward_mode_on():
+            with torch_adapter.forward_mode_on():
                 values = self[symbol](float(self._times[level]))
             scratch.values = guard.checked(values)
         if scratch.values is None:
@@ -74,17 +69,17 @@ class _NoGradients(TorchFunctionMode):
         self._symbol = symbol
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        for leaf in tree_leaves((args, kwargs)):
+        for leaf in torch_adapter.tree_leaves((args, kwargs)):
             # In a solve, any operation forgets the derivative that `torch.func` is taking.
-            wrapped = isinstance(leaf, Tensor) and is_differentiated(leaf)
+            wrapped = isinstance(leaf, Tensor) and torch_adapter.is_differentiated(leaf)
             if func in _TO_NUMBERS or (wrapped and func is not Tensor.detach):
                 self.checked(leaf)
         return func(*args, **kwargs or {})
 
     def checked(self, value: Any) -> Any:
-        if isinstance(value, Tensor) and (
-            (value.requires_grad and torch.is_grad_enabled()) or has_tangent(value)
-        ):
+        if not isinstance(value, Tensor):
+            return value
+        if (value.requires_grad and torch.is_grad_enabled()) or torch_adapter.has_tangent(value):
             raise InputError(
                 f"The callable in `data` for the {describe(self._symbol)} uses a tensor that "
                 "requires a gradient, which would be lost. To keep it, list the symbol in `inputs` "

@@ -4,7 +4,7 @@ One form, F = α a(u, v) + β m(u, v), gives both matrices on one pattern. A sim
 A u − λ M u = 0 and (1 − u·M u) / 2 = 0, and its derivatives follow from those staying zero.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -230,9 +230,9 @@ class Spectra:
 
     def __init__(self, batch: list[Eigenpairs], of_modes: bool = False, lenient: bool = False):
         self._batch, self._of_modes, self._lenient = batch, of_modes, lenient
-        self.z = [member.z for member in batch]
+        self.z, self._variables = [member.z for member in batch], batch[0].problem.variables
         rows = [[pair.mode if of_modes else pair.value for pair in one.pairs] for one in batch]
-        self.value = np.reshape(rows, (len(batch), -1))
+        self.value = np.array(rows).reshape(len(batch), -1)
 
     def jvp(self, tangents: Directions, k: int) -> np.ndarray:
         for b, member in enumerate([] if self._lenient else self._batch):
@@ -256,32 +256,28 @@ class Spectra:
                 member.check_simple(own, _NO_MODE, SolveError)
             else:
                 member.check_weights(own, wanted)
-        return self._sum(weights, wanted, weights.shape[2], lambda b, pair, w: pair.vjp(w, wanted))
+        out = self._variables.zeros(len(self._batch), wanted, weights.shape[2])
+        for b, pair, own in self._weighted(weights):
+            add_to(_member(out, b), pair.vjp(own, wanted))
+        return out
 
     def hvp(
         self, weight: np.ndarray, tangents: Directions, wanted: Sequence[int], k: int
     ) -> Directions:
         for member, own in zip(self._batch, weight, strict=True):
             member.check_simple(own, "its second derivatives are not provided", UnsupportedError)
-        return self._sum(
-            weight, wanted, k, lambda b, p, w: p.hvp(w, _member(tangents, b), wanted, k)
-        )
-
-    def _sum(
-        self, weights: np.ndarray, wanted: Sequence[int], k: int, term: Callable
-    ) -> Directions:
-        """Adds `term(b, pair, its weights)` over the pairs that have a weight."""
-        problem = self._batch[0].problem
-        out = problem.variables.zeros(len(self._batch), wanted, k)
-        none = np.zeros((problem.form.size, weights.shape[2]))
-        for b, member in enumerate(self._batch):
-            for pair, own in zip(
-                member.pairs, np.split(weights[b], len(member.pairs)), strict=True
-            ):
-                if own.any():
-                    both = (none[0], own) if self._of_modes else (own[0], none)
-                    add_to(_member(out, b), term(b, pair, both))
+        out = self._variables.zeros(len(self._batch), wanted, k)
+        for b, pair, own in self._weighted(weight):
+            add_to(_member(out, b), pair.hvp(own, _member(tangents, b), wanted, k))
         return out
+
+    def _weighted(self, weights: np.ndarray) -> Iterator[tuple[int, Pair, Weights]]:
+        """The pairs that have a weight, each with its place in the batch."""
+        for b, pairs in enumerate(member.pairs for member in self._batch):
+            none = np.zeros((len(pairs[0].mode), weights.shape[2]))
+            for pair, own in zip(pairs, np.split(weights[b], len(pairs)), strict=True):
+                if own.any():
+                    yield b, pair, (none[0], own) if self._of_modes else (own[0], none)
 
 
 def _member(directions: Directions, b: int) -> Directions:

@@ -229,7 +229,7 @@ class _Newton:
 
         A body at rest has such a residual, since in I + ∇u or exp(u) the state is added to 1.
         """
-        size = max(1.0, ranks.largest(np.ptp(self.equation.space.mesh.points)))
+        size = max(1.0, ranks.largest(np.ptp(self.equation.space.mesh._points)))
         if not ranks.largest(np.abs(here.correction).max()) < 1e-13 * size:
             return False
         # If the tangent still holds a million times as far, no nonlinearity spoilt the step.

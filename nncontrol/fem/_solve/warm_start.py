@@ -34,10 +34,8 @@ class WarmStart:
             if past := [solved[member % len(solved)] for solved in self._history]:
                 start, older = past[0], self._jacobians[member % len(self._jacobians)]
             if older is not None and len(past) > 1:
-                large = older.large
-                predicted = (
-                    self._combine(row, past, older) if large else self._extend(row, *past[:2])
-                )
+                predict = self._combine if older.large else self._extend
+                predicted = predict(row, past, older)
             jacobians.append(newton.solve(equation, row, start, older, predicted))
         # Only now, so that a failed solve never seeds the next.
         kept = REMEMBERED if jacobians[0].large else 2
@@ -54,10 +52,10 @@ class WarmStart:
         with np.errstate(all="ignore"):
             return jacobian.predict([row[equation.free_in_z] for row in past], residual)
 
-    def _extend(self, z: np.ndarray, last: np.ndarray, before: np.ndarray) -> np.ndarray | None:
+    def _extend(self, z: np.ndarray, past: list[np.ndarray], _: Jacobian) -> np.ndarray | None:
         """Follows the secant through the last two solutions, if the inputs keep to that line."""
-        equation = self._equation
-        move, previous = z - last, last - before
+        equation, last = self._equation, past[0]
+        move, previous = z - last, last - past[1]
         slope = previous[equation.free_in_z]
         move[equation.state] = previous[equation.state] = 0
         overlap, length = dot(move, previous), dot(previous, previous)
@@ -83,12 +81,11 @@ class WarmStart:
             history = _arrays(state["solutions"])
             members = history[0], _arrays(state["factorized_at"]), state["adjoints"]
             for row, origin, adjoints in zip(*members, strict=True):
-                jacobians.append(equation.jacobian(origin))
+                jacobian = equation.jacobian(origin)
                 if not ranks.everywhere(np.array_equal(row, origin)):
-                    jacobians[-1] = equation.jacobian(row, jacobians[-1])
-                jacobians[-1].adjoints = [
-                    x for x in _arrays(adjoints) if len(x) == len(equation.free)
-                ]
+                    jacobian = equation.jacobian(row, jacobian)
+                jacobian.adjoints = [x for x in _arrays(adjoints) if len(x) == len(equation.free)]
+                jacobians.append(jacobian)
             if not _solves(equation, history[0], jacobians):
                 history, jacobians = [], []
         self._equation, self._history, self._jacobians = equation, history, jacobians

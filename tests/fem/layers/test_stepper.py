@@ -265,3 +265,10 @@ def test_a_constant_named_like_the_clock_must_follow_it():
     assert ramped[:, 0].numpy() == pytest.approx(np.square(UNEVEN) / 2, rel=1e-12)
     even = fem.TimeStepper(step, r.u, [0, 0.1, 0.2], previous=r.q, initial=0)()
     assert even[:, 0].tolist() == pytest.approx([0, 0.1, 0.2])
+
+
+def test_backward_euler_does_not_ask_its_data_for_the_initial_time():
+    r = rod()
+    options = {"theta": 1, "initial": 0, "data": {r.g: lambda t: 1 / t}, "sources": {r.g: [[0.5]]}}
+    states = fem.TimeStepper.theta((r.u.dx(0) * r.v.dx(0)) * dx, r.u, [0, 1, 2], **options)()
+    assert fem.Functional(r.u * dx, [r.u])(states).tolist() == pytest.approx([0, 1, 1.5])

@@ -20,9 +20,7 @@ def plan_memory(schedule: Schedule, batch: int, level: int) -> bool:
     shares_factors, vectors = equation.linear and reads.isdisjoint(changing), [equation.residual]
     if equation.linear:
         vectors.append(equation.load)
-        tables = [
-            table[1:].tolist() for s, table in schedule.tables.items() if s in reads - changing
-        ]
+        tables = [schedule.tables[s][1:].tolist() for s in reads - changing if s in schedule.tables]
         matrices = len(set(zip(*tables, strict=True))) or 1
         matrices *= 1 if reads.isdisjoint([*roles.inputs, *roles.feedback]) else batch
         equation.matrices.capacity = min(matrices, max(2, batch, _MEMORY_BUDGET // factor_bytes))

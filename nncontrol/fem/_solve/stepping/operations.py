@@ -46,9 +46,9 @@ class Operation:
 
     key: Key
     reads: Collection[Key]
-    jvp: Callable[..., np.ndarray]
-    vjp: Callable[..., Arrays]
-    hvp: Callable[..., Arrays]
+    jvp: Callable
+    vjp: Callable
+    hvp: Callable
 
     def forward(self, now: Arrays, k: int) -> tuple[Arrays, np.ndarray]:
         """Returns the tangents that go in and come out, which `second_order` takes as `moves`."""

@@ -86,6 +86,8 @@ class Schedule:
 
     def before(self, s: int) -> list[Any]:
         """Series and data are linear between the levels."""
+        if not (s or self._start):
+            return []  # Data need not exist at a level that no step reads.
         terms = Linear()
         for i, readers in self._readers.items():
             for reader, positions in readers.items():
@@ -126,11 +128,11 @@ class Schedule:
         stages: dict[int, Linear] = defaultdict(Linear)
         numbers = self.variables.index | {self.scheme.roles.u: self.state}
         for j, (i, n) in enumerate(wanted):
-            key, earlier = ("output", j), []
+            key, earlier = ("output", j), Linear()
             for level, symbol, weight in self.scheme.output(self.variables.symbols[i], n):
                 factor = weight if isinstance(weight, float) else _mask(weight)
                 stages[self.ends[level]] += [(key, numbers[symbol], factor), *earlier]
-                earlier = [(key, key, 1.0)]
+                earlier = Linear([(key, key, 1.0)])
         self._outputs = wanted, {s: [terms] for s, terms in stages.items()}
         return self._outputs[1]
 

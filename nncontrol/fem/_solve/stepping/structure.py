@@ -51,7 +51,7 @@ def algebraic_part(mass: ufl.Form, u: Function) -> np.ndarray | None:
         cells = find_region(space.mesh, kind, integral.subdomain_id()).cells.ravel()
         covered[cells] |= table.any(axis=1) & (kind == "cell")
         for block in space._blocks:
-            read = table.any(axis=0)[block.components]
+            read = table[:, block.components].any(axis=0)
             dofs = block.dofs(block.nodes.of_cell[cells])
             marks[dofs[..., read if block.nodes.nodal else np.full(block.size, read.any())]] = False
     return None if covered.all() and not marks.any() else marks
