@@ -58,7 +58,7 @@ def _product(
         )
     parts = [part for vector in vectors for part in vector.values()]
     # A tangent of x knows nothing of the axes that an inner vmap has given to w.
-    if len(set(ranks := list(map(len, _leads(call, vectors))))) > 1:
+    if len(parts) > 1 and len(set(ranks := list(map(len, _leads(call, vectors))))) > 1:
         parts = [t[(None,) * (max(ranks) - rank)] for t, rank in zip(parts, ranks, strict=True)]
     # An ordinary backward pass can skip the cost of making a node.
     take = _Product.apply if torch.is_grad_enabled() or is_transformed() else _Product.forward
@@ -78,10 +78,11 @@ class _Product(QuickFunction):
 
     @staticmethod
     def forward(task: _Task, *tensors: Tensor) -> tuple[Tensor, ...]:
-        call, (x, vectors) = task.call, task.unpack(tensors)
+        call = task.call
+        if not task.given:
+            return (call.tensor(call.at(tensors).value[:, :, None], None, (), call.device),)
+        x, vectors = task.unpack(tensors)
         point = call.at(x)
-        if not vectors:
-            return (call.tensor(point.value[:, :, None], None, (), call.device),)
         lead, v = _lead(call, vectors), {i: t for vector in vectors for i, t in vector.items()}
         w = v.pop(None, None)
         tangents = {i: call.columns(t.expand(lead + call.shape(i)), i, lead) for i, t in v.items()}

@@ -18,6 +18,7 @@ from nncontrol.fem._forms.symbolic import Symbol
 from nncontrol.fem._forms.variables import Variables
 from nncontrol.fem._layers.inputs import check_inputs, check_used
 from nncontrol.fem._layers.module import FormModule
+from nncontrol.fem._solve.equation import all_finite
 
 
 class Functional(FormModule):
@@ -63,7 +64,7 @@ class _Integral:
     def __init__(self, form: Form, z: np.ndarray) -> None:
         self.z, self.value = z, np.array([form.value(row) for row in z])
         self.jvp, self.vjp, self.hvp = (partial(f, z) for f in (form.jvp, form.vjp, form.hvp))
-        if not np.isfinite(self.value).all():
+        if not all_finite(self.value):
             raise NonFiniteError(
                 "The integral is NaN or infinite. Check the form for a log, root or division "
                 f"that fails for these inputs. {REPEATED_EIGENVALUES}"

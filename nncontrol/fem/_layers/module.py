@@ -5,7 +5,6 @@ from contextlib import AbstractContextManager
 from functools import partial
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -24,7 +23,7 @@ from nncontrol.fem._layers.call import Call, Linearization, Shape
 from nncontrol.fem._layers.inputs import as_input, batch_size, bind
 from nncontrol.fem._layers.moving import check_follows, check_moved
 from nncontrol.fem._mesh.mesh import Mesh
-from nncontrol.fem._solve.equation import Equation
+from nncontrol.fem._solve.equation import Equation, all_finite
 
 # Torch swaps a module's parameters while a layer runs it, and layers may have modules in common.
 _MODULES = Lock()
@@ -116,10 +115,12 @@ class FormModule(torch.nn.Module):
 
     def _checked(self, batch: int, symbols: list, options: dict, values: list) -> Linearization:
         for array, symbol in zip(values, symbols, strict=True):
-            if not np.isfinite(array).all():
+            if not all_finite(array):
                 raise NonFiniteError(f"The input for the {describe(symbol)} holds NaN or infinity.")
             if isinstance(symbol, Mesh):
                 check_moved(self, self._forms, symbol, array)
+        if not MOVING.get():
+            return self._evaluate(batch, values, **options)
         with setting(MOVING, None):  # Policies and `data` are not given the points.
             return self._evaluate(batch, values, **options)
 

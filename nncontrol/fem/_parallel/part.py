@@ -42,7 +42,6 @@ class Part(Mesh):
         cells = (np.cumsum(used, dtype=np.int32) - 1)[cells]
         flipped = whole._flipped[self.kept]
         self._set_geometry(whole._points[used], cells, whole.cell_name, used[used], flipped)
-        self._set_tags(None, None, None, None)
         self.shares: dict[FunctionSpace, Share] = {}
 
     @property

@@ -46,6 +46,10 @@ def as_residual(form: ufl.Form | ufl.equation.Equation, u: Function) -> ufl.Form
     return form
 
 
+def all_finite(array: np.ndarray) -> bool:
+    return np.count_nonzero(np.isfinite(array)) == array.size  # For few entries, `all` is slow.
+
+
 class LinearMap:
     """A sparse matrix that acts on each member of a batch. `T` is its transpose."""
 
@@ -215,23 +219,24 @@ class Equation:
 
     def solve_linear(self, z: np.ndarray) -> "Solution":
         """Solve in place, after `impose`. Members with equal matrices share a factorisation."""
-        solution = Solution(self, z, [self.matrices.get(row, self._factorize) for row in z])
-        b = np.empty((len(z), len(self.free), 1))
-        for member, row in enumerate(z):
+        b, factors = np.empty((len(z), len(self.free), 1)), []
+        for member in range(len(z)):
+            factors.append(self.matrices.get(row := z[member], self._factorize))
             vector = self.residual if np.count_nonzero(row[self.fixed_in_z]) else self.load
             b[member, :, 0] = vector(row).take(self.free)
-        if not np.isfinite(b).all():
+        solution = Solution(self, z, factors)
+        if not all_finite(b):
             raise NonFiniteError(
                 "The right-hand side holds NaN or infinity. Check the form for a log, root or "
                 "division that fails for these inputs."
             )
         x = solution.solve(b)[:, :, 0]
-        if not np.isfinite(x).all():
+        if not all_finite(x):
             raise NonFiniteError(
                 "The solution overflows float64. Check the inputs for a coefficient near zero."
             )
-        for row, negative in zip(z, x, strict=True):
-            row[self.free_in_z] = -negative
+        for member in range(len(z)):  # Iterating over an array ends with a costly IndexError.
+            z[member][self.free_in_z] = -x[member]
         return solution
 
 
@@ -241,19 +246,23 @@ class Solution:
     def __init__(
         self, equation: Equation, z: np.ndarray, jacobians: Sequence[Jacobian | Factors]
     ) -> None:
-        self.equation, self.z = equation, z
-        self._groups: dict[Jacobian | Factors, list[int]] = defaultdict(list)
-        for member, jacobian in enumerate(jacobians):
-            self._groups[jacobian].append(member)
+        self.equation, self.z, self.jacobians = equation, z, tuple(jacobians)
 
     @property
     def value(self) -> np.ndarray:
         return self.z[:, self.equation.state]
 
+    @property
+    def _groups(self) -> dict[Jacobian | Factors, list[int]]:
+        groups = defaultdict(list)
+        for member, jacobian in enumerate(self.jacobians):
+            groups[jacobian].append(member)
+        return groups
+
     def solve(self, b: np.ndarray, transpose: bool = False) -> np.ndarray:
         """One multi-column solve for each distinct matrix, for `b` of shape (batch, free, k)."""
         if len(b) == 1:
-            return next(iter(self._groups)).solve(b[0], transpose)[None]
+            return self.jacobians[0].solve(b[0], transpose)[None]
         x = np.empty(b.shape)
         for jacobian, members in self._groups.items():
             columns = jacobian.solve(np.concatenate(b[members], axis=1), transpose)

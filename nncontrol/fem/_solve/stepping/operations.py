@@ -24,17 +24,24 @@ Arrays = dict[Key, np.ndarray]
 class Linear(list[tuple[Key, Key, Any]]):
     """Each target is a sum of terms: (target, source, factor), with a number or a `LinearMap`."""
 
-    def value(self, values: Arrays) -> Arrays:
-        return _add_terms({}, [(target, values[source], f) for target, source, f in self])
+    def value(self, values: Arrays, some: bool = False) -> Arrays:
+        """With `some`, the values that are missing are zero."""
+        sums: Arrays = {}
+        for target, source, factor in self:
+            if not some or source in values:
+                x = values[source] if factor == 1 else factor * values[source]
+                sums[target] = sums[target] + x if target in sums else x
+        return sums
 
     def forward(self, now: Arrays, k: int) -> None:
-        now.update(_add_terms({}, [(target, now.get(source), f) for target, source, f in self]))
+        now.update(self.value(now, some=True))
 
     def backward(self, now: Arrays, wanted: Any = None) -> None:
-        terms = [(source, now.get(target), getattr(f, "T", f)) for target, source, f in self]
-        for target, _, _ in self:
-            now.pop(target, None)
-        _add_terms(now, terms)
+        weights = {target: now.pop(target) for target, _, _ in self if target in now}
+        for target, source, factor in self:
+            if (x := weights.get(target)) is not None:
+                x = x if factor == 1 else getattr(factor, "T", factor) * x
+                now[source] = now[source] + x if source in now else x
 
     def second_order(self, weights: Arrays, changes: Arrays, *_: Any) -> None:
         self.backward(weights)
@@ -111,11 +118,3 @@ class Update(Operation):
 def _add(sums: Arrays, more: Arrays) -> None:
     for key, x in more.items():
         sums[key] = sums[key] + x if key in sums else x
-
-
-def _add_terms(sums: Arrays, terms: list[tuple[Key, Any, Any]]) -> Arrays:
-    for key, x, factor in terms:
-        if x is not None:
-            x = x if factor == 1 else factor * x
-            sums[key] = sums[key] + x if key in sums else x
-    return sums

@@ -64,7 +64,9 @@ class Schedule:
             for symbol, own in readers.items()
         }
         self._shares = [(index[load], index[s], (-w).tolist()) for load, s, w in shares]
-        self._rates = {index[rate]: factors for rate, factors in scheme.rates.items()}
+        keys, self._rates = ["change", *(index[rate] for rate in scheme.rates)], []
+        for rate, factors in scheme.rates.items():
+            self._rates += [(index[rate], *term) for term in zip(keys, factors.T, strict=True)]
         self._start = [self._consistent_start()] if scheme.velocities else []
         self._hand_on = Linear([(self.state, u := self.equation.unknown, 1.0)])
         self._hand_on += [("change", u, 1.0), ("change", self.state, -1.0)] if self._rates else []
@@ -86,8 +88,9 @@ class Schedule:
 
     def before(self, s: int) -> list[Any]:
         """Series and data are linear between the levels."""
-        if not (s or self._start):
-            return []  # Data need not exist at a level that no step reads.
+        # Data need not exist at a level that no step reads.
+        if not ((self._readers or self._shares) and (s or self._start)):
+            return []
         terms = Linear()
         for i, readers in self._readers.items():
             for reader, positions in readers.items():
@@ -102,11 +105,12 @@ class Schedule:
         """What hands on the state, the history and the rates from a solved `z`."""
         if not s:
             return self._start
-        operations, rates = [*(update(z) for update in self._updates), self._hand_on], Linear()
-        for rate, factors in self._rates.items():
-            terms = zip(("change", *self._rates), factors[s].tolist(), strict=True)
-            rates += [(rate, key, factor) for key, factor in terms if factor]
-        return [*operations, rates] if rates else operations
+        operations: list[Any] = [update(z) for update in self._updates]
+        operations.append(self._hand_on)
+        if self._rates:
+            terms = [(rate, key, f) for rate, key, table in self._rates if (f := table.item(s))]
+            operations.append(Linear(terms))
+        return operations
 
     @cached_property
     def predictors(self) -> list[np.ndarray]:
