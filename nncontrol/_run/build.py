@@ -161,8 +161,8 @@ def _set_prior(part: Any, options: dict[str, Any]) -> None:
         raise InputError("A field's prior needs a `sigma`, and usually a `length`.")
     if "axes" in options and "length" not in options:
         raise InputError("A Matérn prior needs a `sigma` and a `length`.")
-    matern = support is not None and "length" in options
-    part.prior = Matern(support.space, **options) if matern else Gaussian(**options)
+    space = support.space if support is not None and "length" in options else None
+    part.prior = Gaussian(**options) if space is None else Matern(space, **options)
 
 
 def _seed(seed: int) -> None:

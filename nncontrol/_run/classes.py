@@ -13,8 +13,8 @@ from nncontrol._core.names import resolve, suggestion
 from nncontrol._run.config import CLASSES, Settings, plain
 
 
-def choose(section: Settings, key: str, default: Any, base: type, *supplied: str) -> partial[Any]:
-    """The class that the section holds under the last part of `key`, with its arguments.
+def choose(section: Settings, key: str, default: Any, base: type, *supplied: str) -> Any:
+    """A `partial` of the class that the section holds under the last part of `key`.
 
     The section's entry is completed, so that it means the same from any folder. `supplied` are the
     arguments that nncontrol passes itself. A phase's problem may be a function, which is supplied

@@ -101,7 +101,7 @@ def flat(section: Settings, prefix: str = "") -> Iterator[tuple[str, Any]]:
     """Each setting with the name of its flag, such as ("problem.cells", 20)."""
     for key, value in section.items():
         name = prefix if key in ("class_path", "init_args") else f"{prefix}.{key}"
-        yield from flat(value, name) if isinstance(value, dict) else [(name[1:], plain(value))]
+        yield from flat(value, name) if isinstance(value, dict) else [(name[1:], value)]
 
 
 def map_texts(function: Callable[[Any], Any], value: Any) -> Any:
@@ -117,10 +117,10 @@ def plain(value: Any, is_path: bool = False) -> Any:
     """Makes paths absolute: those that are known to be such, and any text that names a file."""
 
     def convert(text: str) -> str:
-        may_be = isinstance(text, Located) and "\0" not in text
-        if may_be and (is_path or (Path(text).suffix and os.path.isfile(text.path()))):
-            return str(text.path())
-        return str(text)
+        if not isinstance(text, Located) or "\0" in text:
+            return str(text)
+        names_file = is_path or (Path(text).suffix and os.path.isfile(text.path()))
+        return str(text.path() if names_file else text)
 
     return map_texts(convert, value)
 
@@ -173,10 +173,9 @@ def _setting(name: str, value: Any, prefix: str, noun: str) -> Any:
     priors: Settings = {}
     for path, item in _mapping(value, key).items():
         control, _, option = path.rpartition(".")
-        whole = isinstance(item, dict) or not control
-        _overlay(
-            priors, {path: _mapping(item, f"priors.{path}")} if whole else {control: {option: item}}
-        )
+        if control and not isinstance(item, dict):
+            path, item = control, {option: item}
+        _overlay(priors, {path: _mapping(item, f"priors.{path}")})
     return priors
 
 

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from nncontrol._core.errors import InputError
 from nncontrol._core.names import split
-from nncontrol._run.config import OF_LAUNCH, Settings, flat, map_texts
+from nncontrol._run.config import OF_LAUNCH, Settings, flat, map_texts, plain
 
 _FREE = ("steps", "tolerance", "patience", "format_version", *OF_LAUNCH)
 
@@ -89,7 +89,7 @@ def exclusive(folder: Path) -> Iterator[None]:
 def check_same_run(stored: Settings, given: Settings, complete: Settings) -> None:
     """A resumed run may change how far it goes and how it runs, and be told where its files are."""
     last = f"phases.{max(stored['phases'])}." if stored.get("phases") else ""
-    before, now = dict(flat(stored)), dict(flat(complete))
+    before, now = dict(flat(plain(stored))), dict(flat(plain(complete)))
     for key in [*before, *(key for key, _ in flat(given) if key in now)]:
         old, new = before.get(key), now.get(key)
         if key.removeprefix(last).split(".")[0] in _FREE:

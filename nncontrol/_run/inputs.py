@@ -44,8 +44,8 @@ def recording() -> Iterator[list[Input]]:
 
 def named_files(settings: Settings, read: list[Input]) -> list[Input]:
     """The code and the other files that the settings name, apart from those that were `read`."""
-    of_study = settings | {"trainer": {}}  # That may change, and names files that a run writes.
-    paths = dict.fromkeys([*code_files(of_study), *map(Path, named_texts(of_study))])
+    settings = {**settings, "trainer": {}}  # That may change, and names files that a run writes.
+    paths = dict.fromkeys([*code_files(settings), *map(Path, named_texts(settings))])
     known = {file for entry in read for file in entry["files"]}
     digests = {
         str(p): fingerprints.of_file(p) for p in paths if p.is_absolute() and str(p) not in known

@@ -171,11 +171,11 @@ def _columns(solution: Solution, results: dict, count: int, timed: bool) -> tupl
             warn(f"{name} changes with time. For its values, give --time, or {_TO_NPZ}.")
         elif name in steady and name not in listed and not isinstance(part, ModuleControl):
             warn(f"{name} has too many entries to repeat at each point, so {_TO_NPZ}.")
-    if "state" not in results:
+    if "state" not in results or (space := solution.state_space) is None:
         return unknowns, []
     axes = cases + levels(getattr(problem.layer, "times", None))
     # A layer may give several states without saying what they are.
-    shape = results["state"].shape[: -2 if component_count(solution.state_space) > 1 else -1]
+    shape = results["state"].shape[: -2 if component_count(space) > 1 else -1]
     axes += [[f"[{i}]" for i in range(length)] for length in shape[len(axes) :]]
     return unknowns, _labelled("state", results["state"], axes)
 

@@ -19,11 +19,11 @@ _TOLERANCE, _STATE_ERROR, _MARGIN = 1e-6, 1e-7, 100
 
 
 def final_result(strategy: Strategy) -> Result | None:
-    """For the last checkpoint. Unlike the numbers of a step, it has the state, and no dropout."""
+    """For the last checkpoint. Unlike the numbers of a step, it has more, and no dropout."""
     # Whatever fails here must not cost the checkpoint. The report will meet it again.
     with suppress(Exception), _without_trace(strategy.problem.control):
         strategy.problem.control.eval()
-        return _evaluate(strategy, with_state=True)
+        return _evaluate(strategy, in_full=True)
     return None
 
 
@@ -35,24 +35,25 @@ def difference(strategy: Strategy, final: Result | None) -> str | None:
     """
     if (point := strategy.point) is None:
         return None
-    stored = final or {"loss": _numbers(point.misfit, point.regularization)}
-    with_state = "state" in stored and ranks.world is None
-    # A loss that has fallen to the level of rounding errors has no digits to compare.
-    floors = {"loss": 1e-20 * abs(strategy.history["loss"][0]), "state": 0.0}
+    numbers = point.misfit, point.regularization
+    stored = final or {"loss": torch.tensor(numbers, dtype=torch.float64)}
+    in_full = bool(final) and ranks.world is None
+    # What has fallen to the level of rounding errors has no digits to compare.
+    floors = {"loss": 1e-20 * abs(strategy.history["loss"][0]), "constraints": 1e-9}
     with _without_trace(control := strategy.problem.control):
         if final or point.whole:  # Mini-batches are summed up without dropout too.
             control.eval()
         try:
-            found, again = _evaluate(strategy, with_state), list[Result]()
-            for key in (key for key in found if stored[key].isfinite().all()):
+            found, again = _evaluate(strategy, in_full), list[Result]()
+            for key in (key for key in found if key in stored and stored[key].isfinite().all()):
                 if found[key].shape != stored[key].shape:
-                    return f"the problem has changed: its {key} has another size"
+                    return f"the problem has changed: the size of its {key} differs"
                 size, gap = stored[key].norm(), (found[key] - stored[key]).norm()
-                if gap <= _TOLERANCE * size + floors[key]:
+                if gap <= _TOLERANCE * size + floors.get(key, 0):
                     continue
-                again = again or [_evaluate(strategy, with_state, _STATE_ERROR) for _ in range(3)]
+                again = again or [_evaluate(strategy, in_full, _STATE_ERROR) for _ in range(3)]
                 if not gap <= _MARGIN * max((other[key] - found[key]).norm() for other in again):
-                    return f"the problem has changed: its {key} is off by {100 * gap / size:.2g} %"
+                    return f"the problem has changed, by {100 * gap / size:.2g} % in its {key}"
         except SolveError as error:
             if stored["loss"].isfinite().all():
                 return f"the problem has changed: it has no state at the stored control ({error})"
@@ -60,30 +61,33 @@ def difference(strategy: Strategy, final: Result | None) -> str | None:
 
 
 @torch.no_grad()
-def _evaluate(strategy: Strategy, with_state: bool, error: float = 0.0) -> Result:
-    """The two terms of the loss, and 64 partial sums of the state (or its eigenvalues)."""
-    problem, states = strategy.problem, []
+def _evaluate(strategy: Strategy, in_full: bool, error: float = 0.0) -> Result:
+    """The two terms of the loss; `in_full`, also sums of the state, data and constraints."""
+    problem, states = strategy.problem, list[Tensor]()
 
     def note(layer: nn.Module, inputs: Any, state: Any) -> Any:
-        if not isinstance(state, Tensor | Modes):
-            return state
-        state = each(lambda x: x * (1 + error * torch.randn_like(x)), state) if error else state
-        if with_state:
-            values = state.values if isinstance(state, Modes) else state
-            states.append(
-                _numbers(*(block.sum().real for block in values.flatten().tensor_split(64)))
-            )
+        if isinstance(state, Tensor | Modes):
+            state = each(lambda x: x * (1 + error * torch.randn_like(x)), state) if error else state
+            if in_full and not states:  # A mode's sign is arbitrary.
+                states.append(state.values if isinstance(state, Modes) else state)
         return state
 
     with problem.layer.register_forward_hook(note):
-        result = {"loss": _numbers(*strategy.measure())}
-        if with_state and not states:  # A fit to samples solves no PDE, but `predict` does.
-            problem.control()
-    return result | ({"state": sum(states)} if states else {})
+        result = {"loss": torch.tensor(strategy.measure(), dtype=torch.float64)}
+        if not in_full:
+            return result
+        terms = problem.objective_terms(problem.fitted_batch())
+        if not states:  # A fit to samples solves no PDE, but `predict` does.
+            _ = terms.state
+        sides = [side for _, *both in terms.constraints.values() for side in both]
+    data = [*problem.experiment_inputs, *([problem.data.values] if problem.data else [])]
+    return result | {"state": _sums(states), "data": _sums(data), "constraints": _sums(sides)}
 
 
-def _numbers(*values: Any) -> Tensor:
-    return torch.tensor([float(value) for value in values], dtype=torch.float64)
+def _sums(tensors: list[Tensor]) -> Tensor:
+    """The sums of up to 64 stretches of each."""
+    blocks = [block for x in tensors for block in x.flatten().split(x.numel() // 64 + 1)]
+    return torch.tensor([block.sum().real.item() for block in blocks], dtype=torch.float64)
 
 
 @contextmanager

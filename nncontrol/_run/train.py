@@ -98,11 +98,11 @@ def _train(flags: Namespace, study: Study, options: dict[str, Any], stack: ExitS
     strategy, control = study.strategy, study.strategy.problem.control
     text = config.dump(study.settings)
     # Past the limits of a config, this is refused, since the run could never be opened again.
-    as_stored = config.merge({}, parse_yaml(text, "The run's config"), flags.run or Path())
+    content = parse_yaml(text, "The run's config")
     for name in ("pytorch_lightning", "lightning_fabric"):
         logging.getLogger(name).setLevel(logging.WARNING)
     report = Report(error_bars=study.settings["error_bars"])
-    report.settings = dict(config.flat(as_stored))
+    report.settings = dict(config.flat(config.merge({}, content, Path())))
     storage = Storage({INPUTS_KEY: study.inputs}, text)
     keeper = Safekeeper(strategy, storage, report, study.settings["checkpoint_seconds"])
     trainer = _trainer(strategy, [keeper, report], storage, options)
@@ -125,7 +125,9 @@ def _train(flags: Namespace, study: Study, options: dict[str, Any], stack: ExitS
         if flags.run is None:
             write_atomically(storage.folder / config.CONFIG_FILE, text.encode())
     start = flags.run and _resume(flags, study, trainer, storage)
-    record_trust(as_stored, as_stored)
+    if trainer.is_global_zero:
+        as_stored = config.merge({}, content, storage.folder.resolve())
+        record_trust(as_stored, as_stored)
     try:
         trainer.fit(control, ckpt_path=start, weights_only=True)
     except Exception as error:

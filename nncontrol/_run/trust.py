@@ -16,7 +16,7 @@ from typing import Any
 from nncontrol._core.errors import InputError
 from nncontrol._core.names import split
 from nncontrol._run import fingerprints
-from nncontrol._run.config import CLASSES, Settings, flat, map_texts
+from nncontrol._run.config import CLASSES, Settings, flat, map_texts, plain
 
 _LIBRARY_CLASS = re.compile(
     r"(torch\.(nn|optim(\.\w+)?)|pytorch_lightning\.callbacks|nncontrol\.(problems|networks|optim))"
@@ -57,7 +57,7 @@ def record_trust(stored: Settings, given: Settings) -> None:
 def named_texts(settings: Settings) -> list[str]:
     """Each text that a class is chosen by or is given, with paths made absolute."""
     texts: list[str] = []
-    map_texts(texts.append, [value for _, value in _of_classes(settings)])
+    map_texts(texts.append, [plain(value) for _, value in _of_classes(settings)])
     return texts
 
 

@@ -13,7 +13,6 @@ from nncontrol.strategies._distributed import largest as largest
 from nncontrol.strategies._history import HELD_OUT as HELD_OUT
 from nncontrol.strategies._phases import recipe_kind as recipe_kind
 from nncontrol.strategies._plan import reassess as reassess
-from nncontrol.strategies._plan import restore_problem as restore_problem
 from nncontrol.strategies._trainer import check_fit as check_fit
 from nncontrol.strategies._trainer import check_trainer as check_trainer
 

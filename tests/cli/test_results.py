@@ -14,7 +14,7 @@ PROBLEM = """
 from pathlib import Path
 import numpy as np, torch
 from torch import nn
-from nncontrol import Problem, Recipe, controls, data
+from nncontrol import Problem, Recipe, controls, data, optim
 
 x = np.linspace(0, 1, 9)
 
@@ -35,14 +35,18 @@ class Own(Problem):
         between = {"Dropout": 0.3, "BatchNorm1d": 4}.get(extra)
         net = nn.Sequential(nn.Linear(1, 4), getattr(nn, extra)(between), nn.Linear(4, 1))
         k = controls.NeuralControl(x, net, truth=lambda p: 1 + p[:, 0])
-        cases = {"a": 1.0, "b": 2.0, "c": 3.0, "d": load}
+        cases = {"a": load, "b": 2.0, "c": 3.0, "d": 4.0}
         values = data.DofData(x, level * np.outer([1, 2, 3, 4], 1 + x))
         super().__init__(Layer(gain, error), {"k": k}, values, experiments=cases, holdout=holdout)
 
     def regularization(self, k):
         return self.weight * k.square().sum()
 """
-NUMBERS = {"gain": 2.0, "level": 2.0, "weight": 1.0, "load": 4.0}
+LIMITED = """
+    def constraints(self, state, k):
+        return {"most": optim.at_most(k.max(), float(Path("limit.txt").read_text()))}
+"""
+NUMBERS = {"gain": 2.0, "level": 2.0, "weight": 1.0, "load": 1.0}
 KINDS = [
     "",
     "--problem.extra Dropout",
@@ -88,8 +92,20 @@ def test_an_honest_run_opens_and_a_changed_file_is_noticed(train, words):
 
 def test_a_fit_to_samples_is_checked_by_its_state(cli, train):
     run = train("--strategy data").folder
-    set_numbers(load=4.01)
-    assert "its state is off by" in cli("predict", run, status=2).err
+    set_numbers(gain=2.01)
+    assert "by 0.5 % in its state" in cli("predict", run, status=2).err
+
+
+def test_what_the_loss_does_not_see_is_checked_too(cli, train):
+    run = train("--problem.holdout 0.75").folder
+    assert "a" in nncontrol.load(run).summary["held_out_experiments"]
+    set_numbers(load=1.01)
+    assert "in its data" in cli("predict", run, status=2).err
+    Path("own.py").write_text(PROBLEM + LIMITED)
+    Path("limit.txt").write_text("100")
+    run = train("--steps 1 --optimizer lbfgs").folder
+    Path("limit.txt").write_text("101")
+    assert "in its constraints" in cli("predict", run, status=2).err
 
 
 def test_a_changed_result_can_be_accepted(cli, train):
@@ -104,7 +120,7 @@ def test_a_changed_result_can_be_accepted(cli, train):
     assert nncontrol.load(first.folder).summary == again.summary
 
 
-@pytest.mark.parametrize("words", KINDS[1:4])
+@pytest.mark.parametrize("words", [*KINDS[1:3], f"{KINDS[1]} --batch_size 3"])
 def test_the_check_leaves_no_trace_in_a_resumed_run(cli, train, words):
     part = train(f"{words} --steps 5").folder
     drop_final_result(part)

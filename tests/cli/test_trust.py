@@ -16,7 +16,7 @@ from nncontrol.problems import PoissonScalar
 from parts.sizes import CELLS
 
 class Mine(PoissonScalar):
-    def __init__(self):
+    def __init__(self, notes: str = "notes.txt"):
         super().__init__(CELLS)
 """
 COMMANDS = [
@@ -50,6 +50,7 @@ def become(cli, no_figures, monkeypatch, tmp_path):
 def inbox(cli, become):
     """A colleague's run, with its code inside."""
     become("colleague")
+    Path("notes.txt").touch()  # Where one is must not matter to a signature.
     Path("study/parts").mkdir(parents=True)
     Path("study/mine.py").write_text(MARK + PROBLEM)
     Path("study/parts/sizes.py").write_text("from .base import CELLS\n")
