@@ -73,10 +73,9 @@ class Mode:
         wide[density.plain] = p[density.plain]
         p += (_OVERDISPERSION - 1) * wide
         for tries in range(30):
+            inner, time = z + 0.7**tries * self._inward, math.pi / 2 ** (tries + 1)
             with suppress(*FAILURES):
-                if moved := reference.flow(
-                    z + 0.7**tries * self._inward, p, math.pi / 2 / 2**tries
-                ):
+                if moved := reference.flow(inner, p, time):
                     point = reference.point(moved[0])
                     # From far up a wall, a chain might fall into a hollow that has no weight.
                     if point.energy - self.energy < 25 + p @ p and density.allows(point.x):
@@ -142,9 +141,8 @@ class Mode:
         span, self._inward = np.linalg.qr(normals.T)[0], 0 * self.x
         for wall in range(len(near)):
             # The allowed point that is farthest from this wall, within a few deviations.
-            found = optimize.linprog(
-                normals[wall] @ span, normals @ span, distances, bounds=(-4, 4)
-            )
+            rows = normals @ span
+            found = optimize.linprog(rows[wall], rows, distances, bounds=(-4, 4))
             point, normal = span @ found.x if found.success else 0 * self.x, normals[wall]
             self._inward += point / len(near) / 4
             if (width := distances[wall] - normal @ point) < 0.5:

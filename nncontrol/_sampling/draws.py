@@ -15,7 +15,7 @@ from nncontrol._io.format import FORMAT_VERSION
 from nncontrol._sampling.chains import STATISTICS, Chains
 from nncontrol._sampling.diagnostics import diagnose
 from nncontrol.controls import listed_parts
-from nncontrol.report import HISTORY_FILE, SUMMARY_FILE, Sampled, draw_posterior
+from nncontrol.report import HISTORY_FILE, SUMMARY_FILE, Sampled, clear_results, draw_posterior
 
 _SIZE = 400
 
@@ -121,7 +121,7 @@ class Draws(Mapping[str, Tensor]):
             "worst": {name: self._worst_diagnostics(name) for name in found},
             "warnings": self.warnings,
         }
-        (folder / SUMMARY_FILE).unlink(missing_ok=True)  # It never describes other draws.
+        clear_results(folder)  # No summary ever stands beside other draws.
         write_npz(folder / "draws.npz", self)
         write_json(folder / SUMMARY_FILE, summary)
         if self.complete:

@@ -16,8 +16,9 @@ import torch
 from torch import Tensor
 
 from nncontrol._core.errors import UnsupportedError
+from nncontrol._core.structure import JACOBIANS
 from nncontrol.optim._derivatives import Derivative, OnceDifferentiableError, Operator, noise
-from nncontrol.optim._linearisation import Cut, jacobian_matrix
+from nncontrol.optim._linearisation import cut_at_networks, jacobian_matrix
 from nncontrol.optim._low_rank import NULL, LowRank, find_range, outside
 from nncontrol.optim._prior import Whitening, axes
 from nncontrol.optim._variables import Variables
@@ -144,7 +145,7 @@ class Gaussian:
 
 
 def leading_rows(
-    outputs: list[Tensor], roots: Tensor, variables: Variables, prior: Whitening, cut: Cut | None
+    outputs: list[Tensor], roots: Tensor, variables: Variables, prior: Whitening
 ) -> Tensor:
     """The Jacobian with its rows times ``roots``, or fewer rows that inform as much."""
     readings, size, flat = len(roots), variables.size, prior.flat.nonzero()[:, 0]
@@ -153,21 +154,29 @@ def leading_rows(
         derivative, start = Derivative(outputs, variables.tensors), roots.new_zeros(0, readings)
         if len(flat):
             start = torch.linalg.qr((roots * derivative.jvp(axes(flat, size))).T).Q.T
-        for basis, missed in find_range(
-            lambda z: roots * derivative.jvp(prior.colour(z)), prior.size, start, most, _BLOCK
-        ):
-            if missed < _NEGLIGIBLE or len(basis) == min(size, readings):
+
+        def product(z: Tensor) -> Tensor:
+            return roots * derivative.jvp(prior.colour(z))
+
+        before, full = math.inf, min(size, readings)
+        for basis, missed in find_range(product, prior.size, start, most, _BLOCK):
+            if missed < _NEGLIGIBLE or len(basis) == full:
                 return derivative.vjp(basis * roots) if len(basis) else roots.new_zeros(1, size)
+            rate, before = min(missed / before, 1) ** (10 * (most - len(basis)) / _BLOCK), missed
+            if most < full and missed * rate > _NEGLIGIBLE:
+                break  # Even if it went on falling ten times as fast, it would not end in time.
     if readings * size > _MOST_NUMBERS and readings > most:
         raise UnsupportedError(
             f"{readings:,} readings inform too many directions among {size:,} parameters for "
             "error bars. Add regularisation or a smoother prior, use a coarser control, or "
             "take draws with `nncontrol.sample`."
         )
-    return roots[:, None] * jacobian(outputs, variables, cut)
+    return roots[:, None] * jacobian(outputs, variables)
 
 
-def jacobian(outputs: list[Tensor], variables: Variables, cut: Cut | None = None) -> Tensor:
+def jacobian(outputs: list[Tensor], variables: Variables) -> Tensor:
+    """It is quicker for a network's outputs if it is asked within their `declared_jacobians`."""
+    cut = cut_at_networks(outputs, variables, JACOBIANS.get() or ())
     return jacobian_matrix(outputs, variables, cut, _MOST_DIRECTIONS)
 
 

@@ -12,7 +12,6 @@ from nncontrol._core.structure import declared_jacobians
 from nncontrol.optim._constraints import Constraint, excess_of
 from nncontrol.optim._derivatives import Derivative, Hessian, OnceDifferentiableError, noise
 from nncontrol.optim._gaussian import Gaussian, fits, jacobian, leading_rows
-from nncontrol.optim._linearisation import cut_at_networks
 from nncontrol.optim._objective import Objective, Term
 from nncontrol.optim._prior import Whitening, prior_matrix
 from nncontrol.optim._residuals import Residuals
@@ -60,14 +59,14 @@ class Posterior:
         exact: Whether the estimated noise is only what the solvers left.
     """
 
+    @declared_jacobians()
     def __init__(self, groups: list[Any], evaluate: Callable[[], Fit], noise_known: bool) -> None:
         self.variables = variables = Variables(groups)
         spans = [(variables.span_of(p), group) for group in groups for p in group["params"]]
         self.x, self.logs = variables.read(), torch.zeros(variables.size, dtype=torch.bool)
         for span, group in spans:
             self.logs[span] = group.get("log", False)
-        with declared_jacobians() as declared:
-            self.fit = fit = evaluate()
+        self.fit = fit = evaluate()
         self.equalities, self.inequalities = (excesses(fit.constraints, e) for e in (True, False))
 
         given = Residuals(_misfit_terms(fit, noise_known))
@@ -84,11 +83,10 @@ class Posterior:
         if not (self.gradient.isfinite().all() and readings.values.isfinite().all()):
             raise NonFiniteError("The misfit or its derivative is not finite: check the fit.")
 
-        cut = cut_at_networks([*outputs, fit.regularization.scalar], variables, declared)
-        precision = prior_matrix(fit.regularization, variables, cut) * (self.weight / 2)
+        precision = prior_matrix(fit.regularization, variables) * (self.weight / 2)
         stated = [(span, group["prior"]) for span, group in spans if group.get("prior")]
         prior = Whitening(precision, stated, variables.lower < variables.upper)
-        self.rows = leading_rows(outputs, self.precisions.sqrt(), variables, prior, cut)
+        self.rows = leading_rows(outputs, self.precisions.sqrt(), variables, prior)
         self.slopes = self.rows.norm(dim=0)
         self.diagonal = self.slopes**2 + torch.from_numpy(abs(precision.diagonal()))
         self._condition(prior)
@@ -191,6 +189,5 @@ def _as_squares(misfit: Residuals, noise_known: bool, stated: bool) -> tuple[flo
             weights[span] = term.weight / max(2 * float(lengths[span].mean()), 1e-100)
     factor = 1.0 if stated else 1 / float(weights.mean())
     weights = torch.ones_like(weights) if noise_known else factor * weights
-    return factor, [
-        Term("squares", t.tensor, float(weights[s][0]), None, t.robust) for t, s in pairs
-    ]
+    terms = [Term("squares", t.tensor, float(weights[s][0]), robust=t.robust) for t, s in pairs]
+    return factor, terms

@@ -10,8 +10,9 @@ from scipy.sparse.linalg import splu
 from torch import Tensor
 
 from nncontrol._core.errors import NonFiniteError, UnsupportedError
+from nncontrol._core.structure import JACOBIANS
 from nncontrol.optim._derivatives import Derivative, Operator, noise
-from nncontrol.optim._linearisation import FEW, MOST_NUMBERS, Cut, scalar_curvature
+from nncontrol.optim._linearisation import FEW, MOST_NUMBERS, cut_at_networks, scalar_curvature
 from nncontrol.optim._objective import Objective
 from nncontrol.optim._residuals import Residuals
 from nncontrol.optim._variables import Variables, factorize_definite
@@ -89,7 +90,7 @@ class _Cholesky:
         return torch.from_numpy((self._lower.solve(ordered) / self._roots).T)
 
 
-def prior_matrix(prior: Objective, variables: Variables, cut: Cut | None) -> Any:
+def prior_matrix(prior: Objective, variables: Variables) -> Any:
     """The Gauss-Newton Hessian of ``prior``.
 
     One norm of many entries counts as the square with the same slope, which keeps it sparse.
@@ -97,7 +98,7 @@ def prior_matrix(prior: Objective, variables: Variables, cut: Cut | None) -> Any
     size = variables.size
     if not prior.value.requires_grad:
         return sparse.csr_matrix((size, size))
-    product = _curvature(prior, variables, cut)
+    product = _curvature(prior, variables)
     if size > FEW and (matrix := _by_colouring(product, variables.pattern())) is not None:
         return matrix
     blocks = []
@@ -118,7 +119,7 @@ def axes(index: Tensor, size: int) -> Tensor:
     return (index[:, None] == torch.arange(size)).double()
 
 
-def _curvature(prior: Objective, variables: Variables, cut: Cut | None) -> Operator:
+def _curvature(prior: Objective, variables: Variables) -> Operator:
     residuals = Residuals(terms := prior.residuals())
     weights, radial = residuals.weights(), torch.zeros_like(residuals.values)
     lengths = residuals.spread(residuals.lengths(residuals.values))
@@ -126,6 +127,7 @@ def _curvature(prior: Objective, variables: Variables, cut: Cut | None) -> Opera
         if term.kind == "norm" and (term.dim is not None or term.tensor.numel() == 1):
             radial[span] = (residuals.values[span] / lengths[span]).nan_to_num()
     rows = Derivative([term.tensor for term in terms], variables.tensors)
+    cut = cut_at_networks([prior.scalar], variables, JACOBIANS.get() or ())
     hessian = scalar_curvature(prior, variables, cut) or torch.zeros_like
 
     def product(directions: Tensor) -> Tensor:

@@ -21,6 +21,7 @@ _STEP = 1.5  # in deviations
 # The peak's width may differ from the Gaussian's by these factors: on average, and on one side.
 _MEAN, _SIDE = 4 / 3, 1.8
 _KINKED = ("Abs", "Sqrt", "Relu", "Clamp", "Max", "Min", "Hypot", "LinalgVectorNorm", "Norm")
+_BENT = "The model is far from linear over an error bar, as at a fold or kink"
 _MEDIAN = 0.6745  # of the size of a standard normal number
 
 
@@ -87,9 +88,7 @@ class Validity:
             raise _no_peak(walls.distance)
         with suppress(OnceDifferentiableError):
             if self._is_hidden() or not all(map(self._is_as_wide, self._directions())):
-                raise refusal(
-                    "The model is far from linear over an error bar, as at a fold or kink"
-                )
+                raise refusal(_BENT)
 
     def check_weights(self, weights: list[Tensor]) -> None:
         """`check_peak` for networks, where a step of all weights at once need not be possible."""
@@ -107,17 +106,16 @@ class Validity:
         changes = walls.draws(12 if (count := len(excess)) else 2, seed=0)
         *_, equalities, inequalities = zip(*map(self._at, changes), strict=True)
         gaps = (torch.stack(equalities) - changes @ posterior.normals.T).abs().amax(0)
-        reach = (
-            1e-6 * changes.abs().amax(0) + 1e-13 * posterior.x.abs()
-        ) @ posterior.normals.abs().T
+        rounding = 1e-6 * changes.abs().amax(0) + 1e-13 * posterior.x.abs()
+        straight = bool((gaps <= posterior.normals.abs() @ rounding).all())
         if not count:
-            return bool((gaps <= reach).all())
+            return straight
         bend = (torch.stack(inequalities) - walls.jvp(changes)[:, -count:]).abs().amax(0)
         spread = walls.deviations[-count:]
         if not ((bend <= 0.25 * spread) | (excess + 3 * spread + 4 * bend < 0)).all():
             raise refusal("An inequality within reach is far from linear", "Use bounds")
         harmless = (bend <= 1e-4 * spread) | (excess + 5 * spread + 8 * bend < 0)
-        return bool((gaps <= reach).all() and harmless.all())
+        return straight and bool(harmless.all())
 
     def check_noise(self) -> list[str]:
         """Refuses residuals far above the stated noise, and warns of those far below it."""
