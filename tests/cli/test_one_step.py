@@ -67,7 +67,7 @@ def test_a_kill_before_or_after_any_change_of_a_file(cli, monkeypatch):
     assert (folder / "posterior_step_2" / "draws.npz").read_text() == "draws"
 
 
-@pytest.mark.parametrize("for_good", [True, False])
+@pytest.mark.parametrize("for_good", [pytest.param(True, marks=pytest.mark.slow), False])
 def test_each_write_fails_in_turn(cli, no_figures, monkeypatch, for_good):
     from nncontrol.cli import main
 

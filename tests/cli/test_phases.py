@@ -152,7 +152,10 @@ phases:
 """
 
 
-@pytest.mark.parametrize(("step", "cells"), [(2, 4), (5, 8), (7, 24)])
+@pytest.mark.parametrize(
+    ("step", "cells"),
+    [(7, 24), *(pytest.param(*case, marks=pytest.mark.slow) for case in [(2, 4), (5, 8)])],
+)
 def test_a_phase_brings_its_own_problem(cli, no_figures, monkeypatch, step, cells):
     Path("refine.py").write_text(REFINING)
     Path("finer.yaml").write_text(FINER)
@@ -173,3 +176,12 @@ def test_a_phase_brings_its_own_problem(cli, no_figures, monkeypatch, step, cell
     runs = cli("train --resume", part.folder), cli("train --config finer.yaml")
     assert runs[0].summary["steps"] == 9
     assert len({(run.folder / "history.csv").read_text() for run in runs}) == 1
+
+
+@pytest.mark.slow
+def test_the_runs_network_applies_to_a_phases_problem(cli, no_figures):
+    Path("refine.py").write_text(REFINING)
+    Path("finer.yaml").write_text(FINER.replace("priors: {f: {sigma: 3}}", "network: siren"))
+    run = nncontrol.load(cli("train --config finer.yaml --network.width 4").folder)
+    assert type(run.control.network).__name__ == "Siren" and len(run.control.value()) == 23
+    assert run.summary["steps"] == 9

@@ -57,6 +57,10 @@ KINDS = [
 ]
 
 
+def slow(*cases):
+    return [pytest.param(case, marks=pytest.mark.slow) for case in cases]
+
+
 def set_numbers(**changed):
     np.savetxt("own.txt", list((NUMBERS | changed).values()))
 
@@ -74,7 +78,7 @@ def drop_final_result(folder):
     torch.save({k: v for k, v in torch.load(path).items() if k != "result"}, path)
 
 
-@pytest.mark.parametrize("words", KINDS)
+@pytest.mark.parametrize("words", [*KINDS[:2], *slow(*KINDS[2:])])
 def test_an_honest_run_opens_and_a_changed_file_is_noticed(train, words):
     run = train(words)
     weights = torch.load(run.folder / "checkpoints" / "last.ckpt")["state_dict"]
@@ -120,7 +124,7 @@ def test_a_changed_result_can_be_accepted(cli, train):
     assert nncontrol.load(first.folder).summary == again.summary
 
 
-@pytest.mark.parametrize("words", [*KINDS[1:3], f"{KINDS[1]} --batch_size 3"])
+@pytest.mark.parametrize("words", [KINDS[1], *slow(KINDS[2], f"{KINDS[1]} --batch_size 3")])
 def test_the_check_leaves_no_trace_in_a_resumed_run(cli, train, words):
     part = train(f"{words} --steps 5").folder
     drop_final_result(part)

@@ -98,7 +98,7 @@ def test_ones_own_run_is_not_asked_about_wherever_it_is(cli, become, inbox):
         ("parts/__init__.py", MARK),
     ],
 )
-@pytest.mark.parametrize("fingerprints", [True, False])
+@pytest.mark.parametrize("fingerprints", [True, pytest.param(False, marks=pytest.mark.slow)])
 def test_changed_code_is_refused_before_it_runs(cli, become, inbox, name, text, fingerprints):
     cli("predict inbox --trust")
     become("me")
