@@ -41,7 +41,8 @@ def plate(n=6, cell="triangle"):
 
 
 def diffusion(V, **options):
-    u, v, kappa, f = fem.Function(V), ufl.TestFunction(V), fem.Function(V), fem.Constant(V.mesh)
+    u, v = fem.Function(V), ufl.TestFunction(V)
+    kappa, f = fem.Function(V, name="kappa"), fem.Constant(V.mesh, name="f")
     residual = (kappa * inner(grad(u), grad(v)) - f * v) * dx
     return fem.PDELayer(residual, u, [kappa, f], [fem.DirichletBC(V, 0.0, "left")], **options)
 
@@ -78,7 +79,7 @@ def torch_func():
     V = fem.FunctionSpace(plate(), P1)
     layer, kappa = diffusion(V), 1 + noise(V.dim)
     modes = {"reverse": torch.func.jacrev, "forward": torch.func.jacfwd}
-    return {name: mode(lambda k: layer(k, 1.0)[:9])(kappa) for name, mode in modes.items()}
+    return {name: mode(lambda k: layer(f=1.0, kappa=k)[:9])(kappa) for name, mode in modes.items()}
 
 
 @case
