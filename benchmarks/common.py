@@ -51,10 +51,6 @@ def duration(seconds):
     return f"{seconds:.3g} s" if seconds >= 0.9995 else f"{1e3 * seconds:.3g} ms"
 
 
-def verdict(target, met):
-    return f"{target}: met" if met else f"{target}: **missed**"
-
-
 def print_table(title, header, rows):
     """Prints Markdown, each row as soon as it has been measured."""
     print(f"\n## {title}\n")

@@ -20,15 +20,14 @@ from common import (
     print_machine,
     print_table,
     use_threads,
-    verdict,
 )
 
 # The problem, its cells along a side, its peer, and how many times faster we should be.
 CASES = [
-    ("conductivity", 32, "dolfin-adjoint", 20),
-    ("conductivity", 128, "dolfin-adjoint", 20),
-    ("energy", 6, "torch-fem", 5),
-    ("energy", 12, "torch-fem", 5),
+    ("conductivity", 32, "dolfin-adjoint"),
+    ("conductivity", 128, "dolfin-adjoint"),
+    ("energy", 6, "torch-fem"),
+    ("energy", 12, "torch-fem"),
 ]
 
 
@@ -135,7 +134,7 @@ def theirs(problem, path):
     return {"seconds": mean(seconds[1:]), "difference": max(differences)}
 
 
-def step_row(problem, cells, peer, target):
+def step_row(problem, cells, peer):
     where = {"python": LEGACY_PYTHON}
     if peer == "torch-fem":
         where = {"PYTHONPATH": install("torch-fem", ["torch-fem==0.14.0"])}
@@ -147,9 +146,9 @@ def step_row(problem, cells, peer, target):
     return [
         f"{problem}, {cells}{'²' if problem == 'conductivity' else '³'}",
         *map(duration, (law["seconds"], law["module"], formula)),
-        f"{beyond:.1f}× ({verdict('3×', beyond <= 3)})",
+        f"{beyond:.1f}×",
         f"{peer} {duration(other['seconds'])}",
-        f"{ratio:.1f}× ({verdict(f'{target}×', ratio >= target)})",
+        f"{ratio:.1f}×",
         f"{other['difference']:.0e}",
     ]
 

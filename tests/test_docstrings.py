@@ -34,7 +34,6 @@ def test_example_prints_what_it_shows(name, tmp_path, monkeypatch):
         assert not runner.run(test, out=text.append).failed, "".join(text)
 
 
-@pytest.mark.xfail(reason="examples are being written")
 def test_every_public_class_has_an_example():
     classes = [k for k, v in PUBLIC.items() if inspect.isclass(v) and not issubclass(v, Exception)]
     assert [name for name in classes if not examples(name)] == []

@@ -10,12 +10,18 @@ import torch
 from torch import Tensor
 
 from nncontrol._core.errors import InputError, MissingDependencyError
-from nncontrol._io.files import write_json, write_npz
+from nncontrol._io.files import write_npz
 from nncontrol._io.format import FORMAT_VERSION
 from nncontrol._sampling.chains import STATISTICS, Chains
 from nncontrol._sampling.diagnostics import diagnose
 from nncontrol.controls import listed_parts
-from nncontrol.report import HISTORY_FILE, SUMMARY_FILE, Sampled, clear_results, draw_posterior
+from nncontrol.report import (
+    HISTORY_FILE,
+    Sampled,
+    clear_results,
+    posterior_files,
+    write_results,
+)
 
 _SIZE = 400
 
@@ -123,13 +129,13 @@ class Draws(Mapping[str, Tensor]):
         }
         clear_results(folder)  # No summary ever stands beside other draws.
         write_npz(folder / "draws.npz", self)
-        write_json(folder / SUMMARY_FILE, summary)
+        write_results(folder, summary, {})
         if self.complete:
             sampled = {
                 name: Sampled(self[name], own, self._listed.get(name, []), *self._parts[name])
                 for name, own in found.items()
             }
-            draw_posterior(folder, sampled)
+            write_results(folder, summary, posterior_files(sampled))
 
     def to_arviz(self) -> Any:
         """ArviZ's container, with the groups `posterior` and `sample_stats`."""

@@ -36,7 +36,7 @@ from nncontrol.report._readings import FittedReadings
 from nncontrol.report._state import state_figure, state_files
 from nncontrol.report._steppers import stepper_results
 from nncontrol.report._summary import summarise, summary_files
-from nncontrol.strategies import Strategy
+from nncontrol.strategies import Strategy, evaluating
 
 # A picture costs as much as a hundred small steps. So each phase is drawn at steps that grow
 # tenfold and at its end, and a slow run by the clock as well.
@@ -97,20 +97,26 @@ class Report(Callback):
             return
         late = time.monotonic() - self._drawn > _PICTURE_SECONDS
         if late or phase.progress.stop_reason or phase.progress.steps in _PICTURE_STEPS:
-            with torch.no_grad(), self._strategy.history.untimed():
+            with (
+                torch.no_grad(),
+                self._strategy.history.untimed(),
+                evaluating(phase.problem.control),
+            ):
                 laws = learned_laws(phase, phase.solves_pde)
                 for name, figure in control_figures(Solution(phase.problem), {}, laws).items():
                     figure.set_dpi(_PICTURE_DPI)
                     self._show(name, pixels_of(as_text(figure)))
             self._drawn = time.monotonic()
 
-    @torch.no_grad()
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        strategy, world = self._strategy, ranks.world
-        if world is None and not trainer.is_global_zero:
-            return
         logged = trainer.logger and trainer.logger.log_dir
         self._path = Path(self._folder or logged or Path(trainer.default_root_dir, "report"))
+        if ranks.world or trainer.is_global_zero:
+            with torch.no_grad(), evaluating(self._strategy.problem.control):
+                self._report()
+
+    def _report(self) -> None:
+        strategy, world = self._strategy, ranks.world
         self._path = world.first(self._path) if world else self._path
         with world.together("write the summary") if world else nullcontext():
             self.summary = summarise(strategy) | ({"ranks": world.size} if world else {})

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from nncontrol._core.errors import NNControlError
+from nncontrol._core.structure import declared_jacobians
 from nncontrol._problem.laplace import laplace_of
 from nncontrol._problem.problem import Problem
 from nncontrol.controls import ModuleControl, listed_parts
@@ -24,7 +25,7 @@ class Uncertainty:
 def estimate(problem: Problem, laws: dict[str, LearnedLaw]) -> Uncertainty:
     """Where there can be no error bars, the reason becomes a warning: the fit itself stands."""
     try:
-        with torch.enable_grad():
+        with torch.enable_grad(), declared_jacobians():
             return _estimate(problem, laws)
     except NNControlError as error:
         return Uncertainty(warnings=[f"No error bars. {error}"])

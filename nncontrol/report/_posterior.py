@@ -1,6 +1,6 @@
 """A posterior's draws as figures and ParaView files."""
 
-from pathlib import Path
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +10,7 @@ from torch import Tensor
 from nncontrol.controls import Support
 from nncontrol.report import _layout as layout
 from nncontrol.report._draw_space import figure_of, view_of
-from nncontrol.report._folder import file_names
+from nncontrol.report._folder import Writers, file_names
 from nncontrol.report._layout import BLUE, COLOURS, finish
 from nncontrol.report._paraview import series
 
@@ -26,15 +26,14 @@ class Sampled(NamedTuple):
     truth: Tensor | None
 
 
-def draw_posterior(folder: Path, controls: dict[str, Sampled]) -> None:
-    """Writes `figures/` and `paraview/`."""
-    files = file_names(controls, reserved=["chains"])
+def posterior_files(controls: dict[str, Sampled]) -> Writers:
+    """Those in `figures/` and `paraview/`."""
+    files, writers = file_names(controls, reserved=["chains"]), dict[str, Any]()
     figures = {"chains": _chains_figure(controls)}
     for name, (_, found, labels, support, times, _) in controls.items():
         if support is not None and support.has_cells():
             fields = {f"{name}_{key}": found[key] for key in ("mean", "std", "lower", "upper")}
-            for file, write in series(files[name], support.space, fields, times).items():
-                write(folder / file)
+            writers |= series(files[name], support.space, fields, times)
             space, pick = view_of(support)
             for key, title in (("mean", "mean"), ("std", "standard deviation")):
                 figure = figure_of(space, f"{title} of {name}", pick(found[key]), times=times)
@@ -43,7 +42,8 @@ def draw_posterior(folder: Path, controls: dict[str, Sampled]) -> None:
             figures[f"{files[name]}_mean"] = _band_figure(name, controls[name])
     for file, figure in figures.items():
         pixels = layout.pixels_of(layout.as_text(figure))
-        layout.write_png(folder / "figures" / f"{file}.png", pixels)
+        writers[f"figures/{file}.png"] = partial(layout.write_png, pixels=pixels)
+    return writers
 
 
 def _chains_figure(controls: dict[str, Sampled]) -> Figure:

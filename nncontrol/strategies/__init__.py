@@ -9,6 +9,7 @@ from nncontrol.strategies._strategy import Strategy
 from nncontrol.strategies._constrained import ConstrainedDescent as ConstrainedDescent
 from nncontrol.strategies._descent import SCALARS as SCALARS
 from nncontrol.strategies._descent import Descent as Descent
+from nncontrol.strategies._descent import evaluating as evaluating
 from nncontrol.strategies._distributed import largest as largest
 from nncontrol.strategies._history import HELD_OUT as HELD_OUT
 from nncontrol.strategies._phases import recipe_kind as recipe_kind

@@ -2,6 +2,7 @@
 
 import json
 
+import numpy as np
 import pytest
 import torch
 
@@ -51,3 +52,17 @@ def test_a_state_on_points_that_make_no_cell_is_not_drawn(fit, layer_of, tmp_pat
     problem = Problem(layer_of(lambda k: k * ones), unknowns, data.DofData(points, ones))
     fit(PhysicsInformed(problem, "gauss_newton"), report := Report(tmp_path))
     assert report.summary["control"] == pytest.approx([1]) and "loss" in report.figures
+
+
+def test_the_stored_values_of_a_network_are_those_without_dropout(fit, poisson, square, tmp_path):
+    layers = torch.nn.Linear(2, 8), torch.nn.Dropout(0.5), torch.nn.Linear(8, 1)
+    kappa = controls.NeuralControl(square, torch.nn.Sequential(*layers).double(), lower=0.1)
+    unknowns = {"kappa": kappa, "f": controls.ScalarControl(1.0)}
+    problem = Problem(poisson, unknowns, data.DofData(square, square.interpolate(0.1)))
+    report = Report(tmp_path)
+    report.brief = True
+    fit(PhysicsInformed(problem, Recipe("adam", 2)), report)
+    assert kappa.training
+    assert np.array_equal(
+        np.load(tmp_path / "controls.npz")["kappa"], kappa.eval().value().detach()
+    )

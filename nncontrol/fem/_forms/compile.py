@@ -13,7 +13,7 @@ import ufl
 
 from nncontrol._core.native import Library, load_library
 from nncontrol._core.threads import HEADER
-from nncontrol.fem._forms import SAME_KERNELS, symbolic
+from nncontrol.fem._forms import symbolic
 from nncontrol.fem._forms.intermediates import EntitySpace
 
 _LANES = 4
@@ -115,7 +115,7 @@ def _versions() -> list[str]:
     files = [here, *map(here.with_name, ("ffcx_adapter.py", "roots.py", "loop.c"))]
     own = hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
     return [
-        SAME_KERNELS.get(own, own),
+        own,
         HEADER,
         *(importlib.metadata.version(f"fenics-{x}") for x in ("ufl", "basix", "ffcx")),
     ]

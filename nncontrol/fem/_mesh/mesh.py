@@ -2,7 +2,6 @@
 
 import copy
 import os
-import sys
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
@@ -145,7 +144,7 @@ class Mesh(TaggedGeometry):
         """
         if points is None:
             refuse_if_moving(self, "`quality()`", "Give it the points.")
-        return quality(self, self.points if points is None else self._as_moved(points))
+        return quality(self, self._points if points is None else self._as_moved(points))
 
     def deformation(self, tags: Any, fixed: Any = None) -> Deformation:
         """What `controls.ShapeControl` needs of a mesh, for its arguments. It is not public."""
@@ -167,11 +166,9 @@ class Mesh(TaggedGeometry):
 
     @property
     def points(self) -> np.ndarray:
-        # A user's objective can mean the first shape or the present one. Our code means the first.
+        # An objective can mean the first shape or the present one. `fem` itself reads `_points`.
         if shape_moving(self) is not None:
-            caller = sys._getframe(1).f_globals.get("__name__", "")
-            if not caller.startswith("nncontrol."):
-                refuse_if_moving(self, "`mesh.points`", "The present points are its `value()`.")
+            refuse_if_moving(self, "`mesh.points`", "The present points are its `value()`.")
         return self._points
 
     @property
@@ -181,8 +178,8 @@ class Mesh(TaggedGeometry):
 
     def _as_moved(self, points: Any) -> np.ndarray:
         points = as_points(points, "points")
-        if points.shape != self.points.shape:
-            raise InputError(f"The points have shape {points.shape}, not {self.points.shape}.")
+        if points.shape != self._points.shape:
+            raise InputError(f"The points have shape {points.shape}, not {self._points.shape}.")
         return points
 
     def _check_moved(self, points: np.ndarray) -> None:
@@ -214,7 +211,7 @@ class Mesh(TaggedGeometry):
 
     def __getstate__(self) -> dict[str, Any]:
         tags = ("cell_tags", "cell_names", "facet_names", "_facet_tags", "_unresolved", "_unions")
-        geometry = (self.points, self._cells, self.cell_name, self.used_points, self._flipped)
+        geometry = (self._points, self._cells, self.cell_name, self.used_points, self._flipped)
         return {"geometry": geometry} | {name: getattr(self, name) for name in tags}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
