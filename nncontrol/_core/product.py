@@ -22,7 +22,7 @@ class SparseProduct(torch.autograd.Function):
         ctx.tensor, *ctx.matrices = inputs
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, None, None]:
         return pass_back(ctx.tensor, SparseProduct.apply(gradient, *ctx.matrices[::-1])), None, None
 
     @staticmethod

@@ -24,6 +24,7 @@ def replacing(path: Path) -> Iterator[Path]:
     """A place to write to. It takes the place of `path` if no error is raised."""
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".{path.name}.partial")
+    partial.unlink(missing_ok=True)  # In someone else's folder, it could be a link.
     try:
         yield partial
         partial.replace(path)

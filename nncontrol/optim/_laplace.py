@@ -58,7 +58,8 @@ def laplace(
 def _of(params: Parameters, misfit: Any, prior: Any, noise_known: bool) -> ErrorBars:
     @torch.enable_grad()
     def evaluate() -> Fit:
-        return Fit(*(Objective.of(term() if callable(term) else term) for term in terms))
+        first, second = (Objective.of(term() if callable(term) else term) for term in terms)
+        return Fit(first, second)
 
     terms, groups = (misfit, Objective if prior is None else prior), _listed(params)
     if not all(isinstance(group, dict) for group in groups):

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from contextlib import suppress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -36,7 +36,7 @@ class _Change(NamedTuple):
 
 def check_graph(scalar: Tensor) -> None:
     """Refuses a kink in a regulariser that came as a result, and so cannot be evaluated nearby."""
-    seen, waiting = {None}, [scalar.grad_fn]
+    seen, waiting = set[Any]([None]), list[Any]([scalar.grad_fn])
     while waiting:
         if (node := waiting.pop()) not in seen:
             if node.name().startswith(_KINKED):

@@ -30,7 +30,7 @@ def control_figures(
     solution: Solution, deviations: Mapping[str, Tensor], laws: Mapping[str, LearnedLaw]
 ) -> dict[str, Figure]:
     """Each unknown field, array or law beside its truth if known, and its standard deviation."""
-    problem, figures = solution.problem, {}
+    problem, figures = solution.problem, dict[str, Figure]()
     parts, listed = problem.control.unknowns(), listed_parts(problem.control)
     taken = _TAKEN | set(parts)
     for name, part in parts.items():

@@ -66,7 +66,7 @@ def _in_time(space: Space, times: np.ndarray, fields: Mapping[str, Tensor]) -> F
     # From within the interval, since its ends often say little.
     count = 6 // len(fields)
     wanted = times[0] + (np.arange(count) + 0.5) / count * (times[-1] - times[0])
-    panels, labels = {}, time_labels(times, 4)
+    panels, labels = dict[str, tuple](), time_labels(times, 4)
     for title, field in fields.items():
         for n in np.abs(times[: len(field)] - wanted[:, None]).argmin(axis=1):
             parts = panels_of(space, title, field[n])

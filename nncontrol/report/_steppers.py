@@ -22,7 +22,7 @@ from nncontrol.report._paraview import by_member, series
 def stepper_results(solution: Solution, size: int | None) -> tuple[Writers, dict[str, Figure]]:
     """The files hold every member of a batch, and the figures show the first."""
     problem, found = solution.problem, _solve(solution.problem, size)
-    writers, figures, actions, taken = dict[str, Any](), {}, {}, {"times"}
+    writers, actions, figures, taken = dict[str, Any](), dict[str, Tensor](), {}, {"times"}
     names = {
         (stepper, s): claim(s.name or ("action" if s in stepper.feedback else "field"), taken)
         for stepper, s in found

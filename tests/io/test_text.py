@@ -129,3 +129,12 @@ def test_yaml_is_read_back_as_it_was_written(text):
 def test_yaml_errors_name_the_line(write, text, message):
     with pytest.raises(InputError, match=message):
         read_yaml(write(text))
+
+
+def test_a_link_in_the_place_of_an_unfinished_file_is_not_written_through(tmp_path):
+    from nncontrol._io.files import write_atomically
+
+    (mine := tmp_path / "mine").write_text("kept")
+    (tmp_path / ".config.yaml.partial").symlink_to(mine)
+    write_atomically(tmp_path / "config.yaml", b"new")
+    assert (mine.read_text(), (tmp_path / "config.yaml").read_text()) == ("kept", "new")

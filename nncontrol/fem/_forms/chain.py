@@ -20,8 +20,8 @@ from nncontrol.fem._forms.intermediates import (
     reads,
     sources,
 )
+from nncontrol.fem._forms.law_function import LawFunction
 from nncontrol.fem._forms.laws.expression import Law
-from nncontrol.fem._forms.laws.function import LawFunction
 from nncontrol.fem._forms.lower import lower_laws
 from nncontrol.fem._forms.regions import Regions
 from nncontrol.fem._forms.symbolic import Symbol

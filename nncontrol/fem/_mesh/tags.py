@@ -235,8 +235,8 @@ def _number_groups(
     for tag in groups:
         if isinstance(tag, str) and tag not in names:
             names[tag], free = free, free + 1
-    names = {name: int(number) for name, number in names.items()}
-    return [(int(names.get(tag, tag)), members) for tag, members in groups.items()], names
+    known: dict[Any, Any] = {name: int(number) for name, number in names.items()}
+    return [(int(known[k] if isinstance(k, str) else k), own) for k, own in groups.items()], known
 
 
 def _resolve_groups(

@@ -190,8 +190,8 @@ def test_a_law_of_the_inputs_alone_leaves_the_problem_linear(square, rand, work)
 @pytest.mark.slow
 def test_whole_jacobians_in_many_small_chunks(square, rand, monkeypatch, mappable):
     monkeypatch.setattr("nncontrol.fem._forms.chain._MOST_NUMBERS", 20_000)
-    monkeypatch.setattr("nncontrol.fem._forms.laws.function._CHUNK", 1)
-    monkeypatch.setattr("nncontrol.fem._forms.laws.function._JACOBIAN_CHUNK", 1)
+    monkeypatch.setattr("nncontrol.fem._forms.law_function._CHUNK", 1)
+    monkeypatch.setattr("nncontrol.fem._forms.law_function._JACOBIAN_CHUNK", 1)
     V, u, v, f = symbols(mesh := fem.Mesh.rectangle((0, 0), (1, 1), 5))
 
     def formula(lib, p, a, b):

@@ -232,7 +232,7 @@ def _keywords(text: str, path: Path) -> Iterator[_Keyword]:
             head += body.pop(0)
         keyword, options = _options(head)
         if keyword in ("node", "element") and "input" in options:
-            body += _lines(f"*Include, input={options['input']}", chain, sizes)
+            body.extend(_lines(f"*Include, input={options['input']}", chain, sizes))
         yield keyword, options, body
 
 
