@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -45,11 +45,11 @@ class Prior:
     """
 
     mean: Tensor
-    _root: Root  # All that a subclass needs to give, beside `mean` and `for_control`.
+    _square_root: Root  # All that a subclass needs to give, beside `mean` and `for_control`.
 
     @property
     def sigma(self) -> Tensor:
-        return torch.from_numpy(self._root.sigma).view_as(self.mean)
+        return torch.from_numpy(self._square_root.sigma).view_as(self.mean)
 
     def sample(self, count: int = 1, *, seed: int | None = None) -> Tensor:
         """(count, *mean.shape) draws. Without a `seed` they follow `torch.manual_seed`."""
@@ -75,11 +75,11 @@ class Prior:
 
     def colour(self, noise: Tensor) -> Tensor:
         """T z: standard normal numbers become a draw's offset from the mean."""
-        return self._rows(self._root.times, noise)
+        return self._rows(self._square_root.times, noise)
 
     def colour_t(self, gradients: Tensor) -> Tensor:
         """Tᵀ g."""
-        return self._rows(lambda columns: self._root.times(columns, transpose=True), gradients)
+        return self._rows(partial(self._square_root.times, transpose=True), gradients)
 
     def whiten(self, offsets: Tensor) -> Tensor:
         """T⁻¹ v."""
@@ -87,7 +87,7 @@ class Prior:
 
     def whitening_matrix(self) -> Any:
         """T⁻¹ as a SciPy sparse matrix."""
-        matrix, _, load, scale, _ = self._root
+        matrix, _, load, scale, _ = self._square_root
         matrix = matrix.copy()
         matrix.data /= load.repeat(np.diff(matrix.indptr)) * scale[matrix.indices]
         return matrix
@@ -98,9 +98,9 @@ class Prior:
 
     def divided(self, factors: Tensor) -> Prior:
         """The prior of the values over these positive factors."""
-        other, root, flat = Prior(), self._root, factors.numpy(force=True).ravel()
+        other, root, flat = Prior(), self._square_root, factors.numpy(force=True).ravel()
         other.mean = self.mean / factors.detach().cpu()
-        other._root = root._replace(scale=root.scale / flat, sigma=root.sigma / flat)
+        other._square_root = root._replace(scale=root.scale / flat, sigma=root.sigma / flat)
         return other
 
     @cached_property

@@ -50,7 +50,7 @@ class Gaussian(Prior):
         rows = sparse.csr_matrix(sparse.identity(len(scale)) if covariance is None else matrix)
         if covariance is not None:
             factors = PatternSolver(rows.indptr, rows.indices).factorize(rows.data)
-        self._root = Root(rows, factors, np.ones_like(scale), scale, scale)
+        self._square_root = Root(rows, factors, np.ones_like(scale), scale, scale)
 
     def for_control(self, shape: torch.Size, support: Any) -> Prior:
         def fitted(values: Tensor) -> Tensor:

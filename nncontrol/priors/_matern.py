@@ -82,7 +82,7 @@ class Matern(Prior):
         if support.dofs is None:
             return self
         other = copy.copy(self)
-        for name in ("_root", "_inverses"):
+        for name in ("_square_root", "_inverses"):
             vars(other).pop(name, None)
         other._dofs, other.mean = support.dofs.numpy(), self.mean[support.dofs]
         if support.where is not None:
@@ -127,7 +127,7 @@ class Matern(Prior):
         return self.space.dof_coordinates[dofs[:, 0]] @ self._transform
 
     @cached_property
-    def _root(self) -> Root:  # type: ignore[override]
+    def _square_root(self) -> Root:  # type: ignore[override]
         blocks, parts = [], []
         for dofs, matrix, noise in self._equations:
             points = self._points(dofs)
