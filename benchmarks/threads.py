@@ -90,10 +90,12 @@ def ours(name, path, threads):
 
 
 def iteration_row(degree, cells):
+    from nncontrol.sparse._backends._amg import Amg
+
     layer = build((cells,) * 3, True, "amg", degree)
     layer(coefficient(layer.space.mesh.points, 0))
     factors = next(iter(layer._last[0]._groups))
-    return f"P{degree}", f"{factors.solver.pattern.n:,}", factors._numeric.iterations
+    return f"P{degree}", f"{factors.solver.pattern.n:,}", factors.solver.analysis(Amg).iterations
 
 
 def tree(factors):

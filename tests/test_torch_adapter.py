@@ -50,3 +50,15 @@ def test_it_counts_changes_in_place():
     assert adapter.version(torch.zeros(2).add_(1)) == 1
     with torch.inference_mode():
         assert adapter.version(torch.zeros(2).add_(1)) == 0
+
+
+def test_it_sees_what_sparse_constructors_keep():
+    values, rows = torch.tensor([1.0, 2.0], requires_grad=True), torch.tensor([[1, 1], [0, 0]])
+    coo = torch.sparse_coo_tensor(rows, values, (2, 2), check_invariants=True)
+    csr = torch.sparse_csr_tensor([0, 1, 2], [0, 1], values, (2, 2), check_invariants=True)
+    nodes = [x.grad_fn for x in (coo, csr, 2 * coo)]
+    assert list(map(adapter.sparse_constructor, nodes)) == ["coo", "csr", None]
+    assert adapter.saved_values(nodes[1]).equal(values)
+    indices, entries = adapter.stored_entries(adapter.saved_result(nodes[0]))
+    assert indices.equal(rows) and entries.equal(values)
+    assert [list(y.shape) for y in adapter.output_metadata(nodes[2])] == [[2, 2]]

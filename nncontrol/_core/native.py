@@ -15,6 +15,7 @@ import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 from nncontrol._core.compiler import find_compiler
@@ -60,6 +61,14 @@ def load_library(identity: str, generate: Callable[[], tuple[str, dict[str, Any]
             f"Compiled forms cannot be stored in or loaded from {folder} ({error}). "
             "Set NNCONTROL_CACHE_DIR to a folder that you can write to and run code from."
         ) from error
+
+
+def declare(library: ctypes.CDLL, signatures: dict[str, tuple], prefix: str = "") -> Any:
+    """The C functions `prefix + name`, given the types of the result and then the arguments."""
+    functions = {name: library[prefix + name] for name in signatures}
+    for name, (result, *arguments) in signatures.items():
+        functions[name].restype, functions[name].argtypes = result, arguments
+    return SimpleNamespace(**functions)
 
 
 def address(array: Any) -> int:

@@ -11,14 +11,8 @@ import torch
 from torch import Tensor
 
 from nncontrol._core.errors import InputError
-from nncontrol._core.torch_adapter import outside_transforms
+from nncontrol._core.torch_adapter import outside_transforms, stored_entries
 from nncontrol.sparse._solver import PatternSolver
-
-
-def to_numpy(tensor: Tensor) -> np.ndarray:
-    """The numbers in a dense tensor, also from inside the transforms of `torch.func`."""
-    with outside_transforms():
-        return torch.func.debug_unwrap(tensor).numpy(force=True)
 
 
 class Stored(NamedTuple):
@@ -35,7 +29,7 @@ class Stored(NamedTuple):
             if A.dense_dim():
                 raise InputError("A must be sparse in every axis. Use A.to_dense().to_sparse().")
             if A.is_sparse:
-                parts = [A._indices(), A._values()]
+                parts = list(stored_entries(A))
             else:
                 parts = [A.crow_indices(), A.col_indices(), A.detach().values()]
             *indices, values = (part.numpy(force=True) for part in parts)

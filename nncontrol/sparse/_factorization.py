@@ -6,7 +6,8 @@ from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
 from nncontrol._core.errors import InputError, UnsupportedError
-from nncontrol.sparse._entries import Stored, entries_of, to_numpy
+from nncontrol._core.torch_adapter import outside_transforms
+from nncontrol.sparse._entries import Stored, entries_of
 from nncontrol.sparse._system import System, apply_inverse
 from nncontrol.sparse._values import sum_duplicates, values_of
 
@@ -157,7 +158,8 @@ def _replacement(values: Tensor, stored: Stored) -> np.ndarray:
         raise InputError(
             f"values has shape {tuple(values.shape)}, but those in A have {stored.values.shape}."
         )
-    numbers = to_numpy(values)
+    with outside_transforms():
+        numbers = torch.func.debug_unwrap(values).numpy(force=True)
     if numbers.shape != values.shape:
         raise UnsupportedError("vmap over matrices is not supported. Give A a batch axis instead.")
     return numbers

@@ -1,5 +1,6 @@
 """What can be known about a sparse matrix without its values."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -37,7 +38,7 @@ class Pattern:
             raise InputError(f"The sparse matrix has {self.nnz:,} entries; the limit is 2³¹ − 1.")
         self.indptr = np.array(indptr, dtype=np.int32)
         self.indices = np.array(indices, dtype=np.int32)
-        self.counts = counts.astype(np.intp)
+        self.counts, self.has_empty_row = counts.astype(np.intp), not counts.all()
         if not self.matrix(np.empty(self.nnz, dtype=bool)).has_canonical_format:
             raise InputError("The column indices of each row must be sorted and distinct.")
 
@@ -52,10 +53,6 @@ class Pattern:
     def rows(self) -> np.ndarray:
         """The row of each entry."""
         return np.arange(self.n, dtype=np.int32).repeat(self.counts)
-
-    @cached_property
-    def has_empty_row(self) -> bool:
-        return not self.counts.all()
 
     @cached_property
     def diagonal(self) -> np.ndarray:
@@ -77,11 +74,6 @@ class Pattern:
     def probe(self) -> np.ndarray:
         """A right-hand side that no null vector is orthogonal to, except by accident."""
         return np.random.default_rng(0).uniform(0.5, 1.5, self.n)
-
-    def graph(self) -> scipy.sparse.csr_matrix:
-        """The pattern of A + Aᵀ."""
-        graph = self.matrix(np.ones(self.nnz, dtype=bool))
-        return graph if self.mirror is not None else (graph + graph.T).tocsr()
 
     def is_symmetric(self, values: np.ndarray) -> bool:
         """Whether the matrix, whose diagonal is positive, is its transpose up to rounding."""
@@ -108,7 +100,9 @@ class Band:
         self.order: np.ndarray | None = None
         if self.width <= 1:
             return
-        order = reverse_cuthill_mckee(pattern.graph(), symmetric_mode=True).astype(np.intp)
+        graph = pattern.matrix(np.ones(pattern.nnz, dtype=bool))
+        graph = graph if pattern.mirror is not None else (graph + graph.T).tocsr()
+        order = reverse_cuthill_mckee(graph, symmetric_mode=True).astype(np.intp)
         self.inverse = np.argsort(order)
         width = int(np.abs(self.inverse[pattern.rows] - self.inverse[pattern.indices]).max())
         if width < 0.9 * self.width:
@@ -119,3 +113,9 @@ class Band:
         if self.order is None:
             return pattern.rows.astype(np.intp), pattern.indices.astype(np.intp)
         return self.inverse[pattern.rows], self.inverse[pattern.indices]
+
+    def renumbered(self, solve: Callable) -> Callable:
+        """From a solve in this numbering, one in the given numbering."""
+        if self.order is None:
+            return solve
+        return lambda b, transpose: solve(b[self.order], transpose)[self.inverse]

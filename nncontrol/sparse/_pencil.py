@@ -1,14 +1,13 @@
 """The matrices A − σM of a symmetric eigenproblem, and a σ below all its eigenvalues."""
 
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 from scipy.sparse import csr_matrix, identity
-from scipy.sparse.linalg import splu
 
 from nncontrol._core.errors import InputError, NonFiniteError, SingularMatrixError, SolveError
 from nncontrol.sparse._backends._base import Breakdown
+from nncontrol.sparse._backends._lu import definite_lu
 from nncontrol.sparse._solver import Factors, PatternSolver
 
 Inverse = Callable[[np.ndarray], np.ndarray]
@@ -73,18 +72,15 @@ class Pencils:
         if values[self.pattern.diagonal].min() <= 0:
             return None
         # Multigrid proves nothing, and is slower than factors for this many right-hand sides.
-        for kind in (kind for kind in self.solver.definite_kinds if kind.name != "amg"):
-            try:
-                return partial(self.solver.analysis(kind).factorize(values).solve, transpose=False)
-            except Breakdown:
-                return None
+        kinds = [kind for kind in self.solver.definite_kinds if kind.name != "amg"]
         try:
-            matrix = self.pattern.matrix(values).tocsc()
-            factors = splu(matrix, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
-        except RuntimeError:
+            if kinds:
+                solve = self.solver.analysis(kinds[0]).factorize(values).solve
+            else:
+                solve = definite_lu(self.pattern.matrix(values)).solve
+        except Breakdown:
             return None
-        definite = np.array_equal(factors.perm_r, factors.perm_c) and factors.U.diagonal().min() > 0
-        return factors.solve if definite else None
+        return lambda b: solve(b, False)
 
     def lu(self, values: np.ndarray) -> Inverse:
         return Factors(self.solver, values, []).solve

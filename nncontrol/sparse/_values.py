@@ -13,11 +13,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from nncontrol._core import torch_adapter
 from nncontrol._core.errors import UnsupportedError
 from nncontrol.sparse._entries import Entries, Stored, entries_of
-
-_COO_CONSTRUCTOR = "SparseCooTensorWithDimsAndTensorsBackward"
-_CSR_CONSTRUCTOR = "SparseCompressedTensorBackward"
 
 
 def sum_duplicates(values: Tensor, entries: Entries) -> Tensor:
@@ -34,8 +32,8 @@ def values_of(A: Tensor, entries: Entries) -> Tensor:
     node: Any = A.grad_fn
     # torch refuses to show what a used-up graph has saved. If a backward pass follows, it says so.
     with suppress(RuntimeError):
-        if node is not None and node.name().startswith(_CSR_CONSTRUCTOR):
-            return sum_duplicates(node._saved_values, entries)
+        if node is not None and torch_adapter.sparse_constructor(node) == "csr":
+            return sum_duplicates(torch_adapter.saved_values(node), entries)
         _mend_constructors(node, entries.n)
     return _Gather.apply(A, entries)
 
@@ -48,12 +46,12 @@ def _mend_constructors(root: Any, n: int) -> None:
         if node is None or node in seen:
             continue
         seen.add(node)
-        if not node.name().startswith((_COO_CONSTRUCTOR, _CSR_CONSTRUCTOR)):
-            if any(list(output.shape[-2:]) == [n, n] for output in node._input_metadata):
+        if not torch_adapter.sparse_constructor(node):
+            if any(list(y.shape[-2:]) == [n, n] for y in torch_adapter.output_metadata(node)):
                 pending.extend(parent for parent, _ in node.next_functions)
         elif __name__ not in node.metadata:
             node.metadata[__name__] = True
-            stored = Stored.of(node._saved_result)
+            stored = Stored.of(torch_adapter.saved_result(node))
             node.register_hook(partial(_differentiable_gradient, stored))
 
 

@@ -14,8 +14,7 @@ from hypothesis import strategies as st
 from nncontrol import fem
 from nncontrol.sparse._backends._cholmod import find_supernodes
 from nncontrol.sparse._backends._frontal import FrontalCholesky, FrontalLu
-from nncontrol.sparse._backends._frontal._dissection import dissect
-from nncontrol.sparse._backends._frontal._fronts import Fronts, quickest_fronts
+from nncontrol.sparse._backends._frontal._fronts import Fronts, dissect, quickest_fronts
 from nncontrol.sparse._solver import PatternSolver
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -121,7 +120,7 @@ def test_it_gives_way_during_a_solve(make):
     A = make.diffusion((30, 30))
     A = 1e3 * (A - 0.1 * sp.triu(A, 1))
     factors, x = make.factors(A, "frontal"), np.cos(np.arange(900))
-    factors._numeric.memory *= 3
+    factors._numeric.solve.args[0][:] *= 3  # The factors' memory.
     np.testing.assert_allclose(factors.solve(A @ x), x, atol=1e-12)
     assert factors.backend == "umfpack"
 

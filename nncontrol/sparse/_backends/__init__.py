@@ -15,11 +15,8 @@ from nncontrol.sparse._backends._banded import BandedCholesky, BandedLu
 from nncontrol.sparse._backends._base import Backend
 from nncontrol.sparse._backends._cholmod import Cholmod
 from nncontrol.sparse._backends._frontal import FrontalCholesky, FrontalLu
-from nncontrol.sparse._backends._klu import Klu
+from nncontrol.sparse._backends._lu import Klu, Superlu, TorchSparseSolve, Umfpack
 from nncontrol.sparse._backends._pardiso import PardisoCholesky, PardisoLu
-from nncontrol.sparse._backends._superlu import Superlu
-from nncontrol.sparse._backends._torch_sparse_solve import TorchSparseSolve
-from nncontrol.sparse._backends._umfpack import Umfpack
 from nncontrol.sparse._pattern import Pattern
 
 _DEFINITE = {

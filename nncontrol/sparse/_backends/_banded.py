@@ -4,7 +4,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from nncontrol.sparse._backends._base import Backend, Breakdown, Numeric
-from nncontrol.sparse._pattern import Band, Pattern
+from nncontrol.sparse._pattern import Pattern
 
 
 class BandedCholesky(Backend):
@@ -24,19 +24,8 @@ class BandedCholesky(Backend):
         factor, info = lapack.dpbtrf(storage.T, lower=1, overwrite_ab=1)
         if info:
             raise Breakdown
-        numeric = _CholeskyFactors(self.band, factor)
-        numeric.least_pivot = (factor[0] ** 2 / diagonal).min()
-        return numeric
-
-
-class _CholeskyFactors(Numeric):
-    def __init__(self, band: Band, factor: np.ndarray) -> None:
-        self.band, self.factor = band, factor
-
-    def solve(self, b: np.ndarray, transpose: bool) -> np.ndarray:
-        if self.band.order is None:
-            return lapack.dpbtrs(self.factor, b, 1)[0]
-        return lapack.dpbtrs(self.factor, b[self.band.order], 1)[0][self.band.inverse]
+        solve = self.band.renumbered(lambda b, _: lapack.dpbtrs(factor, b, 1)[0])
+        return Numeric(solve, (factor[0] ** 2 / diagonal).min())
 
 
 class BandedLu(Backend):
@@ -58,16 +47,8 @@ class BandedLu(Backend):
         factor, pivots, info = lapack.dgbtrf(storage.T, self.below, self.above, overwrite_ab=1)
         if info:
             raise Breakdown
-        return _LuFactors(self, factor, pivots)
 
+        def solve(b: np.ndarray, transpose: bool) -> np.ndarray:
+            return lapack.dgbtrs(factor, self.below, self.above, b, pivots, transpose)[0]
 
-class _LuFactors(Numeric):
-    def __init__(self, owner: BandedLu, factor: np.ndarray, pivots: np.ndarray) -> None:
-        self.band, self.pivots = owner.band, pivots
-        self.factor = factor, owner.below, owner.above
-
-    def solve(self, b: np.ndarray, transpose: bool) -> np.ndarray:
-        if self.band.order is None:
-            return lapack.dgbtrs(*self.factor, b, self.pivots, transpose)[0]
-        x = lapack.dgbtrs(*self.factor, b[self.band.order], self.pivots, transpose)[0]
-        return x[self.band.inverse]
+        return Numeric(self.band.renumbered(solve))

@@ -1,12 +1,18 @@
 """What a backend has to provide."""
 
+import weakref
 from abc import ABC, abstractmethod
-from typing import ClassVar
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from nncontrol._core.errors import SingularMatrixError
+from nncontrol._core.errors import SingularMatrixError, SolveError
 from nncontrol.sparse._pattern import Pattern
+
+# Takes b, float64 of shape (n,) or (n, k) with any strides, and whether to transpose. Returns a
+# new array of that shape.
+Solve = Callable[[np.ndarray, bool], np.ndarray]
 
 
 class Breakdown(Exception):
@@ -20,16 +26,13 @@ def singular(reason: str) -> SingularMatrixError:
     )
 
 
-class Numeric(ABC):
+class Numeric(NamedTuple):
     """The factors of one matrix."""
 
+    solve: Solve
     #: From a Cholesky factorisation: the least ratio of a pivot to its diagonal entry. Unless
     #: it is well above zero, a trial solve has to show that the matrix is regular.
-    least_pivot = 0.0
-
-    @abstractmethod
-    def solve(self, b: np.ndarray, transpose: bool) -> np.ndarray:
-        """A new array shaped like `b`, which is float64, (n,) or (n, k), with any strides."""
+    least_pivot: float = 0.0
 
 
 class Backend(ABC):
@@ -47,3 +50,14 @@ class Backend(ABC):
     @abstractmethod
     def factorize(self, values: np.ndarray) -> Numeric:
         """Factorise. `values` is contiguous and finite, and nobody changes it afterwards."""
+
+
+def failure(library: str, status: int | None = None) -> Exception:
+    """Without a `status`, for a lack of memory."""
+    if status is None:
+        return MemoryError(f"{library} ran out of memory. Use a smaller problem or backend='amg'.")
+    return SolveError(f"{library} failed with status {status}. Try another backend.")
+
+
+def when_freed(owner: object, release: Callable, *arguments: Any) -> None:
+    weakref.finalize(owner, release, *arguments).atexit = False

@@ -1,17 +1,14 @@
 """Sparse Cholesky factorisation by CHOLMOD."""
 
-import weakref
-from collections.abc import Callable
 from ctypes import POINTER, Structure, byref, c_char, c_double, c_int, c_size_t, c_void_p
-from functools import cache, cached_property
-from types import SimpleNamespace
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_matrix, tril
 
-from nncontrol.sparse._backends._base import Breakdown, Numeric
-from nncontrol.sparse._backends._suitesparse import failure, function
+from nncontrol.sparse._backends._base import Breakdown, Numeric, failure, when_freed
+from nncontrol.sparse._backends._suitesparse import functions
 from nncontrol.sparse._backends._thinning import Thinning
 from nncontrol.sparse._pattern import Pattern
 
@@ -70,34 +67,28 @@ class _Factor(Structure):
     )
 
 
-@cache
-def _api() -> SimpleNamespace:
-    def bind(name: str, result: Any, *arguments: Any) -> Callable[..., Any]:
-        return function("cholmod", f"cholmod_l_{name}", result, *arguments, c_void_p)
-
-    factor, pointer = POINTER(_Factor), c_void_p
-    return SimpleNamespace(
-        start=bind("start", c_int),
-        finish=bind("finish", c_int),
-        analyze=bind("analyze_p", factor, pointer, pointer, pointer, c_size_t),
-        copy=bind("copy_factor", factor, pointer),
-        factorize=bind("factorize", c_int, pointer, pointer),
-        solve=bind("solve2", c_int, c_int, *[pointer] * 7),
-        free_factor=bind("free_factor", c_int, pointer),
-        free_dense=bind("free_dense", c_int, pointer),
-    )
+_FUNCTIONS = {
+    "start": (c_int, c_void_p),
+    "finish": (c_int, c_void_p),
+    "analyze_p": (POINTER(_Factor), c_void_p, c_void_p, c_void_p, c_size_t, c_void_p),
+    "copy_factor": (POINTER(_Factor), c_void_p, c_void_p),
+    "factorize": (c_int, *[c_void_p] * 3),
+    "solve2": (c_int, c_int, *[c_void_p] * 8),
+    "free_factor": (c_int, c_void_p, c_void_p),
+    "free_dense": (c_int, c_void_p, c_void_p),
+}
 
 
 def _view(address: int, size: int, dtype: type) -> np.ndarray:
     return np.frombuffer(memoryview((c_char * (8 * size)).from_address(address)), dtype)
 
 
-def _release(common: _Common, factors: list, workspace: list) -> None:
+def _release(api: Any, common: Any, factors: list, workspace: list) -> None:
     for factor in factors:
-        _api().free_factor(byref(factor), byref(common))
+        api.free_factor(byref(factor), common)
     for dense in workspace:
-        _api().free_dense(byref(dense), byref(common))
-    _api().finish(byref(common))
+        api.free_dense(byref(dense), common)
+    api.finish(common)
 
 
 class _Symbolic:
@@ -111,8 +102,7 @@ class _Symbolic:
         relax: tuple[tuple, tuple],
         order: np.ndarray | None = None,
     ) -> None:
-        self.api = _api()
-        common = _Common()
+        self.api, common = functions("cholmod", "cholmod_l_", _FUNCTIONS), _Common()
         self.common = byref(common)
         self.api.start(self.common)
         if (common.supernodal_switch, common.nrelax[2], common.print) != (40, 48, 3):
@@ -123,7 +113,7 @@ class _Symbolic:
 
         self.workspace = [c_void_p(), c_void_p()]
         self._allocated: list = []
-        weakref.finalize(self, _release, common, self._allocated, self.workspace).atexit = False
+        when_freed(self, _release, self.api, self.common, self._allocated, self.workspace)
 
         # The rows of the lower triangle are the columns of the upper one.
         n = len(indptr) - 1
@@ -134,13 +124,12 @@ class _Symbolic:
         given = None
         if order is not None:
             common.nmethods, given = 1, order.ctypes.data  # The first method is to take it.
-        self.symbolic = self._own(
-            self.api.analyze(byref(self._matrix), given, None, 0, self.common)
-        )
+        symbolic = self.api.analyze_p(byref(self._matrix), given, None, 0, self.common)
+        self.symbolic = self._own(symbolic)
 
     def _own(self, factor: Any) -> Any:
         if not factor:
-            raise failure("CHOLMOD", 0, out_of_memory=True)
+            raise failure("CHOLMOD")
         self._allocated.append(factor)
         return factor
 
@@ -185,46 +174,38 @@ class _Analysis(_Symbolic):
 
     def factorize(self, values: np.ndarray) -> Numeric:
         if not self.idle:
-            self.idle.append(self._own(self.api.copy(self.symbolic, self.common)))
-        numeric = _CholmodFactors(self, self.idle.pop())
+            self.idle.append(self._own(self.api.copy_factor(self.symbolic, self.common)))
+        solve = partial(self._solve, factor := self.idle.pop())
+        when_freed(solve, self.idle.append, factor)
         values = values.take(self._kept)
         matrix = _Sparse.from_buffer_copy(self._matrix)
         matrix.x, matrix.xtype = values.ctypes.data, _REAL
-        if not self.api.factorize(byref(matrix), numeric.factor, self.common):
-            raise failure("CHOLMOD", 0, out_of_memory=True)
-        L = numeric.factor.contents
+        if not self.api.factorize(byref(matrix), factor, self.common):
+            raise failure("CHOLMOD")
+        L = factor.contents
         if L.minor < L.n:
             raise Breakdown
         if L.is_super:
             pivots = _view(L.x, L.xsize, np.float64).take(self._supernodal_pivots) ** 2
         else:
             pivots = _view(L.x, L.nzmax, np.float64).take(_view(L.p, L.n, np.int64))
-        numeric.least_pivot = (pivots / values.take(self._diagonal)).min()
+        least = (pivots / values.take(self._diagonal)).min()
         # The simplicial LDLᵀ goes on past a negative pivot, but is then unstable.
-        if not numeric.least_pivot > 0:
+        if not least > 0:
             raise Breakdown
-        return numeric
+        return Numeric(solve, least)
 
-
-class _CholmodFactors(Numeric):
-    def __init__(self, owner: _Analysis, factor: Any) -> None:
-        self.owner, self.factor = owner, factor
-
-    def __del__(self) -> None:
-        self.owner.idle.append(self.factor)
-
-    def solve(self, b: np.ndarray, transpose: bool) -> np.ndarray:
-        owner, n = self.owner, len(b)
-        b = np.asfortranarray(b)
+    def _solve(self, factor: Any, b: np.ndarray, transpose: bool) -> np.ndarray:
+        b, n = np.asfortranarray(b), len(b)
         x = np.empty_like(b)
         given = _Dense(n, b.size // n, b.size, n, b.ctypes.data, None, _REAL, _DOUBLE)
         # CHOLMOD writes into the result that it is handed when that has the right shape.
         result = _Dense(n, b.size // n, b.size, n, x.ctypes.data, None, _REAL, _DOUBLE)
         handle = POINTER(_Dense)(result)
-        first, second = owner.workspace
+        first, second = self.workspace
         arguments = byref(given), None, byref(handle), None, byref(first), byref(second)
-        if not owner.api.solve(0, self.factor, *arguments, owner.common):
-            raise failure("CHOLMOD", 0, out_of_memory=True)
+        if not self.api.solve2(0, factor, *arguments, self.common):
+            raise failure("CHOLMOD")
         return x
 
 

@@ -3,15 +3,14 @@
 import ctypes
 import importlib.metadata
 import re
-import weakref
 from collections.abc import Callable
 from ctypes import byref, c_int, c_void_p
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
-from nncontrol._core.errors import MissingDependencyError, SolveError
-from nncontrol.sparse._backends._base import Backend, Breakdown, Numeric
+from nncontrol._core.errors import MissingDependencyError
+from nncontrol.sparse._backends._base import Backend, Breakdown, Numeric, failure, when_freed
 from nncontrol.sparse._pattern import Pattern
 
 _ANALYSE, _FACTORIZE, _SOLVE, _RELEASE = 11, 22, 33, -1
@@ -55,10 +54,8 @@ def _run(
     )
     if status.value == _ZERO_PIVOT:
         raise Breakdown
-    if status.value == _OUT_OF_MEMORY:
-        raise MemoryError("Pardiso ran out of memory. Use a smaller problem or backend='amg'.")
     if status.value:
-        raise SolveError(f"Pardiso failed with status {status.value}. Try another backend.")
+        raise failure("Pardiso", None if status.value == _OUT_OF_MEMORY else status.value)
 
 
 class _Handle:
@@ -70,7 +67,7 @@ class _Handle:
         self.settings[_ORDERING], self.settings[_PERTURBATION] = 2, 13
         self.settings[_SCALING] = self.settings[_MATCHING] = not definite
         self.state = memory, self.settings, 2 if definite else 11
-        weakref.finalize(self, _run, *self.state, _RELEASE, n).atexit = False
+        when_freed(self, _run, *self.state, _RELEASE, n)
 
 
 class PardisoLu(Backend):
@@ -88,17 +85,24 @@ class PardisoLu(Backend):
         n, matrix = self.pattern.n, (values, *self._structure)
         # Pardiso fixes its pivots in the analysis, from the values it sees then. If they do not
         # suit these values, it has to analyse again.
-        if self.idle:
-            numeric = _PardisoFactors(self, self.idle.pop(), matrix)
-            _run(*numeric.handle.state, _FACTORIZE, n, (*matrix, None, None))
-            if self.definite or not numeric.handle.settings[_PERTURBED_PIVOTS]:
-                return numeric
-            del numeric
-            self.idle.pop()
-        handle = _Handle(self.definite, n)
-        for phase in (_ANALYSE, _FACTORIZE):
-            _run(*handle.state, phase, n, (*matrix, None, None))
-        return _PardisoFactors(self, handle, matrix)
+        handle = self.idle.pop() if self.idle else None
+        if handle:
+            _run(*handle.state, _FACTORIZE, n, (*matrix, None, None))
+        if not handle or (handle.settings[_PERTURBED_PIVOTS] and not self.definite):
+            handle = _Handle(self.definite, n)
+            for phase in (_ANALYSE, _FACTORIZE):
+                _run(*handle.state, phase, n, (*matrix, None, None))
+        solve = partial(self._solve, handle, matrix)
+        when_freed(solve, self.idle.append, handle)
+        return Numeric(solve)
+
+    def _solve(self, handle: _Handle, matrix: tuple, b: np.ndarray, transpose: bool) -> np.ndarray:
+        b = np.array(b, order="F")
+        x, n = np.empty_like(b), len(b)
+        handle.settings[_TRANSPOSE] = 2 if transpose and not self.definite else 0
+        _run(*handle.state, _SOLVE, n, (*matrix, b, x), b.size // n)
+        handle.settings[_TRANSPOSE] = 0
+        return x
 
 
 class PardisoCholesky(PardisoLu):
@@ -113,19 +117,3 @@ class PardisoCholesky(PardisoLu):
 
     def factorize(self, values: np.ndarray) -> Numeric:
         return super().factorize(values.take(self._upper))
-
-
-class _PardisoFactors(Numeric):
-    def __init__(self, owner: PardisoLu, handle: _Handle, matrix: tuple[np.ndarray, ...]) -> None:
-        self.owner, self.handle, self.matrix = owner, handle, matrix
-
-    def __del__(self) -> None:
-        self.owner.idle.append(self.handle)
-
-    def solve(self, b: np.ndarray, transpose: bool) -> np.ndarray:
-        b = np.array(b, order="F")
-        x, n = np.empty_like(b), len(b)
-        self.handle.settings[_TRANSPOSE] = 2 if transpose and not self.owner.definite else 0
-        _run(*self.handle.state, _SOLVE, n, (*self.matrix, b, x), b.size // n)
-        self.handle.settings[_TRANSPOSE] = 0
-        return x

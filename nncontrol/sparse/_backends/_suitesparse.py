@@ -7,11 +7,11 @@ factorisation from the call that failed. The libraries underneath have none of t
 
 import ctypes
 import importlib
-from collections.abc import Callable
 from functools import cache
 from typing import Any
 
-from nncontrol._core.errors import MissingDependencyError, SolveError
+from nncontrol._core.errors import MissingDependencyError
+from nncontrol._core.native import declare
 
 
 @cache
@@ -30,20 +30,10 @@ def available() -> bool:
     return all(_load(name) is not None for name in ("cholmod", "umfpack", "klu"))
 
 
-def function(library: str, name: str, result: type | None, *arguments: type) -> Callable[..., Any]:
-    """The C function `name` with the given signature."""
-    loaded = _load(library)
-    if loaded is None:
+def functions(library: str, prefix: str, signatures: dict[str, tuple]) -> Any:
+    if (loaded := _load(library)) is None:
         raise MissingDependencyError(
             f"The {library} backend needs SuiteSparse as a shared library, which comes with kvxopt "
             "on Linux and macOS. Run `pip install kvxopt`, or use backend='auto'."
         )
-    found = loaded[name]
-    found.restype, found.argtypes = result, arguments
-    return found
-
-
-def failure(library: str, status: int, out_of_memory: bool) -> Exception:
-    if out_of_memory:
-        return MemoryError(f"{library} ran out of memory. Use a smaller problem or backend='amg'.")
-    return SolveError(f"{library} failed with status {status}. Try another backend.")
+    return declare(loaded, signatures, prefix)

@@ -5,6 +5,7 @@ import ufl
 from ufl import div, grad, inner, sym
 
 from nncontrol import fem
+from nncontrol.sparse._backends._amg import Amg
 
 
 def bracket(cells, degree, backend):
@@ -28,5 +29,5 @@ def test_iterations_for_elasticity_stay_level(degree, sizes):
     exact = bracket(sizes[0], degree, "frontal")[0]
     torch.testing.assert_close(sags[0], exact, rtol=0, atol=1e-11 * float(exact.abs().max()))
     assert {factors.backend for factors in solved} == {"amg"}
-    iterations = np.array([factors._numeric.iterations for factors in solved])
+    iterations = np.array([factors.solver.analysis(Amg).iterations for factors in solved])
     assert iterations.max() <= 1.25 * iterations[0]

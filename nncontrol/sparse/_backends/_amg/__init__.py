@@ -1,27 +1,23 @@
 """Conjugate gradients, preconditioned by algebraic multigrid."""
 
 from collections.abc import Callable
+from functools import partial
 from types import ModuleType
 
 import numpy as np
-from scipy.sparse import csr_matrix
-from scipy.sparse.linalg import splu
+from scipy.sparse import csr_matrix, diags
 
 from nncontrol._core.errors import MissingDependencyError, NNControlError
 from nncontrol.sparse._backends._amg import _cycle
-from nncontrol.sparse._backends._amg._coarsening import coarsen
-from nncontrol.sparse._backends._base import Backend, Breakdown, Numeric, singular
-from nncontrol.sparse._pattern import EPS, Pattern
+from nncontrol.sparse._backends._base import Backend, Breakdown, Numeric, Solve, singular
+from nncontrol.sparse._backends._lu import definite_lu
+from nncontrol.sparse._pattern import EPS, Pattern, RigidModes
 
 # On the relative error in the energy norm. This is as accurate as a factorisation.
 _TOLERANCE = 1e-13
 # Interpolation is reused until the diagonal has changed by this factor more here than there.
 _DRIFT = 2.0
-
-
-def _dot(a: np.ndarray, b: np.ndarray) -> float:
-    # BLAS would wake its threads, which then spin on the other cores for the whole cycle.
-    return np.einsum("i,i", a, b)
+_COARSEST = 300
 
 
 class Amg(Backend):
@@ -40,7 +36,7 @@ class Amg(Backend):
         self.pyamg = pyamg
         # A factorisation costs about width³ and an iteration nnz; the factor is measured.
         self.max_iterations = int(np.clip(pattern.band.width**3 / pattern.nnz / 20, 100, 5000))
-        self.too_slow = False
+        self.too_slow, self.iterations = False, 0  # Those of the last solve.
         self._diagonal, self._witness = np.zeros(0), 0
         self._kept = np.zeros(pattern.nnz, bool)  # The entries that have not always vanished.
         self._omitted = np.zeros(0, np.int32)
@@ -56,15 +52,42 @@ class Amg(Backend):
         if fresh := not self._suits(values, diagonal, negligible):
             self._coarsen(values, negligible)
             self._diagonal = diagonal
+        begin: Callable
         if self._layout:
-            hierarchy = _Hierarchy(self, _cycle.Levels(self._layout, values))
+            levels = _cycle.Levels(self._layout, values)
+            begin, last = partial(_cycle.Iteration, levels), levels.coarsest
         else:
-            matrix = self._thinned(values, np.abs(values) > negligible)
-            hierarchy = _Hierarchy(self, _PlainLevels(self.pyamg, matrix, self._interpolations))
-        if fresh:
-            # Ask for a trial solve, which shows whether multigrid suits this matrix at all.
-            hierarchy.least_pivot = 0.0
-        return hierarchy
+            matrices = [self._thinned(values, np.abs(values) > negligible)]
+            for P in self._interpolations:
+                matrices.append(P.T.tocsr() @ (matrices[-1] @ P))
+            smooth = self.pyamg.relaxation.relaxation.gauss_seidel
+            begin = partial(_PlainIteration, matrices, self._interpolations, smooth)
+            last = matrices[-1]
+        coarsest = definite_lu(last)
+        # After coarsening, a trial solve shows whether multigrid suits this matrix at all.
+        least_pivot = 0.0 if fresh else coarsest.least_pivot
+        return Numeric(partial(self._solve, partial(begin, coarsest.solve)), least_pivot)
+
+    def _solve(self, begin: Callable, b: np.ndarray, transpose: bool) -> np.ndarray:
+        """Conjugate gradients, with the vectors that `begin` makes for a right-hand side."""
+        if b.ndim == 2:
+            return np.array([self._solve(begin, column, transpose) for column in b.T]).T
+        size = np.abs(b).max()
+        if not 0 < size < np.inf:
+            return b.copy()
+        iteration, kept = begin(b / size), 0.0
+        energy = initial = iteration.advance(0.0)
+        for count in range(self.max_iterations):
+            curvature = iteration.redirect(kept)
+            if not (curvature > 0 and energy > 0):
+                raise Breakdown
+            previous, energy = energy, iteration.advance(energy / curvature)
+            if abs(energy) <= _TOLERANCE**2 * initial:
+                self.iterations = count + 1
+                return iteration.x * size
+            kept = energy / previous
+        self.too_slow = True
+        raise Breakdown
 
     def _check_sums(self, values: np.ndarray, diagonal: np.ndarray) -> None:
         """The commonest singular matrix is caught before a direct solver is tried on a huge one."""
@@ -111,72 +134,22 @@ def _compiled() -> bool:
         return False
 
 
-class _Hierarchy(Numeric):
-    def __init__(self, owner: Amg, levels: "_cycle.Levels | _PlainLevels") -> None:
-        self.owner, self.levels, coarsest = owner, levels, levels.coarsest.tocsc()
-        try:
-            self.coarsest = splu(coarsest, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
-        except RuntimeError as error:
-            raise Breakdown from error
-        pivots = self.coarsest.U.diagonal()[self.coarsest.perm_c]
-        if not pivots.min() > 0:
-            raise Breakdown
-        self.least_pivot = (pivots / coarsest.diagonal()).min()
-        self.iterations = 0  # Those of the last solve.
-
-    def _conjugate_gradients(self, b: np.ndarray) -> np.ndarray:
-        size = np.abs(b).max()
-        if not 0 < size < np.inf:
-            return b.copy()
-        iteration = self.levels.iteration(b / size, self.coarsest.solve)
-        energy = initial = iteration.advance(0.0)
-        kept = 0.0
-        for count in range(self.owner.max_iterations):
-            curvature = iteration.redirect(kept)
-            if not (curvature > 0 and energy > 0):
-                raise Breakdown
-            previous, energy = energy, iteration.advance(energy / curvature)
-            if abs(energy) <= _TOLERANCE**2 * initial:
-                self.iterations = count + 1
-                return iteration.x * size
-            kept = energy / previous
-        self.owner.too_slow = True
-        raise Breakdown
-
-    def solve(self, b: np.ndarray, transpose: bool) -> np.ndarray:
-        if b.ndim == 1:
-            return self._conjugate_gradients(b)
-        return np.array([self._conjugate_gradients(column) for column in b.T]).T
-
-
-class _PlainLevels:
+class _PlainIteration:
     """What _cycle.py does, for where there is no compiler."""
 
     def __init__(
-        self, pyamg: ModuleType, matrix: csr_matrix, interpolations: list[csr_matrix]
+        self, matrices: list, interpolations: list, smooth: Callable, coarsest: Solve, b: np.ndarray
     ) -> None:
-        self.interpolations, self.matrices = interpolations, [matrix]
-        self.smooth = pyamg.relaxation.relaxation.gauss_seidel
-        for P in interpolations:
-            self.matrices.append(P.T.tocsr() @ (self.matrices[-1] @ P))
-        self.coarsest = self.matrices[-1]
-
-    def iteration(self, b: np.ndarray, coarsest: _cycle.Solve) -> "_PlainIteration":
         def cycle(b: np.ndarray, level: int = 0) -> np.ndarray:
-            if level == len(self.interpolations):
-                return coarsest(b)
-            matrix, P, x = self.matrices[level], self.interpolations[level], np.zeros_like(b)
-            self.smooth(matrix, x, b, sweep="forward")
+            if level == len(interpolations):
+                return coarsest(b, False)
+            matrix, P, x = matrices[level], interpolations[level], np.zeros_like(b)
+            smooth(matrix, x, b, sweep="forward")
             x += P @ cycle(P.T @ (b - matrix @ x), level + 1)
-            self.smooth(matrix, x, b, sweep="backward")
+            smooth(matrix, x, b, sweep="backward")
             return x
 
-        return _PlainIteration(self.matrices[0], b, cycle)
-
-
-class _PlainIteration:
-    def __init__(self, matrix: csr_matrix, b: np.ndarray, cycle: Callable) -> None:
-        self._matrix, self._residual, self._cycle = matrix, b, cycle
+        self._matrix, self._residual, self._cycle = matrices[0], b, cycle
         self.x, self._direction, self._image = np.zeros((3, len(b)))
 
     def advance(self, step: float) -> float:
@@ -184,10 +157,50 @@ class _PlainIteration:
         self.x += step * self._direction
         self._residual -= step * self._image
         self._correction = self._cycle(self._residual)
-        return _dot(self._residual, self._correction)
+        # BLAS would wake its threads, which then spin on the other cores for the whole cycle.
+        return np.einsum("i,i", self._residual, self._correction)
 
     def redirect(self, kept: float) -> float:
         """The new direction is the correction and `kept` times the old. Returns its curvature."""
         self._direction = self._correction + kept * self._direction
         self._image = self._matrix @ self._direction
-        return _dot(self._direction, self._image)
+        return np.einsum("i,i", self._direction, self._image)
+
+
+def coarsen(pyamg: ModuleType, matrix: csr_matrix, modes: RigidModes | None) -> list[csr_matrix]:
+    """The interpolation from each level to the finer one, finest first."""
+    n = matrix.shape[0]
+    if matrix.nnz <= 9 * n and np.count_nonzero(matrix.data > 0) == n:
+        # On M-matrices with short rows, classical coarsening needs half the iterations.
+        built = pyamg.ruge_stuben_solver(matrix, max_coarse=_COARSEST)
+        return [csr_matrix(level.P) for level in built.levels[:-1]]
+
+    # Smoothed aggregation: each group of nodes can take on each of the modes.
+    nodes, vectors = modes or (np.arange(n), np.ones((n, 1)))
+    interpolations = []
+    while (n := matrix.shape[0]) > _COARSEST:
+        members = csr_matrix((np.ones(n), nodes, np.arange(n + 1)))
+        groups = pyamg.aggregation.standard_aggregation((members.T @ abs(matrix) @ members).tocsr())
+        rough, coarse = pyamg.aggregation.fit_candidates(members @ groups[0], vectors)
+        rough = csr_matrix(rough)
+        rough.eliminate_zeros()
+        # A group whose nodes lie on a line cannot turn about it.
+        used = np.unique(rough.indices)
+        if not 0 < len(used) < 0.8 * n:
+            break
+        rough, nodes, vectors = rough[:, used], used // vectors.shape[1], coarse[used]
+        scaled = diags(1 / matrix.diagonal()) @ matrix
+        interpolations.append(P := rough - 4 / 3 / _largest_eigenvalue(matrix) * (scaled @ rough))
+        matrix = P.T.tocsr() @ (matrix @ P)
+        if not matrix.diagonal().min() > 0:
+            break  # The matrix is not definite, as the coarsest level's factors will show.
+    return interpolations
+
+
+def _largest_eigenvalue(matrix: csr_matrix) -> float:
+    """That of D⁻¹A, roughly. pyamg's own estimate draws on NumPy's global generator."""
+    root = np.sqrt(matrix.diagonal())
+    x = np.random.default_rng(0).standard_normal(len(root))
+    for _ in range(20):
+        x = matrix @ (x / np.sqrt(np.square(x).sum()) / root) / root
+    return float(np.sqrt(np.square(x).sum()))

@@ -1,40 +1,35 @@
 """Multigrid's levels, laid out once for _cycle.c, and conjugate gradients on them."""
 
 import ctypes
-from collections.abc import Callable
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_matrix, identity
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from nncontrol._core.native import address
+from nncontrol._core.native import address, declare
 from nncontrol._core.threads import clashes_badly, load_threaded, take_turns, threads_for
-from nncontrol.sparse._backends._base import Breakdown
+from nncontrol.sparse._backends._base import Breakdown, Solve
 
 # A piece of a level has at least this many entries, and there are no more pieces than that.
 _ENTRIES, _MOST = 16_000, 512
 _SECONDS = 1e-9  # For an entry.
 
-Solve = Callable[[np.ndarray], np.ndarray]
-
 
 @cache
-def library() -> ctypes.CDLL:
-    library = load_threaded(Path(__file__).with_suffix(".c"))
+def library() -> Any:
     pointer, whole, size, real = ctypes.c_void_p, ctypes.c_int, ctypes.c_int64, ctypes.c_double
-    for name, result, *arguments in (
-        ("descend", None, pointer, whole, pointer, real),
-        ("ascend", real, pointer, whole, pointer, whole),
-        ("deduct", None, pointer, whole, pointer),
-        ("redirect", real, pointer, whole, pointer, real),
-        ("multiply", whole, whole, pointer, pointer, pointer, size),
-        ("take", real, whole, pointer, pointer, size, pointer),
-    ):
-        function = getattr(library, name)
-        function.restype, function.argtypes = result, arguments
-    return library
+    signatures = {
+        "descend": (None, pointer, whole, pointer, real),
+        "ascend": (real, pointer, whole, pointer, whole),
+        "deduct": (None, pointer, whole, pointer),
+        "redirect": (real, pointer, whole, pointer, real),
+        "multiply": (whole, whole, pointer, pointer, pointer, size),
+        "take": (real, whole, pointer, pointer, size, pointer),
+    }
+    return declare(load_threaded(Path(__file__).with_suffix(".c")), signatures)
 
 
 class _Matrix(ctypes.Structure):
@@ -88,12 +83,6 @@ class _Rows:
         part = np.sign(entries.col - entries.row)
         rows = entries.row + n * np.array([2, 1, 0], np.int32)[part]
         self.parts = csr_matrix((entries.data, (rows, entries.col)), (3 * n, n))  # L, U and D.
-
-    def whole(self, values: np.ndarray) -> csr_matrix:
-        """The matrix with these values for those of `parts`."""
-        n = len(self.order)
-        rows = (np.arange(3 * n) % n).repeat(np.diff(self.parts.indptr))
-        return csr_matrix((values, (rows, self.parts.indices)), (n, n))
 
 
 class Layout:
@@ -154,16 +143,14 @@ class Levels:
                 raise Breakdown
             self._inverses.append(1 / own[-level.n :])
             level.inverse = address(self._inverses[-1])
-        self.coarsest = layout.rows[-1].whole(self._values[-1])
-
-    def iteration(self, b: np.ndarray, coarsest: Solve) -> "_Iteration":
-        return _Iteration(self, b, coarsest)
+        last, n = layout.rows[-1].parts.tocoo(), self.table[-1].n
+        self.coarsest = csr_matrix((self._values[-1], (last.row % n, last.col)), (n, n))
 
 
-class _Iteration:
+class Iteration:
     """The vectors of conjugate gradients. `_PlainIteration` says what the methods do."""
 
-    def __init__(self, levels: Levels, b: np.ndarray, coarsest: Solve) -> None:
+    def __init__(self, levels: Levels, coarsest: Solve, b: np.ndarray) -> None:
         self._order, self._coarsest = levels.layout.rows[0].order, coarsest
         self._levels, self._work = levels, np.zeros(levels.size)
         # For each level: b, x and r, and what C needs.
@@ -180,7 +167,7 @@ class _Iteration:
         (b, x, _), below = self._vectors[level + 1], level + 1
         library().descend(*self._arguments[level], step)
         if below == len(self._vectors) - 1:
-            x[:] = self._coarsest(b)
+            x[:] = self._coarsest(b, False)
         else:
             self.advance(0.0, below)
             if self._levels.layout.twice[level]:

@@ -1,8 +1,6 @@
 /* Nested dissection. A connected part of the graph is cut by a level of a breadth-first search from
  * one of its far ends, and so are the parts that remain. */
 
-#include <stdint.h>
-
 typedef struct {
   const int64_t *starts, *neighbours;
   int64_t *set;    /* For each vertex: its set, or -1 while it has none. */

@@ -16,9 +16,9 @@
 
 /* Without registers for four doubles, this code is slower than the libraries. */
 #ifdef __AVX2__
-const int fast = 1;
+int is_fast(void) { return 1; }
 #else
-const int fast = 0;
+int is_fast(void) { return 0; }
 #endif
 
 #ifdef __clang__ /* It unrolls better when left alone. */

@@ -6,20 +6,26 @@ front's pivots have been padded to whole tiles.
 
 import ctypes
 from collections.abc import Callable
-from functools import cached_property
+from functools import cache, cached_property
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_matrix
 
+from nncontrol._core.native import address, declare
+from nncontrol._core.threads import load_threaded
 from nncontrol.sparse._backends._cholmod import Supernodes, find_supernodes
-from nncontrol.sparse._backends._frontal._dissection import dissect
 from nncontrol.sparse._backends._frontal._tree import Tree, starts_of
+from nncontrol.sparse._backends._suitesparse import functions
 
 # Roughly the seconds that one thread takes: for a front, for each of its tiles, for a product of
 # two tiles, and for a tile of the factor in a substitution.
 _FRONT, _TILE, _PRODUCT, _READ = 200e-9, 25e-9, 3.5e-9, 10e-9
 # A factorisation that takes fewer seconds is not worth a second ordering.
 _SHORT = 1e-3
+# Parts with this many unknowns, or after this many cuts, are left to minimum degree.
+_SMALLEST, _CUTS = 200, 30
 
 
 class _Plan(ctypes.Structure):
@@ -140,3 +146,39 @@ def quickest_fronts(
     if found[0].seconds.sum() > _SHORT and (order := dissect(graph)) is not None:
         found.append(fronts_of(order))
     return min(found, key=lambda fronts: fronts.seconds.sum())
+
+
+@cache
+def library() -> Any:
+    names = "_fronts.c", "_frontal.c", "_substitution.c", "_lanes.c", "_dissection.c"
+    pointer, whole, size = ctypes.c_void_p, ctypes.c_int, ctypes.c_int64
+    solve = None, pointer, whole, pointer, whole, pointer, pointer, size, size, pointer
+    signatures = {
+        "factorize": (ctypes.c_double, pointer, whole, pointer, pointer, pointer),
+        "solve": solve,
+        "solve_many": solve,
+        "dissect": (None, size, pointer, pointer, size, size, pointer, pointer),
+        "is_fast": (whole,),
+    }
+    return declare(load_threaded(*map(Path(__file__).with_name, names)), signatures)
+
+
+def dissect(graph: csr_matrix) -> np.ndarray | None:
+    """An order of elimination for the pattern of `graph` and its transpose, by nested dissection.
+
+    It beats minimum degree on regular meshes and on many in 3D, and gives threads more branches.
+    """
+    n, pointer, size = graph.shape[0], ctypes.c_void_p, ctypes.c_int64
+    if n <= _SMALLEST:
+        return None
+    try:
+        camd = functions("cholmod", "camd_l_", {"order": (size, size, *[pointer] * 6)})
+    except AttributeError:
+        return None
+    whole = (graph + graph.T).tocsr().sorted_indices()
+    lists = whole.indptr.astype(np.int64), whole.indices.astype(np.int64)
+    (sets, order), work = np.empty((2, n), np.int64), np.empty(2 * n, np.int32)
+    library().dissect(n, *map(address, lists), _SMALLEST, _CUTS, address(sets), address(work))
+    # Minimum degree again, but each set is finished before the next is begun.
+    failed = camd.order(n, *map(address, lists), address(order), None, None, address(sets))
+    return None if failed else order
