@@ -24,16 +24,7 @@ from nncontrol._problem.levels import check_times, compute_around
 from nncontrol._problem.objective import Terms
 from nncontrol._problem.recipe import Choice, Recipe
 from nncontrol._problem.shapes import check_stay, moving_meshes
-from nncontrol.controls import (
-    Binding,
-    Control,
-    Network,
-    Setup,
-    Support,
-    cold_start,
-    join,
-    with_networks,
-)
+from nncontrol.controls import Binding, Control, Network, Support, cold_start, join, with_networks
 from nncontrol.data import Data, DofData, Measurements
 from nncontrol.optim import Constraint, ErrorBars, Objective, squares
 
@@ -288,8 +279,8 @@ class Problem:
             raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
 
     def _adopt(self, controls: Mapping[str, Control]) -> None:
-        setup = Setup(self._input_binding, self.experiment_inputs, self.held_out_experiments)
-        self.control = join(controls, self.layer, setup)
+        call = self._input_binding, self.experiment_inputs, self.held_out_experiments
+        self.control = join(controls, self.layer, call)
 
     def _hook_binding(self, hook: str) -> Binding:
         """It is made anew if the hook has been replaced."""

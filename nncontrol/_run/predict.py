@@ -25,7 +25,7 @@ from nncontrol._problem.problem import Problem
 from nncontrol._problem.solution import Solution
 from nncontrol._run.console import plain_warnings, warn
 from nncontrol._run.stored import Run, for_experiments, open_run
-from nncontrol.controls import ModuleControl, listed_parts, listed_values
+from nncontrol.controls import ModuleControl
 from nncontrol.data import Table, find_column, read_numbers, read_table, table_points
 from nncontrol.report import HISTORY_FILE, RESIDUALS_FILE, VALUES_FILE, learned_laws, write_vtu
 from nncontrol.strategies import Phase
@@ -160,8 +160,8 @@ def _columns(solution: Solution, results: dict, count: int, timed: bool) -> tupl
     steady = [k for k, p in parts.items() if p.times is None and k not in solution.fields]
     steady = [name for name in steady if not parts[name].is_shape]
     room = max(min(_MOST_COLUMNS, _MOST_REPEATED // count), 20)
-    listed = listed_parts(problem.control, room, steady)
-    unknowns = [(k, np.full(count, v)) for k, v in listed_values(problem.control, listed).items()]
+    listed = problem.control.listed_parts(room, steady)
+    unknowns = [(k, np.full(count, v)) for k, v in problem.control.listed_values(listed).items()]
     for name, part in parts.items():
         if name in solution.families:
             unknowns += _labelled(name, results[name], cases)

@@ -21,7 +21,7 @@ from nncontrol._run.build import Study, random_state_kept
 from nncontrol._run.checkpoints import CHECKPOINT_FILE, INPUTS_KEY, RESULT_KEY, read_checkpoint
 from nncontrol._run.config import Settings, gather
 from nncontrol._run.trust import check_trust
-from nncontrol.controls import Control, ModuleControl, eval_until_fit
+from nncontrol.controls import Control, ModuleControl
 from nncontrol.report import SUMMARY_FILE
 
 
@@ -83,7 +83,7 @@ def open_run(folder: Path, settings: Settings, trust: bool, accept: bool) -> tup
     with random_state_kept():
         study = Study(settings)
         changed = restore(study, checkpoint, accept)
-    eval_until_fit(study.strategy.problem.control)
+    study.strategy.problem.control.eval_until_fit()
     summary = {}
     if (path := folder / SUMMARY_FILE).exists() and not changed:
         try:

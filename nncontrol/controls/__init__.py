@@ -11,23 +11,13 @@ from nncontrol.controls._vector import ScalarControl, VectorControl
 # isort: split
 # For the other packages of nncontrol. They are not public.
 # ruff: noqa: F401
-from nncontrol.controls._base import Setup, join
+from nncontrol.controls._base import join
 from nncontrol.controls._calls import Binding, cold_start, solve_all, solve_apart
-from nncontrol.controls._listing import (
-    has_truth,
-    listed_parts,
-    listed_truths,
-    listed_values,
-    mean_squared_error,
-)
 from nncontrol.controls._module import call_with_weights, check_effects
 from nncontrol.controls._neural import Network
-from nncontrol.controls._points import evaluate, moved_inside
-from nncontrol.controls._regression import regression_data, regression_residual
 from nncontrol.controls._replace import with_networks
 from nncontrol.controls._shape import factorized, mesh_quality, shapes_of, worn_out
-from nncontrol.controls._support import Support
-from nncontrol.controls._training_step import eval_until_fit
+from nncontrol.controls._support import Support, evaluate, moved_inside
 
 __all__ = [
     "BoundaryControl",
@@ -41,3 +31,4 @@ __all__ = [
     "ShapeControl",
     "VectorControl",
 ]
+listed_parts = Control.listed_parts

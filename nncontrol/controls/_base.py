@@ -1,32 +1,25 @@
 """What all controls share: a value, what they declare of it, and a call that solves the PDE."""
 
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections import Counter
+from collections.abc import Container, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from nncontrol._core.errors import InputError
+from nncontrol._core.names import claim
 from nncontrol._core.space import Space, as_tensor
 from nncontrol.controls._calls import Binding, solve_all
-from nncontrol.controls._points import evaluate
-from nncontrol.controls._support import Support
+from nncontrol.controls._support import Support, evaluate
 from nncontrol.controls._training_step import Trainable
-from nncontrol.data import Measurements, time_weights
+from nncontrol.data import Batch, Measurements, time_weights
 from nncontrol.optim import LBFGS, squares
 from nncontrol.priors import Prior
 
-_MOST_FITTING_STEPS = 1000
-
-
-class Setup(NamedTuple):
-    """How a problem calls its layer: with the unknowns' values, then the experiments' inputs."""
-
-    binding: Binding
-    experiments: tuple[Tensor, ...]
-    held_out: Tensor | None
+_MOST_FITTING_STEPS, _MOST_LISTED = 1000, 20
 
 
 class Control(Trainable):
@@ -59,7 +52,7 @@ class Control(Trainable):
     logarithmic = False  # Whether its parameters are the logarithms of its entries.
     is_input = True  # Whether the layer is called with its value.
     is_shape = False  # Whether its value is the points of its `mesh`.
-    _setup: Setup
+    _call: tuple[Binding, tuple[Tensor, ...], Tensor | None]  # See `join`.
 
     def __init__(self) -> None:
         super().__init__()
@@ -85,7 +78,7 @@ class Control(Trainable):
         """The state at the present value, with a leading axis of experiments if there are any."""
         if (layer := self.layer) is None:
             raise InputError("This control has no PDE layer yet. Put it in a `Problem`.")
-        (binding, experiments, held_out), values = self._setup, self.values().values()
+        (binding, experiments, held_out), values = self._call, self.values().values()
         return solve_all(
             layer, lambda *x: binding.call(layer, (*values, *x)), experiments, held_out
         )
@@ -141,6 +134,58 @@ class Control(Trainable):
         """`evaluate` for a field, on its own space or on that after the mesh has moved."""
         return evaluate(space, self.value(), points, in_time)
 
+    def regression_data(self, coarse: bool) -> Batch | str:
+        """The samples that it can be fitted to with no PDE, or else why there are none.
+
+        A network with none is sampled from its truth: everywhere, or at a few places if `coarse`.
+        """
+        if self.support is None:
+            return "is no field, and has only numbers as unknowns. Use the physics strategy"
+        if self.samples is None and self.truth is None:
+            return "has neither `samples` nor a `truth`. Give some, or use the physics strategy"
+        return f"is a {type(self).__name__}, which cannot be fitted so. Use the physics strategy"
+
+    # For logs and summaries.
+
+    @torch.no_grad()
+    def listed_parts(
+        self, room: int = _MOST_LISTED, among: Container[str] | None = None
+    ) -> dict[str, list[str]]:
+        """The unknowns whose entries are few enough to list, with a label for each entry.
+
+        No two labels are the same: one that several unknowns use becomes `unknown.label`.
+        """
+        listed: dict[str, list[str]] = {}
+        for name, part in self.unknowns().items():
+            count = len(part.entries(part.value()))
+            wanted = count <= room and (among is None or name in among)
+            if wanted and (labels := list(part._entry_names(count))):
+                listed[name] = labels
+                room -= count
+        uses, taken = Counter(label for labels in listed.values() for label in labels), set[str]()
+        return {
+            name: [claim(k if uses[k] == 1 or k == name else f"{name}.{k}", taken) for k in labels]
+            for name, labels in listed.items()
+        }
+
+    def listed_values(self, listed: dict[str, list[str]], true: bool = False) -> dict[str, float]:
+        """The entries of `listed_parts` by their labels, or their `true` values where known."""
+        parts, found = self.unknowns(), dict[str, float]()
+        for name, labels in listed.items():
+            if (value := parts[name].truth if true else parts[name].value()) is not None:
+                found.update(zip(labels, parts[name].entries(value).tolist(), strict=True))
+        return found
+
+    def has_truth(self) -> bool:
+        return any(part.truth is not None for part in self.unknowns().values())
+
+    @torch.no_grad()
+    def truth_error(self) -> float | None:
+        """The mean squared one, over the entries of every unknown whose truth is known."""
+        parts = self.unknowns().values()
+        errors = [p.entries(p.value() - p.truth) for p in parts if p.truth is not None]
+        return torch.cat(errors).square().mean().item() if errors else None
+
     def _interpolated(self, source: "Control") -> Tensor:
         """Another control's value, at this one's times and points."""
         own, other, values = self.support, source.support, source.value().cpu()
@@ -191,13 +236,16 @@ class JointControl(Control):
         return [g for part in self._named.values() for g in part.parameter_groups(with_metric)]
 
 
-def join(parts: Mapping[str, Control], layer: nn.Module, setup: Setup) -> Control:
-    """Names a problem's unknowns, and makes of them the one module that calls its layer."""
+def join(parts: Mapping[str, Control], layer: nn.Module, call: Any) -> Control:
+    """Names a problem's unknowns, and makes of them the one module that calls its layer.
+
+    `call` is the layer's `Binding`, the experiments' inputs, and which of those are held out.
+    """
     for name, part in parts.items():
         part.name = name
         part._meet_layer(layer)
     control = next(iter(parts.values())) if len(parts) == 1 else JointControl(parts)
-    control.layer, control._setup = layer, setup
+    control.layer, control._call = layer, call
     return control
 
 

@@ -126,9 +126,8 @@ class DensityControl(Control):
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
         """Weights that were trained with no bounds keep their meaning."""
-        if hasattr(self, "bounded") and not state.setdefault(
-            f"{prefix}bounded", torch.tensor(False)
-        ):
+        key = f"{prefix}bounded"
+        if hasattr(self, "bounded") and not state.setdefault(key, torch.tensor(False)):
             self.field._set_bounds(*self._given_bounds)
         super()._load_from_state_dict(state, prefix, *rest)
 

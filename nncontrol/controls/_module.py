@@ -10,8 +10,8 @@ from nncontrol._core.errors import InputError, UnsupportedError
 from nncontrol._core.space import as_tensor
 from nncontrol.controls._base import Control
 from nncontrol.controls._neural import copy_weights
-from nncontrol.data import as_space
-from nncontrol.networks import networks_in
+from nncontrol.data import Batch, as_space
+from nncontrol.networks import Scaled, networks_in
 from nncontrol.optim import Objective
 
 
@@ -85,13 +85,11 @@ class ModuleControl(Control):
             ) from error
 
     @torch.no_grad()
-    def truth_at(self, operands: Tensor) -> Tensor | None:
+    def truth_at(self, operands: Tensor) -> Any:
         if self._true_law is None:
             return None
-        found = as_tensor(self._true_law(operands.clone()))
-        return self._like_own(
-            _by_row(found, operands, f"The truth of {self.name}"), operands, "truth"
-        )
+        found, what = as_tensor(self._true_law(operands.clone())), f"The truth of {self.name}"
+        return self._like_own(operands, _by_row(found, operands, what), "truth")
 
     def operand_names(self, own: list[str]) -> list[str]:
         """The user's names for a law's operands, or else its `own`."""
@@ -112,6 +110,24 @@ class ModuleControl(Control):
     def trained_networks(self) -> list[nn.Module]:
         return list(networks_in(self.module))
 
+    def regression_data(self, coarse: bool) -> Batch | str:
+        """Its samples, or else its truth across the ranges of its `Scaled`."""
+        if self.table is not None:
+            operands, values = self.table[0], self._like_own(*self.table, "samples")
+        elif isinstance(self.law, Scaled) and self._true_law is not None:
+            first, last = self.law.ranges.cpu().unbind(1)
+            count = 5 ** min(len(first), 3) if coarse else 1024
+            shares = torch.quasirandom.SobolEngine(len(first)).draw(count - 1, dtype=torch.float64)
+            operands = torch.vstack([first + shares * (last - first), last])
+            values = self.truth_at(operands)
+        else:
+            lack = "has neither `samples`, nor a `truth` and the ranges of a `Scaled`"
+            return f"{lack}. Give it samples, or use the physics strategy"
+        return Batch(operands, torch.zeros(len(operands)), values)
+
+    def regression_residual(self, samples: Batch) -> Tensor:
+        return samples.residual(self.at(samples.points)).reshape(-1)
+
     def _trained(self) -> dict[str, nn.Parameter]:
         return {name: p for name, p in self.module.named_parameters() if p.requires_grad}
 
@@ -131,7 +147,7 @@ class ModuleControl(Control):
         around = [law for law in laws if self.module in law.modules()]
         vars(self)["law"] = around[0] if len(around) == 1 else self.module
 
-    def _like_own(self, values: Tensor, operands: Tensor, what: str) -> Tensor:
+    def _like_own(self, operands: Tensor, values: Tensor, what: str) -> Tensor:
         if (own := self.at(operands).shape) != values.shape:
             raise InputError(
                 f"{self.name} gives values of shape {tuple(own)}, but those of its `{what}` have "
@@ -160,9 +176,8 @@ def check_effects(control: Control, evaluate: Callable[[list[Tensor]], Sequence[
     modules = [part for part in parts if isinstance(part, ModuleControl) and part._trained()]
     if not modules:
         return
-    misfit, penalty, *rest = evaluate(
-        [p.value() if p.is_input else p.value().detach() for p in parts]
-    )
+    values = [part.value() if part.is_input else part.value().detach() for part in parts]
+    misfit, penalty, *rest = evaluate(values)
     limited = (term.value.sum() for constraints in rest for term in constraints.values())
     total = sum(limited, (Objective.of(misfit) + penalty).value)
     for part in modules:

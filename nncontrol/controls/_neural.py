@@ -16,7 +16,7 @@ from nncontrol._mpi.rows import by_rows
 from nncontrol.controls._field import FieldValues
 from nncontrol.controls._range import BoundedControl, Entries, OutputMap
 from nncontrol.controls._support import Support, as_support
-from nncontrol.data import Measurements
+from nncontrol.data import Batch, Measurements
 from nncontrol.networks import MLP, FourierFeatures, ResidualMLP, Siren, call_pointwise
 
 Network = nn.Module | Callable[..., nn.Module]
@@ -82,9 +82,8 @@ class NeuralControl(BoundedControl):
         self.register_buffer("_inputs", (points - self._centre) / self._radius, persistent=False)
         self.register_buffer("_components", components, persistent=False)
         self._outputs = component_count(support.space)
-        self._same = torch.as_tensor(
-            getattr(support.space, "same_components", range(self._outputs))
-        )
+        same = getattr(support.space, "same_components", range(self._outputs))
+        self._same = torch.as_tensor(same)
         self._set_bounds(low, high)
         self.network = build_network(network, points.shape[1], self._outputs)
 
@@ -128,6 +127,31 @@ class NeuralControl(BoundedControl):
         ends = in_time.tocoo()  # Between the levels, nothing has trained it.
         weights = csr_matrix((ends.data, (ends.row, np.arange(ends.nnz))), (len(points), ends.nnz))
         return weights @ self.at(points[ends.row], self.times[ends.col]).numpy(force=True)
+
+    def regression_data(self, coarse: bool) -> Batch | str:
+        """Each sample's time is the last coordinate of its point."""
+        if (given := self.samples) is not None:
+            if self._log_scale and (given.values <= 0).any():
+                raise InputError(f"{self.name} is on a log scale: its samples must be positive.")
+            if self.times is None:
+                return given.training
+            points = np.column_stack([given.points, np.asarray(given.times)])[~given.held_out]
+            return given.training._replace(points=torch.from_numpy(points))
+        if self.truth is None:
+            return super().regression_data(coarse)
+        points, components = self.support.nodes()
+        places = points.copy()
+        if self.times is not None:  # The whole time counts as much as the longest side.
+            places[:, -1] *= np.ptp(self.support.points, axis=0).max() / np.ptp(self.times)
+        rows = np.flatnonzero(_spread(places)) if coarse else np.arange(len(points))
+        values = self.support.at_nodes(self.entries(self.truth))[rows]
+        return Batch(torch.from_numpy(points[rows]), torch.from_numpy(components[rows]), values)
+
+    def regression_residual(self, samples: Batch) -> Tensor:
+        predicted = self._sample(samples.points, samples.components)
+        if self._log_scale and samples.sigma is None:
+            return predicted.log() - samples.values.log()
+        return samples.residual(predicted)
 
     def _set_bounds(self, lower: Entries, upper: Entries) -> None:
         super()._set_bounds(lower, upper)
@@ -192,3 +216,16 @@ def build_network(network: Network, inputs: int, outputs: int) -> nn.Module:
     if shape != (7, outputs) and (shape, outputs) != ((7,), 1):
         raise InputError(f"The network {name} turns 7 points into shape {shape}. {expected}")
     return network
+
+
+def _spread(points: Any) -> Any:
+    """Marks the points at 25 places (125 in 3D), each as far as can be from those before it.
+
+    On a square these are the nodes of a 4×4 mesh, which is what the paper pretrains on.
+    """
+    distance = np.full(len(points), np.inf)
+    farthest = int(points.sum(axis=1).argmin())
+    for _ in range(5 ** max(points.shape[1], 2)):
+        distance = np.minimum(distance, np.linalg.norm(points - points[farthest], axis=1))
+        farthest = int(distance.argmax())
+    return distance == 0

@@ -12,8 +12,7 @@ from torch import Tensor
 from nncontrol._core.errors import InputError, UnsupportedError
 from nncontrol._core.product import SparseProduct
 from nncontrol._core.space import Nodes, Space, as_tensor, component_count
-from nncontrol.controls._points import moved_inside
-from nncontrol.data import as_space
+from nncontrol.data import Stencil, as_space
 
 
 class Support:
@@ -209,3 +208,31 @@ def _needs_two_arguments(function: Any) -> bool:
             "For a function of time, write `lambda x, t: ...`."
         )
     return False
+
+
+def evaluate(space: Space, values: Tensor, points: np.ndarray, in_time: Any = None) -> np.ndarray:
+    """(..., space.dim) values at n points: (..., n), or (..., n, components).
+
+    `in_time` is an (n, levels) matrix that takes each point at its own time, and that axis away.
+    """
+    matrix, count = space.evaluation_matrix(points), component_count(space)
+    if in_time is None:
+        flat = SparseProduct.apply(values.detach().double(), matrix, matrix.T)
+    else:
+        flat = Stencil(matrix, in_time[np.arange(matrix.shape[0]) // count])(values)
+    return (flat.unflatten(-1, (-1, count)) if count > 1 else flat).numpy(force=True)
+
+
+def moved_inside(space: Space, points: np.ndarray) -> tuple[np.ndarray, Any]:
+    """The points, with those beyond the space's mesh at the nearest DoF, and the rows of those."""
+    try:
+        space.evaluation_matrix(points)
+    except InputError as error:
+        if (rows := getattr(error, "rows", None)) is None:
+            raise
+        from scipy.spatial import KDTree
+
+        nodes, points = space.dof_coordinates, points.copy()
+        points[rows] = nodes[KDTree(nodes).query(points[rows])[1]]
+        return points, rows
+    return points, []

@@ -132,6 +132,11 @@ class Trainable(LightningModule):
                 "of a run, use `nncontrol.load`."
             ) from error
 
+    def eval_until_fit(self) -> None:
+        """Switches off dropout and batch statistics. Lightning would not switch them on again."""
+        self._resting = [module for module in self.modules() if module.training]
+        self.eval()
+
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_driver": None}
 
@@ -150,9 +155,3 @@ class Trainable(LightningModule):
                 self.trainer.callback_metrics[f"{stage}_{name}"] = value  # The history logs it.
             else:  # Every process holds the same value.
                 self.log(f"{stage}_{name}", value, batch_size=1, sync_dist=True, reduce_fx="max")
-
-
-def eval_until_fit(control: Trainable) -> None:
-    """Switches off dropout and batch statistics. Lightning would not switch them on again."""
-    control._resting = [module for module in control.modules() if module.training]
-    control.eval()

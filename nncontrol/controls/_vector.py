@@ -13,6 +13,7 @@ from nncontrol._core.space import as_tensor
 from nncontrol.controls._base import broadcast
 from nncontrol.controls._range import BoundedControl, logarithm
 from nncontrol.controls._support import Support, as_times, metric_in_time
+from nncontrol.data import Batch
 from nncontrol.priors import Prior
 
 Numbers = ArrayLike | Tensor | Callable[[float], Any]
@@ -104,6 +105,14 @@ class VectorControl(BoundedControl):
         if with_metric and (metric := self._metric()) is not None:
             extra["metric"] = metric
         return [group | extra for group in super().parameter_groups(with_metric)]
+
+    def regression_data(self, coarse: bool) -> Batch | str:
+        if self.support is None or (self.samples is None and self.truth is None):
+            return super().regression_data(coarse)
+        return (
+            "has a parameter for each DoF, which samples would merely overwrite. "
+            "Add `--network mlp` (in Python, `problem.use_network(MLP)`)"
+        )
 
     def _metric(self) -> Any:
         if self._prior_metric is not None:

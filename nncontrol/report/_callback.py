@@ -17,7 +17,7 @@ from nncontrol._core.errors import UnsupportedError
 from nncontrol._core.names import OPTIMIZERS, name_of
 from nncontrol._core.state import Modes, each
 from nncontrol._problem.solution import Solution
-from nncontrol.controls import has_truth, listed_truths, shapes_of
+from nncontrol.controls import shapes_of
 from nncontrol.data import Measurements
 from nncontrol.optim import GaussNewton
 from nncontrol.report import _lines
@@ -88,7 +88,11 @@ class Report(Callback):
         if not self._strategy.steps:  # A `truth` that does not fit is refused before the work.
             learned_laws(self._strategy.phase, self._strategy.phase.solves_pde)
         if self._board is not None and not self._strategy.steps and trainer.is_global_zero:
-            names = ["loss", "misfit", *["control_mse"] * has_truth(self._strategy.problem.control)]
+            names = [
+                "loss",
+                "misfit",
+                *["control_mse"] * self._strategy.problem.control.has_truth(),
+            ]
             self._log_hyperparameters(self._board, names)
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
@@ -178,7 +182,7 @@ class Report(Callback):
         begun = [phase.name for phase in strategy.phases if phase.progress.steps]
         figures["loss"] = _lines.history_figure(strategy.history, begun or [strategy.phase.name])
         if strategy.history.listed:
-            truths = listed_truths(problem.control)
+            truths = problem.control.listed_values(strategy.history.listed, true=True)
             figures["parameters"] = _lines.parameter_figure(strategy.history, truths)
         if errors := uncertainty.summary.get("standard_errors"):
             values = dict(zip(self.summary["control_names"], self.summary["control"], strict=True))

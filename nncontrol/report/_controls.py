@@ -11,7 +11,7 @@ from torch import Tensor
 from nncontrol._core.errors import UnsupportedError
 from nncontrol._core.names import claim
 from nncontrol._problem.solution import Solution
-from nncontrol.controls import DensityControl, ModuleControl, ShapeControl, listed_parts
+from nncontrol.controls import DensityControl, ModuleControl, ShapeControl
 from nncontrol.report._draw import field_figure
 from nncontrol.report._draw_law import law_figure
 from nncontrol.report._draw_mesh import shape_figure
@@ -31,7 +31,7 @@ def control_figures(
 ) -> dict[str, Figure]:
     """Each unknown field, array or law beside its truth if known, and its standard deviation."""
     problem, figures = solution.problem, dict[str, Figure]()
-    parts, listed = problem.control.unknowns(), listed_parts(problem.control)
+    parts, listed = problem.control.unknowns(), problem.control.listed_parts()
     taken = _TAKEN | set(parts)
     for name, part in parts.items():
         value = part.value().detach().cpu()

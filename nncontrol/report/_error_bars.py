@@ -11,7 +11,7 @@ from nncontrol._core.errors import NNControlError
 from nncontrol._core.structure import declared_jacobians
 from nncontrol._problem.laplace import laplace_of
 from nncontrol._problem.problem import Problem
-from nncontrol.controls import ModuleControl, listed_parts
+from nncontrol.controls import ModuleControl
 from nncontrol.report._laws import LearnedLaw
 
 
@@ -35,7 +35,7 @@ def _estimate(problem: Problem, laws: dict[str, LearnedLaw]) -> Uncertainty:
     control, bars = problem.control, laplace_of(problem, at_peak=True)
     values, parts = control.values(), control.unknowns()
     found = Uncertainty({"noise": bars.noise, "rank": bars.rank}, warnings=bars.warnings)
-    listed = {k: v for k, v in listed_parts(control).items() if values[k].requires_grad}
+    listed = {k: v for k, v in control.listed_parts().items() if values[k].requires_grad}
     if listed:
         labels = [label for labels in listed.values() for label in labels]
         entries = torch.cat([parts[name].entries(values[name]) for name in listed])

@@ -9,13 +9,7 @@ import numpy as np
 from nncontrol._core.names import OPTIMIZERS, name_of
 from nncontrol._io.files import without_nan, write_csv, write_npz
 from nncontrol._io.format import FORMAT_VERSION
-from nncontrol.controls import (
-    ModuleControl,
-    listed_values,
-    mean_squared_error,
-    mesh_quality,
-    shapes_of,
-)
+from nncontrol.controls import ModuleControl, mesh_quality, shapes_of
 from nncontrol.data import Measurements
 from nncontrol.report._folder import HISTORY_FILE, VALUES_FILE, Writers, file_names
 from nncontrol.strategies import SCALARS, DataPhase, Strategy
@@ -33,7 +27,7 @@ def summarise(strategy: Strategy) -> dict[str, Any]:
         "pde_solves": sum(phase.progress.solves for phase in strategy.phases),
         "train_seconds": strategy.history.seconds,
     }
-    if values := listed_values(problem.control, strategy.history.listed):
+    if values := problem.control.listed_values(strategy.history.listed):
         summary |= {"control": list(values.values()), "control_names": list(values)}
     unlisted = {k: v for k, v in _values(strategy).items() if k not in strategy.history.listed}
     if unlisted:
@@ -41,7 +35,7 @@ def summarise(strategy: Strategy) -> dict[str, Any]:
             name: {"shape": list(v.shape), "min": v.min().item(), "max": v.max().item()}
             for name, v in unlisted.items()
         }
-    if (error := mean_squared_error(problem.control)) is not None:
+    if (error := problem.control.truth_error()) is not None:
         summary["control_mse"] = error
     if (quality := mesh_quality(problem.control)) is not None:
         summary["mesh_quality"] = quality

@@ -11,14 +11,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from nncontrol.controls import (
-    Control,
-    listed_parts,
-    listed_values,
-    mean_squared_error,
-    mesh_quality,
-    shapes_of,
-)
+from nncontrol.controls import Control, mesh_quality
 from nncontrol.strategies._descent import SCALARS, Point, evaluating
 
 HELD_OUT = ("val_misfit", "val_loss")
@@ -42,8 +35,7 @@ class History(Mapping[str, NDArray[np.float64]]):
 
     def follow(self, control: Control) -> None:
         """The rows to come are of this control."""
-        self._control, self.listed = control, listed_parts(control)
-        self._has_shape = bool(shapes_of(control))
+        self._control, self.listed = control, control.listed_parts()
 
     def start(self, trainer: Any) -> None:
         self._trainer, self._clock = trainer, time.perf_counter()
@@ -92,11 +84,11 @@ class History(Mapping[str, NDArray[np.float64]]):
         """Those of the point at which the control is."""
         row = {name: getattr(point, name) for name in SCALARS}
         with evaluating(self._control):
-            values = listed_values(self._control, self.listed)
-            error = mean_squared_error(self._control) if with_error else None
+            values = self._control.listed_values(self.listed)
+            error = self._control.truth_error() if with_error else None
         row |= {f"control/{name}": value for name, value in values.items()}
-        if self._has_shape:
-            row["mesh_quality"] = mesh_quality(self._control)
+        if (quality := mesh_quality(self._control)) is not None:
+            row["mesh_quality"] = quality
         for name, found in point.constraints.items():
             row |= {f"{key}/{name}": found[key] for key in ("violation", "multiplier")}
         if error is not None:

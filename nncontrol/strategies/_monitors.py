@@ -11,7 +11,6 @@ from pytorch_lightning import LightningModule, Trainer
 from pytorch_lightning.callbacks import EarlyStopping, ModelCheckpoint
 
 from nncontrol._core.errors import InputError
-from nncontrol.controls import has_truth
 from nncontrol.strategies._history import HELD_OUT
 from nncontrol.strategies._lightning import is_one_epoch, save_by_the_clock, saves_at_this_step
 from nncontrol.strategies._plan import Plan
@@ -108,7 +107,7 @@ class Monitor:
         """Refuses a name of ours that will never be logged. Others may be a user's own."""
         if self.metric in HELD_OUT and self.phase.held_out is None:
             why = f"the phase {self.phase.name} has no held-out sensors or experiments"
-        elif self.metric == "control_mse" and not has_truth(self.phase.problem.control):
+        elif self.metric == "control_mse" and not self.phase.problem.control.has_truth():
             why = "no control has a `truth`, and that of a law does not count"
         else:
             return

@@ -14,13 +14,7 @@ from nncontrol._problem.binding import check_spelling
 from nncontrol._problem.parameters import check_parameters, noting_reads, refuse_unread
 from nncontrol._problem.problem import Problem
 from nncontrol._problem.recipe import Choice
-from nncontrol.controls import (
-    call_with_weights,
-    check_effects,
-    regression_data,
-    regression_residual,
-    solve_apart,
-)
+from nncontrol.controls import call_with_weights, check_effects, solve_apart
 from nncontrol.optim import Objective, squares
 from nncontrol.strategies._batches import Batch, MiniBatches
 from nncontrol.strategies._constrained import ConstrainedDescent
@@ -275,14 +269,21 @@ class DataPhase(Phase):
 
     def setup(self, problem: Problem, phases: Sequence[Phase]) -> None:
         coarse = any(phase.solves_pde for phase in phases[phases.index(self) :])
-        self.data = regression_data(problem.control, coarse)
+        found = {k: part.regression_data(coarse) for k, part in problem.control.unknowns().items()}
+        self.data = {name: x for name, x in found.items() if not isinstance(x, str)}
+        if not self.data:
+            reasons = " And ".join(f"{name} {reason}." for name, reason in found.items())
+            raise InputError(
+                f"The data and mixed strategies fit a network to samples of it, but {reasons}"
+            )
         super().setup(problem, phases)
         self.batch = self.data
 
     def loss(self, batch: Batch, values: Any = None, observed: Any = None) -> Terms:
-        parts, misfit = self.problem.control.unknowns(), Objective()
+        misfit = Objective()
         for name, samples in batch.items():
-            residual = regression_residual(parts[name], samples)
+            part: Any = self.problem.control.unknown(name)
+            residual = part.regression_residual(samples)
             misfit += squares(residual) / len(residual)
         return misfit, 0.0
 

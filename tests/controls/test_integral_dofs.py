@@ -7,7 +7,6 @@ from families import element_of
 from random_meshes import random_mesh
 
 from nncontrol import UnsupportedError, controls, fem, priors
-from nncontrol.controls._regression import regression_data, regression_residual
 
 
 def wind(x, t=0.0):
@@ -39,10 +38,10 @@ def test_a_network_is_interpolated(V, times):
 
 def test_a_network_is_fitted_to_the_truths_values(V):
     control = controls.NeuralControl(V, truth=wind)
-    batch = regression_data(control, coarse=True)["control"]
+    batch = control.regression_data(coarse=True)
     expected = wind(batch.points.numpy())[np.arange(len(batch.points)), batch.components]
     np.testing.assert_allclose(batch.values, expected, atol=1e-12)
-    assert regression_residual(control, batch).shape == expected.shape
+    assert control.regression_residual(batch).shape == expected.shape
 
 
 def test_a_network_of_symmetric_tensors_is_symmetric(V):
