@@ -1,5 +1,7 @@
 """The errors that nncontrol raises on purpose. Their messages are written for users."""
 
+import re
+
 
 class NNControlError(Exception):
     """Base of all errors below. The command line prints these without a traceback."""
@@ -35,13 +37,7 @@ class NonFiniteError(SolveError, ValueError):
 
 def out_of_memory(error: BaseException) -> bool:
     """torch and C++ libraries report it as a RuntimeError, which only its text tells apart."""
-    signs = (
-        "can't allocate memory",
-        "not enough memory",
-        "out of memory",
-        "bad_alloc",
-        "size calculation overflowed",
-    )
-    return isinstance(error, MemoryError) or (
-        isinstance(error, RuntimeError) and any(sign in str(error) for sign in signs)
-    )
+    if isinstance(error, RuntimeError):
+        signs = "(can't allocate|not enough|out of) memory|bad_alloc|size calculation overflowed"
+        return bool(re.search(signs, str(error)))
+    return isinstance(error, MemoryError)

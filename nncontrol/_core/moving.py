@@ -1,13 +1,11 @@
 """Which meshes a problem moves while its objective is evaluated, and where its layer takes them."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from contextvars import ContextVar
-from typing import Any, TypeVar
+from typing import Any
 
+from nncontrol._core.contexts import setting as setting
 from nncontrol._core.errors import UnsupportedError
-
-T = TypeVar("T")
 
 # Each mesh with its ShapeControl, or with None if the layer computes the points itself.
 MOVING: ContextVar[Mapping[Any, Any] | None] = ContextVar("moving", default=None)
@@ -15,15 +13,6 @@ MOVING: ContextVar[Mapping[Any, Any] | None] = ContextVar("moving", default=None
 SOLVED_ON: ContextVar[list[tuple[Any, Any]] | None] = ContextVar("solved_on", default=None)
 
 ON_A_COPY = "If you mean the first shape, use a copy of the mesh, `mesh.moved(mesh.points)`."
-
-
-@contextmanager
-def setting(variable: ContextVar[T], value: T) -> Iterator[T]:
-    token = variable.set(value)
-    try:
-        yield value
-    finally:
-        variable.reset(token)
 
 
 def shape_moving(mesh: Any) -> Any:

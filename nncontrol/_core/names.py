@@ -3,7 +3,6 @@
 import difflib
 import hashlib
 import importlib
-import importlib.util
 import sys
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
@@ -166,9 +165,8 @@ def _load_file(path: Path, what: str) -> ModuleType:
     source = path.read_bytes()
     name = f"_nncontrol_{hashlib.sha256(bytes(path) + source).hexdigest()[:16]}"
     if name not in sys.modules:
-        spec = importlib.util.spec_from_file_location(name, path)
-        assert spec is not None
-        sys.modules[name] = module = importlib.util.module_from_spec(spec)
+        sys.modules[name] = module = ModuleType(name)
+        module.__file__ = str(path)
         # As when the file is run as a script, it can import its neighbours.
         if str(path.parent) not in sys.path:
             sys.path.append(str(path.parent))

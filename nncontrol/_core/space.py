@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
@@ -84,11 +85,6 @@ def component_count(space: Space) -> int:
     return getattr(space, "value_size", None) or int(space.dof_components.max()) + 1
 
 
-def is_nodal(space: Space) -> bool:
-    """Whether every DoF is a value at a point. The others, such as RT's, are integrals."""
-    return bool((space.dof_components >= 0).all())
-
-
 def as_points(points: Any, dimension: int | None = None) -> NDArray[np.float64]:
     """(n, dimension) coordinates; on a line they may be given as (n,)."""
     try:
@@ -121,3 +117,15 @@ def as_tensor(values: Any) -> Tensor:
         "Expected real numbers, not complex ones. Give the real and imaginary parts as two "
         "components."
     )
+
+
+def broadcast(
+    given: Any, shape: Sequence[int], what: str, owner: str = "the control has"
+) -> Tensor:
+    values = as_tensor(given).cpu()
+    try:
+        return values.expand(shape).clone()
+    except RuntimeError:
+        raise InputError(
+            f"`{what}` has shape {tuple(values.shape)}, but {owner} {tuple(shape)}."
+        ) from None

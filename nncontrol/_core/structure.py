@@ -8,6 +8,8 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
+from nncontrol._core.contexts import setting
+
 T = TypeVar("T")
 
 
@@ -29,31 +31,23 @@ _PARTIALS: ContextVar[list[tuple[Tensor, Tensor]] | None] = ContextVar("partials
 @contextmanager
 def declared_jacobians() -> Iterator[list[Jacobian]]:
     """Lists the Jacobians that controls offer for the values that they compute meanwhile."""
-    token = JACOBIANS.set(declared := list[Jacobian]())
-    try:
+    with setting(JACOBIANS, declared := list[Jacobian]()):
         yield declared
-    finally:
-        JACOBIANS.reset(token)
 
 
 @contextmanager
 def declared_partials() -> Iterator[list[tuple[Tensor, Tensor]]]:
     """A backward pass ends at the first layers that it meets. Lists their inputs and gradients."""
-    token = _PARTIALS.set(declared := list[tuple[Tensor, Tensor]]())
-    try:
-        with torch.autograd.set_multithreading_enabled(False):  # Other threads lack this context.
-            yield declared
-    finally:
-        _PARTIALS.reset(token)
+    declared: list[tuple[Tensor, Tensor]] = []
+    # Other threads would lack this context.
+    with setting(_PARTIALS, declared), torch.autograd.set_multithreading_enabled(False):
+        yield declared
 
 
 def undeclared(function: Callable[..., T], *arguments: Any, **options: Any) -> T:
     """The function's result. Backward passes within it, as through a layer's policy, are whole."""
-    token = _PARTIALS.set(None)
-    try:
+    with setting(_PARTIALS, None):
         return function(*arguments, **options)
-    finally:
-        _PARTIALS.reset(token)
 
 
 def pass_back(value: Tensor, gradient: Tensor | None) -> Tensor | None:

@@ -2,7 +2,6 @@
 
 import csv
 import io
-import json
 import math
 import os
 import re
@@ -54,11 +53,6 @@ def unescaped(name: str) -> str:
 
 def write_csv(path: Path, columns: Mapping[str, list[Any]]) -> None:
     write_atomically(path, csv_text(columns, zip(*columns.values(), strict=True)).encode())
-
-
-def write_json(path: Path, content: dict[str, Any]) -> None:
-    text = json.dumps(without_nan(content), indent=2, ensure_ascii=False, allow_nan=False)
-    write_atomically(path, f"{text}\n".encode())
 
 
 def write_npz(path: Path, arrays: Mapping[str, Any]) -> None:

@@ -1,26 +1,15 @@
 """Lets a run learn which meshes and tables its problem reads."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from contextvars import ContextVar
 from typing import Any, TypeVar
 
 T = TypeVar("T")
-Listener = Callable[[Any, Any], None]  # It is given the arguments of `announce`.
-_listener: ContextVar[Listener | None] = ContextVar("listener", default=None)
+LISTENER: ContextVar[Callable[[Any, Any], None] | None] = ContextVar("listener", default=None)
 
 
 def announce(content: T, path: Any) -> T:
-    """Passes on what a reader made of `path`. None says that a file is being opened."""
-    if (listener := _listener.get()) is not None:
+    """Tells the listener what a reader made of `path`. None says that a file is being opened."""
+    if (listener := LISTENER.get()) is not None:
         listener(content, path)
     return content
-
-
-@contextmanager
-def listening(listener: Listener) -> Iterator[None]:
-    token = _listener.set(listener)
-    try:
-        yield
-    finally:
-        _listener.reset(token)

@@ -6,9 +6,10 @@ from typing import Any, TypeVar
 
 from torch import Tensor
 
+from nncontrol._core.contexts import setting
 from nncontrol._core.errors import InputError
 from nncontrol._core.moving import MOVING
-from nncontrol.data import observing
+from nncontrol.data import OBSERVED
 from nncontrol.optim import Constraint, Objective, squares
 
 T = TypeVar("T")
@@ -45,7 +46,7 @@ class Terms:
     @_term
     def observed(self) -> Tensor:
         state = self.state
-        with observing(self.batch.get("rows")):
+        with setting(OBSERVED, self.batch.get("rows")):
             return self.problem.observe(state)
 
     @_term

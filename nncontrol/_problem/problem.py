@@ -12,8 +12,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from nncontrol._core.contexts import setting
 from nncontrol._core.errors import InputError
-from nncontrol._core.moving import MOVING, SOLVED_ON, setting
+from nncontrol._core.moving import MOVING, SOLVED_ON
 from nncontrol._core.names import PROBLEMS, name_of
 from nncontrol._core.space import Space
 from nncontrol._core.state import Modes, field_of

@@ -8,8 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from nncontrol._core.contexts import setting
 from nncontrol._core.errors import InputError, UnsupportedError
-from nncontrol._core.moving import SOLVED_ON, setting
+from nncontrol._core.moving import SOLVED_ON
 from nncontrol._core.space import Space, as_points, as_tensor
 from nncontrol._core.state import each, field_of, with_hidden_levels
 from nncontrol._problem import levels

@@ -5,7 +5,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypedDict
 
-from nncontrol._io.reading import listening
+from nncontrol._core.contexts import setting
+from nncontrol._io.reading import LISTENER
 from nncontrol._run import fingerprints
 from nncontrol._run.config import Settings
 from nncontrol._run.trust import code_files, named_texts
@@ -38,7 +39,7 @@ def recording() -> Iterator[list[Input]]:
             )
             opened.clear()
 
-    with listening(note):
+    with setting(LISTENER, note):
         yield found
 
 

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from nncontrol._core.errors import InputError
 from nncontrol._core.names import claim
-from nncontrol._core.space import Space, as_tensor
+from nncontrol._core.space import Space, as_tensor, broadcast
 from nncontrol.controls._calls import Binding, solve_all
 from nncontrol.controls._support import Support, evaluate
 from nncontrol.controls._training_step import Trainable
@@ -247,13 +247,3 @@ def join(parts: Mapping[str, Control], layer: nn.Module, call: Any) -> Control:
     control = next(iter(parts.values())) if len(parts) == 1 else JointControl(parts)
     control.layer, control._call = layer, call
     return control
-
-
-def broadcast(given: Any, shape: torch.Size, what: str) -> Tensor:
-    values = as_tensor(given).cpu()
-    try:
-        return values.expand(shape).clone()
-    except RuntimeError:
-        raise InputError(
-            f"`{what}` has shape {tuple(values.shape)}, but the control has {tuple(shape)}."
-        ) from None

@@ -9,8 +9,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from nncontrol._core.errors import InputError
-from nncontrol._core.space import as_tensor
-from nncontrol.controls._base import broadcast
+from nncontrol._core.space import as_tensor, broadcast
 from nncontrol.controls._range import BoundedControl, logarithm
 from nncontrol.controls._support import Support, as_times, metric_in_time
 from nncontrol.data import Batch
@@ -56,10 +55,8 @@ class VectorControl(BoundedControl):
         if times is not None and first.shape[:1] != times.shape:
             first = first.expand(len(times), *first.shape)
         low, high, known = (
-            None
-            if given is None
-            else broadcast(_tabulated(given, times, first.ndim), first.shape, k)
-            for k, given in [("lower", lower), ("upper", upper), ("truth", truth)]
+            x if x is None else broadcast(_tabulated(x, times, first.ndim), first.shape, key)
+            for key, x in [("lower", lower), ("upper", upper), ("truth", truth)]
         )
         super().__init__(first, low, high, log)
         if names is not None:

@@ -1,26 +1,20 @@
-"""What all data modules share: one full batch, and the residual of a prediction against it."""
+"""What all data modules share, and the simplest of them: a field that is known at every DoF."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from contextvars import ContextVar
 from typing import Any, NamedTuple
 
+import torch
+from numpy.typing import ArrayLike
 from pytorch_lightning import LightningDataModule
 from torch import Tensor
+from torch.utils.data import DataLoader
 
-from nncontrol._core.space import Space
+from nncontrol._core.errors import InputError
+from nncontrol._core.space import Nodes, Space, as_tensor, broadcast
 
-observed_experiments: ContextVar[Tensor | None] = ContextVar("experiments", default=None)
-
-
-@contextmanager
-def observing(experiments: Tensor | None) -> Iterator[None]:
-    """Meanwhile, a state holds just the problem's experiments of these numbers. None is all."""
-    token = observed_experiments.set(experiments)
-    try:
-        yield
-    finally:
-        observed_experiments.reset(token)
+# The numbers of the problem's experiments that a state holds, if it lacks some.
+OBSERVED: ContextVar[Tensor | None] = ContextVar("experiments", default=None)
 
 
 class Batch(NamedTuple):
@@ -40,19 +34,6 @@ class Batch(NamedTuple):
         return difference if self.sigma is None else difference / self.sigma
 
 
-class Once:
-    """A loader of one batch. Lightning would take a list for a list of loaders."""
-
-    def __init__(self, batch: Any) -> None:
-        self.batch = batch
-
-    def __len__(self) -> int:
-        return 1
-
-    def __iter__(self) -> Iterator[Any]:
-        yield self.batch
-
-
 class Data(LightningDataModule):
     """Known values of a field. A PDE couples those of an experiment, so they come at once."""
 
@@ -60,15 +41,12 @@ class Data(LightningDataModule):
     training: Batch
     validation: Batch | None = None
 
-    def observe(self, state: Tensor) -> Tensor:
-        """The part of a state that these data can be compared with."""
-        return state
+    def train_dataloader(self) -> DataLoader:
+        return DataLoader([self.training], batch_size=None)  # type: ignore[arg-type]
 
-    def train_dataloader(self) -> Once:
-        return Once(self.training)
-
-    def val_dataloader(self) -> Once | list[Any]:
-        return [] if self.validation is None else Once(self.validation)
+    def val_dataloader(self) -> DataLoader | list[Any]:
+        held_out: Any = [self.validation]
+        return [] if self.validation is None else DataLoader(held_out, batch_size=None)
 
     def __repr__(self) -> str:
         held_out = 0 if self.validation is None else self.validation.values.numel()
@@ -81,10 +59,88 @@ class Data(LightningDataModule):
     def bind(self, times: Any, experiments: Sequence[str] | None) -> None:
         """Tells the data of the state's time levels and experiments."""
 
+
+def as_space(space: Space | ArrayLike | Tensor, *, within_root: bool = False) -> Space:
+    """A function space as it is, and an array of points as `Nodes`.
+
+    A sub-space becomes a space of its own, unless it is to read its root's vectors.
+    """
+    if hasattr(space, "tabulate_dof_coordinates"):
+        from nncontrol.dolfin import LegacySpace
+
+        return LegacySpace(space)
+    if hasattr(space, "root") and not within_root:
+        return space.collapse()  # type: ignore[union-attr]
+    if hasattr(space, "dof_coordinates"):
+        return space  # type: ignore[return-value]
+    return Nodes(space)
+
+
+class DofData(Data):
+    """The DoF values that a state should have, such as `space.interpolate(function)`.
+
+    Args:
+        space: A `fem.FunctionSpace` or one of its sub-spaces, or the (n, dim) points of a grid.
+        values: (..., space.dim), with the leading axes of the state (experiments, time levels).
+        sigma: The standard deviation of their noise, a number or one for each. It divides the
+            residual.
+
+    Examples:
+        >>> data.DofData([0.0, 0.5, 1.0], [0.0, 0.25, 1.0], sigma=0.1)
+        DofData(3 values, 3 DoFs)
+    """
+
+    def __init__(self, space: Any, values: Any, *, sigma: Any = None) -> None:
+        super().__init__()
+        self.space = as_space(space, within_root=True)
+        self.values = as_tensor(values)
+        if self.values.shape[-1:] != (self.space.dim,):
+            raise InputError(
+                f"The data have shape {tuple(self.values.shape)}, but their last axis must have "
+                f"one value for each of the {self.space.dim} DoFs."
+                + " For a sub-space, give `state[..., space.dofs]`."
+                * hasattr(space, "root")
+            )
+        if not self.values.isfinite().all():
+            raise InputError("The data hold NaN or infinity.")
+        self.training = Batch(
+            as_tensor(self.space.dof_coordinates),
+            torch.tensor(self.space.dof_components, dtype=torch.long),
+            self.values,
+            noise(sigma, self.values.shape),
+        )
+
+    def observe(self, state: Tensor) -> Tensor:
+        """The state, or for a sub-space its part of the state."""
+        space: Any = self.space
+        is_whole = hasattr(space, "root") and state.shape[-1:] == (space.root.dim,)
+        return state[..., space.dofs] if is_whole else state
+
     def predicted(self, observed: Tensor, batch: Batch) -> Tensor:
         """The counterparts of `batch.values` in an observation."""
-        raise NotImplementedError
+        if observed.shape != batch.values.shape:
+            raise InputError(
+                f"The observed state has shape {tuple(observed.shape)}, but the data have "
+                f"{tuple(batch.values.shape)}."
+            )
+        return observed
 
     def select(self, batch: Batch, rows: Tensor, count: int) -> Batch:
         """What belongs to these of the batch's `count` experiments, for an observation of them."""
-        raise NotImplementedError
+        if batch.values.ndim < 2 or len(batch.values) != count:
+            raise InputError(
+                f"The data have shape {tuple(batch.values.shape)}, but need a row for each of the "
+                f"{count} experiments."
+            )
+        sigma = None if batch.sigma is None else batch.sigma[rows]
+        return batch._replace(values=batch.values[rows], sigma=sigma)
+
+
+def noise(sigma: Any, shape: tuple[int, ...]) -> Tensor | None:
+    """Checks standard deviations, and gives one for each value."""
+    if sigma is None:
+        return None
+    deviations = as_tensor(sigma)
+    if not (deviations.isfinite() & (deviations > 0)).all():
+        raise InputError("`sigma` must be positive and finite.")
+    return broadcast(deviations, shape, "sigma", "the values have")

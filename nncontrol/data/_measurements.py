@@ -12,9 +12,7 @@ from torch import Tensor
 
 from nncontrol._core.errors import InputError
 from nncontrol._core.space import as_points, as_tensor, component_count
-from nncontrol.data._base import Batch, Data, observed_experiments
-from nncontrol.data._dofs import noise
-from nncontrol.data._space import as_space
+from nncontrol.data._base import OBSERVED, Batch, Data, as_space, noise
 from nncontrol.data._stencil import Stencil, time_weights
 from nncontrol.data._tables.table import Table, read_table
 
@@ -142,7 +140,7 @@ class Measurements(Data):
             state = whole.index_copy(-1, torch.tensor(space.dofs, device=state.device), state)
         if self._own_sites is None:
             return self._stencil(state)
-        rows = observed_experiments.get()
+        rows = OBSERVED.get()
         return self._stencil(state, self._own_sites if rows is None else self._own_sites[rows])
 
     def bind(self, times: Any, experiments: Sequence[str] | None) -> None:

@@ -5,7 +5,7 @@ import warnings
 from torch import nn
 
 from nncontrol.networks._architectures import Architecture
-from nncontrol.networks._wrappers import Wrapper
+from nncontrol.networks._laws import Wrapper
 
 
 def networks_in(module: nn.Module, wrapped: bool = False) -> dict[nn.Module, tuple[int, int]]:

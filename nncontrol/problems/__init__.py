@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING
 
 from nncontrol._core.lazy import installed, lazy_exports
+from nncontrol._core.names import PROBLEMS
 
 if TYPE_CHECKING:
     from nncontrol.problems._conductivity_law import ConductivityLaw
@@ -32,32 +33,15 @@ __all__ = [
     "PoissonVector",
     "ThermalFin",
 ]
+_FINITE_DIFFERENCES = ("HeatInitial", "HeatSpacetime", "PoissonScalar", "PoissonVector")
 
 # A problem needs only its own solver: UFL and legacy FEniCS cannot be installed together.
 # `import *` and `help` fetch every name in `__all__`, so it keeps only those that can be had.
 if not installed("fenics", "fenics_adjoint"):
     __all__.remove("DiffusionDolfin")
 if not installed("ufl", "basix", "ffcx"):
-    __all__.remove("FSI")
-    __all__.remove("ConductivityLaw")
-    __all__.remove("Diffusion")
-    __all__.remove("DiffusionSources")
-    __all__.remove("NavierStokes")
-    __all__.remove("NonlinearHeat")
-    __all__.remove("ThermalFin")
+    for _name in set(__all__) - {"DiffusionDolfin", *_FINITE_DIFFERENCES}:
+        __all__.remove(_name)
 
-__getattr__, __dir__ = lazy_exports(
-    __name__,
-    ConductivityLaw="_conductivity_law",
-    Diffusion="_diffusion",
-    DiffusionDolfin="_diffusion_dolfin",
-    DiffusionSources="_diffusion_sources",
-    FSI="_fsi",
-    HeatInitial="_heat_initial",
-    HeatSpacetime="_heat_spacetime",
-    NavierStokes="_navier_stokes",
-    NonlinearHeat="_nonlinear_heat",
-    PoissonScalar="_poisson_scalar",
-    PoissonVector="_poisson_vector",
-    ThermalFin="_thermal_fin",
-)
+_modules = {path.rpartition(".")[2]: f"_{name}" for name, path in PROBLEMS.items()}
+__getattr__, __dir__ = lazy_exports(__name__, **_modules)

@@ -7,11 +7,11 @@ import torch
 from ufl import SpatialCoordinate, TestFunction, dot, dx, exp, grad, inner
 
 from nncontrol import Problem, Recipe, fem
+from nncontrol._core.sizes import check_states
 from nncontrol.controls import NeuralControl
 from nncontrol.data import DofData
 from nncontrol.optim import norm
 from nncontrol.problems._diffusion import true_kappa
-from nncontrol.problems._limits import check_states
 
 
 class DiffusionSources(Problem):

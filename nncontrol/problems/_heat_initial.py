@@ -7,11 +7,11 @@ from scipy.sparse import eye
 from torch import Tensor, nn
 
 from nncontrol import Problem, Recipe
+from nncontrol._core.sizes import check_states
 from nncontrol.controls import InitialConditionControl
 from nncontrol.data import DofData
 from nncontrol.optim import Objective, norm
 from nncontrol.problems._finite_differences import LinearSystem, heat_data, laplacian
-from nncontrol.problems._limits import check_states
 
 
 class BackwardEuler(nn.Module):

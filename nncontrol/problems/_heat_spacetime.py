@@ -8,11 +8,11 @@ from scipy.sparse import eye, kron
 from torch import Tensor
 
 from nncontrol import Problem, Recipe, report
+from nncontrol._core.sizes import check_states
 from nncontrol.controls import FieldControl
 from nncontrol.data import DofData
 from nncontrol.optim import Objective, norm
 from nncontrol.problems._finite_differences import LinearSystem, heat_data, laplacian
-from nncontrol.problems._limits import check_states
 
 
 class HeatSpacetime(Problem):

@@ -7,10 +7,10 @@ from torch import Tensor
 from ufl import SpatialCoordinate, TestFunction, dx, exp, grad, inner, pi, sin
 
 from nncontrol import Problem, Recipe, fem, report
+from nncontrol._core.sizes import check_states
 from nncontrol.controls import InitialConditionControl
 from nncontrol.data import DofData
 from nncontrol.optim import Objective, norm
-from nncontrol.problems._limits import check_states
 
 
 class NonlinearHeat(Problem):

@@ -7,15 +7,17 @@ from nncontrol.report._lines import line_figure
 
 # isort: split
 # For the other packages of nncontrol. They are not public.
-from nncontrol.report._folder import HISTORY_FILE as HISTORY_FILE
-from nncontrol.report._folder import RESIDUALS_FILE as RESIDUALS_FILE
-from nncontrol.report._folder import SUMMARY_FILE as SUMMARY_FILE
-from nncontrol.report._folder import VALUES_FILE as VALUES_FILE
-from nncontrol.report._folder import clear_results as clear_results
-from nncontrol.report._folder import write_results as write_results
-from nncontrol.report._laws import learned_laws as learned_laws
-from nncontrol.report._paraview import write_vtu as write_vtu
-from nncontrol.report._posterior import Sampled as Sampled
-from nncontrol.report._posterior import posterior_files as posterior_files
+# ruff: noqa: F401
+from nncontrol.report._folder import (
+    HISTORY_FILE,
+    RESIDUALS_FILE,
+    SUMMARY_FILE,
+    VALUES_FILE,
+    clear_results,
+    write_results,
+)
+from nncontrol.report._laws import learned_laws
+from nncontrol.report._paraview import write_vtu
+from nncontrol.report._posterior import Sampled, posterior_files
 
 __all__ = ["Report", "field_figure", "line_figure", "mesh_figure"]

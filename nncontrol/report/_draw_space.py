@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from nncontrol._core.space import Nodes, Space, component_count, is_nodal
+from nncontrol._core.space import Nodes, Space, component_count
 from nncontrol._problem.levels import time_labels
 from nncontrol.controls import Support
 from nncontrol.report._draw import comparison_figure, field_figure
@@ -48,7 +48,7 @@ def view_of(support: Support) -> tuple[Space, Callable[[Any], Any]]:
 
 
 def is_on_a_line(space: Space) -> bool:
-    return space.dof_coordinates.shape[1] == 1 == component_count(space) and is_nodal(space)
+    return space.dof_coordinates.shape[1] == 1 == component_count(space) and Support(space).nodal
 
 
 def _in_time(space: Space, times: np.ndarray, fields: Mapping[str, Tensor]) -> Figure:

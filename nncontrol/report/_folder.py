@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from nncontrol._core.names import claim
-from nncontrol._io.files import without_nan, write_json
+from nncontrol._io.files import without_nan, write_atomically
 
 SUMMARY_FILE, HISTORY_FILE, VALUES_FILE = "summary.json", "history.csv", "controls.npz"
 RESIDUALS_FILE, ACTIONS_FILE = "residuals.csv", "actions.npz"
@@ -19,7 +19,8 @@ Writers = Mapping[str, Callable[[Path], Any]]
 def write_results(folder: Path, summary: dict[str, Any], writers: Writers) -> None:
     """The summary comes first and lists the files. So it outlives any trouble with them."""
     summary |= without_nan(summary) | {"files": [*summary.get("files", ()), *writers]}
-    write_json(folder / SUMMARY_FILE, summary)
+    text = json.dumps(summary, indent=2, ensure_ascii=False, allow_nan=False)
+    write_atomically(folder / SUMMARY_FILE, f"{text}\n".encode())
     for name, write in writers.items():
         write(folder / name)
 

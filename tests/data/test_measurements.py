@@ -5,8 +5,9 @@ from pytorch_lightning import Trainer
 from torch import nn
 
 from nncontrol import InputError, Problem, Recipe, fem
+from nncontrol._core.contexts import setting
 from nncontrol.controls import BoundaryControl, ScalarControl
-from nncontrol.data import DofData, Measurements, observing
+from nncontrol.data import OBSERVED, DofData, Measurements
 from nncontrol.strategies import PhysicsInformed
 
 
@@ -140,7 +141,7 @@ def test_experiments_with_sensors_of_their_own():
 
     rows = torch.tensor([17, 3, 30, 8])
     batch = data.select(data.training, rows, 31)
-    with observing(rows):
+    with setting(OBSERVED, rows):
         residual = batch.residual(data.predicted(data.observe(state[rows]), batch))
     assert residual.tolist() == pytest.approx(np.flatnonzero(np.isin(owners, rows)))
     with pytest.raises(InputError, match="each of 31 experiments"):

@@ -19,10 +19,9 @@ from nncontrol._io.reading import announce
 from nncontrol.data._tables import checks
 from nncontrol.data._tables.headings import COORDINATES, LABELS, as_list
 from nncontrol.data._tables.layout import Layout
-from nncontrol.data._tables.roles import Roles
+from nncontrol.data._tables.roles import Roles, Sensors
 from nncontrol.data._tables.times import Calendar
 from nncontrol.data._tables.values import Column, find_decimal, is_missing
-from nncontrol.data._tables.wide import Sensors
 
 
 @dataclass(frozen=True, eq=False)
