@@ -87,9 +87,9 @@ class Problem:
         if misfit is not None:
             self.use_misfit(misfit)
         if hasattr(layer, "input_templates"):
-            from nncontrol.dolfin import unbatched
+            from nncontrol.dolfin import Unbatched
 
-            layer = unbatched(layer)
+            layer = Unbatched(layer)
         self.layer, self.data = layer, data
         self.experiments = None if experiments is None else [str(name) for name in experiments]
         self.experiment_inputs = inputs = () if experiments is None else stack(experiments)

@@ -5,7 +5,7 @@ from nncontrol.dolfin._module import FEniCSModule
 # isort: split
 # For the other packages of nncontrol. They are not public.
 from nncontrol.dolfin._imports import import_fenics as import_fenics
+from nncontrol.dolfin._module import Unbatched as Unbatched
 from nncontrol.dolfin._space import LegacySpace as LegacySpace
-from nncontrol.dolfin._unbatched import unbatched as unbatched
 
 __all__ = ["FEniCSModule"]

@@ -1,6 +1,8 @@
 """FEniCS is optional and slow to import, so it is imported on first use."""
 
+import sys
 from types import ModuleType
+from typing import Any
 
 from nncontrol._core.errors import MissingDependencyError
 
@@ -24,3 +26,15 @@ def import_fenics() -> tuple[ModuleType, ModuleType]:
             "with `ufl_legacy`."
         ) from error
     return fenics, fenics_adjoint
+
+
+class _OnFirstUse:
+    def __init__(self, module: str) -> None:
+        self._module = module
+
+    def __getattr__(self, name: str) -> Any:
+        import_fenics()
+        return getattr(sys.modules[self._module], name)
+
+
+fenics, fenics_adjoint, pyadjoint = map(_OnFirstUse, ["fenics", "fenics_adjoint", "pyadjoint"])

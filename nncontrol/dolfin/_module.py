@@ -2,6 +2,7 @@
 
 import gc
 from abc import ABC, abstractmethod
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,9 @@ from torch import Tensor, nn
 
 from nncontrol._core.errors import InputError, NonFiniteError
 from nncontrol.dolfin._autograd import Solve
-from nncontrol.dolfin._imports import import_fenics
+from nncontrol.dolfin._imports import fenics_adjoint, import_fenics
 from nncontrol.dolfin._recording import Recording
-from nncontrol.dolfin._variables import Layout, layout_of
+from nncontrol.dolfin._variables import Layout, as_tuple, layout_of, shape_of
 
 # Bytes that the tapes of a module may take between two garbage collections.
 _GARBAGE_LIMIT = 64 * 2**20
@@ -66,7 +67,10 @@ class FEniCSModule(nn.Module, ABC):
     def forward(self, *inputs: Tensor | np.ndarray) -> Tensor | tuple[Tensor, ...]:
         """Calls `solve` for each sample. The outputs are on the device of the first input."""
         tensors = [x if isinstance(x, Tensor) else torch.from_numpy(np.array(x)) for x in inputs]
-        self._layouts = self._layouts or self._read_templates()
+        if not self._layouts:
+            with fenics_adjoint.stop_annotating():
+                templates = as_tuple(self.input_templates())
+            self._layouts = [layout_of(t, f"Input template {i}") for i, t in enumerate(templates)]
         self._check(tensors)
         active = [x.requires_grad for x in tensors]
         samples = []
@@ -90,14 +94,6 @@ class FEniCSModule(nn.Module, ABC):
         if self._garbage > _GARBAGE_LIMIT:
             self._garbage = 0
             gc.collect()
-
-    def _read_templates(self) -> list[Layout]:
-        _, fenics_adjoint = import_fenics()
-        with fenics_adjoint.stop_annotating():
-            templates = self.input_templates()
-        if not isinstance(templates, tuple | list):
-            templates = (templates,)
-        return [layout_of(t, f"Input template {i}") for i, t in enumerate(templates)]
 
     def _check(self, tensors: list[Tensor]) -> None:
         name = type(self).__name__
@@ -125,3 +121,27 @@ class FEniCSModule(nn.Module, ABC):
             raise InputError(
                 f"The inputs of {name} need one batch size, of at least 1, but have {sizes}."
             )
+
+
+class Unbatched(nn.Module):
+    """Lets a module with `input_templates`, ours or torch-fenics's, stand as a problem's layer.
+
+    It takes each input without a batch axis, in any shape of the right size, and returns the
+    outputs one after another as a (dim,) tensor.
+    """
+
+    def __init__(self, module: Any) -> None:
+        super().__init__()
+        self.module = module
+        self._shapes = [shape_of(template) for template in as_tuple(module.input_templates())]
+
+    def forward(self, *values: Tensor | float) -> Tensor:
+        tensors = [torch.as_tensor(value, dtype=torch.float64) for value in values]
+        given, wanted = [x.numel() for x in tensors], [prod(shape) for shape in self._shapes]
+        if given != wanted:
+            raise InputError(
+                f"The input templates of {type(self.module).__name__} have {wanted} entries, but "
+                f"its inputs have {given}. Give it one control of the right size for each template."
+            )
+        inputs = [x.reshape(1, *shape) for x, shape in zip(tensors, self._shapes, strict=True)]
+        return torch.cat([output.reshape(-1) for output in as_tuple(self.module(*inputs))])

@@ -7,15 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from nncontrol._core.errors import (
-    ConvergenceError,
-    InputError,
-    NonFiniteError,
-    SolveError,
-    UnsupportedError,
-)
-from nncontrol.dolfin._imports import import_fenics
-from nncontrol.dolfin._variables import Layout, layout_of, root_of
+from nncontrol._core import errors
+from nncontrol.dolfin._imports import fenics, pyadjoint
+from nncontrol.dolfin._variables import Layout, as_tuple, layout_of, root_of
 
 
 class Recording:
@@ -27,26 +21,21 @@ class Recording:
     def __init__(
         self, solve: Callable[..., Any], inputs: Sequence[Layout], active: Sequence[bool]
     ) -> None:
-        self._solve = solve
-        self._inputs = inputs
-        self._active = active
+        self._solve, self._inputs, self._active = solve, inputs, active
         self.outputs: list[Layout] = []
 
     def record(self, values: np.ndarray) -> np.ndarray:
         """Runs the model at `values`, the point where the other methods differentiate it."""
-        import pyadjoint
-
-        with _new_tape() as self._tape, _quiet(), _solve_errors():
+        with _new_tape() as self._tape, _running():
             variables = [layout.variable(part) for layout, part in _split(self._inputs, values)]
             # A control is the variable as it is now, even if the model goes on to overwrite it.
             self._controls = [pyadjoint.Control(variable) for variable in variables]
-            results = self._solve(*variables)
-        results = results if isinstance(results, tuple | list) else (results,)
+            results = as_tuple(self._solve(*variables))
         self.outputs = [layout_of(r, f"Output {i} of `solve`") for i, r in enumerate(results)]
         roots = [root_of(result) for result in results]
         for i, root in enumerate(roots):
             if not isinstance(root, pyadjoint.OverloadedType):
-                raise InputError(
+                raise errors.InputError(
                     f"Output {i} of `solve` is a plain {type(root).__name__}, which dolfin-adjoint "
                     f"cannot differentiate. {_IMPORT_ORDER} Apply functions such as `sqrt` to the "
                     "layer's output, not to an AdjFloat."
@@ -96,10 +85,8 @@ class Recording:
         self._tape.evaluate_adj(markings=True)
 
     def _sweep_tangent(self, direction: np.ndarray) -> None:
-        parts = _split(self._inputs, direction)
-        for (layout, part), control, active in zip(
-            parts, self._controls, self._active, strict=True
-        ):
+        inputs = zip(_split(self._inputs, direction), self._controls, self._active, strict=True)
+        for (layout, part), control, active in inputs:
             # The Hessian sweep needs a tangent everywhere on its path, even a zero one.
             if active or part.any():
                 control.tlm_value = layout.variable(part)
@@ -115,38 +102,29 @@ class Recording:
     @contextmanager
     def _sweeping(self) -> Iterator[None]:
         """Marks what depends on the active inputs, and leaves no derivative behind afterwards."""
-        import pyadjoint
-
         starts = [control.block_variable for control in self._controls]
         if not self._tape.get_blocks() and not any(node in starts for node in self._results):
-            raise InputError(
+            raise errors.InputError(
                 f"dolfin-adjoint recorded nothing in `solve`, so there is no gradient. "
                 f"{_IMPORT_ORDER}"
             )
         wanted = [c for c, active in zip(self._controls, self._active, strict=True) if active]
         self._reset()
+        # As a context, this keeps its marks when a sweep fails, and variables that outlive this
+        # call would carry them into the next.
+        (marks := self._tape.marked_nodes(wanted)).__enter__()
         try:
-            with pyadjoint.stop_annotating(), _quiet(), _solve_errors(), self._marking(wanted):
+            with pyadjoint.stop_annotating(), _running():
                 yield
         except NotImplementedError as error:
-            raise UnsupportedError(
+            raise errors.UnsupportedError(
                 f"dolfin-adjoint cannot take this derivative of `solve` ({error}).\n"
                 "Some of its operations, such as evaluation at a point, have only a gradient. "
                 "Apply them to the layer's output, or use an optimiser that needs only gradients."
             ) from error
         finally:
-            self._reset()
-
-    @contextmanager
-    def _marking(self, controls: list[Any]) -> Iterator[None]:
-        # The tape's own context manager keeps its marks when a sweep fails, and variables that
-        # outlive this call would carry them into the next.
-        marks = self._tape.marked_nodes(controls)
-        marks.__enter__()
-        try:
-            yield
-        finally:
             marks.__exit__(None, None, None)
+            self._reset()
 
     def _reset(self) -> None:
         kinds = ("adjoint", "tlm", "hessian")
@@ -166,7 +144,7 @@ def _split(layouts: Sequence[Layout], values: np.ndarray) -> Iterator[tuple[Layo
 def _join(what: str, parts: list[np.ndarray]) -> np.ndarray:
     values = np.concatenate(parts)
     if not np.isfinite(values).all():
-        raise NonFiniteError(
+        raise errors.NonFiniteError(
             f"The {what} of the FEniCS model holds NaN or infinity. Its matrix may be singular "
             "for these inputs: check the boundary conditions, and keep coefficients positive."
         )
@@ -176,8 +154,6 @@ def _join(what: str, parts: list[np.ndarray]) -> np.ndarray:
 @contextmanager
 def _new_tape() -> Iterator[Any]:
     """Records on a new tape, then puts the caller's back, paused if it was."""
-    import pyadjoint
-
     pauses = 0
     while not pyadjoint.annotate_tape():
         pyadjoint.continue_annotation()
@@ -191,24 +167,14 @@ def _new_tape() -> Iterator[Any]:
 
 
 @contextmanager
-def _quiet() -> Iterator[None]:
-    """At its default level DOLFIN prints lines for every solve. Any other level is the user's."""
-    fenics, _ = import_fenics()
-    level = fenics.get_log_level()
-    if int(level) == int(fenics.LogLevel.INFO):
+def _running() -> Iterator[None]:
+    """Keeps DOLFIN quiet, and makes a `SolveError` of a failed solve."""
+    # At its default level it prints lines for every solve. Any other level is the user's.
+    if int(level := fenics.get_log_level()) == int(fenics.LogLevel.INFO):
         fenics.set_log_level(fenics.LogLevel.WARNING)
     try:
         yield
-    finally:
-        fenics.set_log_level(level)
-
-
-@contextmanager
-def _solve_errors() -> Iterator[None]:
-    """DOLFIN raises RuntimeError for everything; only its text tells a failed solve from a bug."""
-    try:
-        yield
-    except RuntimeError as error:
+    except RuntimeError as error:  # It raises that for everything, so only the text tells.
         failure = re.search(
             r"Error:\s+(Unable to (?:solve|successfully call PETSc function '\w+Solve').*)"
             r"\s+\*\*\* Reason:\s+(.*)",
@@ -216,9 +182,11 @@ def _solve_errors() -> Iterator[None]:
         )
         if failure is None:
             raise
-        kind = ConvergenceError if "converge" in failure[2] else SolveError
+        kind = errors.ConvergenceError if "converge" in failure[2] else errors.SolveError
         raise kind(
             f"FEniCS failed: {failure[1]} {failure[2]}\n"
             "The problem may have no solution for these inputs. Tighten the control's bounds, or "
             "start the solver from a better guess."
         ) from error
+    finally:
+        fenics.set_log_level(level)

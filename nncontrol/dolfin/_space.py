@@ -1,17 +1,15 @@
 """A function space of legacy FEniCS, in the form that controls, data and reports use."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+import meshio
 import numpy as np
 import torch
 from scipy.sparse import csr_matrix
 
 from nncontrol._core.errors import InputError
-from nncontrol.dolfin._imports import import_fenics
+from nncontrol.dolfin._imports import fenics
 from nncontrol.dolfin._variables import FunctionLayout
-
-if TYPE_CHECKING:
-    import meshio
 
 _CELL_NAMES = {2: "line", 3: "triangle", 4: "tetra"}
 
@@ -23,7 +21,6 @@ class LegacySpace:
     """
 
     def __init__(self, space: Any) -> None:
-        fenics, _ = import_fenics()
         if not space.ufl_cell().is_simplex():
             raise InputError(
                 "Only legacy spaces on intervals, triangles and tetrahedra are understood. "
@@ -39,14 +36,11 @@ class LegacySpace:
         self.dof_components = components[self._layout.dofs]
 
     def boundary_dofs(self, where: Any) -> np.ndarray:
-        fenics, _ = import_fenics()
-        condition = fenics.DirichletBC(
-            self._space, fenics.Function(self._space), *self._mark(where)
-        )
+        zero = fenics.Function(self._space)
+        condition = fenics.DirichletBC(self._space, zero, *self._mark(where))
         return np.flatnonzero(np.isin(self._layout.dofs, list(condition.get_boundary_values())))
 
     def mass_matrix(self, where: Any = None) -> csr_matrix:
-        fenics, _ = import_fenics()
         measure = fenics.dx
         if where is not None:
             markers, tag = self._mark(where)
@@ -59,7 +53,6 @@ class LegacySpace:
 
     def evaluation_matrix(self, points: Any) -> csr_matrix:
         """(npoints * ncomponents, dim), point-major."""
-        fenics, _ = import_fenics()
         points = np.asarray(points, dtype=np.float64).reshape(-1, self.dof_coordinates.shape[1])
         cells, distances = np.transpose([self._locate(fenics.Point(point)) for point in points])
         outside = np.flatnonzero(distances > 1e-10 * np.ptp(self._mesh.coordinates(), axis=0).max())
@@ -76,15 +69,11 @@ class LegacySpace:
                 weights.append(component)
                 columns.append(dofs)
         starts = np.arange(len(weights) + 1) * len(weights[0])
-        matrix = csr_matrix(
-            (np.ravel(weights), np.ravel(columns), starts), (len(weights), self.dim)
-        )
-        return matrix[:, self._layout.dofs]
+        entries = np.ravel(weights), np.ravel(columns), starts
+        return csr_matrix(entries, (len(weights), self.dim))[:, self._layout.dofs]
 
-    def to_meshio(self, fields: dict[str, Any]) -> "meshio.Mesh":
+    def to_meshio(self, fields: dict[str, Any]) -> meshio.Mesh:
         """The fields at the vertices, or on the cells if they are piecewise constant."""
-        import meshio
-
         cells, element = self._mesh.cells(), self._space.ufl_element()
         point_data, cell_data = {}, {}
         for name, values in fields.items():
@@ -111,7 +100,6 @@ class LegacySpace:
         return (cell, 0) if cell < self._mesh.num_cells() else tree.compute_closest_entity(point)
 
     def _mark(self, where: Any) -> tuple[Any, int]:
-        fenics, _ = import_fenics()
         if isinstance(where, tuple) and len(where) == 2 and hasattr(where[0], "where_equal"):
             return where
         if not (callable(where) or where == "boundary"):

@@ -1,13 +1,16 @@
 """How each kind of FEniCS variable, and each of its derivatives, is laid out as an array."""
 
-from abc import ABC, abstractmethod
 from math import prod
 from typing import Any
 
 import numpy as np
 
 from nncontrol._core.errors import InputError
-from nncontrol.dolfin._imports import import_fenics
+from nncontrol.dolfin._imports import fenics, fenics_adjoint
+
+
+def as_tuple(variables: Any) -> tuple[Any, ...]:
+    return tuple(variables) if isinstance(variables, tuple | list) else (variables,)
 
 
 def shape_of(variable: Any) -> tuple[int, ...]:
@@ -24,38 +27,18 @@ def shape_of(variable: Any) -> tuple[int, ...]:
     return tuple(np.shape(variable))
 
 
-class Layout(ABC):
-    """Converts between flat arrays and the objects that dolfin-adjoint uses for one variable.
+class Layout:
+    """Converts between flat arrays and the objects that dolfin-adjoint uses for an AdjFloat.
 
-    Values and tangents are variables like the template. Adjoints are vectors of DoFs, or floats.
+    Subclasses do so for the other variables. Values and tangents are variables like the template.
+    Adjoints are vectors of DoFs, or floats.
     """
 
     def __init__(self, template: Any) -> None:
-        self.shape = shape_of(template)
+        self.shape, self._ufl_shape = shape_of(template), getattr(template, "ufl_shape", ())
         self.size = prod(self.shape)
 
-    @abstractmethod
     def variable(self, values: np.ndarray) -> Any:
-        """A new variable with these values."""
-
-    @abstractmethod
-    def values(self, variable: Any) -> np.ndarray:
-        """The values of a variable."""
-
-    @abstractmethod
-    def adjoint(self, values: np.ndarray) -> Any:
-        """A new adjoint with these values."""
-
-    def adjoint_values(self, adjoint: Any) -> np.ndarray:
-        """The values of an adjoint."""
-        if hasattr(adjoint, "get_local"):
-            return adjoint.get_local()
-        return np.full(self.size, adjoint, dtype=np.float64)
-
-
-class _FloatLayout(Layout):
-    def variable(self, values: np.ndarray) -> Any:
-        _, fenics_adjoint = import_fenics()
         return fenics_adjoint.AdjFloat(values.item())
 
     def values(self, variable: Any) -> np.ndarray:
@@ -64,21 +47,20 @@ class _FloatLayout(Layout):
     def adjoint(self, values: np.ndarray) -> Any:
         return values.item()
 
+    def adjoint_values(self, adjoint: Any) -> np.ndarray:
+        if hasattr(adjoint, "get_local"):
+            return adjoint.get_local()
+        return np.full(self.size, adjoint, dtype=np.float64)
+
 
 class _ConstantLayout(Layout):
-    def __init__(self, template: Any) -> None:
-        super().__init__(template)
-        self._ufl_shape = template.ufl_shape
-
     def variable(self, values: np.ndarray) -> Any:
-        _, fenics_adjoint = import_fenics()
         return fenics_adjoint.Constant(values.reshape(self._ufl_shape))
 
     def values(self, variable: Any) -> np.ndarray:
         return variable.values()
 
     def adjoint(self, values: np.ndarray) -> Any:
-        fenics, _ = import_fenics()
         vector = fenics.Vector(fenics.MPI.comm_self, self.size)
         vector[:] = values
         return vector
@@ -101,7 +83,6 @@ class FunctionLayout(Layout):
             self.dofs = np.array([in_root[dof] for dof in self.dofs])
 
     def variable(self, values: np.ndarray) -> Any:
-        _, fenics_adjoint = import_fenics()
         function = fenics_adjoint.Function(self._space)
         all_values = np.zeros(self._space.dim())
         all_values[self.dofs] = values
@@ -112,7 +93,6 @@ class FunctionLayout(Layout):
     def values(self, variable: Any) -> np.ndarray:
         if not hasattr(variable, "vector"):
             # dolfin-adjoint passes on the tangent of `function.assign(constant)` as a constant.
-            fenics, _ = import_fenics()
             constant = fenics.Constant(variable) if isinstance(variable, float) else variable
             variable = fenics.interpolate(constant, self._space)
         return self.adjoint_values(variable.vector())
@@ -138,13 +118,12 @@ def root_of(variable: Any) -> Any:
 
 def layout_of(variable: Any, role: str) -> Layout:
     """The layout of a Constant, Function or AdjFloat. `role` names it in the error."""
-    fenics, _ = import_fenics()
     if isinstance(variable, fenics.Constant):
         return _ConstantLayout(variable)
     if isinstance(variable, fenics.Function):
         return FunctionLayout(variable)
     if isinstance(variable, float):
-        return _FloatLayout(variable)
+        return Layout(variable)
     raise InputError(
         f"{role} must be a Constant, a Function or an AdjFloat, but is of type "
         f"{type(variable).__name__}. Turn a UFL expression into one with `project` or `assemble`."

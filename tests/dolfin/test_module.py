@@ -13,7 +13,7 @@ from fenics import TrialFunction, dot, dx, grad, inner
 
 import nncontrol
 from nncontrol.dolfin import FEniCSModule
-from nncontrol.dolfin._unbatched import unbatched
+from nncontrol.dolfin._module import Unbatched
 
 MESH = fa.UnitSquareMesh(2, 2)
 P1 = fenics.FiniteElement("Lagrange", "triangle", 1)
@@ -351,11 +351,9 @@ def test_a_missing_package_comes_with_its_remedy(monkeypatch, package, remedy):
 def test_unbatched(layer):
     kappa = random(9)
     state, energy = layer(kappa[None], np.array([[2.0]]))
-    assert torch.equal(unbatched(layer)(kappa, 2.0), torch.cat([state[0], energy]))
+    assert torch.equal(Unbatched(layer)(kappa, 2.0), torch.cat([state[0], energy]))
     with pytest.raises(nncontrol.InputError, match=r"\[9, 1\] entries.*\[8, 1\]"):
-        unbatched(layer)(kappa[1:], 2.0)
-    other = torch.nn.Identity()
-    assert unbatched(other) is other
+        Unbatched(layer)(kappa[1:], 2.0)
 
 
 @pytest.mark.parametrize("kind", [TypeError, ValueError, nncontrol.InputError])
