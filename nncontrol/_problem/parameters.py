@@ -1,6 +1,5 @@
 """A problem's parameters: the attributes that a phase changes, by their dotted names."""
 
-import dis
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from numbers import Real
@@ -108,15 +107,10 @@ def _locate(problem: Problem, name: str) -> tuple[Any, str]:
 
 
 def _must_be_read(owner: Any, key: str) -> bool:
-    """Not if setting it does more, nor for an array that the constructor only puts aside."""
+    """Not if setting it does more than to store it."""
     cls = type(owner)
     if hasattr(getattr(cls, key, None), "__set__") or hasattr(owner, "ufl_shape"):
         return False
-    if isinstance(getattr(owner, key), np.ndarray | Tensor):
-        made = [base.__init__ for base in cls.__mro__ if hasattr(base.__init__, "__code__")]  # type: ignore[misc]
-        steps = (step for init in made for step in dis.get_instructions(init))
-        if not any(step.opname == "LOAD_ATTR" and step.argval == key for step in steps):
-            return False
     return cls.__setattr__ in (object.__setattr__, nn.Module.__setattr__)
 
 

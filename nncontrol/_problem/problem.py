@@ -166,12 +166,14 @@ class Problem:
         given = tuple(self.control.values().values()) if values is None else values
         return Terms(self, batch, given, **known)
 
-    def fitted_batch(self) -> dict[str, Any]:
-        """The inputs ("experiments"), numbers ("rows") and data ("state") of all that is fitted."""
+    def fitted_batch(self, held_out: bool = False) -> dict[str, Any]:
+        """The inputs ("experiments"), numbers ("rows") and data ("state") in or out of the fit."""
         data = None if self.data is None else self.data.training
         batch = {"experiments": self.experiment_inputs, "rows": None, "state": data}
         held = self.held_out_experiments
-        return batch if held is None else self.select_batch(batch, (~held).nonzero()[:, 0])
+        return (
+            batch if held is None else self.select_batch(batch, (held == held_out).nonzero()[:, 0])
+        )
 
     def select_batch(self, batch: Mapping[str, Any], rows: Tensor) -> dict[str, Any]:
         """Some of a batch's experiments, given by their places in it."""

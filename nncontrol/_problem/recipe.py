@@ -9,6 +9,7 @@ import torch
 from nncontrol import optim
 from nncontrol._core.errors import InputError
 from nncontrol._core.names import OPTIMIZERS, resolve
+from nncontrol.controls import Control
 
 Optimizer = type[torch.optim.Optimizer]
 
@@ -69,16 +70,57 @@ class Recipe:
     def self_stopping(self) -> bool:
         return issubclass(self.optimizer_class, tuple(_SELF_STOPPING))
 
+    def make_optimizer(self, control: Control) -> torch.optim.Optimizer:
+        """Its optimiser for this control, or an error that says why they do not fit."""
+        cls, groups = self.optimizer_class, control.parameter_groups(self.self_stopping)
+        if not groups:
+            raise InputError("The control has no trainable parameters.")
+        groups = [{key: v for key, v in group.items() if v is not None} for group in groups]
+        if issubclass(cls, torch.optim.SparseAdam):
+            raise InputError("SparseAdam needs sparse gradients, which no control has. Use `adam`.")
+        if self.batch_size and (self.self_stopping or issubclass(cls, torch.optim.LBFGS)):
+            raise InputError(
+                f"{cls.__name__} needs the whole objective: it compares losses and gradients from "
+                "one point to the next, and with `batch_size` each would be of other experiments. "
+                "Leave `batch_size` out (null in a config), or use an optimiser such as `adam`."
+            )
+        if issubclass(cls, torch.optim.LBFGS):
+            if any("lower" in group or "upper" in group for group in groups):
+                raise InputError(
+                    "torch.optim.LBFGS cannot honour bounds: clamping corrupts it. Use `lbfgs`."
+                )
+            groups = [{"params": [p for group in groups for p in group["params"]]}]
+        if self.self_stopping and (self.scheduler or self.gradient_clip_val):
+            raise InputError(
+                f"{cls.__name__} finds each step's length by a search on the true gradient, so "
+                "it takes no `scheduler` and no `gradient_clip_val`."
+            )
+        try:
+            return cls(groups, **self.options)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"The optimizer {cls.__name__}: {error}") from error
+
+    def make_scheduler(self, optimizer: torch.optim.Optimizer) -> Any:
+        if self.scheduler is None:
+            return None
+        try:
+            scheduler = self.scheduler(optimizer)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"The scheduler: {error}") from error
+        if getattr(scheduler, "optimizer", None) is not optimizer:
+            raise InputError(
+                f"`scheduler` must return a torch scheduler of the optimiser that it is given, "
+                f"not {scheduler!r:.60}."
+            )
+        return scheduler
+
     def _with_optimizer(self, optimizer: str | Optimizer) -> "Recipe":
         """Swaps the optimiser, and drops whatever was tuned for the old one."""
         other = replace(self, optimizer=optimizer, options={}, scheduler=None)
         if other.optimizer_class is self.optimizer_class:
             return self
         if other.self_stopping:
-            steps = _SELF_STOPPING.get(other.optimizer_class, 100)
-            return replace(
-                other, steps=steps, tolerance=None, gradient_clip_val=None, batch_size=None
-            )
+            return Recipe(optimizer, _SELF_STOPPING.get(other.optimizer_class, 100))
         if other.optimizer_class is torch.optim.Adam:
             other = replace(other, options={"lr": 0.01})
         return replace(other, steps=max(self.steps, 1000)) if self.self_stopping else other

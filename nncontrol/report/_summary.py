@@ -44,7 +44,7 @@ def summarise(strategy: Strategy) -> dict[str, Any]:
         counts = {"fitted": int((~held).sum()), "held_out": int(held.sum())}
         summary["readings"] = counts | {"skipped": data.skipped}
     if point is not None and point.val_misfit is not None:
-        summary |= {"val_misfit": point.val_misfit, "val_loss": point.held_out_loss}
+        summary |= {"val_misfit": point.val_misfit, "val_loss": point.val_loss}
     if (mask := problem.held_out_experiments) is not None:
         summary["held_out_experiments"] = np.array(problem.experiments)[mask.numpy()].tolist()
     if (step := strategy.phase.progress.kept_step) is not None:

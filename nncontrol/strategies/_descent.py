@@ -20,7 +20,6 @@ from nncontrol._core.trials import Trial
 from nncontrol._problem.recipe import Recipe
 from nncontrol.controls import Control
 from nncontrol.optim import MET, Objective
-from nncontrol.strategies._optimizers import make_optimizer, make_scheduler
 
 # The misfit and the regularisation, as objectives, tensors or numbers; then any constraints.
 Terms = tuple[Any, ...]
@@ -42,13 +41,12 @@ class Point:
     val_misfit: float | None = None
     constraints: dict[str, dict[str, Any]] = field(default_factory=dict)
     reading: Tensor | None = None  # the constraints' entries
-    val_loss: float | None = None
+    val_loss: Any = None
     whole: dict[str, Any] | None = None  # for all experiments, if the numbers above are a batch's
 
-    @property
-    def held_out_loss(self) -> Any:
-        """A stored point may have only the misfit, which for held-out sensors is the loss."""
-        return self.val_misfit if self.val_loss is None else self.val_loss
+    def __post_init__(self) -> None:
+        if self.val_loss is None:  # A stored point may have only the misfit, of held-out sensors.
+            self.val_loss = self.val_misfit
 
     def violated(self, tolerance: float = MET) -> list[str]:
         return [name for name, found in self.constraints.items() if found["violation"] > tolerance]
@@ -62,11 +60,9 @@ class Descent:
     """Drives a recipe's optimiser. `self_stopping` ones take the objective and search by it."""
 
     def __init__(self, control: Control, recipe: Recipe) -> None:
-        self.optimizer, self.self_stopping = make_optimizer(control, recipe), recipe.self_stopping
-        self.scheduler = make_scheduler(self.optimizer, recipe)
-        self.parameters: list[Tensor] = [
-            p for g in self.optimizer.param_groups for p in g["params"]
-        ]
+        self.optimizer, self.self_stopping = recipe.make_optimizer(control), recipe.self_stopping
+        self.scheduler = recipe.make_scheduler(self.optimizer)
+        self.parameters = [p for group in self.optimizer.param_groups for p in group["params"]]
         self.first: Point | None = None
         self.point: Point | None = None
         self.minimised: str | None = None
@@ -201,9 +197,8 @@ class Descent:
         for point in reversed(tried):
             pairs = zip(point.parameters, self.parameters, strict=True)
             if all(torch.equal(old.to(new.device), new) for old, new in pairs):
-                return _with_gradient(
-                    point, [p.grad for p in self.parameters if p.grad is not None]
-                )
+                gradient = [p.grad for p in self.parameters if p.grad is not None]
+                return _with_gradient(point, gradient)
         return self.measure(evaluate)
 
     def _evaluate(self, evaluate: Callable[[], Terms]) -> tuple[Point, Objective]:

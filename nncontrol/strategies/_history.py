@@ -94,7 +94,7 @@ class History(Mapping[str, NDArray[np.float64]]):
         if error is not None:
             row["control_mse"] = error
         if point.val_misfit is not None:
-            row |= {"val_misfit": point.val_misfit, "val_loss": point.held_out_loss}
+            row |= {"val_misfit": point.val_misfit, "val_loss": point.val_loss}
         return row
 
     def _grouped(self, row: dict[str, Any]) -> dict[str, Any]:

@@ -295,12 +295,10 @@ def recipe_kind(solves_pde: Sequence[bool]) -> str:
 
 def _held_out(problem: Problem, fitted: Batch) -> Batch | None:
     sensors = None if problem.data is None else problem.data.validation
-    if (held := problem.held_out_experiments) is None:
+    if problem.held_out_experiments is None:
         return None if sensors is None else fitted | {"state": sensors, "held_out": "sensors"}
-    data = None if problem.data is None else problem.data.training
-    everything = {"experiments": problem.experiment_inputs, "state": data, "rows": None}
-    others = problem.select_batch(everything, held.nonzero()[:, 0])
+    others = problem.fitted_batch(held_out=True)
     for batch, role in ((fitted, "fitted"), (others, "held-out")):
-        if data is not None and not batch["state"].values.numel():
+        if problem.data is not None and not batch["state"].values.numel():
             raise InputError(f"The {role} experiments have no readings.")
     return others | {"held_out": "experiments"}

@@ -67,7 +67,7 @@ class Validation:
         if phase.patience is None or not self.due(phase):
             return
         before = self.best and self.best.copy()
-        if self.best is None or point.held_out_loss < Point(**self.best["point"]).held_out_loss:
+        if self.best is None or point.val_loss < Point(**self.best["point"]).val_loss:
             self.best = {"point": vars(point).copy(), "step": step, "waited": 0}
         else:
             self.best["waited"] += 1

@@ -28,7 +28,7 @@ class Heated(Problem):
         super().__init__(layer, {"f": ScalarControl(0.0)}, Measurements(space, [1.0], [1.0]))
 
     def regularization(self, f):
-        return self.alpha * squares(f)
+        return self.alpha * self.weights[0] * squares(f)
 
 
 def test_each_phase_ends_at_the_optimum_of_its_own_parameters(fit):
