@@ -122,9 +122,9 @@ def as_tensor(values: Any) -> Tensor:
 def broadcast(
     given: Any, shape: Sequence[int], what: str, owner: str = "the control has"
 ) -> Tensor:
-    values = as_tensor(given).cpu()
+    values = as_tensor(given)
     try:
-        return values.expand(shape).clone()
+        return values.expand(shape).contiguous()
     except RuntimeError:
         raise InputError(
             f"`{what}` has shape {tuple(values.shape)}, but {owner} {tuple(shape)}."

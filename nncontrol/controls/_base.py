@@ -96,7 +96,7 @@ class Control(Trainable):
         if self.support is not None:
             entries = self.support.entries(values, "source")
         else:
-            entries = broadcast(values, self.value().shape, "source")
+            entries = broadcast(values, self.value().shape, "source").cpu()
         if not entries.isfinite().all():
             raise InputError(f"The values for {self.name} hold NaN or infinity.")
         self._set_entries(entries.clamp(*(as_tensor(x).cpu() for x in self.limits())))

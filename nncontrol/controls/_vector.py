@@ -55,7 +55,7 @@ class VectorControl(BoundedControl):
         if times is not None and first.shape[:1] != times.shape:
             first = first.expand(len(times), *first.shape)
         low, high, known = (
-            x if x is None else broadcast(_tabulated(x, times, first.ndim), first.shape, key)
+            x if x is None else broadcast(_tabulated(x, times, first.ndim).cpu(), first.shape, key)
             for key, x in [("lower", lower), ("upper", upper), ("truth", truth)]
         )
         super().__init__(first, low, high, log)

@@ -2,6 +2,7 @@
 
 import os
 import time
+from collections.abc import Mapping
 from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
@@ -13,7 +14,7 @@ from pytorch_lightning import Callback, LightningModule, Trainer
 from pytorch_lightning.loggers import TensorBoardLogger
 
 from nncontrol._core import ranks
-from nncontrol._core.errors import UnsupportedError
+from nncontrol._core.errors import NNControlError, UnsupportedError
 from nncontrol._core.names import OPTIMIZERS, name_of
 from nncontrol._core.state import Modes, each
 from nncontrol._problem.solution import Solution
@@ -21,21 +22,18 @@ from nncontrol.controls import shapes_of
 from nncontrol.data import Measurements
 from nncontrol.optim import GaussNewton
 from nncontrol.report import _lines
-from nncontrol.report._controls import control_figures, control_files
-from nncontrol.report._error_bars import Uncertainty, estimate
-from nncontrol.report._folder import (
-    RESIDUALS_FILE,
-    Writers,
-    clear_results,
-    file_names,
-    write_results,
-)
+from nncontrol.report._folder import RESIDUALS_FILE, clear_results, file_names, write_results
 from nncontrol.report._laws import LearnedLaw, learned_laws
 from nncontrol.report._layout import as_text, pixels_of, write_png
 from nncontrol.report._readings import FittedReadings
-from nncontrol.report._state import state_figure, state_files
-from nncontrol.report._steppers import stepper_results
-from nncontrol.report._summary import summarise, summary_files
+from nncontrol.report._solution import (
+    control_figures,
+    control_files,
+    state_figure,
+    state_files,
+    stepper_results,
+)
+from nncontrol.report._summary import estimate, summarise, summary_files
 from nncontrol.strategies import Strategy, evaluating
 
 # A picture costs as much as a hundred small steps. So each phase is drawn at steps that grow
@@ -96,16 +94,12 @@ class Report(Callback):
             self._log_hyperparameters(self._board, names)
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
-        phase = self._strategy.phase
+        phase, history = self._strategy.phase, self._strategy.history
         if self._board is None or not trainer.is_global_zero or trainer.should_stop or ranks.world:
             return
         late = time.monotonic() - self._drawn > _PICTURE_SECONDS
         if late or phase.progress.stop_reason or phase.progress.steps in _PICTURE_STEPS:
-            with (
-                torch.no_grad(),
-                self._strategy.history.untimed(),
-                evaluating(phase.problem.control),
-            ):
+            with torch.no_grad(), history.untimed(), evaluating(phase.problem.control):
                 laws = learned_laws(phase, phase.solves_pde)
                 for name, figure in control_figures(Solution(phase.problem), {}, laws).items():
                     figure.set_dpi(_PICTURE_DPI)
@@ -129,18 +123,20 @@ class Report(Callback):
             self._write(summary_files(strategy))
         if self.brief or strategy.point is None:
             return
-        uncertainty = Uncertainty()
+        deviations: dict[str, torch.Tensor] = {}
         if laws := learned_laws(strategy.phase, solve=True):
             self.summary["laws"] = {name: law.summary() for name, law in laws.items()}
         if self._wants_error_bars():
-            uncertainty = estimate(strategy.problem, laws)
-            self.summary |= {"error_bars": uncertainty.summary} if uncertainty.summary else {}
-            self.summary["warnings"] += uncertainty.warnings
+            try:
+                self.summary["error_bars"], warnings, deviations = estimate(strategy.problem, laws)
+            except NNControlError as error:  # The fit itself stands.
+                warnings = [f"No error bars. {error}"]
+            self.summary["warnings"] += warnings
         with world.together("write the results") if world else nullcontext():
             self._write({})
-            self._write_results(uncertainty, laws)
+            self._write_results(deviations, laws)
 
-    def _write(self, writers: Writers) -> None:
+    def _write(self, writers: Mapping[str, Any]) -> None:
         """Other ranks than the first only add their cells to ParaView's files."""
         if not (ranks.world and ranks.world.rank):
             return write_results(self._path, self.summary, writers)
@@ -158,14 +154,11 @@ class Report(Callback):
             data is not None and last.recipe.optimizer_class is GaussNewton
         )
 
-    def _write_results(self, uncertainty: Uncertainty, laws: dict[str, LearnedLaw]) -> None:
+    def _write_results(self, deviations: dict[str, Any], laws: dict[str, LearnedLaw]) -> None:
         strategy, problem = self._strategy, self._strategy.problem
         solution, figures = Solution(problem, size=strategy.phase.chunk), {}
         state = solution.state if ranks.world else each(torch.Tensor.cpu, solution.state)
-        writers = {
-            **control_files(solution, uncertainty.deviations),
-            **state_files(solution, state),
-        }
+        writers = {**control_files(solution, deviations), **state_files(solution, state)}
         if isinstance(state, Modes):
             self.summary["eigenvalues"] = state.values.tolist()
         if isinstance(problem.data, Measurements):
@@ -184,13 +177,11 @@ class Report(Callback):
         if strategy.history.listed:
             truths = problem.control.listed_values(strategy.history.listed, true=True)
             figures["parameters"] = _lines.parameter_figure(strategy.history, truths)
-        if errors := uncertainty.summary.get("standard_errors"):
-            values = dict(zip(self.summary["control_names"], self.summary["control"], strict=True))
-            correlation = uncertainty.summary["correlation"]
-            figures["error_bars"] = _lines.estimate_figure(values, errors, correlation)
+        if "standard_errors" in self.summary.get("error_bars", ()):
+            figures["error_bars"] = _lines.estimate_figure(self.summary)
         files, pictures = stepper_results(solution, strategy.phase.chunk)
         self._write(files)
-        figures |= control_figures(solution, uncertainty.deviations, laws) | pictures
+        figures |= control_figures(solution, deviations, laws) | pictures
         own = problem.figures(state)
         if "state" not in own and (figure := state_figure(solution, state)):
             figures["state"] = figure

@@ -1,6 +1,6 @@
-"""Pictures of fields on meshio meshes of first-order cells."""
+"""Pictures of fields: on meshio meshes of first-order cells, or as the DoF values of a space."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import meshio
@@ -8,11 +8,16 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
+from torch import Tensor
 
 from nncontrol._core.errors import InputError
+from nncontrol._core.space import Nodes, Space, component_count
+from nncontrol._problem.levels import time_labels
+from nncontrol.controls import Support
 from nncontrol.report import _geometry as geometry
 from nncontrol.report import _layout as layout
 from nncontrol.report._layout import BLUE, GREY, RED, value_range
+from nncontrol.report._lines import table_figure
 from nncontrol.report._raster import Triangles
 
 
@@ -36,7 +41,13 @@ def draw_field(
         return _draw_curve(ax, _soup(kind, cells, points, values, on_cells), limits)
 
     if dim == 3:
-        soup = _slices(kind, cells, points, values, on_cells, through)
+        lower, upper = points.min(axis=0), points.max(axis=0)
+        wanted = (lower + upper) / 2 if through is None else through
+        at = np.clip(wanted, lower, np.nextafter(upper, lower))
+        above = (points > at)[cells]
+        cut = (above.any(axis=1) & ~above.all(axis=1)).any(axis=1)
+        soup = _soup(kind, cells[cut], points, values[cut] if on_cells else values, on_cells)
+        soup = np.concatenate([geometry.section(soup, axis, at[axis]) for axis in range(3)])
     else:
         soup = _soup(kind, cells, points, values, on_cells)
     soup = soup[np.isfinite(soup).all(axis=(1, 2))]
@@ -49,9 +60,8 @@ def draw_field(
     else:
         artist = Triangles(screen, data, corners @ geometry.VIEW[2] if gdim == 3 else None)
     ax.add_collection(artist, autolim=False)
-    artist.set(
-        cmap="RdBu_r" if diverging else "viridis", clim=limits or value_range(values, diverging)
-    )
+    limits = limits or value_range(values, diverging)
+    artist.set(cmap="RdBu_r" if diverging else "viridis", clim=limits)
     if dim > 1:
         lines = geometry.on_screen(geometry.outline(kind, cells, points))
         path = np.pad(lines, ((0, 0), (0, 1), (0, 0)), constant_values=np.nan).reshape(-1, 2)
@@ -102,35 +112,6 @@ def _on_mesh(title: str, where: Any, field: Any, *own: Any) -> tuple:
     return mesh, title, *own
 
 
-def comparison_figure(mesh: meshio.Mesh, true: str, recovered: str) -> Figure:
-    """Two fields on one scale, and their difference."""
-    exact, found = _data(mesh, true), _data(mesh, recovered)
-    both = meshio.Mesh(mesh.points, mesh.cells, dict(mesh.point_data), dict(mesh.cell_data))
-    error, signed = f"{recovered} - {true}", exact.size == len(exact)
-    if true in mesh.point_data:
-        both.point_data[error] = found - exact
-    else:
-        both.cell_data[error] = [found - exact]
-    title = "Recovered − true" if signed else "|Recovered − true|"
-
-    if geometry.main_cells(mesh)[2].shape[1] == 1:
-        figure, (left, right) = layout.panels(2, 0.7, size=2.8)
-        draw_field(left, both, true).set(color=GREY, linewidth=3.5, label="True")
-        draw_field(left, both, recovered).set(label="Recovered")
-        right.axhline(0, color=GREY, linewidth=0.6)
-        draw_field(right, both, error).set(color=RED)
-        layout.finish(left, "x", f"True and recovered {recovered}")
-        layout.set_title(right, title)
-        return figure
-    limits = value_range(np.array([_scalars(mesh, true), _scalars(mesh, recovered)]), False)
-    fields = {
-        f"True {recovered}": (both, true, {"limits": limits}),
-        f"Recovered {recovered}": (both, recovered, {"limits": limits}),
-        title: (both, error, {"diverging": signed}),
-    }
-    return field_figure(fields)
-
-
 def _data(mesh: meshio.Mesh, name: str) -> np.ndarray:
     if name in mesh.point_data:
         return np.asarray(mesh.point_data[name], dtype=float)
@@ -161,28 +142,9 @@ def _soup(
 ) -> np.ndarray:
     """(simplices, corners, dim + 1): the position and the value at each corner."""
     simplices = cells[:, geometry.SIMPLICES[kind]]
-    data = (
-        np.broadcast_to(values[:, None, None], simplices.shape) if on_cells else values[simplices]
-    )
-    soup = np.concatenate([points[simplices], data[..., None]], axis=-1)
+    owners = np.indices(simplices.shape)[0] if on_cells else simplices
+    soup = np.concatenate([points[simplices], values[owners][..., None]], axis=-1)
     return soup.reshape(-1, *soup.shape[2:])
-
-
-def _slices(
-    kind: str,
-    cells: np.ndarray,
-    points: np.ndarray,
-    values: np.ndarray,
-    on_cells: bool,
-    through: Any,
-) -> np.ndarray:
-    lower, upper = points.min(axis=0), points.max(axis=0)
-    through = (lower + upper) / 2 if through is None else np.asarray(through, dtype=float)
-    through = np.clip(through, lower, np.nextafter(upper, lower))
-    above = (points > through)[cells]
-    cut = (above.any(axis=1) & ~above.all(axis=1)).any(axis=1)
-    soup = _soup(kind, cells[cut], points, values[cut] if on_cells else values, on_cells)
-    return np.concatenate([geometry.section(soup, axis, through[axis]) for axis in range(3)])
 
 
 def _draw_curve(ax: Axes, soup: np.ndarray, limits: tuple[float, float] | None) -> Any:
@@ -199,3 +161,84 @@ def _draw_curve(ax: Axes, soup: np.ndarray, limits: tuple[float, float] | None) 
     ax.ticklabel_format(axis="y", scilimits=(-2, 4))
     ax.locator_params(nbins=5)
     return line
+
+
+def figure_of(
+    space: Space, name: str, value: Tensor, truth: Any = None, times: Any = None
+) -> Figure:
+    """A field; or if its truth is known, both on one scale and their difference."""
+    if times is not None:
+        return _in_time(space, np.asarray(times), with_truth(name, value, truth))
+    panels = panels_of(space, name, value)
+    if truth is None or name not in panels:  # A mixed space has only its parts.
+        return field_figure(panels)
+    value, truth, signed = value.cpu(), truth.cpu(), component_count(space) == 1
+    mesh = space.to_meshio({"true": truth, "found": value, "error": value - truth})
+    title = "Recovered − true" if signed else "|Recovered − true|"
+    if geometry.main_cells(mesh)[2].shape[1] == 1:
+        figure, (left, right) = layout.panels(2, 0.7, size=2.8)
+        draw_field(left, mesh, "true").set(color=GREY, linewidth=3.5, label="True")
+        draw_field(left, mesh, "found").set(label="Recovered")
+        right.axhline(0, color=GREY, linewidth=0.6)
+        draw_field(right, mesh, "error").set(color=RED)
+        layout.finish(left, "x", f"True and recovered {name}")
+        layout.set_title(right, title)
+        return figure
+    limits = value_range(np.array([_scalars(mesh, "true"), _scalars(mesh, "found")]), False)
+    fields = {
+        f"True {name}": (mesh, "true", {"limits": limits}),
+        f"Recovered {name}": (mesh, "found", {"limits": limits}),
+        title: (mesh, "error", {"diverging": signed}),
+    }
+    return field_figure(fields)
+
+
+def panels_of(space: Space, name: str, value: Tensor) -> dict[str, tuple]:
+    """Entries for `field_figure`. A mixed space has one for each of its parts."""
+    mesh = space.to_meshio({name: value.cpu()})
+    return {key: (mesh, key) for key in (*mesh.point_data, *mesh.cell_data) if key.startswith(name)}
+
+
+def with_truth(name: str, value: Tensor, truth: Tensor | None) -> dict[str, Tensor]:
+    return {name: value} if truth is None else {f"True {name}": truth, f"Recovered {name}": value}
+
+
+def view_of(support: Support) -> tuple[Space, Callable[[Any], Any]]:
+    """What to draw a control on: a line if it is a scalar on a side parallel to an axis."""
+    extent = np.ptp(support.points, axis=0)
+    along = extent > 1e-10 * extent.max()
+    if support.where is None or along.sum() != 1 or support.components.any():
+        return support.space, lambda field: field
+    line = Nodes(support.points[:, along])
+    return line, lambda field: None if field is None else support.restrict(field)
+
+
+def is_on_a_line(space: Space) -> bool:
+    return space.dof_coordinates.shape[1] == 1 == component_count(space) and Support(space).nodal
+
+
+def _in_time(space: Space, times: np.ndarray, fields: Mapping[str, Tensor]) -> Figure:
+    """Fields on one scale: over x and t on a line, or else at a few times.
+
+    Each has a row for each of the `times`, or for each step between them.
+    """
+    first = next(iter(fields.values())).cpu()
+    if is_on_a_line(space):
+        order = np.argsort(space.dof_coordinates[:, 0], kind="stable")
+        tables = {title: field.cpu().numpy()[:, order].T for title, field in fields.items()}
+        x = _edges(space.dof_coordinates[order, 0], space.to_meshio({"": first[0]}).points[:, 0])
+        t = times if len(times) > len(first) else _edges(times, times)
+        return table_figure(tables, ("t", "position"), t, x)
+    # From within the interval, since its ends often say little.
+    count = 6 // len(fields)
+    wanted = times[0] + (np.arange(count) + 0.5) / count * (times[-1] - times[0])
+    panels, labels = dict[str, tuple](), time_labels(times, 4)
+    for title, field in fields.items():
+        for n in np.abs(times[: len(field)] - wanted[:, None]).argmin(axis=1):
+            parts = panels_of(space, title, field[n])
+            panels |= {f"{key}, t = {labels[n]}": panel for key, panel in parts.items()}
+    return field_figure(panels, shared=len(parts) == 1)
+
+
+def _edges(centres: np.ndarray, domain: np.ndarray) -> np.ndarray:
+    return np.concatenate([[domain.min()], (centres[1:] + centres[:-1]) / 2, [domain.max()]])

@@ -34,20 +34,16 @@ def mesh_figure(mesh: meshio.Mesh) -> Figure:
         mesh: as `Mesh.to_meshio` gives it: a block of cells, perhaps a block of facets, and the
             tags as `cell_sets`.
     """
-    kind, cells, points = geometry.main_cells(mesh)
+    kind, cells, points, _ = _coloured_cells(mesh)
     regions, borders = _groups(mesh, 0, PALE), _groups(mesh, 1, STRONG)
     borders = [(label, colour, mesh.cells[1].data[own]) for label, colour, own in borders]
-    colours = _cell_colours(regions, len(cells))
-
-    if points.shape[1] == 1:
-        points = np.pad(points, ((0, 0), (0, 1)))
     aspect = layout.aspect_of(points)
     if geometry.DIMENSIONS[kind] == 3:
         figure, axes = layout.panels(3, aspect, size=2.8, right=0.1)
-        _draw_solid(axes, kind, cells, points, colours, borders)
+        _draw_solid(axes, mesh, borders)
     else:
         figure, axes = layout.panels(1, aspect, size=4.5, right=0.15)
-        _draw_flat(axes[0], kind, cells, points, colours, borders)
+        _draw_flat(axes[0], mesh, borders)
         layout.set_title(axes[0], f"{len(cells):,} {mesh.cells[0].type} cells")
 
     handles: list[Any] = [Patch(color=colour, label=label) for label, colour, _ in regions]
@@ -69,7 +65,13 @@ def shape_figure(name: str, shape: Any) -> Figure:
     shown = both[:, np.unique(facets) if solid else slice(None)].reshape(-1, both.shape[2])
     figure, axes = layout.panels(2, layout.aspect_of(shown), size=3.4, right=0.15)
     for ax, (when, mesh) in zip(axes, meshes.items(), strict=True):
-        _draw_cells(ax, mesh.to_meshio(), facets)
+        if solid:
+            corners = mesh.points[facets[:, [0, 1, 3, 2]] if facets.shape[1] == 4 else facets]
+            normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
+            light = 0.6 + 0.4 * np.abs(normals @ _LAMP) / np.linalg.norm(normals, axis=1)
+            _add_faces(ax, corners, np.outer(light, to_rgb(PALE[0])))
+        else:
+            _draw_flat(ax, mesh.to_meshio(), [("", STRONG[0], facets)])
         if mesh.tdim == 2 and when == "after":
             ax.add_collection(LineCollection(both[0][facets], colors=STRONG[1], lw=1, zorder=3))
         layout.frame(ax, shown)
@@ -79,25 +81,13 @@ def shape_figure(name: str, shape: Any) -> Figure:
     return figure
 
 
-def _draw_cells(ax: Axes, mesh: meshio.Mesh, facets: np.ndarray) -> None:
-    """The cells by region, with these facets marked. Of a solid, only the facets."""
+def _coloured_cells(mesh: meshio.Mesh) -> tuple[str, np.ndarray, np.ndarray, np.ndarray]:
+    """The `main_cells`, in a plane at least, and the colour of each one's region."""
     kind, cells, points = geometry.main_cells(mesh)
-    if geometry.DIMENSIONS[kind] == 3:
-        corners = points[facets[:, [0, 1, 3, 2]] if facets.shape[1] == 4 else facets]
-        normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
-        light = 0.6 + 0.4 * np.abs(normals @ _LAMP) / np.linalg.norm(normals, axis=1)
-        _add_faces(ax, corners, np.outer(light, to_rgb(PALE[0])))
-        return
-    points = np.pad(points, ((0, 0), (0, 2 - points.shape[1])))
-    colours = _cell_colours(_groups(mesh, 0, PALE), len(cells))
-    _draw_flat(ax, kind, cells, points, colours, [("", STRONG[0], facets)])
-
-
-def _cell_colours(regions: list[Group], count: int) -> np.ndarray:
-    colours = np.tile(to_rgb(UNTAGGED), (count, 1))
-    for _, colour, members in _largest_first(regions):
+    colours = np.tile(to_rgb(UNTAGGED), (len(cells), 1))
+    for _, colour, members in _largest_first(_groups(mesh, 0, PALE)):
         colours[members] = to_rgb(colour)
-    return colours
+    return kind, cells, np.pad(points, [(0, 0), (0, points.shape[1] == 1)]), colours
 
 
 def _groups(mesh: meshio.Mesh, block: int, palette: list[str]) -> list[Group]:
@@ -112,9 +102,8 @@ def _largest_first(groups: list[Group]) -> list[Group]:
     return sorted(groups, key=lambda group: -len(group[2]))
 
 
-def _draw_flat(
-    ax: Axes, kind: str, cells: np.ndarray, points: np.ndarray, colours: Any, borders: list[Group]
-) -> None:
+def _draw_flat(ax: Axes, mesh: meshio.Mesh, borders: list[Group]) -> None:
+    kind, cells, points, colours = _coloured_cells(mesh)
     screen = geometry.on_screen(points)
     if kind == "line":
         ax.add_collection(LineCollection(list(screen[cells[:, :2]]), colors=0.9 * colours, lw=6))
@@ -134,9 +123,8 @@ def _draw_flat(
         ax.set_yticks([])
 
 
-def _draw_solid(
-    axes: list, kind: str, cells: np.ndarray, points: np.ndarray, colours: Any, borders: list[Group]
-) -> None:
+def _draw_solid(axes: list[Axes], mesh: meshio.Mesh, borders: list[Group]) -> None:
+    kind, cells, points, colours = _coloured_cells(mesh)
     centres = points[cells].mean(axis=1)
     offsets = centres - (points.min(axis=0) + points.max(axis=0)) / 2
     behind = (offsets * geometry.VIEW[2] <= 0)[:, :2].any(axis=1)

@@ -131,10 +131,10 @@ def parameter_figure(history: Mapping[str, Any], truths: Mapping[str, float]) ->
     return figure
 
 
-def estimate_figure(
-    values: Mapping[str, float], errors: Mapping[str, float | None], correlation: Any
-) -> Figure:
+def estimate_figure(summary: Mapping[str, Any]) -> Figure:
     """Each entry's standard error beside its value, and their correlations."""
+    values = dict(zip(summary["control_names"], summary["control"], strict=True))
+    errors = summary["error_bars"]["standard_errors"]
     figure, (bars, matrix) = layout.panels(2, 1.0, size=max(2.6, 0.35 * len(errors)), right=0.5)
     names, rows = list(errors), np.arange(len(errors))
     for row, (name, error) in enumerate(errors.items()):
@@ -144,7 +144,7 @@ def estimate_figure(
         bars.text(0, row - 0.2, f" {text}", fontsize=layout.FONT_SIZE, color=layout.INK)
     bars.set(yticks=rows, yticklabels=names, ylim=(len(names) - 0.5, -0.7), xlim=(0, None))
     finish(bars, "% of the value", "standard errors", legend=False)
-    correlation = np.array(correlation, dtype=float)
+    correlation = np.array(summary["error_bars"]["correlation"], dtype=float)
     matrix.imshow(correlation, cmap="RdBu_r", vmin=-1, vmax=1)
     for (i, j), value in np.ndenumerate(correlation if len(names) <= 8 else np.empty((0, 0))):
         colour = "white" if abs(value) > 0.6 else layout.INK

@@ -3,7 +3,7 @@
 import html
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -42,19 +42,6 @@ def series(name: str, space: Space | None, fields: Mapping[str, Any], times: Any
     if times is None and ranks.world is None:
         return {f"paraview/{name}.vtu": lambda path: write_vtu(path, space.to_meshio(fields))}
     return {f"paraview/{name}.pvd": partial(_write_series, space, fields, times)}
-
-
-def with_error(name: str, value: Any, truth: Any) -> dict[str, Any]:
-    if truth is None or ranks.world is not None:
-        return {name: value}
-    return {name: value, f"{name}_true": truth, f"{name}_error": value.cpu() - truth.cpu()}
-
-
-def by_member(fields: dict[str, Any], members: Sequence[str] | None) -> dict[str, Any]:
-    """The rows of each field by themselves, if those are a batch's `members`."""
-    if not members:
-        return fields
-    return {f"{key} {name}": x[i] for key, x in fields.items() for i, name in enumerate(members)}
 
 
 def _write_series(space: Space, fields: Mapping[str, Any], times: Any, path: Path) -> None:

@@ -22,7 +22,9 @@ class FittedReadings:
         self.predicted = problem.observe(state).reshape(-1)[data.index].numpy()
         sigma = 1 if data.sigma is None else data.sigma.numpy()
         self.residual = (self.predicted - data.values.numpy()) / sigma
-        weights = _weights(problem, torch.from_numpy(self.residual[~self.held_out]))
+        with torch.enable_grad():
+            fitted = torch.from_numpy(self.residual[~self.held_out]).requires_grad_()
+            weights = robust_weights(Objective.of(problem.misfit(fitted)), fitted)
         self.robust, self.weights = weights is not None, np.zeros_like(self.residual)
         self.weights[~self.held_out] = 1 if weights is None else weights.numpy()
         self.discounted = ~self.held_out & (self.weights < 0.5)
@@ -49,6 +51,7 @@ class FittedReadings:
 
     def write(self, path: Path) -> None:
         data, table = self.data, self.data.table
+        use = np.where(self.discounted, "discounted", "fitted")
         columns: dict[str, Any] = {
             "line": None if table is None else table.lines,
             "channel": None if table is None else table.channels,
@@ -61,14 +64,6 @@ class FittedReadings:
             "model": self.predicted,
             "residual": self.residual,
             "weight": self.weights,
-            "use": np.select(
-                [self.held_out, self.discounted], ["held out", "discounted"], "fitted"
-            ),
+            "use": np.where(self.held_out, "held out", use),
         }
         write_csv(path, {k: column.tolist() for k, column in columns.items() if column is not None})
-
-
-def _weights(problem: Problem, residual: Tensor) -> Tensor | None:
-    with torch.enable_grad():
-        residual = residual.detach().requires_grad_()
-        return robust_weights(Objective.of(problem.misfit(residual)), residual)

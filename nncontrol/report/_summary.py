@@ -1,17 +1,23 @@
-"""`summary.json`, `history.csv` and `controls.npz`."""
+"""`summary.json` with its error bars, `history.csv` and `controls.npz`."""
 
 import json
+import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
+import torch
 
 from nncontrol._core.names import OPTIMIZERS, name_of
+from nncontrol._core.structure import declared_jacobians
 from nncontrol._io.files import without_nan, write_csv, write_npz
 from nncontrol._io.format import FORMAT_VERSION
+from nncontrol._problem.laplace import laplace_of
+from nncontrol._problem.problem import Problem
 from nncontrol.controls import ModuleControl, mesh_quality, shapes_of
 from nncontrol.data import Measurements
 from nncontrol.report._folder import HISTORY_FILE, VALUES_FILE, Writers, file_names
+from nncontrol.report._laws import LearnedLaw
 from nncontrol.strategies import SCALARS, DataPhase, Strategy
 
 
@@ -68,10 +74,6 @@ def summarise(strategy: Strategy) -> dict[str, Any]:
     return summary | {"warnings": [*warnings, *_left_out(strategy)]}
 
 
-def _plain(parameters: Mapping[str, Any]) -> dict[str, Any]:
-    return json.loads(json.dumps(parameters, default=lambda value: value.tolist()))
-
-
 def _left_out(strategy: Strategy) -> Iterator[str]:
     """Says which of the user's inputs played no part."""
     parts = strategy.problem.control.unknowns()
@@ -111,3 +113,47 @@ def summary_files(strategy: Strategy) -> Writers:
 
 def _values(strategy: Strategy) -> dict[str, Any]:
     return {k: v.detach().cpu().numpy() for k, v in strategy.problem.control.values().items()}
+
+
+@torch.enable_grad()
+@declared_jacobians()
+def estimate(problem: Problem, laws: dict[str, LearnedLaw]) -> tuple[dict, list[str], dict]:
+    """The error bars for the summary, its warnings, and the standard deviation of each field."""
+    control, bars = problem.control, laplace_of(problem, at_peak=True)
+    values, parts = control.values(), control.unknowns()
+    summary: dict[str, Any] = {"noise": bars.noise, "rank": bars.rank}
+    warnings, deviations = bars.warnings, {}
+    listed = {k: v for k, v in control.listed_parts().items() if values[k].requires_grad}
+    if listed:
+        labels = [label for labels in listed.values() for label in labels]
+        entries = torch.cat([parts[name].entries(values[name]) for name in listed])
+        errors = [e if math.isfinite(e) else None for e in bars.std(entries).tolist()]
+        summary["standard_errors"] = dict(zip(labels, errors, strict=True))
+        summary["correlation"] = bars.correlation(entries).tolist()
+        flags = bars.undetermined(entries).tolist()
+        if loose := [label for label, flag in zip(labels, flags, strict=True) if flag]:
+            warnings.append(f"The data do not determine {', '.join(loose)}.")
+    for name, part in parts.items():
+        if not values[name].requires_grad:
+            continue
+        if isinstance(part, ModuleControl):
+            if name in laws and len(laws[name].varying) == 1:
+                laws[name].deviation = deviation = bars.std(part.at(laws[name].operands)).cpu()
+                summary.setdefault("median_std", {})[name] = deviation.median().item()
+            continue
+        if name in listed and part.support is None:
+            continue
+        entries = part.entries(values[name])
+        deviation = bars.std(entries).cpu()
+        share = bars.undetermined(entries).double().mean().item()
+        summary.setdefault("median_std", {})[name] = deviation.median().item()
+        if share and name not in listed:
+            where = f"at {max(share, 0.01):.0%} of its entries"
+            warnings.append(f"The data do not determine {name} {where}.")
+        if (support := part.support) is not None and support.nodal and deviation.isfinite().any():
+            deviations[name] = support.extend(deviation) - support.rest
+    return summary, warnings, deviations
+
+
+def _plain(parameters: Mapping[str, Any]) -> dict[str, Any]:
+    return json.loads(json.dumps(parameters, default=lambda value: value.tolist()))

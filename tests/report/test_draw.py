@@ -8,7 +8,7 @@ import pytest
 from matplotlib.colors import to_rgb
 
 from nncontrol import InputError, fem
-from nncontrol.report._draw import comparison_figure, field_figure
+from nncontrol.report._draw import field_figure, figure_of
 from nncontrol.report._draw_mesh import PALE, STRONG, mesh_figure
 from nncontrol.report._geometry import on_screen
 from nncontrol.report._paraview import series, write_vtu
@@ -40,15 +40,15 @@ def values_at(figure, panel, points):
 
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
 def test_a_comparison_shows_the_values(cell):
-    mesh = fields(square(cell), a=lambda x: x[:, 0], b=lambda x: x[:, 0] + 0.5 * x[:, 1])
-    figure = comparison_figure(mesh, "a", "b")
+    V = fem.FunctionSpace(square(cell), ("P", 1))
+    value, truth = V.interpolate(lambda x: x @ [1, 0.5]), V.interpolate(lambda x: x[:, 0])
+    figure = figure_of(V, "b", value, truth)
     points = np.random.default_rng(0).uniform(0.02, 0.98, (500, 2))
     x, y = points.T
     for panel, expected in enumerate([x, x + 0.5 * y, 0.5 * y]):
         assert values_at(figure, panel, points) == pytest.approx(expected, abs=0.012)
     limits = [ax.collections[0].get_clim() for ax in figure.axes[:3]]
     assert limits == [(0, 1.5), (0, 1.5), (-0.5, 0.5)]
-    assert list(mesh.point_data) == ["a", "b"]
 
 
 @pytest.mark.parametrize("cell", ["tetrahedron", "hexahedron"])
@@ -76,8 +76,8 @@ def test_zooming_in_keeps_the_picture_sharp():
 
 
 def test_curves_run_from_left_to_right_with_their_jumps():
-    mesh = fem.Mesh([1.0, 0.0, 0.5], [[0, 2], [2, 1]])
-    figure = comparison_figure(fields(mesh, ("DG", 0), a=lambda x: x, b=1), "a", "b")
+    V = fem.FunctionSpace(fem.Mesh([1.0, 0.0, 0.5], [[0, 2], [2, 1]]), ("DG", 0))
+    figure = figure_of(V, "b", V.interpolate(1), V.interpolate(lambda x: x))
     steps = [[0, 0.25], [0.5, 0.25], [0.5, 0.75], [1, 0.75]]
     assert figure.axes[0].lines[0].get_xydata().tolist() == steps
     assert figure.axes[1].lines[-1].get_ydata().tolist() == [0.75, 0.75, 0.25, 0.25]
