@@ -94,9 +94,8 @@ def _parse(arguments: Sequence[str] | None) -> argparse.Namespace:
         if not (flags.command == "train" or of_run or of_table):
             raise InputError(f"Unknown flag {flag}. See `nncontrol {flags.command} --help`.")
         if not equals and (not rest or rest[0].startswith("--")):
-            hint = suggestion(
-                name, {"print_config", "distribute", "trust", "accept_changed_inputs"}
-            )
+            switches = "print_config", "distribute", "trust", "accept_changed_inputs"
+            hint = suggestion(name, switches)
             raise InputError(f"{flag} is unknown, or needs a value.{hint or ' See --help.'}")
         into, key = (flags.reading, option) if of_table else (given, name + dot + option)
         into[key] = text if equals else rest.pop(0)

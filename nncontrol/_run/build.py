@@ -1,16 +1,18 @@
 """From settings to a strategy, with the problems of its phases."""
 
+import argparse
 import copy
 import inspect
 import random
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Collection, Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
+from jsonargparse import ArgumentParser
 from torch import nn
 from torch.optim.lr_scheduler import LRScheduler
 
@@ -21,8 +23,7 @@ from nncontrol._io.format import FORMAT_VERSION
 from nncontrol._problem.problem import Problem
 from nncontrol._problem.recipe import Recipe
 from nncontrol._run import inputs
-from nncontrol._run.classes import choose
-from nncontrol._run.config import OF_LAST_PHASE, Settings, plain
+from nncontrol._run.config import CLASSES, OF_LAST_PHASE, Settings, plain
 from nncontrol.controls import VectorControl
 from nncontrol.priors import Gaussian, Matern
 from nncontrol.strategies import DataPhase, Phase, Strategy, recipe_kind
@@ -70,9 +71,8 @@ class Study:
 
     def _named(self, problem: Problem) -> Strategy:
         settings = self.settings
-        cls = resolve(
-            settings.get("strategy") or problem.strategy, STRATEGIES, "strategy", Strategy
-        )
+        name = settings.get("strategy") or problem.strategy
+        cls = resolve(name, STRATEGIES, "strategy", Strategy)
         settings["strategy"], pretrain = cls.name, settings.pop("pretrain", {})
         options = {} if cls.name == "data" else _given(settings, "patience")
         if cls.name == "mixed":
@@ -174,10 +174,64 @@ def _seed(seed: int) -> None:
 @contextmanager
 def random_state_kept() -> Iterator[None]:
     """What is seeded or drawn meanwhile does not change the random numbers that follow."""
-    python, numpy = random.getstate(), np.random.get_state()
+    with ExitStack() as stack, torch.random.fork_rng(devices=[]):
+        stack.callback(random.setstate, random.getstate())
+        stack.callback(np.random.set_state, np.random.get_state())
+        yield
+
+
+def choose(section: Settings, key: str, default: Any, base: type, *supplied: str) -> Any:
+    """A `partial` of the class that the section holds under the last part of `key`.
+
+    The section's entry is completed, so that it means the same from any folder. `supplied` are the
+    arguments that nncontrol passes itself. A phase's problem may be a function, which is supplied
+    with its first argument.
+    """
+    phase, _, kind = key.rpartition(".")
+    entry = section.get(kind, {})
+    name, given = entry.get("class_path") or default, entry.get("init_args", {})
+    cls = resolve(name, CLASSES[kind], kind, base, function=bool(phase) and kind == "problem")
+    parameters = inspect.signature(cls).parameters
+    supplied = supplied if inspect.isclass(cls) else tuple(parameters)[:1]
+    arguments = check_arguments(cls, given, key, supplied)
+    # Stored with a run, the plain defaults of what is trained outlast a change to its class.
+    defaults = {
+        name: p.default
+        for name, p in parameters.items()
+        if kind in ("problem", "network") and name not in supplied
+        if type(p.default) in (bool, int, float, str, type(None))
+    }
+    section[kind] = {"class_path": name, "init_args": defaults | given}
+    return partial(cls, **arguments)
+
+
+def check_arguments(
+    cls: Any, given: Settings, key: str, supplied: Collection[str] = ()
+) -> Settings:
+    """The arguments, converted to the class's annotations. Paths in `given` are made absolute."""
+    parameters = inspect.signature(cls).parameters
+    for name, value in given.items():
+        is_path = name in parameters and "Path" in str(parameters[name].annotation)
+        given[name] = plain(value, is_path)
+    converted = _convert(cls, given, key, set(supplied)) if given else {}
+    for name, p in parameters.items():
+        named = p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)
+        if named and p.default is p.empty and name not in {*supplied, *converted}:
+            raise InputError(f"{cls.__name__} needs `{name}`. Set it with --{key}.{name}.")
+    return converted
+
+
+def _convert(cls: Any, given: dict[str, Any], section: str, supplied: set[Any]) -> dict[str, Any]:
+    parser = ArgumentParser(exit_on_error=False)
+    add: Any = parser.add_class_arguments if inspect.isclass(cls) else parser.add_function_arguments
+    known = add(cls, fail_untyped=False, skip=supplied)
+    names = {key.split(".")[0] for key in given}
+    for name in sorted(names - {key.split(".")[0] for key in known}):
+        hint = suggestion(name, known) or f" It takes {', '.join(known) or 'none'}."
+        raise InputError(f"Unknown key {section}.{name}: {cls.__name__} has no such setting.{hint}")
     try:
-        with torch.random.fork_rng(devices=[]):
-            yield
-    finally:
-        random.setstate(python)
-        np.random.set_state(numpy)
+        converted = parser.instantiate(parser.parse_object(plain(given)))
+    except argparse.ArgumentError as error:
+        text = " ".join(str(error).split()).replace('Parser key "', f'"{section}.')
+        raise InputError(f"In `{section}`: {text}") from None
+    return {name: converted[name] for name in names}

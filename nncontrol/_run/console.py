@@ -106,9 +106,8 @@ def describe(summary: dict[str, Any], said: list[str]) -> str:
         rows[judged] += f" (the best, at step {summary['best_step']}, which was kept)"
     errors = summary.get("error_bars", {}).get("standard_errors", {})
     taken = {"loss", "misfit", "val_misfit", "val_loss", "control_mse"}
-    for name, value in zip(
-        summary.get("control_names", []), summary.get("control", []), strict=True
-    ):
+    names, values = summary.get("control_names", []), summary.get("control", [])
+    for name, value in zip(names, values, strict=True):
         label = claim(f"control/{name}" if name in taken else name, taken)
         rows[label] = _with_error(value, errors[name]) if name in errors else f"{value:.10g}"
     for name, found in summary.get("constraints", {}).items():
@@ -119,9 +118,8 @@ def describe(summary: dict[str, Any], said: list[str]) -> str:
         rows[claim(name, taken)] = _law(law)
     width = max(map(len, rows), default=0)
     lines += [f"  {name:<{width}}  {text}" for name, text in rows.items()]
-    return "\n".join(
-        lines + [f"warning: {text}" for text in summary["warnings"] if text not in said]
-    )
+    lines += [f"warning: {text}" for text in summary["warnings"] if text not in said]
+    return "\n".join(lines)
 
 
 def _law(law: dict[str, Any]) -> str:
@@ -129,10 +127,9 @@ def _law(law: dict[str, Any]) -> str:
         return " to ".join("?" if end is None else f"{end:.4g}" for end in ends)
 
     text = ", ".join(f"{name} from {span(ends)}" for name, ends in law["operands"].items())
-    error = law.get("relative_error")
-    return f"{span(law['values'])} for {text}" + (
-        "" if error is None else f"; {100 * error:.2g} % from the truth"
-    )
+    if (error := law.get("relative_error")) is not None:
+        text += f"; {100 * error:.2g} % from the truth"
+    return f"{span(law['values'])} for {text}"
 
 
 def _with_error(value: float, error: float | None) -> str:

@@ -1,7 +1,7 @@
 """Whether a rebuilt problem gives the stored result again."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from typing import Any
 
 import torch
@@ -12,7 +12,7 @@ from nncontrol._core.errors import SolveError
 from nncontrol._core.state import Modes, each
 from nncontrol._core.trials import Trial
 from nncontrol._run.build import random_state_kept
-from nncontrol.strategies import Strategy
+from nncontrol.strategies import Strategy, evaluating
 
 Result = dict[str, Tensor]
 _TOLERANCE, _STATE_ERROR, _MARGIN = 1e-6, 1e-7, 100
@@ -22,7 +22,6 @@ def final_result(strategy: Strategy) -> Result | None:
     """For the last checkpoint. Unlike the numbers of a step, it has more, and no dropout."""
     # Whatever fails here must not cost the checkpoint. The report will meet it again.
     with suppress(Exception), _without_trace(strategy.problem.control):
-        strategy.problem.control.eval()
         return _evaluate(strategy, in_full=True)
     return None
 
@@ -40,9 +39,8 @@ def difference(strategy: Strategy, final: Result | None) -> str | None:
     in_full = bool(final) and ranks.world is None
     # What has fallen to the level of rounding errors has no digits to compare.
     floors = {"loss": 1e-20 * abs(strategy.history["loss"][0]), "constraints": 1e-9}
-    with _without_trace(control := strategy.problem.control):
-        if final or point.whole:  # Mini-batches are summed up without dropout too.
-            control.eval()
+    # Mini-batches are summed up without dropout too.
+    with _without_trace(strategy.problem.control, dropout=not (final or point.whole)):
         try:
             found, again = _evaluate(strategy, in_full), list[Result]()
             for key in (key for key in found if key in stored and stored[key].isfinite().all()):
@@ -91,16 +89,11 @@ def _sums(tensors: list[Tensor]) -> Tensor:
 
 
 @contextmanager
-def _without_trace(control: nn.Module) -> Iterator[None]:
-    """Puts back the random state, the warm starts, and the modules' modes and statistics."""
-    modes = {module: module.training for module in control.modules()}
+def _without_trace(control: Any, dropout: bool = False) -> Iterator[None]:
+    """Puts back the random state, the warm starts, and the modules' statistics."""
     buffers = {buffer: buffer.clone() for buffer in control.buffers()}
-    try:
-        with random_state_kept(), Trial() as trial:
-            yield
-        trial.reject()
-    finally:
-        for module, mode in modes.items():
-            module.training = mode
-        for buffer, values in buffers.items():
-            buffer.data = values
+    with random_state_kept(), nullcontext() if dropout else evaluating(control), Trial() as trial:
+        yield
+    trial.reject()
+    for buffer, values in buffers.items():
+        buffer.data = values

@@ -11,12 +11,7 @@ from typing import Any
 
 from nncontrol._core.errors import InputError
 from nncontrol._io.format import FORMAT_VERSION, check_format
-from nncontrol._run.checkpoints import (
-    DRAWS_FOLDER,
-    handle_signals,
-    read_checkpoint,
-    write_checkpoint,
-)
+from nncontrol._run import checkpoints
 from nncontrol._run.console import plain_warnings, warn
 from nncontrol._run.folder import exclusive, unless_empty
 from nncontrol._run.stored import open_run
@@ -30,7 +25,7 @@ _DEFAULTS = {"draws": 1000, "chains": 4, "seed": 0}
 
 
 def main(flags: Namespace) -> int:
-    folder, received = flags.output or flags.run / DRAWS_FOLDER, list[int]()
+    folder, received = flags.output or flags.run / checkpoints.DRAWS_FOLDER, list[int]()
 
     def receive(number: int, frame: Any) -> None:
         """SIGTERM acts as Ctrl-C does. Only a further Ctrl-C interrupts the last writing."""
@@ -39,14 +34,14 @@ def main(flags: Namespace) -> int:
             raise KeyboardInterrupt
 
     with ExitStack() as stack, suppress(KeyboardInterrupt):
-        stack.callback(handle_signals, *handle_signals(receive, receive))
+        stack.callback(checkpoints.handle_signals, *checkpoints.handle_signals(receive, receive))
         stack.enter_context(unless_empty(folder))
         try:
             folder.mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise InputError(f"Cannot make {folder}: {error.strerror}. Give an --output.") from None
         # While its own draws are made, a run cannot go on to another step.
-        own = folder.resolve() == (flags.run / DRAWS_FOLDER).resolve()
+        own = folder.resolve() == (flags.run / checkpoints.DRAWS_FOLDER).resolve()
         stack.enter_context(exclusive(flags.run if own else folder))
         if _sample(flags, folder):
             return 0
@@ -70,12 +65,9 @@ def _sample(flags: Namespace, folder: Path) -> bool:
 
     def keep(state: State, last: bool) -> None:
         nonlocal due
-        if last or time.monotonic() > due:
-            began, entries = (
-                time.monotonic(),
-                {"format_version": FORMAT_VERSION, "options": options},
-            )
-            write_checkpoint(folder / CHAINS_FILE, entries | {"state": state.stored()})
+        if (began := time.monotonic()) > due or last:
+            entries = {"format_version": FORMAT_VERSION, "options": options}
+            checkpoints.write_checkpoint(folder / CHAINS_FILE, entries | {"state": state.stored()})
             # Many draws of a field take long to write.
             due = began + max(SAVE_SECONDS, 20 * (time.monotonic() - began))
 
@@ -102,7 +94,7 @@ def _read(folder: Path, afresh: str) -> tuple[dict[str, int], State | None]:
         return {}, None
     damaged = InputError(f"{path} is truncated, damaged or no file of chains. {afresh}")
     try:
-        content = read_checkpoint(path)
+        content = checkpoints.read_checkpoint(path)
     except InputError:
         raise damaged from None
     check_format(content.get("format_version"), str(path))

@@ -58,10 +58,7 @@ class Run:
         `experiments`, in the form that `Problem` takes, stand in for the run's own. A
         `ModuleControl` with a `space` gives its field in each, on a leading axis.
         """
-        problem = (
-            self.problem if experiments is None else for_experiments(self.problem, experiments)
-        )
-        return Solution(problem, times).at(points)
+        return Solution(for_experiments(self.problem, experiments), times).at(points)
 
 
 def load(
@@ -127,8 +124,10 @@ def _check_changes(changes: Iterable[str], accept: bool) -> bool:
     return bool(clauses)
 
 
-def for_experiments(problem: Problem, experiments: Mapping[Any, Any]) -> Problem:
+def for_experiments(problem: Problem, experiments: Mapping[Any, Any] | None) -> Problem:
     """A view of the trained problem with other experiments. Warns if a module must extrapolate."""
+    if experiments is None:
+        return problem
     other, held = problem.with_experiments(experiments), problem.held_out_experiments
     if any(isinstance(part, ModuleControl) for part in problem.control.unknowns().values()):
         old, new = (

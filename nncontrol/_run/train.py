@@ -22,17 +22,9 @@ from nncontrol._core.errors import InputError, NNControlError, SolveError, out_o
 from nncontrol._io.files import write_atomically
 from nncontrol._io.yaml import parse_yaml
 from nncontrol._mpi.world import current
-from nncontrol._run import config, console, folder, stored
-from nncontrol._run.build import Study
-from nncontrol._run.checkpoints import (
-    CHECKPOINT_FILE,
-    INPUTS_KEY,
-    Safekeeper,
-    Storage,
-    read_checkpoint,
-    step_of,
-)
-from nncontrol._run.classes import check_arguments
+from nncontrol._run import checkpoints, config, console, folder, stored
+from nncontrol._run.build import Study, check_arguments
+from nncontrol._run.checkpoints import CHECKPOINT_FILE, INPUTS_KEY, Safekeeper, Storage
 from nncontrol._run.distribute import distribute
 from nncontrol._run.trust import record_trust
 from nncontrol.report import SUMMARY_FILE, Report
@@ -160,10 +152,10 @@ def _resume(flags: Namespace, study: Study, trainer: Any, storage: Storage) -> P
     folder.check_same_run(config.gather(flags.run), flags.settings, study.settings)
     if not (path := flags.run / CHECKPOINT_FILE).exists():
         return None
-    storage.start = start = read_checkpoint(path)
+    storage.start = start = checkpoints.read_checkpoint(path)
     with console.plain_warnings():
         changed = stored.restore(study, start, flags.accept_changed_inputs)
-    storage.step = (start["global_step"], None) if changed else step_of(start)
+    storage.step = (start["global_step"], None) if changed else checkpoints.step_of(start)
     if changed:
         reassess(start, study.strategy)
     # `trainer` may change, and Lightning would warn of each callback that is gone.
@@ -173,9 +165,8 @@ def _resume(flags: Namespace, study: Study, trainer: Any, storage: Storage) -> P
 
 
 def _is_refusal(error: BaseException) -> bool:
-    return out_of_memory(error) or (
-        isinstance(error, NNControlError) and not isinstance(error, SolveError)
-    )
+    ours = isinstance(error, NNControlError) and not isinstance(error, SolveError)
+    return ours or out_of_memory(error)
 
 
 def _trainer(

@@ -1,4 +1,4 @@
-"""A learned law and its picture, over the operands that the state covers: data tell of no others."""
+"""A learned law and its picture, over the operands that the state covers and data can tell of."""
 
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass

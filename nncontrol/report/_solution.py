@@ -1,4 +1,4 @@
-"""A solution as figures and as files: the unknowns, the state, and what steppers carry beside it."""
+"""A solution as figures and files: the unknowns, the state, and what steppers carry beside it."""
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence

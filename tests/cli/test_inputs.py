@@ -10,7 +10,7 @@ import pytest
 
 import nncontrol
 from nncontrol import InputError, fem
-from nncontrol._run import fingerprints
+from nncontrol._run import inputs
 
 PROBLEM = """
 import os
@@ -160,10 +160,10 @@ def test_an_archive_and_a_mesh_are_known_by_their_content(cli):
     np.savez("a.npz", k=[1.0, 2.0])
     np.savez_compressed("b.npz", k=[1.0, 2.0])
     np.savez("c.npz", k=[1.0, 3.0])
-    a, b, c = (fingerprints.of_file(Path(f"{name}.npz")) for name in "abc")
+    a, b, c = (inputs.of_file(Path(f"{name}.npz")) for name in "abc")
     assert a == b != c
     meshes = [fem.Mesh(POINTS, CELLS, cell_tags=tags) for tags in ([1, 2], [1, 2], [2, 1])]
-    a, b, c = map(fingerprints.of_content, meshes)
+    a, b, c = map(inputs.of_content, meshes)
     assert a == b != c
 
 
