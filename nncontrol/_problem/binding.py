@@ -32,12 +32,14 @@ def bind_inputs(layer: Any, controls: Mapping[str, Control], trailing: int) -> t
     if any(places.get(index) not in (None, place) for place, index in taken.items()):
         free = [place for place in range(len(names) + trailing) if place not in places.values()]
         taken = dict(zip([*places.values(), *free], order, strict=False))
-        if None in taken or len(taken) < len(order) or {*range(len(names))} - {*taken, *optional}:
+        unfed = [name for i, name in enumerate(names) if i not in {*taken, *optional}]
+        if None in taken or len(taken) < len(order) or unfed:
             inputs = ", ".join(name or "unnamed" for name in names) or "unnamed"
+            lack = f"Nothing feeds the input `{unfed[0]}`. " if unfed and None not in taken else ""
             raise InputError(
-                f"The controls ({', '.join(controls)}) are not in the order of the layer's inputs "
-                f"({inputs}). List them in that order, or name each like its input and let the "
-                "experiments give all the others. An initial condition is the first input."
+                f"{lack}The controls ({', '.join(controls)}) are not in the order of the layer's "
+                f"inputs ({inputs}). List them in that order, or name each like its input and let "
+                "`experiments` give all the others. An initial condition is the first input."
             )
     # After an argument that keeps its default, the others can only go by keyword.
     keyword_only = {place for place, p in enumerate(parameters) if p.kind == p.KEYWORD_ONLY}
@@ -45,6 +47,13 @@ def bind_inputs(layer: Any, controls: Mapping[str, Control], trailing: int) -> t
     keywords = {names[place]: taken[place] for place in taken if gap <= place < len(names)}
     positions = [taken[place] for place in sorted(taken) if not gap <= place < len(names)]
     name_of = {taken[place]: name for place, name in enumerate(names) if place in taken}
+    for index, name in enumerate(controls):
+        alike = [other for other in names if other and other.casefold() == name.casefold()]
+        if alike and index in places and name not in alike and name_of.get(index) not in alike:
+            raise InputError(
+                f"The control `{name}` is nearly named like the input `{alike[0]}`, but by its "
+                "position would feed another. Name it like the input that it is meant for."
+            )
     return Binding(positions, keywords), [name_of.get(index) for index in order[len(places) :]]
 
 
@@ -68,6 +77,10 @@ def bind_hook(hook: str, function: Any, given: Sequence[str], by_name: bool) -> 
     unnamed_state = meant and "state" in given and "state" not in parameters
     if unnamed_state and (slots[0] not in given or len(slots) == len(given)):
         meant = ["state", *slots[1:]]
+    # If the others go by name, one with a default keeps that unless it names a value too.
+    needed = meant[: sum(parameters[slot].default is Parameter.empty for slot in slots)]
+    if needed and set(needed) <= set(given):
+        meant, slots = needed, slots[: len(needed)]
     binding = Binding(range(len(given)))
     if by_name and set(meant) <= set(given) and Parameter.VAR_POSITIONAL not in kinds:
         wanted = given if Parameter.VAR_KEYWORD in kinds else parameters.keys() - slots

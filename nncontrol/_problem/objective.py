@@ -88,7 +88,7 @@ class Terms:
         """The misfit of those samples of the controls that have a sigma."""
         misfit = Objective()
         for part, value in self._controls():
-            if (data := part.samples) is not None and data.sigma is not None:
+            if (data := part.samples) is not None and data.training.sigma is not None:
                 predicted = data.predicted(data.observe(value), data.training)
                 misfit += squares(data.training.residual(predicted))
         return misfit

@@ -121,10 +121,10 @@ class VectorControl(BoundedControl):
     def _set_entries(self, entries: Tensor) -> None:
         if not self.is_direct:
             super()._set_entries(entries)
-        elif self.logarithmic:  # Zero has no logarithm, so such entries stay as they are.
-            self.parameter.copy_(entries.log().where(entries > 0, self.parameter.cpu()))
+        elif self.logarithmic and (entries <= 0).any():
+            raise InputError(f"{self.name} is on a log scale, so it takes only positive values.")
         else:
-            self.parameter.copy_(entries)
+            self.parameter.copy_(entries.log() if self.logarithmic else entries)
 
 
 class ScalarControl(VectorControl):

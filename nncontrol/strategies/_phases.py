@@ -1,7 +1,9 @@
 """A phase of training: its problem, its data, its loss and its recipe."""
 
+import inspect
 import math
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -14,7 +16,7 @@ from nncontrol._problem.binding import check_spelling
 from nncontrol._problem.parameters import check_parameters, noting_reads, refuse_unread
 from nncontrol._problem.problem import Problem
 from nncontrol._problem.recipe import Choice
-from nncontrol.controls import call_with_weights, check_effects, solve_apart
+from nncontrol.controls import Control, call_with_weights, check_effects, solve_apart
 from nncontrol.optim import Objective, squares
 from nncontrol.strategies._batches import Batch, MiniBatches
 from nncontrol.strategies._constrained import ConstrainedDescent
@@ -77,9 +79,10 @@ class Phase:
             raise InputError(f"A phase needs a name with no slash, other than `control`: {name!r}.")
         if patience is not None and patience < 1:
             raise InputError(f"`patience` must be 1 or more, not {patience}.")
-        if not (problem is None or isinstance(problem, Problem) or callable(problem)):
+        if not (problem is None or isinstance(problem, Problem) or _takes_one(problem)):
             raise InputError(
-                f"`problem` must be a Problem or a function that makes one, not {problem!r:.60}."
+                "`problem` must be a Problem, or a function that makes one from the last phase's, "
+                "as in `lambda last: ...`."
             )
         self.name, self.parameters, self.patience = name, dict(parameters or {}), patience
         self.own_problem, self._choice = problem, recipe
@@ -302,3 +305,9 @@ def _held_out(problem: Problem, fitted: Batch) -> Batch | None:
         if problem.data is not None and not batch["state"].values.numel():
             raise InputError(f"The {role} experiments have no readings.")
     return others | {"held_out": "experiments"}
+
+
+def _takes_one(function: Any) -> bool:
+    with suppress(TypeError):
+        return bool(inspect.signature(function).bind(None)) and not isinstance(function, Control)
+    return False

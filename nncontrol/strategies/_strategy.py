@@ -14,7 +14,7 @@ from nncontrol._problem.problem import Problem
 from nncontrol.controls import worn_out
 from nncontrol.strategies import _lightning, _trainer
 from nncontrol.strategies._constrained import ConstrainedDescent, complaint
-from nncontrol.strategies._descent import Point
+from nncontrol.strategies._descent import Point, evaluating
 from nncontrol.strategies._distributed import largest
 from nncontrol.strategies._history import HELD_OUT
 from nncontrol.strategies._monitors import Monitor, monitors_of
@@ -142,6 +142,10 @@ class Strategy(Plan):
     def validate(self, batch: Batch) -> tuple[float, float]:
         return self._validated_phase().validate(batch)
 
+    def predict(self) -> Any:
+        with evaluating(self.problem.control):
+            return self.problem.control()
+
     def restore(self, checkpoint: dict[str, Any]) -> None:
         super().restore(checkpoint)
         if not self._validation.attached:  # It is loaded for its weights, and not to go on.
@@ -164,6 +168,11 @@ class Strategy(Plan):
     def on_fit_start(self, trainer: Any, pl_module: LightningModule) -> None:
         if not self.steps:
             self._begin(0)
+        elif self._finished() and trainer.ckpt_path is None:
+            raise InputError(
+                f"This strategy has ended ({self.stop_reason}). To fit again from the control's "
+                "present values, make a new one."
+            )
         self.problem.control.to(self.control.device)  # Lightning moves only its own module.
         # A further solve would move a resumed run's warm start, and a network may have no state
         # until it is pretrained.

@@ -54,7 +54,9 @@ def test_beyond_the_old_mesh_the_nearest_value_holds():
 
 def test_bounds_and_log_scales_are_kept():
     target = VectorControl([1.0, 2.0, 3.0], upper=5, log=True)
-    target.assign(VectorControl([9.0, -1.0, 0.5]))
+    target.assign(VectorControl([9.0, 2.0, 0.5]))
+    with pytest.raises(InputError, match="log scale"):
+        target.assign([1.0, -1.0, 1.0])
     assert target.value().tolist() == approx([5, 2, 0.5])
     schedule = ScalarControl(0.0, lower=0, times=[0, 1, 2])
     schedule.assign(ScalarControl([-1.0, 3.0], times=[0, 2]))

@@ -38,7 +38,7 @@ def test_any_order_gives_what_pythons_keywords_give(layer_of):
         assert problem.experiment_input_names == left
 
 
-@pytest.mark.parametrize("names", ["pqr", "aqc"])
+@pytest.mark.parametrize("names", ["pqr", "aqc", "AqC"])
 def test_other_names_go_by_position(layer_of, names):
     parts = {name: ScalarControl(i + 1.0) for i, name in enumerate(names)}
     assert Problem(layer_of(digits), parts).control().item() == 12389
@@ -47,6 +47,14 @@ def test_other_names_go_by_position(layer_of, names):
 @pytest.mark.parametrize("names", ["bqc", "cb", "abd"])
 def test_names_that_fit_neither_way_are_refused(layer_of, names):
     with pytest.raises(InputError, match=r"not in the order of the layer's inputs \(a, b, c"):
+        Problem(layer_of(digits), {name: ScalarControl(1.0) for name in names})
+
+
+@pytest.mark.parametrize(
+    ("names", "message"), [("aCq", "`C` is nearly named like .* `c`"), ("ac", "feeds .* `b`")]
+)
+def test_a_near_miss_and_an_input_that_nothing_feeds_are_named(layer_of, names, message):
+    with pytest.raises(InputError, match=message):
         Problem(layer_of(digits), {name: ScalarControl(1.0) for name in names})
 
 

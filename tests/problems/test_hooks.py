@@ -75,6 +75,8 @@ def test_the_state_may_be_named_like_a_control(layer_of):
         lambda self, first, second: first - 2 * second,
         lambda self, a, *rest: a - 2 * rest[0],
         lambda self, b: 3 - 2 * b,
+        lambda self, a, weight=2: a - weight * 5,
+        lambda self, b, weight=2, a=None: a - weight * b,
         lambda self, *, b, a: a - 2 * b,
         lambda self, b, **others: others["a"] - 2 * b,
         lambda self, p=None, q=None, weight=2: p - weight * q,
@@ -84,6 +86,7 @@ def test_the_state_may_be_named_like_a_control(layer_of):
     "constraints",
     [
         lambda self, u, b, a: {"c": at_most(u + a - 2 * b, 0.0)},
+        lambda self, u, a, weight=2: {"c": at_most(u + a - weight * 5, 0.0)},
         lambda self, b, state: {"c": at_most(state + 3 - 2 * b, 0.0)},
         lambda self, b, first, second: {"c": at_most(b + first - 2 * second, 0.0)},
         lambda self, b, a: {"c": at_most(a * b + a - 2 * b, 0.0)},

@@ -124,6 +124,8 @@ def test_a_checkpoint_takes_a_strategy_back_to_the_problem_of_its_step(fit, tmp_
     fit(short := there_and_back(), max_steps=3).save_checkpoint(path := tmp_path / "three.ckpt")
     trainer = fit(strategy := there_and_back())
     trainer.validate(strategy.control, ckpt_path=path, verbose=False)
+    (state,) = trainer.predict(strategy.control)
+    torch.testing.assert_close(state, short.problem.control())
     (fresh := there_and_back()).restore(torch.load(path, weights_only=True))
     for restored in (strategy, fresh):
         np.testing.assert_equal(values_of(restored.problem), values_of(short.problem))
@@ -219,3 +221,9 @@ def test_what_cannot_carry_over_is_refused(fit, problem, message):
     first = Problem(nn.Identity(), {"x": VectorControl([1.0, 2.0])})
     with pytest.raises(InputError, match=message):
         fit(Strategy(first, [Phase("a", Recipe("adam", 1)), Phase("b", problem=problem)]))
+
+
+@pytest.mark.parametrize("make", [lambda: lambda: Rod(3), lambda: Rod(3).control, lambda: 3])
+def test_a_problem_comes_as_itself_or_from_a_function_of_the_last(make):
+    with pytest.raises(InputError, match="lambda last"):
+        Phase("fine", problem=make())

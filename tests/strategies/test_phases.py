@@ -44,6 +44,15 @@ def test_each_phase_ends_at_the_optimum_of_its_own_parameters(fit):
     assert (2 * problem.weights).tolist() == [4, 6]
 
 
+def test_a_strategy_that_has_ended_takes_no_second_fit(fit):
+    strategy = Strategy(Heated(), [Phase("only", Recipe("adam", 3))])
+    fit(strategy, max_steps=1)
+    fit(strategy)
+    with pytest.raises(InputError, match=r"has ended \(max_steps\).* make a new one"):
+        fit(strategy)
+    assert strategy.steps == 3
+
+
 class Compiled(Problem):
     """Its numbers are in the form, the boundary condition and the data, so they cannot change."""
 
@@ -58,7 +67,7 @@ class Compiled(Problem):
         super().__init__(layer, {"f": ScalarControl(0.0)}, data)
 
 
-@pytest.mark.parametrize("name", ["kappa", "wall", "sigma", "part.size"])
+@pytest.mark.parametrize("name", ["kappa", "wall", "sigma", "data.sigma", "part.size"])
 @pytest.mark.parametrize("solves", [True, False])
 def test_a_parameter_that_nothing_reads_is_refused(fit, name, solves):
     class First(Phase):
