@@ -8,13 +8,14 @@ from typing import TYPE_CHECKING, Any, Protocol
 import numpy as np
 import torch
 from numpy.typing import ArrayLike, NDArray
+from scipy.sparse import csr_matrix
+from scipy.spatial import Delaunay
 from torch import Tensor
 
 from nncontrol._core.errors import InputError
 
 if TYPE_CHECKING:
     import meshio
-    from scipy.sparse import csr_matrix
 
 
 class Space(Protocol):
@@ -41,8 +42,6 @@ class Nodes:
     def _simplices(self) -> tuple[NDArray[Any], Any]:
         """The cells that join the points, and a function that finds a point's cell (or -1)."""
         if self.dof_coordinates.shape[1] > 1:
-            from scipy.spatial import Delaunay
-
             triangulation = Delaunay(self.dof_coordinates)
             return triangulation.simplices, lambda p: triangulation.find_simplex(p, tol=1e-10)
         order = np.argsort(self.dof_coordinates[:, 0])
@@ -56,8 +55,6 @@ class Nodes:
         return np.column_stack([order[:-1], order[1:]]), find
 
     def evaluation_matrix(self, points: ArrayLike) -> csr_matrix:
-        from scipy.sparse import csr_matrix
-
         points = as_points(points, self.dof_coordinates.shape[1])
         cells, find = self._simplices()
         found = find(points)

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
+from scipy.spatial import KDTree
 from torch import nn
 
 from nncontrol._core.errors import InputError, UnsupportedError
@@ -71,8 +72,6 @@ def _mesh_of(holder: Any) -> Any:
 
 
 def _check_periodic_sides_stay(layer: nn.Module, name: str, shape: ShapeControl) -> None:
-    from scipy.spatial import KDTree
-
     points = shape.mesh.points
     spaces: list[Any] = [part.space for part in layer.modules() if _mesh_of(part) is shape.mesh]
     for period in (period for space in spaces for period in space.periods):

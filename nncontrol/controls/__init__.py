@@ -2,11 +2,16 @@
 
 from nncontrol.controls._base import Control
 from nncontrol.controls._density import DensityControl
-from nncontrol.controls._field import BoundaryControl, FieldControl, InitialConditionControl
+from nncontrol.controls._direct import (
+    BoundaryControl,
+    FieldControl,
+    InitialConditionControl,
+    ScalarControl,
+    VectorControl,
+)
 from nncontrol.controls._module import ModuleControl
 from nncontrol.controls._neural import NeuralControl
 from nncontrol.controls._shape import ShapeControl
-from nncontrol.controls._vector import ScalarControl, VectorControl
 
 # isort: split
 # For the other packages of nncontrol. They are not public.

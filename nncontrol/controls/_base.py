@@ -141,8 +141,6 @@ class Control(Trainable):
         """
         if self.support is None:
             return "is no field, and has only numbers as unknowns. Use the physics strategy"
-        if self.samples is None and self.truth is None:
-            return "has neither `samples` nor a `truth`. Give some, or use the physics strategy"
         return f"is a {type(self).__name__}, which cannot be fitted so. Use the physics strategy"
 
     # For logs and summaries.

@@ -4,11 +4,13 @@ import itertools
 import math
 import warnings
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+import meshio
 import numpy as np
 import torch
 from scipy.sparse import csr_matrix, diags
+from scipy.spatial import KDTree
 from torch import Tensor
 
 from nncontrol._core.errors import InputError, UnsupportedError
@@ -17,9 +19,6 @@ from nncontrol._core.space import component_count
 from nncontrol.controls._base import Control
 from nncontrol.controls._range import BoundedControl
 from nncontrol.controls._support import Support
-
-if TYPE_CHECKING:
-    import meshio
 
 _MOST_WEIGHTS = 10**8
 
@@ -93,10 +92,8 @@ class DensityControl(Control):
     def trained_networks(self) -> list[torch.nn.Module]:
         return self.field.trained_networks()
 
-    def solid(self, level: float = 0.5) -> "meshio.Mesh":
+    def solid(self, level: float = 0.5) -> meshio.Mesh:
         """The cells whose mean density is at least `level`. Save them with `.write("part.vtu")`."""
-        import meshio
-
         support, value = self.support, self.value().detach().cpu()
         if value.ndim > 1 or component_count(support.space) > 1 or not support.has_cells():
             raise UnsupportedError("Only a scalar density on cells, at one time, has a solid.")
@@ -164,8 +161,6 @@ def _images(support: Support, radius: float) -> tuple[np.ndarray, np.ndarray]:
 
 def _cone(support: Support, radius: float) -> tuple[Any, Any]:
     """The filter's sparse matrix and its transpose. It keeps constants, and mixes no components."""
-    from scipy.spatial import KDTree
-
     tree = KDTree(np.column_stack([support.points, 2 * radius * support.components]))
     images, sources = _images(support, radius)
     around = KDTree(np.column_stack([images, 2 * radius * support.components[sources]]))

@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 import torch
 from scipy.sparse import csr_matrix
+from scipy.spatial import KDTree
 from torch import Tensor, nn
 
 from nncontrol._core import ranks
 from nncontrol._core.errors import InputError
 from nncontrol._core.space import Space, as_points, as_tensor, component_count
 from nncontrol._mpi.rows import by_rows
-from nncontrol.controls._field import FieldValues
+from nncontrol.controls._direct import FieldValues
 from nncontrol.controls._range import BoundedControl, Entries, OutputMap
 from nncontrol.controls._support import Support, as_support
 from nncontrol.data import Batch, Measurements
@@ -166,8 +167,6 @@ class NeuralControl(BoundedControl):
         if self._map.uniform:
             return self._map(self._output(inputs, components), 0)
         # Bounds and starts are known at the DoFs only: a point takes those of its nearest.
-        from scipy.spatial import KDTree
-
         # Space and time have different units, and are compared on the network's scale.
         scale = self._radius.cpu() ** (self.times is None)
         dofs, wanted = (

@@ -8,6 +8,7 @@ from torch.nn.functional import softplus
 
 from nncontrol._core.errors import InputError
 from nncontrol.controls._base import Control
+from nncontrol.data import Batch
 
 # A network cannot start on a bound, where its gradient vanishes: it starts this far inside.
 _MARGIN = 1e-3
@@ -47,6 +48,16 @@ class BoundedControl(Control):
     def limits(self) -> tuple[Tensor | float, Tensor | float]:
         lower = (0.0 if self._log_scale else -math.inf) if self.lower is None else self.lower
         return lower, math.inf if self.upper is None else self.upper
+
+    def regression_data(self, coarse: bool) -> Batch | str:
+        if self.support is None:
+            return super().regression_data(coarse)
+        if self.samples is None and self.truth is None:
+            return "has neither `samples` nor a `truth`. Give some, or use the physics strategy"
+        return (
+            "has a parameter for each DoF, which samples would merely overwrite. "
+            "Add `--network mlp` (in Python, `problem.use_network(MLP)`)"
+        )
 
     def _set_bounds(self, lower: Entries, upper: Entries) -> None:
         self.lower, self.upper = lower, upper

@@ -1,5 +1,6 @@
 """Another network for a problem's fields and laws."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,7 +11,7 @@ from nncontrol.controls._base import Control
 from nncontrol.controls._density import DensityControl
 from nncontrol.controls._module import ModuleControl
 from nncontrol.controls._neural import Network, NeuralControl, build_network
-from nncontrol.networks import networks_in, swap
+from nncontrol.networks import networks_in
 
 
 def with_networks(controls: Mapping[str, Control], network: Network) -> dict[str, Control]:
@@ -32,7 +33,7 @@ def with_networks(controls: Mapping[str, Control], network: Network) -> dict[str
         names = " and ".join([*fields, *modules])
         raise InputError(f"{names} cannot share a network. Give its class.")
     for old, new in [(old, build_network(network, *inside[old])) for old in inside]:
-        swap(old, new)
+        _swap(old, new)
     return {**controls, **{name: _as_network(controls[name], network) for name in fields}}
 
 
@@ -49,3 +50,15 @@ def _as_network(field: Any, network: Network) -> Control:
     return NeuralControl(
         field.support, network, start=field._first_guess, log=field._log_scale, **same
     )
+
+
+def _swap(old: nn.Module, new: nn.Module) -> None:
+    """Turns `old` into `new`. It stays the same object, since forms and closures refer to it."""
+    kept = getattr(new, "guarantees", ())
+    if lost := [g for g in getattr(old, "guarantees", ()) if g not in kept]:
+        warnings.warn(
+            f"The {type(old).__name__} was {' and '.join(lost)} by construction, which the "
+            f"{type(new).__name__} in its place is not known to be.",
+            stacklevel=2,
+        )
+    old.__class__, old.__dict__ = type(new), vars(new)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 import torch
+from scipy.spatial import KDTree
 from torch import Tensor
 
 from nncontrol._core.errors import InputError, UnsupportedError
@@ -230,8 +231,6 @@ def moved_inside(space: Space, points: np.ndarray) -> tuple[np.ndarray, Any]:
     except InputError as error:
         if (rows := getattr(error, "rows", None)) is None:
             raise
-        from scipy.spatial import KDTree
-
         nodes, points = space.dof_coordinates, points.copy()
         points[rows] = nodes[KDTree(nodes).query(points[rows])[1]]
         return points, rows

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from scipy.sparse import csr_matrix
 from torch import Tensor
 
 from nncontrol._core.errors import InputError
@@ -19,8 +20,6 @@ def time_weights(
     Those may be in any order. With a stepper's `reads`, the line in each step has the mean that
     the step applies. So one that reads only one end holds that value.
     """
-    from scipy.sparse import csr_matrix
-
     ordered, columns = np.unique(levels, return_index=True)
     steps = np.diff(ordered) if len(ordered) > 1 else np.zeros(1)
     rounding = 4 * np.spacing(np.abs(ordered).max())

@@ -6,8 +6,8 @@ from nncontrol.networks._laws import ConvexMLP, MonotoneMLP, Positive, Scaled
 # isort: split
 # For the other packages of nncontrol. They are not public.
 # ruff: noqa: F401
+from nncontrol.networks._laws import networks_in
 from nncontrol.networks._pointwise import call_pointwise
-from nncontrol.networks._swap import networks_in, swap
 
 __all__ = [
     "MLP",

@@ -170,3 +170,19 @@ class ConvexMLP(Architecture):
         for direct, onward in zip(others, self.onward, strict=True):
             y = direct(x) + onward(softplus(y))
         return y
+
+
+def networks_in(module: nn.Module, wrapped: bool = False) -> dict[nn.Module, tuple[int, int]]:
+    """The built-in networks, and those in a `Scaled` or `Positive`, with their sizes.
+
+    Any other stays, since its layers may be what keeps the law positive or in its units.
+    """
+    if isinstance(module, Architecture):
+        return {module: (module.in_features, module.out_features)}
+    wraps, found = isinstance(module, Wrapper), dict[nn.Module, tuple[int, int]]()
+    for child in module.children():
+        found |= networks_in(child, wraps)
+    layers = [part for part in module.modules() if isinstance(part, nn.Linear)]
+    if wrapped and layers and not found:
+        return {module: (layers[0].in_features, layers[-1].out_features)}
+    return found

@@ -1,1 +1,1 @@
-"""Reading a table: from `cells` through `layout` and `roles` to the arrays of `table`."""
+"""Reading a table: from its `layout` through its `roles` to the arrays of `table`."""
