@@ -18,8 +18,7 @@ from nncontrol._core.moving import MOVING, SOLVED_ON
 from nncontrol._core.names import PROBLEMS, name_of
 from nncontrol._core.space import Space
 from nncontrol._core.state import Modes, field_of
-from nncontrol._problem.binding import bind_hook, bind_inputs, check_spelling
-from nncontrol._problem.experiments import hold_out, stack
+from nncontrol._problem.binding import bind_hook, bind_inputs, check_spelling, hold_out, stack
 from nncontrol._problem.laplace import laplace_of
 from nncontrol._problem.levels import check_times, compute_around
 from nncontrol._problem.objective import Terms

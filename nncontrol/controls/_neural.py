@@ -194,15 +194,13 @@ def copy_weights(source: nn.Module, target: nn.Module) -> bool:
 
 def build_network(network: Network, inputs: int, outputs: int) -> nn.Module:
     """Makes the network, in float64, and checks its shapes before any training."""
-    if not callable(network):
-        raise InputError(f"`network` must be a torch.nn.Module or its class, not {network!r}.")
-    if not isinstance(network, nn.Module):
+    if callable(network) and not isinstance(network, nn.Module):
         sizes = {"in_features": inputs, "out_features": outputs}
         accepted = inspect.signature(network).parameters
         network = network(**{key: size for key, size in sizes.items() if key in accepted})
     name = type(network).__name__
     if not isinstance(network, nn.Module):
-        raise InputError(f"The network must be a torch.nn.Module, but it is a {name}.")
+        raise InputError(f"The network must be a torch.nn.Module or its class, not a {name}.")
     network.double()
     device = next((p.device for p in network.parameters()), None)
     expected = f"It must map (n, {inputs}) points to (n, {outputs}) values."

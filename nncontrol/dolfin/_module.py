@@ -10,9 +10,8 @@ import torch
 from torch import Tensor, nn
 
 from nncontrol._core.errors import InputError, NonFiniteError
-from nncontrol.dolfin._autograd import Solve
 from nncontrol.dolfin._imports import fenics_adjoint, import_fenics
-from nncontrol.dolfin._recording import Recording
+from nncontrol.dolfin._recording import Recording, Solve
 from nncontrol.dolfin._variables import Layout, as_tuple, layout_of, shape_of
 
 # Bytes that the tapes of a module may take between two garbage collections.

@@ -8,16 +8,16 @@ from nncontrol.report._lines import line_figure
 # isort: split
 # For the other packages of nncontrol. They are not public.
 # ruff: noqa: F401
-from nncontrol.report._folder import (
+from nncontrol.report._files import (
     HISTORY_FILE,
     RESIDUALS_FILE,
     SUMMARY_FILE,
     VALUES_FILE,
     clear_results,
     write_results,
+    write_vtu,
 )
 from nncontrol.report._laws import learned_laws
-from nncontrol.report._paraview import write_vtu
 from nncontrol.report._posterior import Sampled, posterior_files
 
 __all__ = ["Report", "field_figure", "line_figure", "mesh_figure"]

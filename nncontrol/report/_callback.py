@@ -22,7 +22,7 @@ from nncontrol.controls import shapes_of
 from nncontrol.data import Measurements
 from nncontrol.optim import GaussNewton
 from nncontrol.report import _lines
-from nncontrol.report._folder import RESIDUALS_FILE, clear_results, file_names, write_results
+from nncontrol.report._files import RESIDUALS_FILE, clear_results, file_names, write_results
 from nncontrol.report._laws import LearnedLaw, learned_laws
 from nncontrol.report._layout import as_text, pixels_of, write_png
 from nncontrol.report._readings import FittedReadings

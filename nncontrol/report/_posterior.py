@@ -10,9 +10,8 @@ from torch import Tensor
 from nncontrol.controls import Support
 from nncontrol.report import _layout as layout
 from nncontrol.report._draw import figure_of, view_of
-from nncontrol.report._folder import Writers, file_names
+from nncontrol.report._files import Writers, file_names, series
 from nncontrol.report._layout import BLUE, COLOURS, finish
-from nncontrol.report._paraview import series
 
 
 class Sampled(NamedTuple):

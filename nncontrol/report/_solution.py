@@ -31,10 +31,16 @@ from nncontrol.report._draw import (
     with_truth,
 )
 from nncontrol.report._draw_mesh import shape_figure
-from nncontrol.report._folder import ACTIONS_FILE, STANDARD_FIGURES, Writers, file_names
+from nncontrol.report._files import (
+    ACTIONS_FILE,
+    STANDARD_FIGURES,
+    Writers,
+    file_names,
+    series,
+    write_vtu,
+)
 from nncontrol.report._laws import LearnedLaw, law_figure
 from nncontrol.report._lines import action_figure, amplitude_figure, line_figure, table_figure
-from nncontrol.report._paraview import series, write_vtu
 from nncontrol.strategies import HELD_OUT, SCALARS
 
 # A picture cannot share its tag with one of TensorBoard's scalars either.

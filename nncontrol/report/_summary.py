@@ -16,7 +16,7 @@ from nncontrol._problem.laplace import laplace_of
 from nncontrol._problem.problem import Problem
 from nncontrol.controls import ModuleControl, mesh_quality, shapes_of
 from nncontrol.data import Measurements
-from nncontrol.report._folder import HISTORY_FILE, VALUES_FILE, Writers, file_names
+from nncontrol.report._files import HISTORY_FILE, VALUES_FILE, Writers, file_names
 from nncontrol.report._laws import LearnedLaw
 from nncontrol.strategies import SCALARS, DataPhase, Strategy
 

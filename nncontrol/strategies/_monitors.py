@@ -13,7 +13,6 @@ from pytorch_lightning.callbacks import EarlyStopping, ModelCheckpoint
 from nncontrol._core.errors import InputError
 from nncontrol.strategies._history import HELD_OUT
 from nncontrol.strategies._lightning import is_one_epoch, save_by_the_clock, saves_at_this_step
-from nncontrol.strategies._plan import Plan
 
 
 class Monitor:
@@ -23,7 +22,7 @@ class Monitor:
         phase, metric: What a name such as "pretrain/loss" says. The default is the last phase.
     """
 
-    def __init__(self, callback: Any, fit: Plan) -> None:
+    def __init__(self, callback: Any, fit: Any) -> None:
         self.callback, self._fit, self._step = callback, fit, tuple[Any, ...]()
         self.phase, self.metric = fit.phases[-1], callback.monitor or ""
         group, _, rest = self.metric.partition("/")
@@ -114,7 +113,7 @@ class Monitor:
         raise InputError(f"{type(self.callback).__name__} cannot monitor `{self.metric}`: {why}.")
 
 
-def monitors_of(trainer: Any, fit: Plan) -> list[Monitor]:
+def monitors_of(trainer: Any, fit: Any) -> list[Monitor]:
     """One for each callback that goes by a metric, by steps or by the clock."""
     stock = [c for c in trainer.callbacks if isinstance(c, EarlyStopping | ModelCheckpoint)]
     return [Monitor(c, fit) for c in stock if c.monitor or not getattr(c, "every_n_epochs", 1)]

@@ -81,7 +81,7 @@ class Phase:
             raise InputError(f"`patience` must be 1 or more, not {patience}.")
         if not (problem is None or isinstance(problem, Problem) or _takes_one(problem)):
             raise InputError(
-                "`problem` must be a Problem, or a function that makes one from the last phase's, "
+                "`problem` must be a Problem or a function that makes one from the last phase's, "
                 "as in `lambda last: ...`."
             )
         self.name, self.parameters, self.patience = name, dict(parameters or {}), patience

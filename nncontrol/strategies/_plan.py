@@ -63,9 +63,6 @@ class Plan(Callback):
         """The steps taken so far, in all phases."""
         return sum(phase.progress.steps for phase in self.phases)
 
-    def end_phase(self, reason: str) -> None:
-        self.phase.progress.stop_reason = reason
-
     def configure_optimizers(self) -> tuple[list[Any], list[Any]]:
         """Those of all the phases that are set up, since Lightning restores them by position."""
         descents = [phase.descent for phase in self.phases if phase.is_set_up]

@@ -75,7 +75,7 @@ class Strategy(Plan):
 
     def end_phase(self, reason: str) -> None:
         """Makes the step just taken the last of its phase."""
-        super().end_phase(reason)
+        self.phase.progress.stop_reason = reason
         self._settle()
 
     def stop(self, reason: str) -> None:

@@ -10,8 +10,8 @@ from matplotlib.colors import to_rgb
 from nncontrol import InputError, fem
 from nncontrol.report._draw import field_figure, figure_of
 from nncontrol.report._draw_mesh import PALE, STRONG, mesh_figure
+from nncontrol.report._files import series, write_vtu
 from nncontrol.report._geometry import on_screen
-from nncontrol.report._paraview import series, write_vtu
 
 
 def fields(mesh, element=("P", 1), **functions):

@@ -1,4 +1,4 @@
-"""From a text file or a workbook to columns of cells, under the header that is found among titles."""
+"""From a text file or a workbook to columns of cells, and the header among its titles."""
 
 import csv
 import io
