@@ -52,7 +52,7 @@ class Control(Trainable):
     logarithmic = False  # Whether its parameters are the logarithms of its entries.
     is_input = True  # Whether the layer is called with its value.
     is_shape = False  # Whether its value is the points of its `mesh`.
-    _call: tuple[Binding, tuple[Tensor, ...], Tensor | None]  # See `join`.
+    _setup: tuple[Binding, tuple[Tensor, ...], Tensor | None]  # See `join`.
 
     def __init__(self) -> None:
         super().__init__()
@@ -78,7 +78,7 @@ class Control(Trainable):
         """The state at the present value, with a leading axis of experiments if there are any."""
         if (layer := self.layer) is None:
             raise InputError("This control has no PDE layer yet. Put it in a `Problem`.")
-        (binding, experiments, held_out), values = self._call, self.values().values()
+        (binding, experiments, held_out), values = self._setup, self.values().values()
         return solve_all(
             layer, lambda *x: binding.call(layer, (*values, *x)), experiments, held_out
         )
@@ -243,5 +243,5 @@ def join(parts: Mapping[str, Control], layer: nn.Module, call: Any) -> Control:
         part.name = name
         part._meet_layer(layer)
     control = next(iter(parts.values())) if len(parts) == 1 else JointControl(parts)
-    control.layer, control._call = layer, call
+    control.layer, control._setup = layer, call
     return control
