@@ -9,7 +9,6 @@ from torch import Tensor, nn
 
 from nncontrol import sparse
 from nncontrol._core.errors import InputError, SolveError, UnsupportedError
-from nncontrol._core.product import SparseProduct
 from nncontrol.controls._base import Control
 
 # Steps shrink as they near the limit of quality, and never quite reach it.
@@ -142,25 +141,32 @@ class _Extension:
         turn = scipy.sparse.block_diag([outer, inner], "csr")
         given = np.isin(np.arange(stiffness.shape[0]), np.arange(count) * dim)
         normal, free = turn[given], turn[~given]
-        matrices = normal, -free @ stiffness @ normal.T, scipy.sparse.vstack([normal, free]).T
-        self._normal, self._load, self._back = ((m, m.T) for m in matrices)
+        self._normal, self._load = _tensor(normal), _tensor(-free @ stiffness @ normal.T)
+        self._back = _tensor(scipy.sparse.vstack([normal, free]).T)
         reduced = free @ stiffness @ free.T
         self._factors = factorized((reduced + reduced.T) / 2) if free.shape[0] else None
 
     def __call__(self, displacements: Tensor) -> Tensor:
-        turned = SparseProduct.apply(displacements.ravel(), *self._normal)
-        if self._factors is not None:
-            rest = self._factors.solve(SparseProduct.apply(turned, *self._load))
-            turned = torch.cat([turned, rest])
-        return SparseProduct.apply(turned, *self._back).view(displacements.shape)
+        normal = _times(self._normal, displacements.ravel())
+        rest = [] if self._factors is None else [self._factors.solve(_times(self._load, normal))]
+        return _times(self._back, torch.cat([normal, *rest])).view(displacements.shape)
+
+
+def _times(matrix: Tensor, vector: Tensor) -> Tensor:
+    """A sparse product that has forward mode, unlike torch's own."""
+    (i, j), zeros = matrix.indices(), vector.new_zeros(len(matrix))
+    return zeros.index_add(0, i, matrix.values() * vector.index_select(0, j))
+
+
+def _tensor(matrix: Any) -> Tensor:
+    coo = matrix.tocoo()
+    indices = torch.from_numpy(np.array([coo.row, coo.col], dtype=np.int64))
+    return torch.sparse_coo_tensor(indices, coo.data, coo.shape, check_invariants=True).coalesce()
 
 
 def factorized(matrix: Any, backend: str = "auto") -> sparse.Factorization:
     """The factors of a SciPy matrix."""
-    coo = matrix.tocoo()
-    indices = torch.from_numpy(np.array([coo.row, coo.col], dtype=np.int64))
-    tensor = torch.sparse_coo_tensor(indices, coo.data, coo.shape, check_invariants=True)
-    return sparse.factorize(tensor.coalesce(), backend=backend)
+    return sparse.factorize(_tensor(matrix), backend=backend)
 
 
 def shapes_of(control: Control) -> dict[str, ShapeControl]:
