@@ -87,7 +87,10 @@ def _parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     while rest:  # Flags with dots. Which there are depends on classes that are not imported yet.
         flag, equals, text = rest.pop(0).partition("=")
         name, dot, option = flag[2:].partition(".")
-        name, of_run = name.replace("-", "_"), "run" in flags and name in config.OF_PROBLEM
+        name, of_run = (
+            name.replace("-", "_"),
+            "run" in flags and name in (*config.OF_PROBLEM, "phases"),
+        )
         of_table = (flags.command, name, dot) == ("predict", "points", ".")
         if not flag.startswith("--"):
             raise InputError(f"Unexpected argument {flag!r}. See --help.")

@@ -19,6 +19,16 @@ def read_parameters(problem: Problem, names: Iterable[str]) -> dict[str, Any]:
     return {name: _storable(name, getattr(*_locate(problem, name))) for name in names}
 
 
+def plain_parameters(problem: Problem) -> dict[str, Any]:
+    """The values of its own attributes that are numbers, or `Constant`s other than inputs."""
+    found: dict[str, Any] = {}
+    for name, value in vars(problem).items():
+        if isinstance(value, Real) or (hasattr(value, "ufl_shape") and not hasattr(value, "space")):
+            with suppress(InputError, AttributeError):
+                found |= read_parameters(problem, [name])
+    return found
+
+
 def write_parameters(problem: Problem, values: Mapping[str, Any]) -> set[str]:
     """Returns the names whose values have changed, and which have no effect until they are read."""
     changed = set()

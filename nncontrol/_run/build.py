@@ -20,6 +20,7 @@ from nncontrol import optim
 from nncontrol._core.errors import InputError, UnsupportedError
 from nncontrol._core.names import MISFITS, OPTIMIZERS, STRATEGIES, name_of, resolve, suggestion
 from nncontrol._io.format import FORMAT_VERSION
+from nncontrol._problem.parameters import plain_parameters
 from nncontrol._problem.problem import Problem
 from nncontrol._problem.recipe import Recipe
 from nncontrol._run import inputs
@@ -42,10 +43,19 @@ class Study:
     def __init__(self, given: Settings) -> None:
         self.settings = settings = copy.deepcopy(given)
         settings.update(format_version=FORMAT_VERSION, seed=settings.get("seed") or 0)
+        self._as_built: dict[int, dict[str, Any]] = {}
         with inputs.recording() as read:
             problem = self._problem(choose(settings, "problem", "diffusion", Problem))
             self.strategy = (self._listed if settings.get("phases") else self._named)(problem)
         self.inputs = read + inputs.named_files(settings, read)
+
+    def changed_parameters(self) -> dict[str, Any]:
+        """The present problem's numbers that a callback, say, has changed since it was built."""
+        before, now = (
+            self._as_built[id(self.strategy.problem)],
+            plain_parameters(self.strategy.problem),
+        )
+        return {k: x for k, x in now.items() if k in before and not np.array_equal(x, before[k])}
 
     def _problem(self, make: Callable[..., Problem], *last: Problem) -> Problem:
         """The problem with the run's misfit, priors and network. A function is given the last."""
@@ -67,6 +77,8 @@ class Study:
             network = choose(settings, "network", "mlp", nn.Module, "in_features", "out_features")
             _seed(settings["seed"])
             problem.use_network(network)
+        if problem not in last:
+            self._as_built[id(problem)] = plain_parameters(problem)
         return problem
 
     def _named(self, problem: Problem) -> Strategy:

@@ -21,13 +21,14 @@ from nncontrol._core import ranks
 from nncontrol._core.errors import InputError
 from nncontrol._core.names import claim
 from nncontrol._io.files import replacing, write_atomically
+from nncontrol._run.build import Study
 from nncontrol._run.config import CONFIG_FILE
 from nncontrol._run.result import final_result
 from nncontrol.report import Report, clear_results
-from nncontrol.strategies import Strategy, largest
+from nncontrol.strategies import largest
 
 CHECKPOINT_FILE, DRAWS_FOLDER = Path("checkpoints", "last.ckpt"), "posterior"
-INPUTS_KEY, RESULT_KEY = "input_files", "result"
+INPUTS_KEY, RESULT_KEY, CHANGED_KEY = "input_files", "result", "changed_parameters"
 
 
 def read_checkpoint(path: Path) -> dict[str, Any]:
@@ -118,11 +119,9 @@ class Safekeeper(Callback):
         signal: The signal that any of the processes received, or 0.
     """
 
-    def __init__(
-        self, strategy: Strategy, storage: Storage, report: Report, seconds: float
-    ) -> None:
-        self._strategy, self._storage, self._report = strategy, storage, report
-        self.signal, self._seconds, self._saved, self._due = 0, seconds, 0.0, 0
+    def __init__(self, study: Study, storage: Storage, report: Report) -> None:
+        self._study, self._storage, self._report = study, storage, report
+        self.signal, self._saved, self._due = 0, 0.0, 0
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._saved = time.monotonic()
@@ -135,14 +134,14 @@ class Safekeeper(Callback):
             self._save(trainer)
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
-        late = time.monotonic() - self._saved >= self._seconds
+        late = time.monotonic() - self._saved >= self._study.settings["checkpoint_seconds"]
         received, self._due = largest([self.signal, late])
         if received:
             self.signal, trainer.should_stop = received, True
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if not self.signal and trainer.world_size == 1 and ranks.world is None:
-            self._storage.entries[RESULT_KEY] = final_result(self._strategy)
+            self._storage.entries[RESULT_KEY] = final_result(self._study.strategy)
         self._save(trainer)
         error = self._storage.error
         if largest([error is not None])[0]:  # No report may follow.
@@ -158,5 +157,6 @@ class Safekeeper(Callback):
         self.signal = number
 
     def _save(self, trainer: Trainer) -> None:
+        self._storage.entries[CHANGED_KEY] = self._study.changed_parameters()
         trainer.save_checkpoint(self._storage.folder / CHECKPOINT_FILE, weights_only=False)
         self._saved = time.monotonic()

@@ -69,9 +69,10 @@ def named_files(settings: Settings, read: list[Input]) -> list[Input]:
 
 def changes(stored: list[Input], present: list[Input]) -> Iterator[str]:
     """A clause for each changed file. One that was only moved, renamed or saved again has none."""
-    contents = {entry["content"] for entry in present}
-    for old in (entry for entry in stored if entry["content"] not in contents):
+    for old in stored:
         again = [new for new in present if new["path"] == old["path"]]
+        if any(new["content"] == old["content"] for new in again or present):
+            continue
         again += [new for new in present if Path(new["path"]).name == Path(old["path"]).name]
         if again:
             both = old["files"], again[0]["files"]

@@ -14,15 +14,24 @@ from numpy.typing import NDArray
 
 from nncontrol._core.errors import InputError
 from nncontrol._io.format import check_format
+from nncontrol._problem.parameters import plain_parameters, write_parameters
 from nncontrol._problem.problem import Problem
 from nncontrol._problem.solution import Solution
 from nncontrol._run import inputs, result
 from nncontrol._run.build import Study, random_state_kept
-from nncontrol._run.checkpoints import CHECKPOINT_FILE, INPUTS_KEY, RESULT_KEY, read_checkpoint
+from nncontrol._run.checkpoints import (
+    CHANGED_KEY,
+    CHECKPOINT_FILE,
+    INPUTS_KEY,
+    RESULT_KEY,
+    read_checkpoint,
+)
 from nncontrol._run.config import Settings, gather
-from nncontrol._run.trust import check_trust
+from nncontrol._run.trust import check_trust, code_names
 from nncontrol.controls import Control, ModuleControl
 from nncontrol.report import SUMMARY_FILE
+
+_MOVED = " If it has moved, say where to, as in --problem FILE.py:CLASS or --problem.mesh FILE."
 
 
 @dataclass
@@ -107,9 +116,15 @@ def restore(study: Study, checkpoint: dict[str, Any], accept: bool) -> bool:
     """Takes a study to the stored step. Says whether it has changed, if that is accepted."""
     changed = _check_changes(inputs.changes(checkpoint.get(INPUTS_KEY, []), study.inputs), accept)
     study.strategy.restore(checkpoint)
-    if changed or not (clause := result.difference(study.strategy, checkpoint.get(RESULT_KEY))):
+    problem, final = study.strategy.problem, checkpoint.get(RESULT_KEY)
+    numbers, known = checkpoint.get(CHANGED_KEY, {}), plain_parameters(problem)
+    write_parameters(problem, {name: numbers[name] for name in numbers.keys() & known.keys()})
+    # A step's own numbers are older than whatever a user's callback has done after it.
+    if changed or (not final and code_names({"trainer": study.settings.get("trainer", {})})):
         return changed
-    causes = "a setting, a file that the code opens itself, or random numbers that are not seeded"
+    if not (clause := result.difference(study.strategy, final)):
+        return False
+    causes = "a setting, a file that the code opens itself, unseeded random numbers, or a callback"
     return _check_changes([f"{clause}. The cause may be {causes}"], accept)
 
 
@@ -119,6 +134,7 @@ def _check_changes(changes: Iterable[str], accept: bool) -> bool:
         if not accept:
             raise InputError(
                 f"{text} Restore the input, start a new run, or go on with --accept_changed_inputs."
+                + _MOVED * ("is gone" in text)
             )
         warnings.warn(text, stacklevel=5)
     return bool(clauses)

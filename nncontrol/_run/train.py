@@ -96,7 +96,7 @@ def _train(flags: Namespace, study: Study, options: dict[str, Any], stack: ExitS
     report = Report(error_bars=study.settings["error_bars"])
     report.settings = dict(config.flat(config.merge({}, content, Path())))
     storage = Storage({INPUTS_KEY: study.inputs}, text)
-    keeper = Safekeeper(strategy, storage, report, study.settings["checkpoint_seconds"])
+    keeper = Safekeeper(study, storage, report)
     trainer = _trainer(strategy, [keeper, report], storage, options)
     check_trainer(trainer, strategy.problem)
     check_fit(trainer, len(strategy.train_dataloader()))

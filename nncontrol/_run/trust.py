@@ -24,21 +24,21 @@ def check_trust(folder: Path, stored: Settings, given: Settings, trust: bool, ac
 
     `accept` lets changed code through, but only for a config that is known.
     """
-    if not (named := _code_names(stored)):
+    if not (named := code_names(stored)):
         return
-    record = _record(stored, given)
+    record, named = _record(stored, given), [*dict.fromkeys(code_names(given) or named)]
     if trust:
         record_trust(stored, given)
     elif not (record.exists() or (accept and record.parent.exists())):
         raise InputError(
             f"{folder} names code that you have neither trained nor trusted in this form: "
-            f"{', '.join(dict.fromkeys(named))}. Read it and the config, and if they may run, "
+            f"{', '.join(named)}. Read it and the config, and if they may run, "
             "give --trust once, or trust=True to `load`."
         )
 
 
 def record_trust(stored: Settings, given: Settings) -> None:
-    if _code_names(stored):
+    if code_names(stored):
         record = _record(stored, given)
         try:
             record.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -48,7 +48,7 @@ def record_trust(stored: Settings, given: Settings) -> None:
             warnings.warn(f"{text} XDG_DATA_HOME chooses another place.", stacklevel=1)
 
 
-def _code_names(settings: Settings) -> list[str]:
+def code_names(settings: Settings) -> list[str]:
     """The texts that could import something other than a class of our own libraries."""
     classes = [str(value) for key, value in flat(settings) if inputs.CLASS_KEY.fullmatch(key)]
     classes = [text for text in classes if not text.isidentifier()]

@@ -226,3 +226,42 @@ def test_a_loggers_table_with_its_positions(cli, write):
     assert cli("predict", run.folder, "--points at.csv --time 2").out.count("\n") == 3
     write("sensor,x\nB,0.5\nA,1\n", "at.csv")
     assert "at.csv has changed" in cli("predict", run.folder, status=2).err
+
+
+def test_a_changed_table_is_noticed_beside_its_copy():
+    def read(path, content):
+        return inputs.Input(path=path, content=content, files={path: content})
+
+    stored = [read("/a.csv", "same"), read("/b.csv", "same")]
+    assert list(inputs.changes(stored, [read("/a.csv", "other"), stored[1]])) == [
+        "/a.csv has changed"
+    ]
+
+
+ANNEALED = """
+import pytorch_lightning as pl
+from nncontrol import fem, problems
+
+class Annealed(problems.PoissonVector):
+    def __init__(self):
+        super().__init__()
+        self.weight = fem.Constant(fem.Mesh.interval(0, 1, 1), 1.0)
+
+    def regularization(self, f):
+        return self.alpha * float(self.weight.values) * f.square().sum()
+
+class Anneal(pl.Callback):
+    def on_train_batch_end(self, trainer, *_):
+        problem = trainer.callbacks[0].problem
+        problem.alpha, problem.weight.values = problem.alpha / 2, problem.weight.values / 4
+"""
+
+
+def test_a_run_keeps_the_numbers_that_a_callback_has_changed(cli, no_figures, monkeypatch):
+    Path("annealed.py").write_text(ANNEALED)
+    monkeypatch.syspath_prepend(Path.cwd())
+    train = "train --problem annealed.py:Annealed --trainer.callbacks [annealed.Anneal] --steps"
+    whole, part = cli(train, "4"), cli(train, "2")
+    assert float(nncontrol.load(part.folder).problem.weight.values) == 1 / 16
+    resumed = cli("train --steps 4 --resume", part.folder)
+    assert resumed.summary["control_mse"] == whole.summary["control_mse"]

@@ -380,3 +380,31 @@ def test_other_formats_are_named(tmp_path, name, save, words):
     save(tmp_path / name, np.ones(3))
     with pytest.raises(InputError, match=f"{words}.*not read"):
         read_table(tmp_path / name)
+
+
+def test_numbered_names_are_no_comments(write):
+    text = "experiment,x,value\n#1,0.1,1\n# 2,0.2,9\n#2,0.3,3\nref,0.3,4\n"
+    assert read_table(write(text)).experiments.tolist() == ["#1", "#2", "ref"]
+    assert read_table(write("x,value\n1,5\n#2,6\n3,7\n")).values.tolist() == [5, 7]
+
+
+def test_a_footer_under_a_short_table(write):
+    text = "x;value\n0,1;1,5\n0,2;2,5\n0,3;3,25\n\nExportiert am 04.05.2024\n"
+    assert read_table(write(text)).values.tolist() == [1.5, 2.5, 3.25]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("id,x,value\nA,0.1,1.5\nB,0.2,2.5\nC,0.6,3.5\nØ,0.3,2.5\n", "line 5.* the mean"),
+        ("case,x,value\na,0.1,1.5\na,0.2,2.5\na Σ,0.3,4\nb,0.1,1\nb,0.2,3\n", "line 4.* the sum"),
+        ("case,x,value\na,0.1,1\n,0.2,2\nb,0.1,3\n,0.2,4\n", "line 3.*merged cells"),
+    ],
+)
+def test_rows_that_are_no_readings_in_any_language(write, text, message):
+    with pytest.raises(InputError, match=message):
+        read_table(write(text))
+
+
+def test_the_centre_of_a_square_is_no_row_of_means(write):
+    assert len(read_table(write("x,y,value\n0,0,0\n1,0,0\n0,1,0\n1,1,1\n0.5,0.5,0.25\n"))) == 5

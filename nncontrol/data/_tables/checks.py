@@ -92,12 +92,29 @@ def check_marks(values: Column, series: list[Any]) -> None:
     values.refuse(far & is_odd, f"looks like a mark for a missing value. {remedy}")
 
 
-def check_total(path: Any, lines: Any, numbers: np.ndarray) -> None:
-    """Refuses a last row in which each number is the sum of those above it."""
-    table = numbers[np.unique(lines, return_index=True)[1]]  # Of a wide table's first channel.
-    if len(table) > 3 and np.allclose(table[-1], table[:-1].sum(axis=0), rtol=1e-9, atol=0):
+def check_totals(path: Any, lines: Any, numbers: np.ndarray, labels: Any) -> None:
+    """Refuses the sums or means of all rows in the last, and of an experiment in a row after it."""
+    lines, first = np.unique(lines, return_index=True)  # Of a wide table's first channel.
+    table, groups = numbers[first], [(0, len(first) - 1, 3)]
+    if labels is not None:
+        runs = np.flatnonzero(np.r_[True, labels[first][1:] != labels[first][:-1], True])
+        groups += [(runs[i - 1], runs[i], 2) for i in np.flatnonzero(np.diff(runs) == 1) if i]
+    for start, row, least in groups:
+        if row - start >= least and (kind := _summary(table[start:row], table[row], least)):
+            fault = f"is the {kind} of those above. {_NOT_READ} Or else move it further up."
+            Column(path, lines[[row]], table[row, -1:]).refuse(True, fault)
+
+
+def _summary(rows: np.ndarray, row: np.ndarray, least: int) -> str | None:
+    """What `row` is of `rows`, unless that is as likely to be chance."""
+    scale = np.abs(np.vstack([rows, row])).max(axis=0).clip(1e-300)
+    rows, row = rows / scale, row / scale
+    if np.allclose(row, rows.sum(axis=0), rtol=1e-9, atol=0):
         # So it is by chance in 0, 1, 2, 3, in any multiple of that, and in the corners of a square.
-        varied = np.linalg.matrix_rank(table / np.abs(table).max(axis=0).clip(1e-300), 1e-9) > 1
-        is_sure = np.count_nonzero(table[:-1], axis=0).max() >= (3 if varied else 5)
-        fault = f"is the sum of those above. {_NOT_READ} Or else move it further up."
-        Column(path, lines[-1:], table[-1, -1:]).refuse(is_sure, fault)
+        enough = least if np.linalg.matrix_rank(rows, 1e-9) > 1 else 5
+        return "sum" if np.count_nonzero(rows, axis=0).max() >= enough else None
+    # So it is by chance at the centre of a symmetric pattern.
+    offsets = np.sort(rows - row, axis=0)
+    lopsided = np.abs(offsets + offsets[::-1])[:, 0].max() > 1e-9
+    is_mean = np.allclose(row, rows.mean(axis=0), rtol=1e-9, atol=0)
+    return "mean" if is_mean and lopsided and np.linalg.matrix_rank(rows - row, 1e-9) > 1 else None

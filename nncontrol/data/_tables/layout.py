@@ -36,6 +36,7 @@ class Row:
     def __init__(self, line: int, cells: list[str], text: str = "") -> None:
         self.line, self.text, self.cells = line, text, [cell.strip(_PADDING) for cell in cells]
         self.comment = bool(cells and _COMMENT.match(cells[0]))
+        self.numbered = self.comment and re.fullmatch(r"#\d+", self.cells[0])  # It may be a name.
         if self.comment:
             self.text, self.cells[0] = (_COMMENT.sub("", x, count=1) for x in (text, self.cells[0]))
         self.width = len(self.cells)  # Up to the last cell that is filled.
@@ -95,7 +96,7 @@ def _find_separator(lines: list[str], known: Callable) -> str:
         stuck = sum(_is_stuck(cell) for row in rows for cell in row.cells[:50])
         return -stuck, max(fitting, default=0), -len({len(row.cells) for row in rows})
 
-    found = [mark for mark in ";|\t," if 2 * sum(mark in line for line in sample) > len(sample)]
+    found = [mark for mark in ";|\t," if 2 * sum(mark in line for line in sample) >= len(sample)]
     return max([*found, " "], key=merit)  # Blanks also serve a table of one column.
 
 
@@ -150,6 +151,9 @@ class Layout:
     def __init__(self, path: Path, named: Collection[str] = (), **dialect: Any) -> None:
         self.path, self._named, self._keys = path, set(named), set(map(key_of, named)) - {""}
         rows, self.separator = _read_rows(path, self._known, **dialect)
+        if not any(is_value(row.cells[0]) for row in rows if not row.comment):
+            for row in (row for row in rows if row.numbered):  # Among names, "#1" is one too.
+                row.comment, row.cells[0] = False, f"#{row.cells[0]}"
         first = self._typical([row for row in rows if not row.comment])
         ranked = (x for row in rows if row.line < first.line for x in self._headers(row, first))
         _, top, header = max(ranked, default=((), Row(0, []), []))

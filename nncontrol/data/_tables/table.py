@@ -114,6 +114,10 @@ def read_table(
     if places and places.names:
         _add_sensors(found, places, layout)
 
+    for column in roles.of.get("experiment", ()):
+        if "" in column.cells and len({*column.cells}) - 1 == sum(map(bool, column.cells)) > 0:
+            fault = "is no experiment's name. Write it in each row, also under merged cells."
+            column.refuse([not cell for cell in column.cells], fault)
     if "time" in found.keys() - numeric:
         # The rows with other gaps still tell of midnights, and of the start.
         found, units["time"] = _complete(found, ["time"], layout), str(time_unit)
@@ -130,7 +134,8 @@ def read_table(
     if "value" in found and (missing is None or marks):
         checks.check_marks(Column(path, found["line"], found["value"]), _series(found))
     if numeric:
-        checks.check_total(path, found["line"], np.column_stack([found[k] for k in numeric]))
+        numbers = np.column_stack([found[role] for role in numeric])
+        checks.check_totals(path, found["line"], numbers, found.get("experiment"))
 
     points = [found[axis] for axis in COORDINATES if axis in found]
     table = Table(
