@@ -13,9 +13,10 @@ from nncontrol._core.errors import InputError, UnsupportedError
 from nncontrol.fem._forms import symbolic
 from nncontrol.fem._forms.symbolic import LIMITS, MOVING, OF_ROOTS, Expr
 from nncontrol.fem._forms.variables import describe
+from nncontrol.fem._mesh.geometry import make_rule
 from nncontrol.fem._mesh.input import SIMPLICES
 from nncontrol.fem._mesh.mesh import Mesh
-from nncontrol.fem._spaces.quadrature import make_rule, rule_of
+from nncontrol.fem._spaces.quadrature import rule_of
 
 _MOST_POINTS = 30_000
 # On a bent curve or surface the measure is a root, which no rule integrates exactly.

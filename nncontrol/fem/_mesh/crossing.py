@@ -1,17 +1,17 @@
 """Whether a mesh whose cells are all sound overlaps itself, judged by its boundary alone."""
 
-from itertools import combinations, combinations_with_replacement, product
+from itertools import combinations, product
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import connected_components
-from scipy.spatial import Delaunay, KDTree
+from scipy.spatial import Delaunay
 
 from nncontrol._core.errors import SolveError
-from nncontrol.fem._mesh.geometry import Geometry, centre, determinant, frame, local_facet_nodes
+from nncontrol.fem._mesh.geometry import Geometry, centre, determinant, frames, local_facet_nodes
 from nncontrol.fem._mesh.input import show
-from nncontrol.fem._mesh.topology import entities
+from nncontrol.fem._mesh.locate import BoxTree
 
 # Each vertex is drawn into the body by about this share of its cells' depth. So faces that only
 # touch, as in a crack, do not cross, and no edge meets another exactly, as on a grid it would.
@@ -73,7 +73,9 @@ class Boundary:
         corners, dim = points[simplices], points.shape[1]
         normals = self._normals(corners)
         if dim > 1:
-            one, other = _meeting(corners, corners, simplices)
+            pairs = _tree(corners).pairs()
+            mine, theirs = simplices.T.take(pairs, axis=1).swapaxes(0, 1)
+            one, other = pairs[:, (mine[:, None] != theirs).all(axis=(0, 1))]  # No neighbours.
             for (own, through), (i, j) in product(
                 [(one, other), (other, one)], combinations(range(dim), 2)
             ):
@@ -85,7 +87,7 @@ class Boundary:
         starts = corners[self._probes].mean(axis=1)
         ray = 2 * np.ptp(points, axis=0).sum() * self._turn[:, 0]
         flat = self._turn[:, 1:] if dim > 1 else np.zeros((1, 1))
-        probe, through = _meeting((starts @ flat)[:, None], (points @ flat)[simplices])
+        probe, through = _tree((points @ flat)[simplices]).query(starts @ flat)
         senses = _passes(starts[probe], starts[probe] + ray, corners, normals, through)
         senses *= through != self._probes[probe]
         wrong = np.bincount(probe, senses, len(starts)) != (normals[self._probes] @ ray > 0)
@@ -107,48 +109,10 @@ def _passes(
     return senses
 
 
-def _meeting(first: np.ndarray, second: np.ndarray, nodes: Any = None) -> np.ndarray:
-    """(2, pairs): which of two lists of (n, corners, dim) simplices have boxes that meet.
-
-    With their `nodes` the lists are one. Pairs then come once, and neighbours are left out.
-    """
-    (low, high), (lower, higher) = boxes = [_boxes(x) for x in (first, second)]
-    groups = _by_size(*boxes[0])
-    pairs = [np.zeros((2, 0), int)]
-    for (rows, tree, size), (columns, other, reach) in (
-        product(groups, _by_size(*boxes[1]))
-        if nodes is None
-        else combinations_with_replacement(groups, 2)
-    ):
-        radius = (size + reach) / 2
-        if tree is other:
-            i, j = tree.query_pairs(radius, np.inf, output_type="ndarray").T
-        else:
-            found = tree.sparse_distance_matrix(other, radius, np.inf, "ndarray")
-            i, j = found["i"], found["j"]
-        i, j = rows[i], columns[j]
-        joined = np.zeros(len(i), bool)
-        if nodes is not None:
-            for mine, theirs in product(nodes.T.take(i, 1), nodes.T.take(j, 1)):
-                joined |= mine == theirs
-        i, j = i[~joined], j[~joined]
-        meet = (low.take(i, 1) <= higher.take(j, 1)) & (lower.take(j, 1) <= high.take(i, 1))
-        pairs.append(np.stack([i, j])[:, meet.all(axis=0)])
-    return np.hstack(pairs)
-
-
-def _boxes(simplices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The (dim, n) least and greatest coordinates."""
+def _tree(simplices: np.ndarray) -> BoxTree:
+    """Of the boxes around (n, corners, dim) simplices."""
     corners = np.ascontiguousarray(simplices.transpose(1, 2, 0))
-    return corners.min(axis=0), corners.max(axis=0)
-
-
-def _by_size(low: np.ndarray, high: np.ndarray) -> list[tuple[np.ndarray, KDTree, float]]:
-    """Boxes of like size, their centres and their longest side. So graded meshes cost no more."""
-    sizes, centres = (high - low).max(axis=0), (low + high).T / 2
-    classes = (np.frexp(sizes.max() / np.maximum(sizes, 1e-6 * sizes.max() or 1))[1] - 1) // 2
-    members = [np.flatnonzero(classes == number) for number in np.unique(classes)]
-    return [(k, KDTree(centres[k], balanced_tree=False), sizes[k].max()) for k in members]
+    return BoxTree(corners.min(axis=0), corners.max(axis=0))
 
 
 def _simplices(mesh: Geometry) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
@@ -156,7 +120,7 @@ def _simplices(mesh: Geometry) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]
     element, facets, groups = mesh.ufl_coordinate_element().basix_element, mesh.boundary_facets, []
     for number, nodes in enumerate(local_facet_nodes(mesh)):
         cells = mesh.facet_cells[facets[mesh.facet_local[facets, 0] == number], 0]
-        origin, axes = frame(mesh, entities(mesh.cell_name, mesh.tdim - 1)[number])
+        origin, axes = frames(mesh, mesh.tdim - 1)[number]
         within = (element.points[nodes] - origin) @ np.linalg.pinv(axes)
         if mesh.tdim == 3:
             pieces = Delaunay(within.round(9)).simplices

@@ -1,10 +1,9 @@
 """A mesh in words: what `nncontrol mesh FILE` prints."""
 
-import basix
 import numpy as np
 
 from nncontrol.fem._mesh.cracks import find_crack, pieces
-from nncontrol.fem._mesh.geometry import chunks, determinant, facet_rule, frame, jacobians
+from nncontrol.fem._mesh.geometry import chunks, determinant, frames, jacobians, make_rule, placed
 from nncontrol.fem._mesh.tags import TaggedGeometry
 from nncontrol.fem._mesh.topology import entities
 
@@ -13,7 +12,7 @@ _MEASURES = ("points", "length", "area", "volume")
 
 def describe_mesh(mesh: TaggedGeometry) -> str:
     """The cells, extent, measure and tags of a mesh, as lines of text."""
-    sizes = cell_measures(mesh)
+    sizes = measures(mesh)
     ends = mesh._points[mesh.cells[:, entities(mesh.cell_name, 1)]]
     edges = np.linalg.norm(ends[:, :, 1] - ends[:, :, 0], axis=-1)
     extent = zip("xyz", mesh._points.min(axis=0), mesh._points.max(axis=0), strict=False)
@@ -42,27 +41,22 @@ def describe_mesh(mesh: TaggedGeometry) -> str:
     for label, members in _groups(mesh.facet_tags, mesh.facet_names, bare):
         inside = mesh.facet_cells[members, 1] >= 0
         where = "interior" if inside.all() else "both" if inside.any() else "boundary"
-        size = facet_measures(mesh, members).sum()
+        size = measures(mesh, members).sum()
         facets.append([*label, f"{len(members):,}", f"{size:.6g}", where])
     return "\n\n".join(map(_aligned, (summary, cells, facets)))
 
 
-def cell_measures(mesh: TaggedGeometry) -> np.ndarray:
-    """(cells,) lengths, areas or volumes, curvature included."""
-    degree = 0 if mesh.is_piecewise_linear_simplex_domain() else mesh.tdim * mesh.degree
-    points, weights = basix.make_quadrature(basix.CellType[mesh.cell_name], degree)
-    parts = chunks(len(mesh.cells), 32_768 // len(points))
-    return np.concatenate([weights @ abs(determinant(jacobians(mesh, p, points))) for p in parts])
-
-
-def facet_measures(mesh: TaggedGeometry, facets: np.ndarray) -> np.ndarray:
-    """(len(facets),) lengths or areas, curvature included; a point counts as 1."""
-    sizes, (points, weights) = np.empty(len(facets)), facet_rule(mesh, 4)
-    for number, vertices in enumerate(entities(mesh.cell_name, mesh.tdim - 1)):
-        origin, axes = frame(mesh, vertices)
-        if (these := mesh.facet_local[facets, 0] == number).any():
-            J = jacobians(mesh, mesh.facet_cells[facets[these], 0], origin + points @ axes)
-            sizes[these] = weights @ determinant(np.einsum("gt...,at->ga...", J, axes))
+def measures(mesh: TaggedGeometry, facets: np.ndarray | None = None) -> np.ndarray:
+    """The lengths, areas or volumes of all cells, or of these facets. A point counts as 1."""
+    dim, cells, local = placed(mesh, facets)
+    degree = dim * mesh.degree if facets is None else 4
+    degree = 0 if mesh.is_piecewise_linear_simplex_domain() else degree
+    sizes, (points, weights) = np.empty(len(cells)), make_rule(mesh.cell_name, dim, degree)
+    for number, (origin, axes) in enumerate(frames(mesh, dim)):
+        these = np.flatnonzero(local == number)
+        for part in chunks(len(these), 32_768 // len(points)):
+            J = jacobians(mesh, cells[these[part]], origin + points @ axes)
+            sizes[these[part]] = weights @ abs(determinant(np.einsum("gt...,at->ga...", J, axes)))
     return sizes
 
 

@@ -17,7 +17,6 @@ from nncontrol.fem._mesh.tags import TaggedGeometry, union
 
 
 def to_meshio(mesh: TaggedGeometry) -> meshio.Mesh:
-    """See `Mesh.to_meshio`."""
     nodes = mesh.cells.shape[1]
     kind = MESHIO_NAMES[mesh.cell_name] + (str(nodes) if mesh.degree > 1 else "")
     blocks = [(kind, in_vtk_order(mesh.cells, mesh.cell_name, mesh._flipped))]

@@ -10,7 +10,7 @@ import ufl
 
 from nncontrol.fem._mesh.cells import Origin, remembering
 from nncontrol.fem._mesh.input import DIMENSIONS, SIMPLICES
-from nncontrol.fem._mesh.topology import Facets, connect_facets, entities, frozen
+from nncontrol.fem._mesh.topology import connect_facets, entities, frozen
 
 
 class Geometry(ufl.Mesh):
@@ -44,17 +44,17 @@ class Geometry(ufl.Mesh):
     @property
     def facet_cells(self) -> np.ndarray:
         """(facets, 2): the cells at each facet, the lower first; -1 where there is no second."""
-        return self._facets.cells
+        return self._facets[0]
 
     @property
     def facet_local(self) -> np.ndarray:
         """(facets, 2): each facet's number within those cells."""
-        return self._facets.local
+        return self._facets[1]
 
     @property
     def cell_facets(self) -> np.ndarray:
         """(cells, facets per cell): the facets of each cell."""
-        return self._facets.of_cell
+        return self._facets[2]
 
     @cached_property
     def boundary_facets(self) -> np.ndarray:
@@ -74,10 +74,8 @@ class Geometry(ufl.Mesh):
         axes = [int((corners == unit).all(axis=1).argmax()) for unit in np.eye(self.tdim)]
         for coordinate in self._points.T:
             nodes = coordinate[self.cells] - coordinate[self.cells[:, :1]]
-            if (
-                np.abs(nodes - nodes[:, axes] @ reference.T).max()
-                > 4e-15 * np.abs(coordinate).max()
-            ):
+            errors = nodes - nodes[:, axes] @ reference.T
+            if np.abs(errors).max() > 4e-15 * np.abs(coordinate).max():
                 return False
         return True
 
@@ -94,7 +92,7 @@ class Geometry(ufl.Mesh):
         return frozen(indices.reshape(len(indices), -1))
 
     @cached_property
-    def _facets(self) -> Facets:
+    def _facets(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         return connect_facets(self._cells, entities(self.cell_name, self.tdim - 1), self._points)
 
 
@@ -114,20 +112,25 @@ def centre(mesh: Geometry) -> np.ndarray:
     return basix.geometry(basix.CellType[mesh.cell_name]).mean(axis=0, keepdims=True)
 
 
-def frame(mesh: Geometry, vertices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The origin and the (dim, tdim) axes of the reference cell's entity with these vertices."""
-    corners = basix.geometry(basix.CellType[mesh.cell_name])[vertices]
+def frames(mesh: Geometry, dim: int) -> list[tuple[np.ndarray, np.ndarray]]:
+    """The origin and the (dim, tdim) axes of each of the reference cell's entities."""
+    corners = basix.geometry(basix.CellType[mesh.cell_name])[entities(mesh.cell_name, dim)]
     # The vertices of a quadrilateral or a hexahedron count in binary.
     ends = [1, 2, 3] if mesh.cell_name in SIMPLICES else [1, 2, 4]
-    return corners[0], corners[[k for k in ends if k < len(corners)]] - corners[0]
+    return [(x[0], x[ends[:dim]] - x[0]) for x in corners]
 
 
-def facet_rule(mesh: Geometry, degree: int) -> tuple[np.ndarray, np.ndarray]:
-    """Quadrature points and weights on the reference facet. A point has the weight 1."""
-    if mesh.tdim == 1:
-        return np.zeros((1, 0)), np.ones(1)
-    kind = basix.cell.subentity_types(basix.CellType[mesh.cell_name])[-2][0]
-    return basix.make_quadrature(kind, degree)
+def cell_centres(mesh: Geometry) -> np.ndarray:
+    """(cells, gdim) the means of their vertices."""
+    corners = mesh._cells.T[: mesh.ufl_cell().num_vertices]
+    return np.divide(sum(mesh._points[corner] for corner in corners), len(corners))
+
+
+def placed(mesh: Geometry, facets: np.ndarray | None) -> tuple[int, np.ndarray, np.ndarray]:
+    """Of these facets, or else of all cells: the dimension, a cell each, and the numbers in it."""
+    if facets is None:
+        return mesh.tdim, np.arange(len(mesh.cells)), np.zeros(len(mesh.cells), int)
+    return mesh.tdim - 1, mesh.facet_cells[facets, 0], mesh.facet_local[facets, 0]
 
 
 def local_facet_nodes(mesh: Geometry) -> np.ndarray:
@@ -179,8 +182,9 @@ def disagree(mesh: Geometry, facets: np.ndarray, signs: np.ndarray) -> np.ndarra
 def _facet_sense(mesh: Geometry, cells: np.ndarray, local: np.ndarray) -> np.ndarray:
     """+1 or -1: on which side of its facet a positively oriented cell lies."""
     facets = entities(mesh.cell_name, mesh.tdim - 1)
-    frames = (frame(mesh, vertices) for vertices in facets)
-    inwards = [np.vstack([axes, centre(mesh) - origin]) for origin, axes in frames]
+    inwards = [
+        np.vstack([axes, centre(mesh) - origin]) for origin, axes in frames(mesh, mesh.tdim - 1)
+    ]
     sense = np.sign(np.linalg.det(inwards))[local]
     if mesh.cell_name in SIMPLICES:  # sorted, so both cells list the facet's vertices alike
         return sense
@@ -190,3 +194,16 @@ def _facet_sense(mesh: Geometry, cells: np.ndarray, local: np.ndarray) -> np.nda
     ring, rows = vertices[:, [0, 1, 3, 2]], np.arange(len(cells))
     lowest = ring.argmin(axis=1)
     return np.where(ring[rows, lowest - 3] < ring[rows, lowest - 1], sense, -sense)
+
+
+def make_rule(
+    cell: str, dim: int, degree: int, scheme: str = "default"
+) -> tuple[np.ndarray, np.ndarray]:
+    """The points and the weights of a rule on a cell's reference entity of dimension `dim`."""
+    if dim <= 0:
+        return np.zeros((1, 0)), np.ones(1)
+    kind = basix.cell.subentity_types(basix.CellType[cell])[dim][0]
+    if scheme == "vertex":
+        corners = basix.geometry(kind)
+        return corners, np.full(len(corners), basix.cell.volume(kind) / len(corners))
+    return basix.make_quadrature(kind, degree, basix.quadrature.string_to_type(scheme))

@@ -48,6 +48,7 @@ MESHIO_NAMES = {
 }
 DIMENSIONS = {"interval": 1, "triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}
 SIMPLICES = ("interval", "triangle", "tetrahedron")
+SUPPORTED = "Use intervals, triangles, quadrilaterals, tetrahedra or hexahedra, of order 1 or 2."
 
 
 def check_mesh_size(count: int, what: str = "cells") -> None:
@@ -115,7 +116,6 @@ def as_indices(indices: Any, count: int, what: str, target: str) -> np.ndarray:
 
 
 def show(point: np.ndarray) -> str:
-    """A point as it appears in a message."""
     return "(" + ", ".join(f"{x:.6g}" for x in point) + ")"
 
 
@@ -171,8 +171,7 @@ def _cell_name(cell: str | None, nodes: int, spanned: int, stored: int) -> str:
         names = [name for name in names if name in named]
     if not names:
         raise UnsupportedError(
-            f"{cell or 'Mesh'} cells with {nodes} nodes are not supported. Use intervals, "
-            "triangles, quadrilaterals, tetrahedra or hexahedra of first or second order."
+            f"{cell or 'Mesh'} cells with {nodes} nodes are not supported. {SUPPORTED}"
         )
     if cell is None and nodes == 3 and stored > 1:
         return "triangle"  # flat ones are an error, not curved lines

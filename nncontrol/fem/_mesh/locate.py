@@ -7,15 +7,18 @@ import basix
 import numpy as np
 
 from nncontrol._core.errors import InputError
-from nncontrol.fem._mesh.geometry import Geometry, chunks, determinant, frame, shape_functions
+from nncontrol.fem._mesh.geometry import Geometry, chunks, determinant, frames, shape_functions
 from nncontrol.fem._mesh.input import SIMPLICES, as_points, show
-from nncontrol.fem._mesh.topology import entities
 
 # A point this close to the mesh is moved onto it: three decimals on a domain of size one,
 # but never so far that a fine or graded mesh would resolve the difference.
 SNAP_OF_EXTENT = 5e-4
 SNAP_OF_CELL = 0.25
 BRANCHES = 4
+# For 1, 2 and 3 dimensions: numbers of ten bits, with room between those for the other axes'.
+_SPREAD: list = [
+    sum((np.arange(1024) >> bit & 1) << dim * bit for bit in range(10)) for dim in (1, 2, 3)
+]
 
 
 class PointsOutsideError(InputError):
@@ -56,7 +59,7 @@ def locate(mesh: Geometry, points: np.ndarray) -> Hits:
     reach = np.minimum(SNAP_OF_CELL * sizes, SNAP_OF_EXTENT * np.ptp(mesh._points, axis=0).max())
     lower -= reach
     upper += reach
-    tree = _BoxTree(lower, upper)
+    tree = BoxTree(lower, upper)
     del lower, upper
     noise = 8 * np.finfo(float).eps * np.abs(mesh._points).max()
 
@@ -67,10 +70,10 @@ def locate(mesh: Geometry, points: np.ndarray) -> Hits:
         slack = 1e-11 * sizes[cells] + noise
         reference, distance = np.zeros((len(rows), mesh.tdim)), np.full(len(rows), np.inf)
         left = np.arange(len(rows))
-        for vertices, starts in _attempts(mesh):
+        for frame, starts in _attempts(mesh):
             if not len(left):
                 break
-            X, gap = _closest(mesh, cells[left], batch[rows[left]], vertices, starts)
+            X, gap = _closest(mesh, cells[left], batch[rows[left]], frame, starts)
             closer = gap < distance[left]
             reference[left[closer]], distance[left[closer]] = X[closer], gap[closer]
             left = left[~np.isin(rows[left], rows[left[gap <= slack[left]]])]
@@ -94,9 +97,9 @@ def locate(mesh: Geometry, points: np.ndarray) -> Hits:
     return hits
 
 
-def _attempts(mesh: Geometry) -> Iterator[tuple[np.ndarray, np.ndarray | None]]:
+def _attempts(mesh: Geometry) -> Iterator[tuple[tuple, np.ndarray | None]]:
     """Arguments for `_closest`. The first attempt settles nearly every point."""
-    whole = entities(mesh.cell_name, mesh.tdim)[0]
+    whole = frames(mesh, mesh.tdim)[0]
     yield whole, None
     if not mesh.is_piecewise_linear_simplex_domain():
         # In a thin or strongly bent cell, the path from the centre can end on the boundary.
@@ -104,8 +107,7 @@ def _attempts(mesh: Geometry) -> Iterator[tuple[np.ndarray, np.ndarray | None]]:
         yield whole, basix.create_lattice(kind, 12 // mesh.tdim, basix.LatticeType.equispaced, True)
     # A point in no cell is closest to a facet, an edge or a vertex.
     for dim in reversed(range(mesh.tdim)):
-        for vertices in entities(mesh.cell_name, dim):
-            yield vertices, None
+        yield from ((frame, None) for frame in frames(mesh, dim))
 
 
 def _cell_boxes(mesh: Geometry) -> tuple[np.ndarray, np.ndarray]:
@@ -124,20 +126,18 @@ def _cell_boxes(mesh: Geometry) -> tuple[np.ndarray, np.ndarray]:
     return lower, upper
 
 
-class _BoxTree:
+class BoxTree:
     """Nested boxes along a Z-order curve. Unlike a search for near centres, it misses no cell."""
 
     def __init__(self, lower: np.ndarray, upper: np.ndarray) -> None:
-        dim = len(lower)
-        spread = sum(((np.arange(1024) >> bit) & 1) << (dim * bit) for bit in range(10))
+        dim, spread = len(lower), _SPREAD[len(lower) - 1]
         code = np.zeros(lower.shape[1], dtype=np.int64)
         for axis in range(dim):
             centres = lower[axis] + upper[axis]
             centres -= centres.min()
             steps = (centres * ((2**20 - 1) / (centres.max() or 1.0))).astype(np.int32)
-            code |= (
-                np.take(spread, steps >> 10) << 10 * dim | np.take(spread, steps & 1023)
-            ) << axis
+            high, low = np.take(spread, steps >> 10), np.take(spread, steps & 1023)
+            code |= (high << 10 * dim | low) << axis
         self.order = np.argsort(code)
         self.levels = [(lower.take(self.order, axis=1), upper.take(self.order, axis=1))]
         while self.levels[-1][0].shape[1] > BRANCHES:
@@ -159,16 +159,26 @@ class _BoxTree:
             rows, boxes = rows[np.nonzero(inside)[1]], children[inside]
         return rows, self.order[boxes]
 
+    def pairs(self) -> np.ndarray:
+        """(2, pairs) of the boxes that meet, each pair once."""
+        pairs, steps = np.zeros((2, 1), int), np.indices((BRANCHES, BRANCHES)).reshape(2, -1, 1)
+        for lower, upper in reversed(self.levels):
+            pairs = (BRANCHES * pairs[:, None] + steps).reshape(2, -1)
+            pairs = pairs.compress((pairs[0] <= pairs[1]) & (pairs[1] < lower.shape[1]), axis=1)
+            for low, high in zip(lower, upper, strict=True):
+                pairs = pairs.compress((low.take(pairs) <= high.take(pairs[::-1])).all(0), axis=1)
+        return self.order[pairs]
+
 
 def _closest(
-    mesh: Geometry, cells: np.ndarray, targets: np.ndarray, vertices: np.ndarray, starts: Any
+    mesh: Geometry, cells: np.ndarray, targets: np.ndarray, frame: tuple, starts: Any
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Gauss-Newton towards each target, within the part of its cell that `vertices` span.
+    """Gauss-Newton towards each target, within the part of its cell that `frame` spans.
 
     It begins at the centre and stays inside, or at the nearest of `starts` and may pass outside.
     Returns the reference coordinates, (pairs, tdim), and the distance that is left, (pairs,).
     """
-    simplex, (origin, axes) = mesh.cell_name in SIMPLICES, frame(mesh, vertices)
+    simplex, (origin, axes) = mesh.cell_name in SIMPLICES, frame
     nodes = mesh._points[mesh.cells[cells]]
     targets, nodes = targets - nodes[:, 0], nodes - nodes[:, :1]
 
@@ -177,7 +187,7 @@ def _closest(
         return s / np.maximum(s.sum(axis=1, keepdims=True), 1) if simplex else s
 
     if starts is None:
-        s = np.full((len(cells), len(axes)), 1 / len(vertices) if simplex else 0.5)
+        s = np.full((len(cells), len(axes)), 1 / (len(axes) + 1) if simplex else 0.5)
     else:
         offsets = shape_functions(mesh, starts)[0] @ nodes - targets[:, None]
         s = starts[np.einsum("psg,psg->ps", offsets, offsets).argmin(axis=1)]

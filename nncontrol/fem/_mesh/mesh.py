@@ -14,7 +14,7 @@ from nncontrol._core.moving import refuse_if_moving, shape_moving
 from nncontrol._io.reading import announce
 from nncontrol.fem._mesh.cracks import find_crack
 from nncontrol.fem._mesh.crossing import Boundary
-from nncontrol.fem._mesh.deformation import Deformation, deformation
+from nncontrol.fem._mesh.deformation import Deformation
 from nncontrol.fem._mesh.export import to_meshio, write_gmsh
 from nncontrol.fem._mesh.grid import grid
 from nncontrol.fem._mesh.input import as_points, prepare
@@ -153,7 +153,7 @@ class Mesh(TaggedGeometry):
                 "The boundary of a curve or surface cannot be a shape control, as its points would "
                 "leave the surface. Compute the points from a control of your own."
             )
-        return deformation(self, self._boundary, tags, fixed)
+        return Deformation(self, self._boundary, tags, fixed)
 
     def write(self, path: str | os.PathLike) -> None:
         """Write a Gmsh file (.msh) with the tags and their names, which `read` reads."""

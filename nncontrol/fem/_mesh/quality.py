@@ -63,7 +63,6 @@ def check_moved(mesh: Geometry, points: np.ndarray) -> None:
 
 
 def quality(mesh: Geometry, points: np.ndarray) -> np.ndarray:
-    """See `Mesh.quality`."""
     d, out = mesh.tdim, np.empty(len(mesh.cells))
     # The inner products of the ideal cell's axes.
     ideal = (np.eye(d) + 1) / 2 if mesh.cell_name in SIMPLICES else np.eye(d)
@@ -73,9 +72,8 @@ def quality(mesh: Geometry, points: np.ndarray) -> np.ndarray:
             own = jacobians(mesh, part, _samples(mesh))
             ratios = np.minimum(volumes / np.abs(determinant(own)), 1)
         else:
-            squares = (
-                (np.linalg.inv(ideal) @ J.reshape(mesh.gdim, d, -1)).reshape(J.shape) * J
-            ).sum(axis=(0, 1))
+            mapped = (np.linalg.inv(ideal) @ J.reshape(mesh.gdim, d, -1)).reshape(J.shape)
+            squares = (mapped * J).sum(axis=(0, 1))
             sizes = (volumes**2 / np.linalg.det(ideal)) ** (1 / d)
             ratios = np.sign(volumes) * d * sizes / np.maximum(squares, np.finfo(float).tiny)
         out[part] = ratios.min(axis=0)

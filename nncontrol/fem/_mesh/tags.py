@@ -8,7 +8,7 @@ import numpy as np
 import ufl
 
 from nncontrol._core.errors import InputError
-from nncontrol.fem._mesh.geometry import Geometry
+from nncontrol.fem._mesh.geometry import Geometry, cell_centres
 from nncontrol.fem._mesh.input import as_indices, show
 from nncontrol.fem._mesh.topology import entities, frozen, number_entities
 
@@ -117,9 +117,7 @@ class TaggedGeometry(Geometry):
     def _find_cells(self, members: Any, label: str) -> np.ndarray:
         """Cells from their indices, a mask, or a predicate of their centres."""
         if callable(members):
-            corners = self.cells.T[: self.ufl_cell().num_vertices]
-            centres: Any = sum(self._points[corner] for corner in corners) / len(corners)
-            return np.flatnonzero(select(members, centres))
+            return np.flatnonzero(select(members, cell_centres(self)))
         if np.shape(members) == (len(self.cells),) and np.asarray(members).dtype == bool:
             return np.flatnonzero(members)
         return as_indices(members, len(self.cells), f"The cells of {label}", "cells").ravel()
@@ -135,10 +133,8 @@ class TaggedGeometry(Geometry):
         if given.ndim == 1 and size == 1:
             given = given[:, None]
         # Second-order facets list their vertices first.
-        if (
-            given.ndim != 2
-            or given.shape[1] not in {1: [1], 2: [2, 3], 3: [3, 6], 4: [4, 8, 9]}[size]
-        ):
+        widths = {1: [1], 2: [2, 3], 3: [3, 6], 4: [4, 8, 9]}[size]
+        if given.ndim != 2 or given.shape[1] not in widths:
             raise InputError(
                 f"The facets of {label} must have shape (facets, {size}), the indices of each "
                 f"one's vertices; got {given.shape}."
@@ -167,12 +163,9 @@ class TaggedGeometry(Geometry):
     def _facets_within(self, mask: np.ndarray) -> np.ndarray:
         """The facets all of whose vertices are in `mask`."""
         inside = [mask[corner] for corner in self.cells.T[: self.ufl_cell().num_vertices]]
-        return union(
-            [
-                self.cell_facets[np.logical_and.reduce([inside[k] for k in vertices]), number]
-                for number, vertices in enumerate(entities(self.cell_name, self.tdim - 1))
-            ]
-        )
+        facets = entities(self.cell_name, self.tdim - 1)
+        whole = (np.logical_and.reduce([inside[k] for k in vertices]) for vertices in facets)
+        return union([self.cell_facets[cells, number] for number, cells in enumerate(whole)])
 
 
 class LoneTag(int):
@@ -204,7 +197,6 @@ def union(parts: list[np.ndarray]) -> np.ndarray:
 
 
 def as_list(where: Any) -> list:
-    """One place or several, as a list."""
     several = isinstance(where, Sequence | Set | Iterator) and not isinstance(where, str)
     several = several or np.ndim(where) == 1
     return list(where) if several else [where]
@@ -256,7 +248,6 @@ def _resolve_groups(
 
 
 def _tag_number(tag: Any, tags: Mapping[int, np.ndarray], names: dict[str, int], kind: str) -> int:
-    """The number of a tag that the mesh has."""
     number: Any = names.get(tag) if isinstance(tag, str) else tag
     if _is_number(number) and number in tags:
         return int(number)

@@ -1,20 +1,11 @@
 """Number the edges and facets that cells share, by sorting one integer key for each."""
 
 from functools import cache
-from typing import NamedTuple
 
 import basix
 import numpy as np
 
 from nncontrol._core.errors import InputError
-
-
-class Facets(NamedTuple):
-    """How cells and facets meet."""
-
-    cells: np.ndarray  # (facets, 2), -1 where there is no second cell
-    local: np.ndarray  # (facets, 2), the facet's number within each of those cells
-    of_cell: np.ndarray  # (cells, facets per cell)
 
 
 def frozen(array: np.ndarray) -> np.ndarray:
@@ -35,8 +26,8 @@ def number_entities(cells: np.ndarray, local: np.ndarray) -> tuple[np.ndarray, i
     return _numbers(order, first).reshape(len(cells), -1), int(first.sum())
 
 
-def connect_facets(cells: np.ndarray, local: np.ndarray, points: np.ndarray) -> Facets:
-    """Find the one or two cells at each facet."""
+def connect_facets(cells: np.ndarray, local: np.ndarray, points: np.ndarray) -> tuple:
+    """`Geometry`'s `facet_cells`, `facet_local` and `cell_facets`."""
     order, first = _sort_entities(cells, local)
     crowded = ~(first[1:-1] | first[2:])
     if crowded.any():
@@ -55,7 +46,7 @@ def connect_facets(cells: np.ndarray, local: np.ndarray, points: np.ndarray) -> 
     neighbours, numbers = np.divmod(sides, np.int32(len(local)))
     alone = one == other
     neighbours[alone, 1] = numbers[alone, 1] = -1
-    return Facets(frozen(neighbours), frozen(numbers), frozen(of_cell))
+    return frozen(neighbours), frozen(numbers), frozen(of_cell)
 
 
 def _sort_entities(cells: np.ndarray, local: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

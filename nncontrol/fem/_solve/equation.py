@@ -20,10 +20,9 @@ from nncontrol.fem._forms.symbolic import Symbol
 from nncontrol.fem._forms.variables import Directions, Memo, Variables, describe
 from nncontrol.fem._solve.jacobian import Jacobian
 from nncontrol.fem._solve.modes import rigid_modes
-from nncontrol.fem._spaces.dirichlet import DirichletBC
+from nncontrol.fem._spaces.dirichlet import DirichletBC, check_sides
 from nncontrol.fem._spaces.function import Function
 from nncontrol.fem._spaces.quadrature import rule_of
-from nncontrol.fem._spaces.sides import check_sides
 from nncontrol.sparse import BorderedSolver, Factors, PatternSolver, check_name
 
 

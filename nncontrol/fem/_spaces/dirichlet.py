@@ -1,8 +1,9 @@
 """Dirichlet boundary conditions."""
 
 import math
+from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -11,8 +12,9 @@ import ufl
 from nncontrol._core.errors import InputError, UnsupportedError
 from nncontrol.fem._mesh.tags import TOLERANCE_HINT, as_list
 from nncontrol.fem._spaces.function import Constant, Function
-from nncontrol.fem._spaces.sides import Side, fix_sides
 from nncontrol.fem._spaces.space import FunctionSpace, SubSpace, split_space
+
+_WHAT = "The DirichletBC's value"
 
 
 class DirichletBC:
@@ -82,7 +84,7 @@ class DirichletBC:
             if own._mapped and own.value_shape and not value.ufl_shape:
                 raise _no_scalar(own)
             if value.values is not None:
-                own._values_at(value.values, local, "The DirichletBC's value")  # Is it symmetric?
+                own._values_at(value.values, local, _WHAT)  # Is it symmetric?
             self.source, self._sampled = value, own._mapped
             _, components, matrix = own.samples(local)
             entries = components if value.ufl_shape else 0 * components
@@ -97,15 +99,46 @@ class DirichletBC:
                 "layer's inputs, add `h * (u - g) * v * ds` to the form instead, with a large h."
             )
         else:
-            self._fixed = own._values_at(value, local, "The DirichletBC's value")
+            self._fixed = own._values_at(value, local, _WHAT)
             self._sampled = callable(value) or (own._mapped and bool(self._fixed.any()))
             if self._sampled and own.value_shape and not callable(value) and not np.ndim(value):
                 raise _no_scalar(own)
 
-        self._sides: list[Side] = []
-        if own._seams:
-            sides = fix_sides(own, where, value, local, vars(self).get("_fixed"))
-            self._sides = [side._replace(dof=int(self.dofs[side.dof])) for side in sides]
+        self._sides = self._fix_sides(own, where, value, local) if own._seams else []
+
+    def _fix_sides(
+        self, space: FunctionSpace, where: Any, value: Any, dofs: np.ndarray
+    ) -> list["Side"]:
+        """On a periodic space, takes a callable's values on the side that `where` selects.
+
+        Returns what is asked on each side. The rest of the boundary is left out: its values may
+        jump at the seam, as at any corner.
+        """
+        plain = FunctionSpace(space.mesh, space.ufl_element())
+        joined, signs = np.empty(plain.dim, int), np.ones(plain.dim)
+        joined[plain.cell_dofs] = space.cell_dofs
+        own, theirs = (1 if s._cell_signs is None else s._cell_signs for s in (space, plain))
+        signs[plain.cell_dofs] = own * theirs
+        chosen = plain.boundary_dofs(where)
+        chosen = chosen[np.isin(joined[chosen], dofs) & (np.bincount(joined)[joined[chosen]] > 1)]
+        if not len(chosen):
+            return []
+        index, places = np.searchsorted(dofs, joined[chosen]), plain.dof_coordinates[chosen]
+        values, rounding = np.empty(len(chosen), object), np.zeros(len(chosen))
+        values.fill(value)
+        if self.source is None:
+            values = signs[chosen] * plain._values_at(value, chosen, _WHAT)
+            rounding += 1e-9 * np.abs(self._fixed).max()
+            if callable(value):  # sin(2πx) is zero on both sides, but only up to the rounding of x.
+                middle = space.mesh._points.mean(axis=0)
+                inside = plain._values_at(lambda x: value(x + 1e-9 * (middle - x)), chosen, _WHAT)
+                rounding += np.abs(signs[chosen] * inside - values)
+            first_side = (places == space.dof_coordinates[joined[chosen]]).all(axis=1)
+            away = ~np.isin(index, index[first_side])
+            self._fixed[index[away]] = values[away]
+        inner = ~np.isin(joined[chosen], space.boundary_dofs("boundary"))
+        columns = (part[inner].tolist() for part in (self.dofs[index], places, values, rounding))
+        return [Side(i, tuple(place), *rest) for i, place, *rest in zip(*columns, strict=True)]
 
     @cached_property
     def _anchors(self) -> np.ndarray:
@@ -140,3 +173,29 @@ def _no_scalar(space: FunctionSpace) -> InputError:
         "or tangential part. One number, unless it is a plain 0, could mean that part or every "
         "component: for an outward flux g, give the vector g n."
     )
+
+
+class Side(NamedTuple):
+    """What a condition asks of a joined DoF at one of its places."""
+
+    dof: int
+    place: tuple[float, ...]
+    value: Any  # a number, or the Function or Constant that gives it
+    rounding: float
+
+
+def check_sides(sides: Sequence[Side]) -> None:
+    """Refuses different values at two places of one DoF. At one place, the later wins."""
+    seen: dict[int, Side] = {}
+    for side in {(side.dof, side.place): side for side in sides}.values():
+        other = seen.setdefault(side.dof, side)
+        numbers = isinstance(side.value, float) and isinstance(other.value, float)
+        if side.value is other.value or (
+            numbers and abs(side.value - other.value) <= side.rounding + other.rounding
+        ):
+            continue
+        raise InputError(
+            f"The Dirichlet conditions ask for {other.value} at {other.place} and for {side.value} "
+            f"at {side.place}, which are one point of the periodic space. Fix only one side, or "
+            "leave these sides out of `periodic`."
+        )

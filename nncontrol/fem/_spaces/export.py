@@ -19,7 +19,6 @@ from nncontrol.fem._spaces.piola import is_mapped, piola
 
 
 def to_meshio(blocks: Sequence[Block], element: Any, fields: Mapping[str, Any]) -> meshio.Mesh:
-    """See `FunctionSpace.to_meshio`."""
     mesh = blocks[0].nodes.mesh
     varying = [block.nodes for block in blocks if not _is_flat(block)]
     degree = max([mesh.degree, *(own.element.embedded_superdegree for own in varying)])

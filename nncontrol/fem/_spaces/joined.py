@@ -64,13 +64,8 @@ class PeriodicNodes(Nodes):
 
     def facets(self, where: Any) -> np.ndarray:
         """Joined sides are no part of "boundary"."""
-        mesh, rest = self.mesh, self._seams.boundary
-        return union(
-            [
-                rest if mesh._means_boundary(one) else mesh.tagged_facets(one)
-                for one in as_list(where)
-            ]
-        )
+        mesh, rest, places = self.mesh, self._seams.boundary, as_list(where)
+        return union([rest if mesh._means_boundary(x) else mesh.tagged_facets(x) for x in places])
 
     def find(self, where: Any) -> np.ndarray:
         """A predicate may hold on either side."""
@@ -119,7 +114,6 @@ class PeriodicNodes(Nodes):
             keys = np.take_along_axis(bits @ touches * element.dim + places, order, 1)
             on_facet = keys.argsort(axis=1)[:, :shared]
             signs = signs if plain.signs is None else signs * plain.signs[cells]
-            found += [
-                np.take_along_axis(a, on_facet, 1).ravel() for a in (plain.of_cell[cells], signs)
-            ]
+            for array in (plain.of_cell[cells], signs):
+                found.append(np.take_along_axis(array, on_facet, 1).ravel())
         return found[0], found[2], found[1] != found[3]

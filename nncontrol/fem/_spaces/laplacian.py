@@ -7,11 +7,11 @@ import numpy as np
 from scipy.sparse import csr_matrix
 
 from nncontrol._core.errors import UnsupportedError
+from nncontrol.fem._mesh.geometry import make_rule, placed
 from nncontrol.fem._mesh.input import SIMPLICES
 from nncontrol.fem._mesh.topology import entities
 from nncontrol.fem._spaces.matrices import assembled, chosen_facets, local_matrices
 from nncontrol.fem._spaces.nodes import Nodes
-from nncontrol.fem._spaces.quadrature import make_rule
 from nncontrol.fem._spaces.space import FunctionSpace
 
 
@@ -20,24 +20,14 @@ class Integrals(NamedTuple):
     sizes: np.ndarray  # a diagonal mass matrix
 
 
-class Laplacian(NamedTuple):
-    """That of the components which share an element. `dofs` is (nodes, components)."""
+def laplacians(space: FunctionSpace, where: Any, transform: np.ndarray) -> list[tuple]:
+    """Over the cells, or the facets `where`, of the mesh with its points times `transform`.
 
-    dofs: np.ndarray
-    dimension: int
-    inside: Integrals
-    rim: Integrals
-
-
-def laplacians(space: FunctionSpace, where: Any, transform: np.ndarray) -> list[Laplacian]:
-    """Over the cells, or the facets `where`, of the mesh with its points times `transform`."""
+    For the components that share an element: their (nodes, components) DoFs, the dimension, and
+    the `Integrals` inside and on the rim.
+    """
     mesh = space.mesh
-    if where is None:
-        dimension, cells = mesh.tdim, np.arange(len(mesh.cells))
-        local = np.zeros_like(cells)
-    else:
-        dimension, facets = mesh.tdim - 1, chosen_facets(space._blocks[0].nodes, where)
-        cells, local = mesh.facet_cells[facets, 0], mesh.facet_local[facets, 0]
+    dimension, cells, local = placed(mesh, chosen_facets(space._blocks[0].nodes, where))
     points, found = (mesh._points - mesh._points[0]) @ transform, []
     for block in space._blocks:
         nodes = block.nodes
@@ -51,7 +41,7 @@ def laplacians(space: FunctionSpace, where: Any, transform: np.ndarray) -> list[
         rim = _integrate(nodes, points, dimension - 1, *_rim(nodes, dimension, cells, local))
         used = np.flatnonzero(inside.sizes)
         inside, rim = (Integrals(K[used][:, used], sizes[used]) for K, sizes in (inside, rim))
-        found.append(Laplacian(block.dofs(used), dimension, inside, rim))
+        found.append((block.dofs(used), dimension, inside, rim))
     return found
 
 
@@ -61,9 +51,8 @@ def _rim(
     """The cells and the local numbers of those sides of the entities that only one of them has."""
     if dimension == 0:
         return cells[:0], local[:0]
-    if dimension == (mesh := nodes.mesh).tdim:
-        facets = nodes.facets("boundary")
-        return mesh.facet_cells[facets, 0], mesh.facet_local[facets, 0]
+    if dimension == nodes.mesh.tdim:
+        return placed(nodes.mesh, nodes.facets("boundary"))[1:]
     kind = nodes.element.cell_type
     parts = basix.cell.sub_entity_connectivity(kind)[dimension]
     sides = np.array([entity[dimension - 1] for entity in parts])[local]

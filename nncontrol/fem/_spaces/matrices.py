@@ -8,14 +8,13 @@ import scipy.sparse
 from scipy.sparse import csr_matrix
 
 from nncontrol._core.errors import InputError, UnsupportedError
-from nncontrol.fem._mesh.geometry import chunks, determinant, frame, jacobians
+from nncontrol.fem._mesh.geometry import chunks, determinant, frames, jacobians, make_rule, placed
 from nncontrol.fem._mesh.input import SIMPLICES
 from nncontrol.fem._mesh.locate import locate
 from nncontrol.fem._mesh.tags import TOLERANCE_HINT
-from nncontrol.fem._mesh.topology import entities
 from nncontrol.fem._spaces.nodes import Block, Nodes
 from nncontrol.fem._spaces.piola import is_mapped, piola
-from nncontrol.fem._spaces.quadrature import Projection, make_rule
+from nncontrol.fem._spaces.quadrature import Projection
 
 
 def evaluation_matrices(
@@ -40,17 +39,16 @@ def evaluation_matrices(
 
 
 def mass_matrix(blocks: Sequence[Block], where: Any) -> csr_matrix:
-    """See `FunctionSpace.mass_matrix`."""
-    facets = None if where is None else chosen_facets(blocks[0].nodes, where)
-    parts = []
+    facets, parts = chosen_facets(blocks[0].nodes, where), []
     for block in blocks:
         repeats = scipy.sparse.diags(np.bincount(block.layout)[: block.size].astype(float))
         parts.append(scipy.sparse.kron(_mass(block.nodes, facets), repeats, "csr"))
     return parts[0] if len(parts) == 1 else scipy.sparse.block_diag(parts, "csr")
 
 
-def chosen_facets(nodes: Nodes, where: Any) -> np.ndarray:
-    if not len(facets := nodes.facets(where)):
+def chosen_facets(nodes: Nodes, where: Any) -> np.ndarray | None:
+    facets = None if where is None else nodes.facets(where)
+    if facets is not None and not len(facets):
         raise InputError(f"`where` selects no facet. {TOLERANCE_HINT}")
     return facets
 
@@ -70,10 +68,10 @@ def _mass(nodes: Nodes, facets: np.ndarray | None) -> csr_matrix:
     order = mesh.degree - 1 if mesh.cell_name in SIMPLICES else mesh.degree
     degree = 2 * element.embedded_superdegree + mesh.tdim * order
     degree += 6 if order and is_mapped(element) else 0
-    rule = make_rule(mesh.cell_name, mesh.tdim - (facets is not None), degree)
+    dim, cells, local = placed(mesh, facets)
+    rule = make_rule(mesh.cell_name, dim, degree)
     if facets is None:
-        cells = np.arange(len(mesh.cells))
-        return assembled(nodes, local_matrices(nodes, rule, cells, 0 * cells))
+        return assembled(nodes, local_matrices(nodes, rule, cells, local))
     # An interior facet takes half from each side, which matters for discontinuous spaces.
     cells, local = mesh.facet_cells[facets], mesh.facet_local[facets]
     inner = cells[:, 1] >= 0
@@ -97,7 +95,7 @@ def local_matrices(
     mesh, element, (points, weights) = nodes.mesh, nodes.element, rule
     affine = mesh.is_piecewise_linear_simplex_domain()
     for number in np.unique(local):
-        origin, axes = frame(mesh, entities(mesh.cell_name, points.shape[1])[number])
+        origin, axes = frames(mesh, points.shape[1])[number]
         at, chosen = origin + points @ axes, cells[local == number]
         tables = element.tabulate(int(stiffness), at)
         present = np.flatnonzero(np.abs(tables[0]).max(axis=(0, 2)) > 1e-13)

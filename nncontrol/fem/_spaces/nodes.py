@@ -108,9 +108,8 @@ class Nodes:
                 continue
             facets = self.facets(one)
             cells, local = mesh.facet_cells[facets].ravel(), mesh.facet_local[facets].ravel()
-            parts.append(
-                self.of_cell[cells[cells >= 0, None], self.on_local_facet[local[cells >= 0]]]
-            )
+            cells, local = cells[cells >= 0], local[cells >= 0]
+            parts.append(self.of_cell[cells[:, None], self.on_local_facet[local]])
         return union(parts)
 
     def basis(self, cells: np.ndarray, X: np.ndarray, gradient: bool = False) -> np.ndarray:
@@ -128,9 +127,8 @@ class Nodes:
                 step = J + 1e-30j * jacobians_at(mesh, cells, X, axis)
                 slope += plain @ (1e30 * piola(element, step).imag.mT)
         if gradient:
-            table = np.vstack(
-                [table[:1], np.einsum("tpnv,ptg->gpnv", table[1:], np.linalg.pinv(J))]
-            )
+            slopes = np.einsum("tpnv,ptg->gpnv", table[1:], np.linalg.pinv(J))
+            table = np.vstack([table[:1], slopes])
         return table if self.signs is None else table * self.signs[cells, :, None]
 
     def interpolation(self, chosen: np.ndarray) -> tuple[np.ndarray, scipy.sparse.csr_matrix]:
@@ -198,9 +196,7 @@ class Block(NamedTuple):
 
     def dofs(self, nodes: np.ndarray) -> np.ndarray:
         """(*nodes.shape, size): the DoFs at these nodes."""
-        return nodes[..., None] * self.size + (
-            self.first_dof + np.arange(self.size, dtype=np.int32)
-        )
+        return nodes[..., None] * self.size + np.arange(self.size, dtype=np.int32) + self.first_dof
 
 
 def check_space_size(mesh: Mesh, parts: list) -> None:

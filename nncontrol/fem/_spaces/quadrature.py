@@ -10,19 +10,6 @@ import numpy as np
 from nncontrol.fem._spaces.basix_adapter import PointElement
 
 
-def make_rule(
-    cell: str, dim: int, degree: int, scheme: str = "default"
-) -> tuple[np.ndarray, np.ndarray]:
-    """The points and the weights of a rule on a cell's reference entity of dimension `dim`."""
-    if dim <= 0:
-        return np.zeros((1, 0)), np.ones(1)
-    kind = basix.cell.subentity_types(basix.CellType[cell])[dim][0]
-    if scheme == "vertex":
-        corners = basix.geometry(kind)
-        return corners, np.full(len(corners), basix.cell.volume(kind) / len(corners))
-    return basix.make_quadrature(kind, degree, basix.quadrature.string_to_type(scheme))
-
-
 class Rule(NamedTuple):
     """Points of the reference cell, and their weights."""
 

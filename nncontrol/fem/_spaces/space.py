@@ -120,9 +120,8 @@ class FunctionSpace(ufl.FunctionSpace):
     def dof_components(self) -> np.ndarray:
         """(dim,): the component of the flattened value that each DoF is, or -1 for an integral."""
         own = [b.components if b.nodes.nodal else np.full(b.size, -1) for b in self._blocks]
-        return np.concatenate(
-            [np.tile(c, b.nodes.count) for c, b in zip(own, self._blocks, strict=True)]
-        )
+        pairs = zip(own, self._blocks, strict=True)
+        return np.concatenate([np.tile(components, b.nodes.count) for components, b in pairs])
 
     def sub(self, i: int) -> "SubSpace":
         """Part `i` of a mixed space, or component `i` of a vector or (flattened) tensor space."""

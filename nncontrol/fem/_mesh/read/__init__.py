@@ -81,24 +81,18 @@ def _read(path: Path, array: Collection[str], mesh: Contents | None) -> list[Con
         data = decode(data, path).encode()
     starts = data[:8192], data[: 2**20]  # Comments at the top may be long.
     found = (name for s in starts for name, sign in _SIGNATURES.items() if re.search(sign, s))
-    format = next(found, "")
-    match format:
-        case "gmsh":
-            return [read_gmsh(data)]
-        case "dolfin":
-            return [read_dolfin(decode(data, path).lstrip(), mesh)]
-        case "xdmf":
-            return read_xdmf(decode(data, path).lstrip(), path, array)
-        case "medit":
-            return [read_medit(decode(data, path))]
-        case "abaqus":
-            return [read_abaqus(decode(data, path), path)]
-        case "vtu":
-            return [read_vtu(data, path, array)]
-        case "vtk":
-            return [read_vtk(data, path, array)]
-        case "meshb":
-            return [read_meshb(data)]
+    readers = {
+        "gmsh": lambda: [read_gmsh(data)],
+        "dolfin": lambda: [read_dolfin(decode(data, path).lstrip(), mesh)],
+        "xdmf": lambda: read_xdmf(decode(data, path).lstrip(), path, array),
+        "medit": lambda: [read_medit(decode(data, path))],
+        "abaqus": lambda: [read_abaqus(decode(data, path), path)],
+        "vtu": lambda: [read_vtu(data, path, array)],
+        "vtk": lambda: [read_vtk(data, path, array)],
+        "meshb": lambda: [read_meshb(data)],
+    }
+    if format := next(found, ""):
+        return readers[format]()
     if not data.strip():
         raise InputError("the file is empty.")
     remedy = {

@@ -13,17 +13,9 @@ import numpy as np
 
 from nncontrol._core.errors import InputError, UnsupportedError
 from nncontrol._io.text import check_size, read_text
-from nncontrol.fem._mesh.read.abaqus_surfaces import Elements, add_surfaces
-from nncontrol.fem._mesh.read.contents import (
-    SUPPORTED,
-    Block,
-    Contents,
-    Groups,
-    Numbers,
-    node_count,
-    positions,
-    whole,
-)
+from nncontrol.fem._mesh.input import SUPPORTED
+from nncontrol.fem._mesh.read.contents import Block, Contents, Numbers, node_count, positions, whole
+from nncontrol.fem._mesh.topology import number_entities
 
 _Keyword = tuple[str, dict[str, str], list[str]]  # Its name, options and data lines.
 
@@ -48,6 +40,18 @@ _GENERATORS = {
     "system", "ngen", "nfill", "ncopy", "nmap", "elgen", "elcopy", "adjust", "imperfection",
     "import", "symmetric model generation",
 }  # fmt: skip
+# The faces S1, S2, ... of each shape, which are also a shell's edges E1, E2, ...
+_FACES = {
+    "line": ("vertex", [[0], [1]]),
+    "triangle": ("line", [[0, 1], [1, 2], [2, 0]]),
+    "quad": ("line", [[0, 1], [1, 2], [2, 3], [3, 0]]),
+    "tetra": ("triangle", [[0, 1, 2], [0, 3, 1], [1, 3, 2], [2, 3, 0]]),
+    "hexahedron": (
+        "quad",
+        [[0, 1, 2, 3], [4, 7, 6, 5], [0, 4, 5, 1], [1, 5, 6, 2], [2, 6, 7, 3], [3, 7, 4, 0]],
+    ),
+}
+_PREFIXES = {1: ("END", "S"), 2: ("S", "E"), 3: ("S",)}
 
 
 class _Sets:
@@ -61,7 +65,7 @@ class _Sets:
         name = self.spelling.setdefault(name.lower(), name)
         self.members[name] = np.union1d(self.members.get(name, labels), labels)
 
-    def among(self, labels: np.ndarray) -> Groups:
+    def among(self, labels: np.ndarray) -> dict[int | str, np.ndarray]:
         """Each set as indices into `labels`, but for those that Abaqus/CAE makes for itself."""
         return {
             name: np.flatnonzero(np.isin(labels, members))
@@ -92,7 +96,7 @@ class _Sets:
 
 
 def read_abaqus(text: str, path: Path) -> Contents:
-    nodes, tables = [], []
+    nodes, elements = [], defaultdict(list)
     node_sets, element_sets = _Sets(), _Sets()
     sections = _of_one_part(_keywords(text, path))
     for keyword, options, lines in sections:
@@ -111,15 +115,16 @@ def read_abaqus(text: str, path: Path) -> Contents:
             if "nset" in options:
                 node_sets.add(options["nset"], whole(nodes[-1][:, 0], "*Node"))
         elif keyword == "element":
-            tables.append(_elements(options.get("type", ""), lines))
+            type, rows, is_solid = _elements(options.get("type", ""), lines)
+            elements[type, is_solid].append(rows)
             if "elset" in options:
-                element_sets.add(options["elset"], tables[-1][1][:, 0])
+                element_sets.add(options["elset"], rows[:, 0])
     if not nodes:
         raise ValueError("it has no *Node section")
 
-    table = np.concatenate(nodes)
+    table, tables = np.concatenate(nodes), [np.concatenate(parts) for parts in elements.values()]
     labels = whole(table[:, 0], "*Node")
-    numbers = np.concatenate([labels[:0], *(rows[:, 0] for _, rows, _ in tables)])
+    numbers = np.concatenate([labels[:0], *(rows[:, 0] for rows in tables)])
     kinds = {"nset": (node_sets, np.sort(labels)), "elset": (element_sets, np.sort(numbers))}
     for keyword, options, lines in sections:
         if keyword in kinds:
@@ -127,15 +132,14 @@ def read_abaqus(text: str, path: Path) -> Contents:
             sets.read(options[keyword], lines, "generate" in options, known)
             if keyword == "nset" and "elset" in options:  # The nodes of those elements.
                 members = element_sets.resolve(options["elset"])
-                for _, rows, _ in tables:
+                for rows in tables:
                     sets.add(options["nset"], rows[np.isin(rows[:, 0], members), 1:].ravel())
     surfaces = _surfaces(sections, node_sets, element_sets)
-    indices = positions(labels, [rows[:, 1:] for _, rows, _ in tables], "node")
-    elements = [
-        Elements(Block(type, cells, element_sets.among(rows[:, 0])), rows[:, 0], is_solid)
-        for (type, rows, is_solid), cells in zip(tables, indices, strict=True)
-    ]
-    blocks = [own.block for own in elements] + add_surfaces(elements, surfaces)
+    indices = positions(labels, [rows[:, 1:] for rows in tables], "node")
+    blocks = []
+    for (type, is_solid), rows, cells in zip(elements, tables, indices, strict=True):
+        block = Block(type, cells, element_sets.among(rows[:, 0]))
+        blocks += _with_surfaces(block, rows[:, 0], is_solid, surfaces)
     return Contents(table[:, 1:], blocks, point_sets=node_sets.among(labels))
 
 
@@ -261,3 +265,35 @@ def _options(line: str) -> tuple[str, dict[str, str]]:
 
 def _items(line: str) -> list[str]:
     return [item.strip().strip('"') for item in line.split(",") if item.strip()]
+
+
+def _with_surfaces(
+    block: Block, labels: np.ndarray, is_solid: bool, surfaces: dict[tuple[str, str], np.ndarray]
+) -> list[Block]:
+    """The block, and its sides that are in surfaces. A shell's own face tags the shell itself."""
+    type, faces = _FACES.get(block.type.rstrip("0123456789"), ("", []))
+    sides = {f"{p}{i + 1}": i for p in _PREFIXES[block.dim] for i in range(len(faces))}
+    blocks, shells, shared = [block], defaultdict(list), None
+    for (name, side), members in surfaces.items():
+        rows = np.flatnonzero(np.isin(labels, members))
+        if not len(rows) or not faces:
+            continue
+        if side in ("SPOS", "SNEG", "") and not is_solid:
+            shells[name].append(rows)
+            continue
+        if side in sides:
+            nodes = block.nodes[rows][:, faces[sides[side]]]
+        elif side in ("", "EDGE"):  # The faces that no other element has.
+            if shared is None:
+                numbers = number_entities(block.vertices, np.array(faces))[0]
+                shared = np.bincount(numbers.ravel())[numbers] > 1
+            nodes = block.nodes[rows][:, faces][~shared[rows]]
+        else:
+            raise InputError(
+                f"the surface {name!r} names the side {side!r}, which a {block.type} does not "
+                "have. Correct it, or delete that surface."
+            )
+        blocks.append(Block(type, nodes, {name: np.arange(len(nodes))}))
+    # An element set of the same name keeps its meaning.
+    block.groups = {**{name: np.concatenate(rows) for name, rows in shells.items()}, **block.groups}
+    return blocks

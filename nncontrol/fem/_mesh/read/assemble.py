@@ -85,12 +85,11 @@ def _cells(own: list[Block], tagged: list[Block]) -> tuple[np.ndarray, Groups]:
     index = np.empty(len(first), int)
     index[same[first]] = np.arange(len(first))
     starts = np.cumsum([0] + [len(block.nodes) for block in blocks])
-    return cells[first], _merge(
-        [
-            {tag: index[same[start + rows]] for tag, rows in block.groups.items()}
-            for block, start in zip(blocks, starts, strict=False)
-        ]
-    )
+    groups = [
+        {tag: index[same[start + rows]] for tag, rows in block.groups.items()}
+        for block, start in zip(blocks, starts, strict=False)
+    ]
+    return cells[first], _merge(groups)
 
 
 def _merge(all_groups: list[Groups]) -> Groups:
@@ -147,9 +146,8 @@ def _nearest(mesh: Contents, wanted: np.ndarray) -> np.ndarray:
     assert mesh.points is not None
     # Only vertices count: an unused point may lie on top of one.
     used = np.unique(np.concatenate([block.vertices.ravel() for block in mesh.blocks]))
-    points = np.pad(
-        mesh.points[_checked(used, mesh.points)], [(0, 0), (0, 3 - mesh.points.shape[1])]
-    )
+    points = mesh.points[_checked(used, mesh.points)]
+    points = np.pad(points, [(0, 0), (0, 3 - points.shape[1])])
     wanted = np.pad(wanted, [(0, 0), (0, 0), (0, 3 - wanted.shape[2])])
     distance, nearest = KDTree(points).query(wanted)
     if (far := distance > 1e-6 * np.ptp(points, axis=0).max()).any():

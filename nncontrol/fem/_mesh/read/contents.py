@@ -10,9 +10,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from nncontrol._core.errors import InputError
+from nncontrol.fem._mesh.input import SUPPORTED
 
 Groups = dict[int | str, np.ndarray]
 
+# Arrays of cell data that programs keep for themselves.
+_OTHER = re.compile(r"gmsh:(?!physical)|vtk[A-Z]|Global(Element|Cell)Id|Pedigree")
 # Dimension and vertices, by meshio's names. "triangle6" is a triangle with six nodes.
 _SHAPES = {
     "vertex": (0, 1),
@@ -119,24 +122,19 @@ def tag_array(arrays: dict[str, np.ndarray], chosen: Collection[str]) -> np.ndar
     if chosen:
         names = [name for name in arrays if name in chosen]
     else:
-        usable = {
-            name: values
-            for name, values in arrays.items()
-            if values.size == len(values) and _is_whole(values) and not _BOOKKEEPING.match(name)
-        }
-        names = [name for name in usable if usable[name].dtype.kind in "iu"] or list(usable)
+        usable = [name for name in arrays if _are_tags(arrays[name]) and not _OTHER.match(name)]
+        names = [name for name in usable if arrays[name].dtype.kind in "iu"] or usable
     if len(names) > 1:
         raise InputError(
             f"each of the arrays {names} could hold the tags. Choose one, as in array={names[0]!r}."
         )
-    if names and not (
-        arrays[names[0]].size == len(arrays[names[0]]) and _is_whole(arrays[names[0]])
-    ):
+    if names and not _are_tags(arrays[names[0]]):
         raise InputError(f"the array {names[0]!r} does not hold one integer per cell.")
     return arrays[names[0]].ravel().astype(np.int64) if names else None
 
 
-_BOOKKEEPING = re.compile(r"gmsh:(?!physical)|vtk[A-Z]|Global(Element|Cell)Id|Pedigree")
+def _are_tags(values: np.ndarray) -> bool:
+    return values.size == len(values) and _is_whole(values)
 
 
 def _is_whole(values: np.ndarray) -> bool:
@@ -150,6 +148,3 @@ def _shape(type: str) -> tuple[int, int]:
         return _SHAPES[type.rstrip("0123456789")]
     except KeyError:
         raise InputError(f"cells of type {type} are not supported. {SUPPORTED}") from None
-
-
-SUPPORTED = "Use intervals, triangles, quadrilaterals, tetrahedra or hexahedra, of order 1 or 2."

@@ -88,9 +88,8 @@ def _parse(text: str) -> tuple[str, list[_List]]:
             if celltype not in _DIMENSIONS:
                 raise UnsupportedError(f"{celltype!r} is no cell of DOLFIN XML. Use XDMF.")
         elif name in ("vertices", "cells") and celltype:
-            keys = (
-                axes if name == "vertices" else [f"v{i}" for i in range(_DIMENSIONS[celltype] + 1)]
-            )
+            corners = [f"v{i}" for i in range(_DIMENSIONS[celltype] + 1)]
+            keys = axes if name == "vertices" else corners
             lists.append(_List(name, attributes, line, ["index", *keys]))
         elif name == "mesh_value_collection":
             keys = ["cell_index", "local_entity", "value"]

@@ -13,15 +13,8 @@ import numpy as np
 
 from nncontrol._core.errors import UnsupportedError
 from nncontrol._io.text import decode
-from nncontrol.fem._mesh.read.contents import (
-    SUPPORTED,
-    Block,
-    Contents,
-    Numbers,
-    node_count,
-    positions,
-    whole,
-)
+from nncontrol.fem._mesh.input import SUPPORTED
+from nncontrol.fem._mesh.read.contents import Block, Contents, Numbers, node_count, positions, whole
 from nncontrol.fem._mesh.tags import groups_of
 
 TYPES = {

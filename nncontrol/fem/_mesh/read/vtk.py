@@ -139,9 +139,8 @@ class _File:
         else:
             try:
                 values = Numbers(block, "the list that follows").floats(count)
-                values = (
-                    values if dtype.kind == "f" else whole(values.clip(-(2**52), 2**52), "a list")
-                )
+                if dtype.kind != "f":
+                    values = whole(values.clip(-(2**52), 2**52), "a list")
             except ValueError as error:
                 raise self.fault(str(error)) from None
         self.position = end

@@ -6,14 +6,8 @@ from itertools import pairwise
 import numpy as np
 
 from nncontrol._core.errors import UnsupportedError
-from nncontrol.fem._mesh.read.contents import (
-    SUPPORTED,
-    Block,
-    Contents,
-    node_count,
-    tag_array,
-    whole,
-)
+from nncontrol.fem._mesh.input import SUPPORTED
+from nncontrol.fem._mesh.read.contents import Block, Contents, node_count, tag_array, whole
 from nncontrol.fem._mesh.tags import groups_of
 
 # The types that each of VTK's numbers may stand for. DOLFINx writes even straight cells as

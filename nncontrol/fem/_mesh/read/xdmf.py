@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections import defaultdict
 from collections.abc import Collection, Iterator
 from pathlib import Path
 from xml.etree import ElementTree
@@ -12,15 +13,8 @@ import numpy as np
 from nncontrol._core.errors import InputError, UnsupportedError
 from nncontrol._io.reading import announce
 from nncontrol._io.text import check_size, read_bytes
-from nncontrol.fem._mesh.read.contents import (
-    SUPPORTED,
-    Block,
-    Contents,
-    Numbers,
-    node_count,
-    tag_array,
-    whole,
-)
+from nncontrol.fem._mesh.input import SUPPORTED
+from nncontrol.fem._mesh.read.contents import Block, Contents, Numbers, node_count, tag_array, whole
 from nncontrol.fem._mesh.tags import groups_of
 
 # meshio's name of a type: its number in a mixed topology, and XDMF's names.
@@ -55,13 +49,13 @@ def read_xdmf(text: str, path: Path, array: Collection[str]) -> list[Contents]:
         points = None
         if geometry is not None and geometry.find("DataItem") is not None:
             points = _points(geometry, root, path)
-        blocks = _blocks(topology, whole(_data(topology, root, path), "the topology").ravel())
+        blocks = _blocks(topology, _values(topology.find("DataItem"), root, path))
         arrays = {
-            attribute.get("Name", ""): attribute
+            attribute.get("Name", ""): _values(attribute.find("DataItem"), root, path)
             for attribute in grid.findall("Attribute")
             if attribute.get("Center") == "Cell"
         }
-        tags = tag_array({name: _data(item, root, path) for name, item in arrays.items()}, array)
+        tags = tag_array(arrays, array)
         if tags is not None:
             *starts, total = np.cumsum([len(block.nodes) for block in blocks])
             if len(tags) != total:
@@ -76,29 +70,27 @@ def read_xdmf(text: str, path: Path, array: Collection[str]) -> list[Contents]:
 
 def _grids(parent: Element) -> Iterator[Element]:
     children = [child for child in parent if child.tag in ("Domain", "Grid")]
-    for child in (
-        children[:1] if parent.get("CollectionType", "").lower() == "temporal" else children
-    ):
+    is_series = parent.get("CollectionType", "").lower() == "temporal"
+    for child in children[:1] if is_series else children:
         yield child
         yield from _grids(child)
 
 
 def _points(geometry: Element, root: Element, path: Path) -> np.ndarray:
     layout = geometry.get("GeometryType", geometry.get("Type", "XYZ")).upper()
+    items = geometry.findall("DataItem")
     if layout in ("X_Y", "X_Y_Z"):
-        return np.column_stack(
-            [_values(i, root, path).ravel() for i in geometry.findall("DataItem")]
-        )
+        return np.column_stack([_values(item, root, path).ravel() for item in items])
     if layout not in ("X", "XY", "XYZ"):
         raise UnsupportedError(f"the geometry type {layout} is not supported. Use XYZ.")
-    values = _data(geometry, root, path)
+    values = _values(items[0], root, path)
     # Some programs leave the type at XYZ for points in a plane.
     return values if values.shape[1:] in ((2,), (3,)) else values.reshape(-1, len(layout))
 
 
 def _blocks(topology: Element, flat: np.ndarray) -> list[Block]:
     name = topology.get("TopologyType", topology.get("Type", ""))
-    flat = flat - int(topology.get("BaseOffset", 0))
+    flat = whole(flat, "the topology").ravel() - int(topology.get("BaseOffset", 0))
     if name.lower() != "mixed":
         return [Block(_type(name.lower()), flat.reshape(-1, node_count(_type(name.lower()))))]
     runs: list[tuple[str, list]] = []
@@ -127,10 +119,6 @@ def _resolved(item: Element | None, root: Element) -> Element | None:
         target = (item.text or "").strip() if reference == "XML" else reference
         return root.find("." + target.removeprefix("/Xdmf"))
     return item
-
-
-def _data(parent: Element, root: Element, path: Path) -> np.ndarray:
-    return _values(parent.find("DataItem"), root, path)
 
 
 def _values(item: Element | None, root: Element, path: Path) -> np.ndarray:
@@ -171,9 +159,9 @@ def _stored(item: Element, path: Path, part: tuple[slice, ...] = ()) -> np.ndarr
     elif storage == "BINARY":
         order = {"big": ">", "little": "<"}.get(item.get("Endian", "").lower(), "=")
         kind = {"float": "f", "int": "i", "uint": "u", "char": "i", "uchar": "u"}[type]
-        size = {"1": 1, "2": 2, "4": 4, "8": 8}[
-            item.get("Precision", "1" if "char" in type else "4")
-        ]
+        size = item.get("Precision", "1" if "char" in type else "4")
+        if size not in ("1", "2", "4", "8"):
+            raise ValueError(f"a <DataItem> has numbers of {size} bytes")
         count = math.prod(map(int, item.attrib["Dimensions"].split()))
         data = read_bytes(_beside(path, text))
         values = np.frombuffer(data, f"{order}{kind}{size}", count, int(item.get("Seek", 0)))
@@ -216,11 +204,9 @@ def _beside(path: Path, name: str) -> Path:
 
 def _names(grid: Element) -> dict[int, dict[str, int]]:
     """The names of Gmsh's groups, which some converters leave in an <Information> element."""
-    names: dict[int, dict[str, int]] = {}
+    names: dict[int, dict[str, int]] = defaultdict(dict)
     for information in grid.findall("Information"):
         if (information.text or "").lstrip().startswith("<main"):
             for entry in ElementTree.fromstring((information.text or "").strip()):
-                names.setdefault(int(entry.attrib["dim"]), {})[entry.attrib["key"]] = int(
-                    entry.text or ""
-                )
+                names[int(entry.attrib["dim"])][entry.attrib["key"]] = int(entry.text or "")
     return names

@@ -1,6 +1,6 @@
 import pytest
 
-from nncontrol.fem._mesh.describe import cell_measures, facet_measures
+from nncontrol.fem._mesh.describe import measures
 
 
 @pytest.fixture(scope="session")
@@ -14,7 +14,7 @@ def measure():
 
     def measure(mesh, *, cells=None, facets=None):
         if facets is not None:
-            return facet_measures(mesh, mesh.tagged_facets(facets)).sum()
-        return cell_measures(mesh)[... if cells is None else mesh.tagged_cells(cells)].sum()
+            return measures(mesh, mesh.tagged_facets(facets)).sum()
+        return measures(mesh)[... if cells is None else mesh.tagged_cells(cells)].sum()
 
     return measure
