@@ -80,7 +80,7 @@ def ours(name, path, threads):
             sys.exit("The gradient depends on the number of threads.")
     walls = mesh.facet_vertices(np.flatnonzero(mesh.facet_cells[:, 1] < 0))
     np.savez(path, points=mesh.points, cells=mesh.cells, walls=walls, state=state, grad=gradient)
-    factors = next(iter(layer._last[0]._groups))
+    factors = layer._last[0].jacobians[0]
     return {
         "seconds": [median(seconds[count]) for count in counts],
         "unknowns": factors.solver.pattern.n,
@@ -94,7 +94,7 @@ def iteration_row(degree, cells):
 
     layer = build((cells,) * 3, True, "amg", degree)
     layer(coefficient(layer.space.mesh.points, 0))
-    factors = next(iter(layer._last[0]._groups))
+    factors = layer._last[0].jacobians[0]
     return f"P{degree}", f"{factors.solver.pattern.n:,}", factors.solver.analysis(Amg).iterations
 
 

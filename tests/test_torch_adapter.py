@@ -59,6 +59,6 @@ def test_it_sees_what_sparse_constructors_keep():
     nodes = [x.grad_fn for x in (coo, csr, 2 * coo)]
     assert list(map(adapter.sparse_constructor, nodes)) == ["coo", "csr", None]
     assert adapter.saved_values(nodes[1]).equal(values)
-    indices, entries = adapter.stored_entries(adapter.saved_result(nodes[0]))
-    assert indices.equal(rows) and entries.equal(values)
+    kept = adapter.saved_result(nodes[0])
+    assert adapter.stored_indices(kept).equal(rows) and adapter.stored_values(kept).equal(values)
     assert [list(y.shape) for y in adapter.output_metadata(nodes[2])] == [[2, 2]]

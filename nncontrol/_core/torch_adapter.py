@@ -1,7 +1,7 @@
 """The private parts of torch that we use, each for want of a public one."""
 
 from contextlib import AbstractContextManager
-from operator import attrgetter
+from operator import attrgetter, methodcaller
 from typing import Any
 
 import torch
@@ -59,11 +59,6 @@ def has_tangent(tensor: Tensor) -> bool:
         return is_differentiated(tensor) or forward_ad.unpack_dual(tensor).tangent is not None
 
 
-def stored_entries(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """A COO tensor's indices and values. The public ones refuse unless it is coalesced."""
-    return matrix._indices(), matrix._values()
-
-
 def sparse_constructor(node: Any) -> str | None:
     """Whether an autograd node is that of the "coo" or the "csr" constructor, or of neither."""
     if node.name().startswith("SparseCooTensorWithDimsAndTensorsBackward"):
@@ -71,6 +66,8 @@ def sparse_constructor(node: Any) -> str | None:
     return "csr" if node.name().startswith("SparseCompressedTensorBackward") else None
 
 
+# A COO tensor's public `indices` and `values` refuse unless it is coalesced.
+stored_indices, stored_values = methodcaller("_indices"), methodcaller("_values")
 # What an autograd node has kept of its operation.
 saved_values, saved_result = attrgetter("_saved_values"), attrgetter("_saved_result")
 output_metadata = attrgetter("_input_metadata")

@@ -107,10 +107,8 @@ class _BorderedFactors:
         self._singular = split.kernel is not None and self._use_kernel(split.kernel)
         if not self._singular:
             self._X = X = self._inner.solve(self._columns.T)
-            S, terms = (
-                self._corner - self._rows @ X,
-                np.abs(self._corner) + np.abs(self._rows) @ np.abs(X),
-            )
+            S = self._corner - self._rows @ X
+            terms = np.abs(self._corner) + np.abs(self._rows) @ np.abs(X)
             self._inverse, k = _inverse(S, len(X) * terms), len(split.pins)
             if k:
                 self.needs_pins = _sensitivity(S[:k, :k], terms[:k, :k])[1] > 1e3
@@ -154,11 +152,9 @@ class _BorderedFactors:
 
     def _solve(self, b: np.ndarray, transpose: bool, refine: bool) -> np.ndarray:
         split, x = self._split, np.zeros(b.shape)
-        Bt, C, D = (
-            (self._rows, self._columns, self._corner.T)
-            if transpose
-            else (self._columns, self._rows, self._corner)
-        )
+        Bt, C, D = self._columns, self._rows, self._corner
+        if transpose:
+            Bt, C, D = C, Bt, D.T
         f, g, k = b.take(split.inner, axis=0), b[split.border], len(split.pins)
         if self._singular:
             right, left = self._inverses[-int(transpose)], self._inverses[int(transpose) - 1]

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from nncontrol._core.errors import InputError
-from nncontrol._core.torch_adapter import outside_transforms, stored_entries
+from nncontrol._core.torch_adapter import outside_transforms, stored_indices, stored_values
 from nncontrol.sparse._solver import PatternSolver
 
 
@@ -29,7 +29,7 @@ class Stored(NamedTuple):
             if A.dense_dim():
                 raise InputError("A must be sparse in every axis. Use A.to_dense().to_sparse().")
             if A.is_sparse:
-                parts = list(stored_entries(A))
+                parts = [stored_indices(A), stored_values(A)]
             else:
                 parts = [A.crow_indices(), A.col_indices(), A.detach().values()]
             *indices, values = (part.numpy(force=True) for part in parts)

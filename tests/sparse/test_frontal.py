@@ -68,7 +68,7 @@ def test_every_pressure_gets_a_pivot(cell):
     layer = fem.PDELayer((stokes - f * phi[0]) * ufl.dx, w, inputs=[f], bcs=[walls])
     y = W.dof_coordinates[:, 1]
     np.testing.assert_allclose(layer(2.0), y * (1 - y) * (W.dof_components == 0), atol=1e-12)
-    assert [factors.backend for factors in layer._last[0]._groups] == ["frontal"]
+    assert [factors.backend for factors in layer._last[0].jacobians] == ["frontal"]
 
 
 @pytest.mark.parametrize("degree", [1, 2])
@@ -85,7 +85,7 @@ def test_so_does_a_discontinuous_pressure(degree):
         state = layer(permeability).clone()
         state[W.sub(0).dofs] /= permeability
         np.testing.assert_allclose(state, exact, atol=1e-11)
-        assert [factors.backend for factors in layer._last[0]._groups] == ["frontal"]
+        assert [factors.backend for factors in layer._last[0].jacobians] == ["frontal"]
 
 
 @pytest.mark.parametrize("pivot", [0, 1e-13])
@@ -186,7 +186,7 @@ def test_a_pressure_waits_for_its_pivot_in_either_ordering(root, monkeypatch):
     def solved():
         problem = example["Obstacle"](8)
         state, solver = problem.control().detach(), problem.layer._equation.solver
-        assert next(iter(problem.layer._last[0]._groups)).backend == "frontal"
+        assert problem.layer._last[0].jacobians[0].backend == "frontal"
         return state, solver.analysis(FrontalLu)._analysis.seconds
 
     state, work = solved()

@@ -41,16 +41,9 @@ class _Loop(ctypes.Structure):
 
     _fields_ = (
         ("count", ctypes.c_int64),
-        ("cells", ctypes.c_void_p),
-        ("facets", ctypes.c_void_p),
-        ("permutations", ctypes.c_void_p),
-        ("points", ctypes.c_void_p),
+        *((name, ctypes.c_void_p) for name in ("cells", "facets", "permutations", "points")),
         ("first_point", ctypes.c_int64),
-        ("nodes", ctypes.c_void_p),
-        ("dofs", ctypes.c_void_p),
-        ("signs", ctypes.c_void_p),
-        ("starts", ctypes.c_void_p),
-        ("constants", ctypes.c_void_p),
+        *((name, ctypes.c_void_p) for name in ("nodes", "dofs", "signs", "starts", "constants")),
         ("rows", _Map),
         ("columns", _Map),
     )
@@ -154,7 +147,7 @@ class Assembler:
         return [
             _Kernel(
                 ufl.Form([i.reconstruct(subdomain_id="everywhere")]),
-                self._regions[i.ufl_domain(), i.integral_type(), i.subdomain_id()],
+                self._regions(i.ufl_domain(), i.integral_type(), i.subdomain_id()),
                 self._variables,
             )
             for i in map(economize, symbolic.merge(self.form.integrals()))

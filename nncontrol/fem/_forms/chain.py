@@ -1,6 +1,7 @@
 """A form that reads intermediates, and the chain rule through them."""
 
 from collections.abc import Collection, Iterable, Iterator
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from torch import nn
 
 from nncontrol.fem._forms import symbolic
 from nncontrol.fem._forms.assemble import Assembler, Matrix
-from nncontrol.fem._forms.form import Form, Slope, SparseMatrix, slope_of
+from nncontrol.fem._forms.form import Form, Slope, slope_of
 from nncontrol.fem._forms.geometry import ChoiceFunction
 from nncontrol.fem._forms.intermediates import (
     Application,
@@ -23,7 +24,7 @@ from nncontrol.fem._forms.intermediates import (
 from nncontrol.fem._forms.law_function import LawFunction
 from nncontrol.fem._forms.laws.expression import Law
 from nncontrol.fem._forms.lower import lower_laws
-from nncontrol.fem._forms.regions import Regions
+from nncontrol.fem._forms.regions import Regions, find_region
 from nncontrol.fem._forms.symbolic import Symbol
 from nncontrol.fem._forms.variables import Directions, Memo, Variables, add_to
 
@@ -33,7 +34,7 @@ _MOST_NUMBERS = 2**24
 
 def make_form(form: ufl.Form, variables: Variables) -> Form:
     direct = not (in_order(form) or symbolic.find(form, Law))
-    return (Form if direct else Chain)(form, variables, Regions())
+    return (Form if direct else Chain)(form, variables, cache(find_region))
 
 
 class _Step(NamedTuple):
@@ -105,7 +106,7 @@ class Chain(Form):
             return Slope(sources(form), False, False)
         return slope_of(form, symbolic.differentiate(form, u), u)
 
-    def matrix(self, i: int, free: np.ndarray) -> SparseMatrix:
+    def matrix(self, i: int, free: np.ndarray) -> Matrix:
         """Laws are local, so their part comes from UFL's derivative and takes one kernel.
 
         An average couples a whole cell or facet, so its part is a product of sparse matrices.
@@ -200,7 +201,7 @@ class _Partial(Matrix):
         return super().values(self._plan.extend(z), exact)
 
 
-class _Total:
+class _Total(Matrix):
     """`steps` has the partial derivatives of each average, and under None those of the form."""
 
     def __init__(self, steps: dict[Symbol, dict[Symbol, _Partial]], u: Symbol, size: int) -> None:

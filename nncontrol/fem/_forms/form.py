@@ -1,8 +1,8 @@
 """A form as a function of the numbers it reads, with its first and second derivatives."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from functools import cached_property
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 import ufl
@@ -30,17 +30,16 @@ def slope_of(form: ufl.Form, derivative: ufl.Form, symbol: Symbol) -> Slope | No
     return Slope(sources(derivative), affine, symbolic.is_plainly_symmetric(derivative))
 
 
-class SparseMatrix(Protocol):
-    indptr: np.ndarray
-    indices: np.ndarray
-
-    def values(self, z: np.ndarray, exact: bool = True) -> np.ndarray: ...
-
-
 class Vector:
-    """A linear form whose terms that hold nothing `varying` are assembled once and kept."""
+    """A linear form whose terms that hold nothing `varying` are assembled once and kept.
 
-    def __init__(self, form: ufl.Form, owner: "Form", varying: Collection[Symbol]) -> None:
+    It gains each of the matrices `loads` times its symbol's values.
+    """
+
+    def __init__(
+        self, form: ufl.Form, owner: "Form", varying: Collection[Symbol], loads: Mapping
+    ) -> None:
+        self._loads = [(owner.variables.place(symbol), matrix) for symbol, matrix in loads.items()]
         read = [symbol for symbol in form.coefficients() if isinstance(symbol, Intermediate)]
         varying = [*varying, *(c for c in read if not set(varying).isdisjoint(c.sources))]
         fixed, rest = symbolic.split(form, varying)
@@ -53,7 +52,10 @@ class Vector:
         def assemble(z: np.ndarray) -> np.ndarray:
             return self._fixed.add_vector(self._extend(z, self._varying), np.zeros(self._size))
 
-        return self.memo.get(z, assemble)
+        total = self.memo.get(z, assemble)
+        for place, matrix in self._loads:
+            total = total + matrix @ z[place]
+        return total
 
     def add_rest(self, z: np.ndarray, out: np.ndarray) -> np.ndarray:
         return self._rest.add_vector(self._extend(z), out)
@@ -71,7 +73,7 @@ class Form:
     def __init__(self, form: ufl.Form, variables: Variables, regions: Regions) -> None:
         self.variables, self.regions = variables, regions
         for i in form.integrals():
-            regions[i.ufl_domain(), i.integral_type(), i.subdomain_id()]  # Bad tags are refused.
+            regions(i.ufl_domain(), i.integral_type(), i.subdomain_id())  # Bad tags are refused.
         if form.arguments():
             space = form.arguments()[0].ufl_function_space()
             self.form, self.size = form, space.dim
@@ -102,7 +104,7 @@ class Form:
         """What can be told of ∂F/∂zᵢ from the symbols alone, or None if it is zero."""
         return slope_of(self.form, self.derivative(i).form, self.variables.symbols[i])
 
-    def matrix(self, i: int, free: np.ndarray) -> SparseMatrix:
+    def matrix(self, i: int, free: np.ndarray) -> Matrix:
         """The rows and columns `free` of ∂F/∂zᵢ."""
         return Matrix(self.derivative(i), free, free)
 

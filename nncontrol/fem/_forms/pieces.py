@@ -7,6 +7,7 @@ from scipy.sparse import csr_matrix
 
 from nncontrol._core.threads import clashes_badly, take_turns
 from nncontrol.fem._forms.regions import Region
+from nncontrol.fem._mesh.geometry import bisect
 from nncontrol.fem._mesh.mesh import Mesh
 
 # A piece adds at least this many numbers, if an entity's other costs count as a few more.
@@ -32,7 +33,7 @@ class Pieces(ctypes.Structure):
             clashes = _clashes(dofs[region.cells], cuts)
             # A mesh generator's numbering jumps about, so that each piece would touch most others.
             if clashes_badly(clashes):
-                entities = _by_place(mesh._points[mesh.cells[region.cells[:, 0], 0]], cuts)
+                entities = bisect(mesh._points[mesh.cells[region.cells[:, 0], 0]], cuts)
                 clashes = _clashes(dofs[region.cells[entities]], cuts)
         order, self.graph = take_turns(clashes)
         self._bounds, self._entities = np.column_stack([cuts[order], cuts[order + 1]]), entities
@@ -48,18 +49,3 @@ def _clashes(targets: np.ndarray, cuts: np.ndarray) -> csr_matrix:
     touched.sum_duplicates()
     shared = touched[np.diff(touched.indptr) > 1]
     return (shared.T @ shared).tocsr()
-
-
-def _by_place(points: np.ndarray, cuts: np.ndarray) -> np.ndarray:
-    """An order that keeps the points between two cuts close. It halves the longest side."""
-    order, parts = np.arange(len(points), dtype=np.int32), [cuts]
-    while parts:
-        part, middle = parts[-1], len(parts.pop()) // 2
-        own = order[part[0] : part[-1]]
-        if len(part) == 2:
-            own.sort()
-        else:
-            places = points[own].T.copy()
-            own[:] = own[np.argsort(places[np.ptp(places, axis=1).argmax()], kind="stable")]
-            parts += [part[: middle + 1], part[middle:]]
-    return order

@@ -106,28 +106,28 @@ def _with_rule_of_values(integral: ufl.Integral) -> ufl.Integral:
     assert rule is not None
     if integral.integral_type() != "cell":
         raise UnsupportedError(
-            f"The {_name(first)} has values at quadrature points inside the cells, so it cannot "
+            f"The {describe(first)} has values at quadrature points inside the cells, so it cannot "
             "stand in ds or dS. Use its cell_avg there. For a reaction force, use the residual."
         )
     for gradient in symbolic.find(integral.integrand(), classes.Grad):
         for symbol in on_points(gradient):
             raise UnsupportedError(
-                f"The {_name(symbol)} has values at quadrature points only, and so no gradient."
+                f"The {describe(symbol)} has values at quadrature points only, and so no gradient."
             )
     for other in given:
         if rule_of(other) != rule:
             raise InputError(
-                f"The {_name(first)} and the {_name(other)} meet in one expression, but are on "
-                "different quadrature points. Give their spaces the same degree."
+                f"The {describe(first)} and the {describe(other)} meet in one expression, but are "
+                "on different quadrature points. Give their spaces the same degree."
             )
     points, weights = map(np.array, rule)
     if "quadrature_degree" in metadata:
         own, weights = points_of(integral)
         if own.shape != points.shape or not np.allclose(own, points, 0, 1e-14):
             raise InputError(
-                f"The {_name(first)} has values at {len(points)} point(s) of each cell, but stands "
-                f"in an integral whose rule has {len(own)} other point(s). Give `dx` the degree of "
-                "its space, or none."
+                f"The {describe(first)} has values at {len(points)} point(s) of each cell, but "
+                f"stands in an integral whose rule has {len(own)} other point(s). Give `dx` the "
+                "degree of its space, or none."
             )
     # The norm of a stress is zero before the first load, and a return mapping divides by it.
     limits = {LIMITS: max(metadata.get(LIMITS, 0), OF_ROOTS)}
@@ -145,10 +145,6 @@ def on_points(expression: Expr) -> list[Expr]:
 
     symbolic.replace(expression, visit)
     return found
-
-
-def _name(symbol: Expr) -> str:
-    return "test function" if isinstance(symbol, ufl.Argument) else describe(symbol)
 
 
 def _settings(integral: ufl.Integral, limits: int) -> dict:

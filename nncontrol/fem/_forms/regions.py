@@ -1,6 +1,7 @@
 """The cells or facets that an integral runs over, as the assembly loop wants them."""
 
 from collections import defaultdict
+from collections.abc import Callable
 from functools import singledispatch
 from typing import NamedTuple
 
@@ -24,11 +25,8 @@ class Region(NamedTuple):
     permutations: np.ndarray
 
 
-class Regions(dict[tuple[Mesh, str, int | str], Region]):
-    """Finds each region when it is first asked for, so that a form's derivatives share it."""
-
-    def __missing__(self, key: tuple[Mesh, str, int | str]) -> Region:
-        return self.setdefault(key, find_region(*key))
+# A cached `find_region`, so that a form's derivatives share their regions.
+Regions = Callable[[Mesh, str, int | str], Region]
 
 
 @singledispatch  # A rank's part of a mesh has its own rule.
@@ -90,11 +88,8 @@ def across_seams(form: ufl.Form) -> ufl.Form:
     """
     spaces = [item.ufl_function_space() for item in form.arguments() or form.coefficients()]
     numbers = {space._seams.number for space in spaces if space._seams}
-    bare = [
-        i
-        for i in form.integrals()
-        if i.integral_type() != "cell" and i.subdomain_id() == "everywhere"
-    ]
+    on_facets = [i for i in form.integrals() if i.integral_type() != "cell"]
+    bare = [i for i in on_facets if i.subdomain_id() == "everywhere"]
     if not (numbers and bare):
         return form
     if len(numbers) > 1:
@@ -108,10 +103,8 @@ def across_seams(form: ufl.Form) -> ufl.Form:
             "whole boundary or leave out the periodic sides. Name the sides, as in "
             "`mesh.ds(['bottom', 'top'])`."
         )
-    (number,) = numbers
-    return ufl.Form(
-        [i.reconstruct(subdomain_id=number) if i in bare else i for i in form.integrals()]
-    )
+    joined = {i: i.reconstruct(subdomain_id=min(numbers)) for i in bare}
+    return ufl.Form([joined.get(i, i) for i in form.integrals()])
 
 
 def check_double_counting(form: ufl.Form) -> None:
@@ -134,11 +127,8 @@ def check_double_counting(form: ufl.Form) -> None:
 
 
 def _region(cells: np.ndarray, facets: np.ndarray) -> Region:
-    return Region(
-        np.ascontiguousarray(cells, np.int32),
-        np.ascontiguousarray(facets, np.int32),
-        np.zeros(cells.shape, np.uint8),
-    )
+    cells, facets = (np.ascontiguousarray(array, np.int32) for array in (cells, facets))
+    return Region(cells, facets, np.zeros(cells.shape, np.uint8))
 
 
 def _align(first: np.ndarray, second: np.ndarray) -> np.ndarray:

@@ -163,15 +163,12 @@ def is_plainly_symmetric(form: ufl.Form) -> bool:
         if node.ufl_operands:
             product = isinstance(node, classes.Product)
             parts = [number(o, swapped) for o in (factors(node) if product else node.ufl_operands)]
-            key = (
-                type(node),
-                *(sorted(parts) if product or isinstance(node, classes.Sum) else parts),
-            )
+            commutes = product or isinstance(node, classes.Sum)
+            key = type(node), *(sorted(parts) if commutes else parts)
         return numbers.setdefault(key, len(numbers))
 
-    return all(
-        number(i.integrand(), True) == number(i.integrand(), False) for i in form.integrals()
-    )
+    integrands = [integral.integrand() for integral in form.integrals()]
+    return all(number(node, True) == number(node, False) for node in integrands)
 
 
 def split(form: ufl.Form, varying: Collection[Symbol]) -> tuple[ufl.Form, ufl.Form]:
@@ -210,9 +207,9 @@ def flatten(expression: Expr) -> tuple[Expr, Callable[[Expr], Expr]]:
     """All entries of an expression as a vector, and the way back to its shape and free indices."""
     own = ufl.indices(len(expression.ufl_shape))
     free = tuple(ufl.Index(count) for count in expression.ufl_free_indices)
-    whole = (
-        ufl.as_tensor(expression[own] if own else expression, own + free) if free else expression
-    )
+    whole = expression
+    if free:
+        whole = ufl.as_tensor(expression[own] if own else expression, own + free)
     shape = whole.ufl_shape
 
     def restore(vector: Expr) -> Expr:
@@ -226,9 +223,8 @@ def reshape(entries: list[Expr], shape: tuple[int, ...]) -> Expr:
     if not shape:
         return entries[0]
     n = len(entries) // shape[0]
-    return ufl.as_tensor(
-        [reshape(entries[i * n : (i + 1) * n], shape[1:]) for i in range(shape[0])]
-    )
+    rows = [reshape(entries[i * n : (i + 1) * n], shape[1:]) for i in range(shape[0])]
+    return ufl.as_tensor(rows)
 
 
 def _add(a: Expr | None, b: Expr | None) -> Expr | None:
@@ -236,14 +232,10 @@ def _add(a: Expr | None, b: Expr | None) -> Expr | None:
 
 
 def map_integrands(form: ufl.Form, integrand_of: Callable[[ufl.Integral], Expr | None]) -> ufl.Form:
+    """Integrals for which it gives None or zero are dropped."""
     pairs = [(integral, integrand_of(integral)) for integral in form.integrals()]
-    return ufl.Form(
-        [
-            integral.reconstruct(integrand=integrand)
-            for integral, integrand in pairs
-            if integrand is not None and not isinstance(integrand, classes.Zero)
-        ]
-    )
+    kept = [(i, new) for i, new in pairs if not isinstance(new, classes.Zero | None)]
+    return ufl.Form([integral.reconstruct(integrand=new) for integral, new in kept])
 
 
 def with_limits(form: ufl.Form, level: int) -> ufl.Form:

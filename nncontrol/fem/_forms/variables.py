@@ -37,7 +37,7 @@ def describe(symbol: Symbol) -> str:
     if isinstance(symbol, ufl.Mesh):
         return "mesh"
     if not isinstance(symbol, ufl.Coefficient | ufl.Constant):
-        return str(symbol)
+        return "test function" if isinstance(symbol, ufl.Argument) else str(symbol)
     kind = "Function" if isinstance(symbol, ufl.Coefficient) else "Constant"
     name = getattr(symbol, "name", None)
     return f"{kind} '{name}'" if name else f"{kind} {symbol}"

@@ -1,14 +1,20 @@
-"""Readings of a field at points."""
+"""Readings of a field at points, and their transpose: point sources."""
 
+import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 import torch
 
 from nncontrol._core.errors import InputError, SolveError
 from nncontrol._core.moving import refuse_if_moving, shape_moving
+from nncontrol.fem._forms.symbolic import Symbol
+from nncontrol.fem._forms.variables import describe
 from nncontrol.fem._layers.moving import EVER_MOVED, lacks_shape
 from nncontrol.fem._mesh.locate import PointsOutsideError, locate, points_in
+from nncontrol.fem._spaces.function import Constant
 from nncontrol.fem._spaces.piola import index, is_mapped, piola
 from nncontrol.fem._spaces.space import FunctionSpace, SubSpace, split_space
 
@@ -133,3 +139,26 @@ class _Basis:
     def __call__(self, shift: torch.Tensor) -> torch.Tensor:
         bend = torch.einsum("pa,pb,abpn->pn", shift, shift, self._bends)
         return self._values + (shift[:, None] @ self.slopes)[:, 0] + bend / 2
+
+
+def point_loads(sources: Any, space: FunctionSpace) -> dict[Symbol, scipy.sparse.csc_matrix]:
+    """For each amplitude, the (space.dim, size) values of the test functions at its points."""
+    if not isinstance(sources, Mapping | None) or not all(
+        isinstance(amplitude, Constant) for amplitude in sources or ()
+    ):
+        raise InputError("`sources` must map fem.Constant objects, the amplitudes, to points.")
+    loads = {}
+    for amplitude, where in (sources or {}).items():
+        sensors = where if isinstance(where, PointSensors) else PointSensors(space, where)
+        root, own = split_space(sensors.space, "A source")
+        if root != space:
+            raise InputError("A source's PointSensors must be on the space of the unknown.")
+        shape = (len(sensors.points), *own.value_shape)
+        flat = (shape[0], math.prod(shape[1:]))
+        if amplitude.ufl_shape not in (shape, flat, shape[shape[0] == 1 :]):
+            raise InputError(
+                f"The {describe(amplitude)} has shape {amplitude.ufl_shape}, but as the "
+                f"amplitudes of {shape[0]} point source(s) it needs shape {shape}."
+            )
+        loads[amplitude] = sensors.space.evaluation_matrix(sensors.points).T.tocsc()
+    return loads

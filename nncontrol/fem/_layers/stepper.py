@@ -20,15 +20,14 @@ from nncontrol.fem._layers.autograd import evaluate
 from nncontrol.fem._layers.inputs import as_list, check_inputs, check_used
 from nncontrol.fem._layers.module import FormModule
 from nncontrol.fem._layers.moving import check_attached
-from nncontrol.fem._layers.sources import point_loads
+from nncontrol.fem._layers.sensors import point_loads
 from nncontrol.fem._layers.time_data import TimeData
 from nncontrol.fem._solve.equation import as_residual
 from nncontrol.fem._solve.stepping.feedback import Policy, check_feedback
 from nncontrol.fem._solve.stepping.history import check_history
-from nncontrol.fem._solve.stepping.memory import plan_memory
 from nncontrol.fem._solve.stepping.newmark import Newmark
 from nncontrol.fem._solve.stepping.roles import Roles
-from nncontrol.fem._solve.stepping.schedule import Schedule
+from nncontrol.fem._solve.stepping.schedule import Schedule, plan_memory
 from nncontrol.fem._solve.stepping.scheme import QuasiStatic, Scheme
 from nncontrol.fem._solve.stepping.theta import Theta
 from nncontrol.fem._solve.stepping.trajectory import Trajectory

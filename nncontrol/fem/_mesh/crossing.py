@@ -76,9 +76,8 @@ class Boundary:
             pairs = _tree(corners).pairs()
             mine, theirs = simplices.T.take(pairs, axis=1).swapaxes(0, 1)
             one, other = pairs[:, (mine[:, None] != theirs).all(axis=(0, 1))]  # No neighbours.
-            for (own, through), (i, j) in product(
-                [(one, other), (other, one)], combinations(range(dim), 2)
-            ):
+            edges = combinations(range(dim), 2)
+            for (own, through), (i, j) in product([(one, other), (other, one)], edges):
                 crossed = _passes(corners[own, i], corners[own, j], corners, normals, through)
                 if crossed.any():
                     return own[crossed != 0][0]

@@ -34,10 +34,8 @@ class Deformation:
         for tag in as_list(tags):
             moving[_outline(mesh, tag) if _is_region(mesh, tag) else _facets(mesh, tag)] = True
         self.mesh, self.boundary, self.facets = mesh, boundary, np.flatnonzero(moving)
-        held, outline = (
-            _held(mesh, moving, fixed),
-            np.unique(geometry.facet_nodes(mesh, self.facets)),
-        )
+        held = _held(mesh, moving, fixed)
+        outline = np.unique(geometry.facet_nodes(mesh, self.facets))
         if not len(front := outline[~held[outline]]):
             raise InputError(
                 f"No point can move: those on {tags!r}, if there are any, are `fixed` or lie on "

@@ -207,3 +207,18 @@ def make_rule(
         corners = basix.geometry(kind)
         return corners, np.full(len(corners), basix.cell.volume(kind) / len(corners))
     return basix.make_quadrature(kind, degree, basix.quadrature.string_to_type(scheme))
+
+
+def bisect(points: np.ndarray, cuts: np.ndarray) -> np.ndarray:
+    """An order that keeps the points between two cuts close. It halves the longest side."""
+    order, parts = np.arange(len(points), dtype=np.int32), [cuts]
+    while parts:
+        part, middle = parts[-1], len(parts.pop()) // 2
+        own = order[part[0] : part[-1]]
+        if len(part) == 2:
+            own.sort()
+        else:
+            along = max((x[own] for x in points.T), key=np.ptp)
+            own[:] = own[np.argsort(along, kind="stable")]
+            parts += [part[: middle + 1], part[middle:]]
+    return order

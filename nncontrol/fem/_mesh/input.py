@@ -218,7 +218,5 @@ def _add_centres(points: np.ndarray, cells: np.ndarray, name: str) -> tuple[np.n
     given = cells.shape[1]
     centres = (table[given:] @ np.linalg.inv(table[:given])) @ points[cells]
     added = np.arange(centres.shape[0] * centres.shape[1], dtype=np.int32) + len(points)
-    return (
-        np.vstack([points, centres.reshape(-1, points.shape[1])]),
-        np.hstack([cells, added.reshape(len(cells), -1)]),
-    )
+    points = np.vstack([points, centres.reshape(-1, points.shape[1])])
+    return points, np.hstack([cells, added.reshape(len(cells), -1)])

@@ -19,20 +19,14 @@ from nncontrol.fem._parallel.petsc import Solver
 from nncontrol.fem._solve.equation import Equation, LinearMap, Solution
 from nncontrol.fem._solve.jacobian import Jacobian
 from nncontrol.fem._spaces.dirichlet import DirichletBC
+from nncontrol.sparse import Pattern
 
 # From these numbers of DoFs on, multigrid is tried first, by the mesh's dimension.
 _MULTIGRID = {2: 2_000_000, 3: 20_000}
 
 
-class _SharedJacobian(Jacobian):
-    def _sum_rows(self) -> np.ndarray:
-        return self._terms(np.ones(len(self._solver.pattern.indptr) - 1))  # Some rows are empty.
-
-
 class SharedEquation(Equation):
     """Its derivatives need no change: each sums what ranks assemble, or acts DoF by DoF."""
-
-    jacobian_type = _SharedJacobian
 
     def __init__(self, *arguments: Any, **options: Any) -> None:
         super().__init__(*arguments, **options)
@@ -60,14 +54,16 @@ class SharedEquation(Equation):
             order = np.argsort(share.numbers[share.owned])
             points = space.dof_coordinates[share.owned][order][:: mesh.gdim]
         with current().together("compile a form"):
-            pattern = _Pattern(self._matrix.indptr, self._matrix.indices)
+            pattern = Pattern(self._matrix.indptr, self._matrix.indices)
+        # By this a stepper decides how many solvers to keep, and MPI has room for a few hundred.
+        pattern.nnz = max(int(ranks.largest(pattern.nnz)), 20_000)
         fixed = self.fixed_in_z - self.state.start
         fixed = fixed[share.owned[fixed]]
         return Solver(share.halo, pattern, self.free, fixed, points, symmetric, backend)
 
-    def _values(self, z: np.ndarray, exact: bool = True) -> np.ndarray:
+    def jacobian(self, *arguments: Any, **options: Any) -> Jacobian:
         with current().together("assemble a matrix"):
-            return self._matrix.values(z, exact)
+            return super().jacobian(*arguments, **options)
 
     def solve_linear(self, z: np.ndarray) -> Solution:
         with current().together("solve a linear equation"):
@@ -93,19 +89,6 @@ class SharedEquation(Equation):
             owned.append(share.owned)
             size += share.size
         return Layout(size, np.concatenate(index), np.concatenate(owned), None)
-
-
-class _Pattern:
-    """Unlike a whole matrix's, it has empty rows: those of the neighbours' DoFs."""
-
-    def __init__(self, indptr: np.ndarray, indices: np.ndarray) -> None:
-        self.indptr, self.indices = indptr, indices
-        # By this a stepper decides how many solvers to keep, and MPI has room for a few hundred.
-        self.nnz = max(int(ranks.largest(len(indices))), 20_000)
-
-    def matrix(self, values: np.ndarray) -> scipy.sparse.csr_matrix:
-        size = len(self.indptr) - 1
-        return scipy.sparse.csr_matrix((values, self.indices, self.indptr), (size, size))
 
 
 class _SharedMemo(Memo):

@@ -10,39 +10,50 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import basix
 import numpy as np
 import scipy.sparse
 import torch
+import ufl
 from torch import Tensor, nn
+from ufl import classes
 
 from nncontrol._core import ranks
-from nncontrol._core.errors import InputError
+from nncontrol._core.errors import InputError, UnsupportedError
 from nncontrol._core.torch_adapter import tree_map_only
 from nncontrol._mpi.exchange import Exchange, spread, summed
 from nncontrol._mpi.shard import localize, shard
 from nncontrol._mpi.world import current
+from nncontrol.fem._forms import symbolic
 from nncontrol.fem._forms.laws.sample import sample
+from nncontrol.fem._forms.laws.weights import Weights
 from nncontrol.fem._forms.symbolic import Symbol
+from nncontrol.fem._forms.variables import describe
 from nncontrol.fem._layers.functional import Functional
 from nncontrol.fem._layers.inputs import batch_size
+from nncontrol.fem._layers.layer import PDELayer
 from nncontrol.fem._layers.module import FormModule
 from nncontrol.fem._layers.stepper import TimeStepper
 from nncontrol.fem._layers.time_data import TimeData
 from nncontrol.fem._parallel.equation import SharedEquation
 from nncontrol.fem._parallel.offload import offload
 from nncontrol.fem._parallel.part import Part, share_of
-from nncontrol.fem._parallel.support import check_supported
 from nncontrol.fem._spaces.dirichlet import DirichletBC
+from nncontrol.fem._spaces.element import leaves
 from nncontrol.fem._spaces.function import Constant, Function
+from nncontrol.fem._spaces.space import FunctionSpace
 
 
 def local_layer(layer: FormModule) -> "LocalLayer":
     if layer not in _local:
         with current().together("share out a layer"):
-            check_supported(layer)
+            if what := _unsupported(layer):
+                raise UnsupportedError(
+                    f"{what} cannot be distributed. Run this problem in one process."
+                )
             local = LocalLayer(layer)
         _local[layer] = local
-        layer._forms[0].regions.clear()
+        layer._forms[0].regions.cache_clear()
         offload()
     return _local[layer]
 
@@ -136,3 +147,36 @@ def _data_on_part(symbol: Symbol, given: Callable[[float], Any], time: float) ->
     if np.shape(found) != ((share := share_of(symbol.space)).size,):
         raise InputError(f"The `data` for {symbol} must have shape ({share.size},).")
     return localize(found, share) if isinstance(found, Tensor) else np.take(found, share.index)
+
+
+def _unsupported(layer: FormModule) -> str | None:
+    """What in a layer is not known to work on many ranks."""
+    if not isinstance(layer, PDELayer | TimeStepper | Functional):
+        return f"The {type(layer).__name__}"
+    for option in ("feedback", "history"):
+        if isinstance(layer, TimeStepper) and getattr(layer, option):
+            return f"A stepper with `{option}`"
+    form = layer.residual if isinstance(layer, PDELayer) else layer.form
+    variables = layer._variables if isinstance(layer, Functional) else layer._equation.variables
+    spaces = [argument.ufl_function_space() for argument in form.arguments()]
+    for symbol in variables.symbols:
+        if not isinstance(symbol, Function | Constant | Weights):
+            return f"A layer with the {describe(symbol)} among its inputs"
+        spaces += [symbol.space] if isinstance(symbol, Function) else []
+    if not all(map(_is_plain, spaces)):
+        return "A space that is periodic, or not of Lagrange or DG elements,"
+    straight = form.ufl_domain().is_piecewise_linear_simplex_domain()
+    over_cells = classes.CellAvg if straight else (classes.CellAvg, classes.CellVolume)
+    for integral in form.integrals_by_type("interior_facet"):
+        if symbolic.find(ufl.Form([integral]), over_cells):
+            return "In `dS`, `cell_avg` or the `CellVolume` of cells other than straight simplices"
+    return None
+
+
+def _is_plain(space: FunctionSpace) -> bool:
+    return not space._seams and all(
+        not (leaf.is_quadrature or leaf.is_real or leaf.is_custom_element or leaf.is_symmetric)
+        and leaf.element_family == basix.ElementFamily.P
+        and leaf.basix_element.interpolation_is_identity
+        for leaf in leaves(space.ufl_element())
+    )

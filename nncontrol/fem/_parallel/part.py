@@ -10,6 +10,7 @@ from nncontrol._core.errors import InputError
 from nncontrol._mpi.layout import Layout
 from nncontrol._mpi.world import current
 from nncontrol.fem._forms.regions import Region, find_region
+from nncontrol.fem._mesh.geometry import bisect, cell_centres
 from nncontrol.fem._mesh.mesh import Mesh
 from nncontrol.fem._parallel.petsc import Halo
 from nncontrol.fem._spaces.space import FunctionSpace
@@ -31,7 +32,10 @@ class Part(Mesh):
         world.meet("share out a mesh", whole._points.tobytes() + whole._cells[-1].tobytes())
         if len(whole.cells) < world.size:
             raise InputError(f"{world.size} ranks cannot share {len(whole.cells)} cells.")
-        self.whole, self.ranks = whole, bisect(whole, world.size)
+        cuts = np.arange(world.size + 1) * len(whole.cells) // world.size
+        self.whole, self.ranks = whole, np.empty(len(whole.cells), np.int32)
+        for rank, cells in enumerate(np.split(bisect(cell_centres(whole), cuts), cuts[1:-1])):
+            self.ranks[cells] = rank
         own, pairs = self.ranks == world.rank, whole.facet_cells
         near = own.copy()
         near[pairs[(pairs[:, 1] >= 0) & (own[pairs[:, 0]] != own[pairs[:, 1]])]] = True
@@ -96,22 +100,3 @@ def _own_region(part: Part, kind: str, tag: int | str) -> Region:
     mine = part.ranks[cells[:, 0]] == current().rank
     local = np.searchsorted(part.kept, cells[mine]).astype(np.int32)
     return Region(local, *(array[mine] for array in rest))
-
-
-def bisect(mesh: Mesh, count: int) -> np.ndarray:
-    """(cells,) ranks, from cutting each group of cells across its longest side, again and again."""
-    corners = mesh._cells.T[: mesh.ufl_cell().num_vertices]
-    offsets = (mesh._points - mesh._points.min(axis=0)).T
-    centres = [np.asarray(sum(x[corner] for corner in corners), np.float32) for x in offsets]
-    ranks = np.empty(len(mesh.cells), np.int32)
-    groups = [(np.arange(len(ranks), dtype=np.int32), 0, count)]
-    while groups:
-        cells, first, count = groups.pop()
-        if count == 1:
-            ranks[cells] = first
-            continue
-        along = max((x[cells] for x in centres), key=np.ptp)
-        cells, half = cells[np.argsort(along, kind="stable")], count // 2
-        cut = len(cells) * half // count
-        groups += [(cells[:cut], first, half), (cells[cut:], first + half, count - half)]
-    return ranks

@@ -13,8 +13,8 @@ from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 
 from nncontrol._core.errors import InputError, SolveError, UnsupportedError
 from nncontrol.fem._forms import symbolic
+from nncontrol.fem._forms.assemble import Matrix
 from nncontrol.fem._forms.chain import make_form
-from nncontrol.fem._forms.form import SparseMatrix
 from nncontrol.fem._forms.intermediates import sources
 from nncontrol.fem._forms.prepare import prepare
 from nncontrol.fem._forms.symbolic import Symbol
@@ -53,12 +53,11 @@ class Eigenproblem:
     def __init__(
         self, a: ufl.Form, m: ufl.Form, inputs: Sequence[Symbol], bcs: Sequence[DirichletBC]
     ) -> None:
-        space, fixed = space_of(a, m), []
-        for bc in bcs:
-            if not isinstance(bc, DirichletBC) or bc.space != space:
-                raise InputError("Each of `bcs` must be a DirichletBC on the forms' space.")
-            fixed.append(bc.dofs)
-        self.free = np.setdiff1d(np.arange(space.dim), np.concatenate([[-1], *fixed]))
+        space = a.arguments()[0].ufl_function_space()
+        if not all(isinstance(bc, DirichletBC) and bc.space == space for bc in bcs):
+            raise InputError("Each of `bcs` must be a DirichletBC on the forms' space.")
+        fixed = np.concatenate([[-1], *(bc.dofs for bc in bcs)])
+        self.free = np.setdiff1d(np.arange(space.dim), fixed)
         u, factors = Function(space), Constant(space.mesh, shape=2)
         a, m = (symbolic.substitute(form, {form.arguments()[1]: u}) for form in (a, m))
         a = symbolic.map_integrands(a, lambda integral: factors[0] * integral.integrand())
@@ -70,7 +69,7 @@ class Eigenproblem:
         self._places = variables.place(u), variables.place(factors)
 
     @cached_property
-    def matrix(self) -> SparseMatrix:
+    def matrix(self) -> Matrix:
         return self.form.matrix(self.unknown, self.free)
 
     @cached_property

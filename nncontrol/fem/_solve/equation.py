@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -12,18 +13,19 @@ import ufl
 from nncontrol._core import ranks
 from nncontrol._core.errors import InputError, NonFiniteError, SingularMatrixError
 from nncontrol.fem._forms import symbolic
+from nncontrol.fem._forms.assemble import Matrix
 from nncontrol.fem._forms.chain import make_form
-from nncontrol.fem._forms.form import SparseMatrix, Vector
+from nncontrol.fem._forms.form import Vector
 from nncontrol.fem._forms.intermediates import sources
 from nncontrol.fem._forms.prepare import check_is_form, prepare
 from nncontrol.fem._forms.symbolic import Symbol
 from nncontrol.fem._forms.variables import Directions, Memo, Variables, describe
 from nncontrol.fem._solve.jacobian import Jacobian
-from nncontrol.fem._solve.modes import rigid_modes
 from nncontrol.fem._spaces.dirichlet import DirichletBC, check_sides
 from nncontrol.fem._spaces.function import Function
 from nncontrol.fem._spaces.quadrature import rule_of
-from nncontrol.sparse import BorderedSolver, Factors, PatternSolver, check_name
+from nncontrol.fem._spaces.space import FunctionSpace
+from nncontrol.sparse import BorderedSolver, Factors, PatternSolver, RigidModes, check_name
 
 
 def as_residual(form: ufl.Form | ufl.equation.Equation, u: Function) -> ufl.Form:
@@ -63,13 +65,6 @@ class LinearMap:
         return LinearMap(self.matrix.T)
 
 
-class _LoadedVector(Vector):
-    loads: list[tuple[slice, scipy.sparse.spmatrix]]
-
-    def fixed(self, z: np.ndarray) -> np.ndarray:
-        return sum((matrix @ z[place] for place, matrix in self.loads), super().fixed(z))
-
-
 class Equation:
     """R = 0 on the free DoFs of `u`; the others take their Dirichlet values.
 
@@ -77,8 +72,6 @@ class Equation:
     residual does not read them. For each of `loads`, R gains that matrix times its values.
     `options` are the backend, and Newton's `max_iterations` and `tolerance`.
     """
-
-    jacobian_type = Jacobian
 
     def __init__(
         self,
@@ -114,7 +107,7 @@ class Equation:
         self.used = {*(index[s] for s in sources(form)), *self.lifts, *self._loads} - {self.unknown}
 
         self.form = make_form(form, self.variables)
-        self.residual = self._vector(self.form.form, [u, *inputs])
+        self.residual = Vector(self.form.form, self.form, [u, *inputs], loads)
         slope = self.form.slope(self.unknown)
         if slope is None:
             raise InputError(f"The residual's derivative by the {describe(u)} is zero everywhere.")
@@ -123,15 +116,8 @@ class Equation:
         self.may_yield = any(isinstance(s, Function) and rule_of(s) for s in slope.reads)
         if self.linear:
             load = symbolic.substitute(self.form.form, {u: ufl.zero(*u.ufl_shape)})
-            self.load = self._vector(load, inputs)
+            self.load = Vector(load, self.form, inputs, loads)
             self.matrices: Memo[Factors] = Memo(self.variables.positions(slope.reads))
-
-    def _vector(self, form: ufl.Form, varying: Sequence[Symbol]) -> Vector:
-        if not self._loads:
-            return Vector(form, self.form, varying)
-        vector = _LoadedVector(form, self.form, varying)
-        vector.loads = [(self.variables.slices[i], load.matrix) for i, load in self._loads.items()]
-        return vector
 
     def _constrain(self, bcs: Sequence[DirichletBC]) -> None:
         check_sides([side for bc in bcs for side in bc._sides])
@@ -166,7 +152,7 @@ class Equation:
         self.fields = [slice(*cuts[i : i + 2]) for i in range(len(ends))]
 
     @cached_property
-    def _matrix(self) -> SparseMatrix:
+    def _matrix(self) -> Matrix:
         return self.form.matrix(self.unknown, self.free)
 
     @cached_property
@@ -180,7 +166,7 @@ class Equation:
         indptr, indices = self._matrix.indptr, self._matrix.indices
         # Multigrid's modes are given by their values at points.
         nodal = all(block.nodes.nodal for block in self.space._blocks)
-        modes = rigid_modes(self.space, self.free) if nodal else None
+        modes = _rigid_modes(self.space, self.free) if nodal else None
         options: dict = {"backend": self.backend, "symmetric": symmetric, "multigrid": nodal}
         if len(dense := np.flatnonzero(np.isin(self.free, self.space._global_dofs))):
             return BorderedSolver(indptr, indices, dense, modes, **options)
@@ -190,13 +176,10 @@ class Equation:
         self, z: np.ndarray, older: Jacobian | None = None, exact: bool = False
     ) -> Jacobian:
         """One on the way to a solution need not be `exact`."""
-        return self.jacobian_type(self.solver, self.fields, self._values(z, exact), z, older)
-
-    def _values(self, z: np.ndarray, exact: bool = True) -> np.ndarray:
-        return self._matrix.values(z, exact)
+        return Jacobian(self.solver, self.fields, self._matrix.values(z, exact), z, older)
 
     def _factorize(self, z: np.ndarray) -> Factors:
-        return self.solver.factorize(self._values(z), copy=False)
+        return self.solver.factorize(self._matrix.values(z), copy=False)
 
     def same_inputs(self, z: np.ndarray, other: np.ndarray) -> bool:
         parts = slice(self.state.start), slice(self.state.stop, None)
@@ -251,19 +234,14 @@ class Solution:
     def value(self) -> np.ndarray:
         return self.z[:, self.equation.state]
 
-    @property
-    def _groups(self) -> dict[Jacobian | Factors, list[int]]:
-        groups = defaultdict(list)
-        for member, jacobian in enumerate(self.jacobians):
-            groups[jacobian].append(member)
-        return groups
-
     def solve(self, b: np.ndarray, transpose: bool = False) -> np.ndarray:
         """One multi-column solve for each distinct matrix, for `b` of shape (batch, free, k)."""
         if len(b) == 1:
             return self.jacobians[0].solve(b[0], transpose)[None]
-        x = np.empty(b.shape)
-        for jacobian, members in self._groups.items():
+        x, groups = np.empty(b.shape), defaultdict(list)
+        for member, jacobian in enumerate(self.jacobians):
+            groups[jacobian].append(member)
+        for jacobian, members in groups.items():
             columns = jacobian.solve(np.concatenate(b[members], axis=1), transpose)
             x[members] = np.split(columns, len(members), axis=1)
         return x
@@ -317,3 +295,18 @@ class Solution:
     ) -> Directions:
         multiplier, u = self.adjoint(weight), self.equation.unknown
         return self.second_order(multiplier, tangents | {u: self.jvp(tangents, k)}, wanted)
+
+
+def _rigid_modes(space: FunctionSpace, free: np.ndarray) -> RigidModes | None:
+    """For multigrid, on the `free` DoFs: each component's shift, and a displacement's turns."""
+    block = space._blocks[0]
+    size, count = block.size, block.nodes.count
+    if size * count + len(space._global_dofs) != space.dim or size == 1:
+        return None
+    nodes, components = np.divmod(free, size)
+    vectors = [(components == i) & (nodes < count) for i in range(size)]
+    if block.shape == (space.mesh.gdim,):
+        points = space.dof_coordinates[free]
+        x = (points - points.mean(axis=0)).T / (np.ptp(points) or 1.0)
+        vectors += [vectors[i] * x[j] - vectors[j] * x[i] for i, j in combinations(range(size), 2)]
+    return RigidModes(nodes, np.column_stack(vectors).astype(float))

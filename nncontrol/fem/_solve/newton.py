@@ -7,6 +7,7 @@ the error of the state, and does not depend on how the equations are scaled.
 import math
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,10 +16,8 @@ from nncontrol._core import ranks
 from nncontrol._core.errors import ConvergenceError, NonFiniteError, SingularMatrixError, SolveError
 from nncontrol.fem._forms.assemble import REPEATED_EIGENVALUES
 from nncontrol.fem._forms.laws.weights import LawNotFiniteError
-from nncontrol.fem._solve.acceleration import Accelerator, dot, each_field_within, norm
 from nncontrol.fem._solve.equation import Equation
-from nncontrol.fem._solve.jacobian import Jacobian
-from nncontrol.fem._solve.line_search import follow_boundary, step_length
+from nncontrol.fem._solve.jacobian import Accelerator, Jacobian, dot, each_field_within, norm
 
 _LEAST_DAMPING, _LEAST_DAMPING_ON_PATH = 2.0**-12, 2.0**-2
 _SHORTEST_STRIDE, _MOST_STRIDES = 2.0**-10, 60
@@ -26,6 +25,9 @@ _SHORTEST_STRIDE, _MOST_STRIDES = 2.0**-10, 60
 _PATH_TOLERANCE = 1e-4
 # A correction below this that a full Newton step cannot halve is rounding error.
 _ROUNDING = 1e-8
+# A step may end where the energy rises or falls this steeply, as a share of its slope at the start.
+_FLAT = 0.3
+_MOST_TRIALS = 30
 
 
 def solve(
@@ -47,7 +49,11 @@ def solve(
             x, near = start[equation.free_in_z], jacobian
             if (z != start)[equation.fixed_in_z].any():
                 near = near or equation.jacobian(start)
-                x = x + follow_boundary(equation, z, start, near)
+                # If the free DoFs stayed, the cells at the boundary would take the whole strain.
+                move = (z - start)[None, equation.state, None]
+                move[:, equation.free] = 0.0
+                force = equation.form.jvp(near.origin[None], {equation.unknown: move}, 1)
+                x = x - near.factors.solve(force[0, equation.free, 0], refine=False)
             return _Newton(equation, z, near, equation.tolerance).run(x, guess, None)
     newton = _Newton(equation, z, jacobian, equation.tolerance)
     try:
@@ -217,12 +223,21 @@ class _Newton:
         )
 
     def _by_energy(self, here: _Iterate, residual: np.ndarray) -> float:
-        def slope(length: float) -> float:
-            there = or_nan(lambda: self._residual(here.x - length * step), len(step))
-            return dot(step, there) / dot(step, residual)
+        """A length up to 1 near the least energy along a step, for a material that can yield.
 
-        step = here.correction
-        return step_length(slope)
+        A step that crosses the yield surface is a good one even if the next correction is no
+        smaller, and one that unloads with a plastic tangent is far too long. The slope tells both.
+        """
+        step, short, long, length = here.correction, (0.0, 1.0), (1.0, np.nan), 1.0
+        for _ in range(_MOST_TRIALS):
+            there = or_nan(partial(self._residual, here.x - length * step), len(step))
+            slope = dot(step, there) / dot(step, residual)
+            if abs(slope) <= _FLAT or (length == 1 and slope > 0):
+                return length
+            short, long = ((length, slope), long) if slope > 0 else (short, (length, slope))
+            share = short[1] / (short[1] - long[1]) if np.isfinite(long[1]) else 0.25
+            length = short[0] + (long[0] - short[0]) * min(max(share, 0.1), 0.9)
+        raise ConvergenceError("The energy has no least value along Newton's step.")
 
     def _is_noise(self, here: _Iterate) -> bool:
         """Whether a correction is rounding error, although the state is hardly larger.
@@ -297,6 +312,5 @@ def or_nan(residual: Callable[[], np.ndarray], size: int) -> np.ndarray:
 
 def _length(here: _Iterate, weights: np.ndarray | float) -> float:
     # Weights of zero come from overflow, and must not pass for convergence.
-    return norm(here.correction * weights) or (
-        math.inf if ranks.largest(here.correction.any()) else 0.0
-    )
+    length = norm(here.correction * weights)
+    return length if length or not ranks.largest(here.correction.any()) else math.inf

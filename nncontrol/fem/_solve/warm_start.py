@@ -7,9 +7,8 @@ import torch
 
 from nncontrol._core import ranks
 from nncontrol.fem._solve import newton
-from nncontrol.fem._solve.acceleration import dot, norm
 from nncontrol.fem._solve.equation import Equation, Solution
-from nncontrol.fem._solve.jacobian import REMEMBERED, Jacobian
+from nncontrol.fem._solve.jacobian import REMEMBERED, Jacobian, dot, norm
 
 
 class WarmStart:

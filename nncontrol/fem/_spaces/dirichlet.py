@@ -35,8 +35,6 @@ class DirichletBC:
         space: the whole space.
         dofs: (k,) the sorted DoFs that are fixed, in its numbering.
         source: the Function or Constant that gives the values, or None.
-        source_index: (k,) where each DoF's value is in `source.values.ravel()`, or None if
-            there is no source or the DoFs are integrals of it.
 
     Examples:
         >>> V = fem.FunctionSpace(fem.Mesh.interval(0, 1, 4), ("Lagrange", 1))
@@ -63,7 +61,6 @@ class DirichletBC:
             raise InputError(f"The DirichletBC selects no DoF. {hint}")
         self.dofs = space.dofs[local] if isinstance(space, SubSpace) else local
         self.source: Function | Constant | None = None
-        self.source_index: np.ndarray | None = None
         self._sampled = False  # Whether the values hold only while the `_anchors` stay.
 
         if isinstance(value, Function):
@@ -72,9 +69,9 @@ class DirichletBC:
                     f"The DirichletBC's value {value} is on another space or mesh. It must be on "
                     "the condition's space or, for a sub-space, on `V.sub(i).collapse()`."
                 )
-            self.source, self.source_index = value, local if value.space == own else self.dofs
+            self.source = value
             # The matrix from the source's values to those of `dofs`.
-            self._lift = _picking(self.source_index, value.space.dim)
+            self._lift = _picking(local if value.space == own else self.dofs, value.space.dim)
         elif isinstance(value, Constant):
             if value.ufl_shape not in ((), own.value_shape):
                 raise InputError(
@@ -89,8 +86,6 @@ class DirichletBC:
             _, components, matrix = own.samples(local)
             entries = components if value.ufl_shape else 0 * components
             self._lift = matrix @ _picking(entries, math.prod(value.ufl_shape))
-            if (own.dof_components[local] >= 0).all():
-                self.source_index = entries
         elif isinstance(value, ufl.core.expr.Expr):
             raise UnsupportedError(
                 "The DirichletBC's value cannot be a UFL expression. Give a number, a callable of "

@@ -6,7 +6,7 @@ from torch import nn
 from ufl import dx, grad, inner
 
 from nncontrol import InputError, NonFiniteError, fem
-from nncontrol.fem._forms.laws.slopes import check_slope
+from nncontrol.fem._forms.laws.weights import check_slope
 
 
 class Rule(nn.Module):

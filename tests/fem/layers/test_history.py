@@ -17,7 +17,7 @@ from torch.func import functional_call, jvp
 from ufl import dx, grad, inner
 
 from nncontrol import InputError, SolveError, UnsupportedError, fem
-from nncontrol.fem._solve.acceleration import Accelerator
+from nncontrol.fem._solve.jacobian import Accelerator
 from nncontrol.sparse import Factors
 
 slow = pytest.mark.slow

@@ -19,7 +19,7 @@ def bracket(cells, degree, backend):
         fem.DirichletBC(V.sub(1), 0.0, lambda x: x[:, 1] == 0),
     ]
     layer = fem.PDELayer((stress + weight * v[2]) * ufl.dx, u, [weight], bcs, backend=backend)
-    return layer(7.7e4), next(iter(layer._last[0]._groups))
+    return layer(7.7e4), layer._last[0].jacobians[0]
 
 
 @pytest.mark.slow

@@ -121,8 +121,8 @@ def test_a_linear_problem_factorises_once_for_each_step_size(rand, work):
 
 @pytest.mark.parametrize("steps", [400, pytest.param(10_000, marks=pytest.mark.slow)])
 def test_checkpoints_save_memory_and_keep_the_gradient(rand, monkeypatch, steps):
-    monkeypatch.setattr("nncontrol.fem._solve.stepping.memory._MEMORY_BUDGET", 2**20)
-    monkeypatch.setattr("nncontrol.fem._solve.stepping.memory._SOURCE_BUDGET", 0)
+    monkeypatch.setattr("nncontrol.fem._solve.stepping.schedule._MEMORY_BUDGET", 2**20)
+    monkeypatch.setattr("nncontrol.fem._solve.stepping.schedule._SOURCE_BUDGET", 0)
     r, c = rod(500), rand()
 
     def run(checkpoint):
@@ -239,7 +239,7 @@ def test_steps_taken_again_see_the_data_of_their_own_call(rand, cells):
 
 
 def test_the_record_of_data_takes_little_memory(rand, monkeypatch):
-    monkeypatch.setattr("nncontrol.fem._solve.stepping.memory._SOURCE_BUDGET", 0)
+    monkeypatch.setattr("nncontrol.fem._solve.stepping.schedule._SOURCE_BUDGET", 0)
     r, c, steps = rod(1000), rand(), 400
     options = {"initial": 0, "inputs": [r.c], "data": {r.q: np.sin}, "checkpoint": True}
     residual, times = (r.c * r.u - r.q) * r.v * dx, np.arange(steps + 1)

@@ -14,7 +14,6 @@ from nncontrol._core.errors import InputError, NonFiniteError
 from nncontrol.fem._forms import symbolic
 from nncontrol.fem._forms.laws.attributes import Attributes
 from nncontrol.fem._forms.laws.expression import Key
-from nncontrol.fem._forms.laws.slopes import check_slope, nudged
 
 _DROPOUTS = tuple(getattr(nn, name) for name in nn.modules.dropout.__all__)
 _BATCH_NORMS = (nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm)
@@ -22,6 +21,8 @@ _ROWS_MUST_BE_FIXED = (
     "It must give the same value for the same operands, whatever the other rows hold. "
     "Call `.eval()` on the module, or remove what is random or normalises over the rows."
 )
+# Differences to both sides, over lengths that rounding cannot bring into the same ratio.
+_STEPS = 1, -1, math.e, -math.e
 
 
 class LawNotFiniteError(NonFiniteError):
@@ -211,3 +212,37 @@ def _all_equal(rows: Tensor) -> bool:
 def _same(a: Tensor, b: Tensor) -> bool:
     alike = a.shape == b.shape and a.dtype == b.dtype
     return alike and (torch.equal(a, b) or torch.allclose(a, b, 1e-12, 0, equal_nan=True))
+
+
+def nudged(x: Tensor) -> Tensor:
+    return x + 1e-6 * torch.where(x == 0, 1, x)
+
+
+def check_slope(
+    who: str, by: str, f: Callable[[Tensor], Tensor], x: Tensor, moving: Tensor
+) -> None:
+    """Refuses a detached part, by finite differences in the `moving` entries where f is smooth."""
+    start = torch.where(moving, nudged(x), x)  # Off any kink at x itself.
+    move = (start - x) * (0.06 + 0.04 * torch.arange(x.numel()).cos().view(x.shape))
+    y = f(start)
+    slopes = torch.stack([(f(start + step * move) - y) / step for step in _STEPS])
+    slope = slopes.mean(0)
+    smooth = (slopes - slope).abs().amax(0) < 1e-4 * slope.abs()
+    smooth &= slope.abs() > 1e-100  # Below that, torch's own formulas may underflow.
+    if not smooth.any():
+        return
+    advice = "Remove any .detach(), .item(), torch.no_grad(), `math` or NumPy from the module."
+    try:
+        y, share = f(start.requires_grad_()), 0.0
+        if y.requires_grad:
+            weights = torch.where(smooth, 1 / (slope * smooth.sum()), 0)
+            (gradient,) = torch.autograd.grad(y, start, weights, materialize_grads=True)
+            share = float((gradient * move).sum())
+    except RuntimeError as error:
+        cause = str(error).removesuffix(" Use tensor.detach().numpy() instead.")
+        raise InputError(f"{who} cannot be differentiated: {cause} {advice}") from error
+    if 0.01 < abs(share - 1) < math.inf:
+        raise InputError(
+            f"{who} changes with {by}, but torch cannot differentiate it by them: it finds "
+            f"{share:.0%} of the slope. {advice}"
+        )

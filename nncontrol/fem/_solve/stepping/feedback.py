@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -112,6 +113,7 @@ class Policy(Weights):
         self._check_slopes(self.name, partial(self.act, t), x, theta)
 
 
+@dataclass(eq=False)
 class Action(Operation):
     """What a policy makes of `reads`, which are the states and then its parameters, in step n.
 
@@ -119,29 +121,24 @@ class Action(Operation):
     must agree. With `examine`, the policy's slopes are checked in steps 1, 2, 4, 8 and so on.
     """
 
-    def __init__(
-        self,
-        policy: Policy,
-        key: int,
-        reads: Sequence[Key],
-        sizes: dict[int, float],
-        examine: bool,
-        n: int,
-        t: float,
-    ) -> None:
-        self.key, self.reads = key, reads
-        self._policy, self._sizes, self._n, self._t = policy, sizes, n, t
-        self._examine = examine and n.bit_count() == 1 and n not in sizes
+    policy: Policy
+    key: int
+    reads: Sequence[Key]
+    sizes: dict[int, float]
+    examine: bool
+    n: int
+    t: float
 
     @recording()
     def value(self, values: Arrays) -> Arrays:
-        self._at, first = {key: values[key] for key in self.reads}, not self._sizes
+        self._at, first = {key: values[key] for key in self.reads}, not self.sizes
         arguments = self._arguments(*map(torch.from_numpy, self._at.values()))
+        examine = self.examine and self.n.bit_count() == 1 and self.n not in self.sizes
         # Taking a step again shows whether the policy is random, or has a memory.
-        for _ in range(3 if self._examine or first else 1):
-            action = self._compared(self._policy.checked(*arguments, first))
-        if self._examine:
-            self._policy.check_slopes(*arguments)
+        for _ in range(3 if examine or first else 1):
+            action = self._compared(self.policy.checked(*arguments, first))
+        if examine:
+            self.policy.check_slopes(*arguments)
         return {self.key: action.numpy()}
 
     def jvp(self, tangents: Arrays, k: int) -> np.ndarray:
@@ -151,7 +148,7 @@ class Action(Operation):
         gradients = self._graph().vjp(weight)
         if np.isfinite(weight).all() and not all(np.isfinite(g).all() for g in gradients.values()):
             raise NonFiniteError(
-                f"In step {self._n}, from t = {self._t:g}: The policy {self._policy.name} has a "
+                f"In step {self.n}, from t = {self.t:g}: The policy {self.policy.name} has a "
                 "gradient of NaN or infinity."
             )
         return gradients
@@ -161,21 +158,21 @@ class Action(Operation):
 
     def _arguments(self, *inputs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         *states, theta = inputs
-        return torch.tensor(self._t, dtype=torch.float64), torch.cat(states, 1), theta.flatten()
+        return torch.tensor(self.t, dtype=torch.float64), torch.cat(states, 1), theta.flatten()
 
     def _graph(self) -> Graph:
         def act(*inputs: Tensor) -> Tensor:
-            return self._compared(self._policy.act(*self._arguments(*inputs)))
+            return self._compared(self.policy.act(*self._arguments(*inputs)))
 
-        return Graph(act, self._at, self.reads, partial(self._policy.each, "products"))
+        return Graph(act, self._at, self.reads, partial(self.policy.each, "products"))
 
     def _compared(self, action: Tensor) -> Tensor:
         size = float(action.detach().abs().sum())
-        change = abs(size - self._sizes.setdefault(self._n, size))
-        if change and change > 1e-7 * max(size, *self._sizes.values()):
+        change = abs(size - self.sizes.setdefault(self.n, size))
+        if change and change > 1e-7 * max(size, *self.sizes.values()):
             raise InputError(
-                f"The policy {self._policy.name} is not repeatable: it gives another action for "
-                f"the same state at t = {self._t:g}. It may be neither random nor have a memory, "
+                f"The policy {self.policy.name} is not repeatable: it gives another action for "
+                f"the same state at t = {self.t:g}. It may be neither random nor have a memory, "
                 "and a global variable that it reads may not change before the backward pass."
             )
         return action
