@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from contextvars import ContextVar
 from typing import Any
 
-from nncontrol._core.contexts import setting as setting
 from nncontrol._core.errors import UnsupportedError
 
 # Each mesh with its ShapeControl, or with None if the layer computes the points itself.

@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from nncontrol._core import ranks
+from nncontrol._core.contexts import setting
 from nncontrol._core.errors import InputError, NonFiniteError
 from nncontrol._core.locks import Lock
-from nncontrol._core.moving import MOVING, setting
+from nncontrol._core.moving import MOVING
 from nncontrol._mpi.exchange import spread
 from nncontrol.fem._forms.form import Form
 from nncontrol.fem._forms.laws.sample import sample
