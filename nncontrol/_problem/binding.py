@@ -67,7 +67,7 @@ def bind_inputs(layer: Any, controls: Mapping[str, Control], trailing: int) -> t
 def _named_parameters(function: Any) -> list[Parameter]:
     try:
         parameters = inspect.signature(function).parameters.values()
-    except ValueError:  # Compiled code has no signature.
+    except (TypeError, ValueError):  # Compiled code has no signature.
         return []
     return [p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
 

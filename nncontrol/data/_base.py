@@ -48,6 +48,11 @@ class Data(LightningDataModule):
         held_out: Any = [self.validation]
         return [] if self.validation is None else DataLoader(held_out, batch_size=None)
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in ("values", "sigma") and "training" in vars(self):
+            raise InputError(f"The `{name}` of data cannot be changed. Make new data.")
+        super().__setattr__(name, value)
+
     def __repr__(self) -> str:
         held_out = 0 if self.validation is None else self.validation.values.numel()
         count = self.training.values.numel() + held_out

@@ -67,7 +67,14 @@ class Compiled(Problem):
         super().__init__(layer, {"f": ScalarControl(0.0)}, data)
 
 
-@pytest.mark.parametrize("name", ["kappa", "wall", "sigma", "data.sigma", "part.size"])
+@pytest.mark.parametrize("name", ["sigma", "values"])
+def test_data_refuse_a_change_that_would_have_no_effect(name):
+    readings = Measurements([0.0, 1.0], [0.5], [1.0], sigma=0.1)
+    with pytest.raises(InputError, match="Make new data"):
+        setattr(readings, name, 0.5)
+
+
+@pytest.mark.parametrize("name", ["kappa", "wall", "sigma", "part.size"])
 @pytest.mark.parametrize("solves", [True, False])
 def test_a_parameter_that_nothing_reads_is_refused(fit, name, solves):
     class First(Phase):
