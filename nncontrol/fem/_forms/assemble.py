@@ -147,7 +147,7 @@ class Assembler:
         return [
             _Kernel(
                 ufl.Form([i.reconstruct(subdomain_id="everywhere")]),
-                self._regions(i.ufl_domain(), i.integral_type(), i.subdomain_id()),
+                self._regions[i.ufl_domain(), i.integral_type(), i.subdomain_id()],
                 self._variables,
             )
             for i in map(economize, symbolic.merge(self.form.integrals()))

@@ -1,7 +1,6 @@
 """A form that reads intermediates, and the chain rule through them."""
 
 from collections.abc import Collection, Iterable, Iterator
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +23,7 @@ from nncontrol.fem._forms.intermediates import (
 from nncontrol.fem._forms.law_function import LawFunction
 from nncontrol.fem._forms.laws.expression import Law
 from nncontrol.fem._forms.lower import lower_laws
-from nncontrol.fem._forms.regions import Regions, find_region
+from nncontrol.fem._forms.regions import Regions
 from nncontrol.fem._forms.symbolic import Symbol
 from nncontrol.fem._forms.variables import Directions, Memo, Variables, add_to
 
@@ -34,7 +33,7 @@ _MOST_NUMBERS = 2**24
 
 def make_form(form: ufl.Form, variables: Variables) -> Form:
     direct = not (in_order(form) or symbolic.find(form, Law))
-    return (Form if direct else Chain)(form, variables, cache(find_region))
+    return (Form if direct else Chain)(form, variables, Regions())
 
 
 class _Step(NamedTuple):

@@ -73,7 +73,7 @@ class Form:
     def __init__(self, form: ufl.Form, variables: Variables, regions: Regions) -> None:
         self.variables, self.regions = variables, regions
         for i in form.integrals():
-            regions(i.ufl_domain(), i.integral_type(), i.subdomain_id())  # Bad tags are refused.
+            regions[i.ufl_domain(), i.integral_type(), i.subdomain_id()]  # Bad tags are refused.
         if form.arguments():
             space = form.arguments()[0].ufl_function_space()
             self.form, self.size = form, space.dim

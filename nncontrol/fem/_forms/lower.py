@@ -156,7 +156,7 @@ def _without_laws(integral: ufl.Integral, regions: Regions) -> ufl.Integral:
         return integral
     kind, mesh = integral.integral_type(), integral.ufl_domain()
     integrand, (points, weights) = _with_sides_inside(integral.integrand()), points_of(integral)
-    entities = len(regions(mesh, kind, integral.subdomain_id()).cells)
+    entities = len(regions[mesh, kind, integral.subdomain_id()].cells)
 
     # A law and its derivatives come from one pass through the module.
     orders = defaultdict(set)

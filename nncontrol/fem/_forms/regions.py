@@ -1,7 +1,6 @@
 """The cells or facets that an integral runs over, as the assembly loop wants them."""
 
 from collections import defaultdict
-from collections.abc import Callable
 from functools import singledispatch
 from typing import NamedTuple
 
@@ -25,8 +24,11 @@ class Region(NamedTuple):
     permutations: np.ndarray
 
 
-# A cached `find_region`, so that a form's derivatives share their regions.
-Regions = Callable[[Mesh, str, int | str], Region]
+class Regions(dict[tuple[Mesh, str, int | str], Region]):
+    """Finds each region when it is first asked for, so that a form's derivatives share it."""
+
+    def __missing__(self, key: tuple[Mesh, str, int | str]) -> Region:
+        return self.setdefault(key, find_region(*key))
 
 
 @singledispatch  # A rank's part of a mesh has its own rule.

@@ -53,7 +53,7 @@ def local_layer(layer: FormModule) -> "LocalLayer":
                 )
             local = LocalLayer(layer)
         _local[layer] = local
-        layer._forms[0].regions.cache_clear()
+        layer._forms[0].regions.clear()
         offload()
     return _local[layer]
 

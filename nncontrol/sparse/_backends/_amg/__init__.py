@@ -39,7 +39,7 @@ class Amg(Backend):
         self.too_slow, self.iterations = False, 0  # Those of the last solve.
         self._diagonal, self._witness = np.zeros(0), 0
         self._kept = np.zeros(pattern.nnz, bool)  # The entries that have not always vanished.
-        self._omitted = np.zeros(0, np.int32)
+        self._omitted = np.zeros(0, int)
         self._interpolations: list[csr_matrix] = []
         self._layout: _cycle.Layout | None = None
 
@@ -105,7 +105,7 @@ class Amg(Backend):
         change = diagonal / self._diagonal
         if change.max() > _DRIFT * change.min():
             return False
-        return not self._layout or _cycle.take(values, self._omitted) <= negligible
+        return not self._layout or (np.abs(values.take(self._omitted)) <= negligible).all()
 
     def _thinned(self, values: np.ndarray, kept: np.ndarray) -> csr_matrix:
         pattern = self.pattern
@@ -120,7 +120,7 @@ class Amg(Backend):
         if interpolations and _compiled():
             # Where some zeros are blurred by rounding, the others may be so in the next matrix.
             self._kept |= kept | (sizes.min(where=kept, initial=np.inf) < 1e3 * negligible)
-            self._omitted = np.flatnonzero(~self._kept).astype(np.int32)
+            self._omitted = np.flatnonzero(~self._kept)
             positions = self._thinned(np.arange(len(kept), dtype=np.int32), self._kept)
             self._layout = _cycle.Layout(positions, interpolations)
         else:

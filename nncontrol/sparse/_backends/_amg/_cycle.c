@@ -5,7 +5,6 @@
  * parts, one below the other, so that half a sweep reads only half the memory.
  */
 
-#include <math.h>
 #include <stdlib.h>
 
 /* The sum of one or more parts of n rows each, in CSR. */
@@ -204,37 +203,4 @@ int multiply(int threads, const Matrix *left, const Matrix *right, const Matrix 
   Product p = {left, right, out, columns, threads > 1 ? 8 * threads : 1};
   spread(threads, multiply_rows, &p, p.pieces);
   return p.failed;
-}
-
-enum { PARTS = 64 };
-typedef struct {
-  const double *values;
-  const int32_t *positions;
-  double *out;
-  int64_t count;
-  double largest[PARTS];
-} Take;
-
-static void take_part(void *data, int64_t part)
-{
-  Take *t = data;
-  double largest = 0;
-  for (int64_t i = t->count * part / PARTS, end = t->count * (part + 1) / PARTS; i < end; ++i) {
-    const double value = t->values[t->positions[i]];
-    if (t->out)
-      t->out[i] = value;
-    else if (fabs(value) > largest)
-      largest = fabs(value);
-  }
-  t->largest[part] = largest;
-}
-
-/* Copies the values at these positions to `out`, or without that returns the largest. */
-double take(int threads, const double *values, const int32_t *positions, int64_t count, double *out)
-{
-  Take t = {values, positions, out, count};
-  spread(threads, take_part, &t, PARTS);
-  for (int part = 1; part < PARTS; ++part)
-    t.largest[0] = fmax(t.largest[0], t.largest[part]);
-  return t.largest[0];
 }

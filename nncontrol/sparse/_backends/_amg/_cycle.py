@@ -27,7 +27,6 @@ def library() -> Any:
         "deduct": (None, pointer, whole, pointer),
         "redirect": (real, pointer, whole, pointer, real),
         "multiply": (whole, whole, pointer, pointer, pointer, size),
-        "take": (real, whole, pointer, pointer, size, pointer),
     }
     return declare(load_threaded(Path(__file__).with_suffix(".c")), signatures)
 
@@ -107,21 +106,13 @@ class Layout:
         self.twice = np.logical_and.accumulate(2 * self.entries[1:] < self.entries[:-1])
 
 
-def take(values: np.ndarray, positions: np.ndarray, out: np.ndarray | None = None) -> float:
-    """Copies the values at these int32 positions to `out`, or without that returns the largest."""
-    arguments = address(values), address(positions), len(positions)
-    threads = threads_for(_SECONDS * len(positions))
-    return library().take(threads, *arguments, None if out is None else address(out))
-
-
 class Levels:
     """The levels' matrices for these values."""
 
     def __init__(self, layout: Layout, values: np.ndarray) -> None:
         self.layout, self.table = layout, (_Level * len(layout.rows))()
-        self._values = [np.empty(rows.parts.nnz) for rows in layout.rows]
-        finest = layout.rows[0]
-        take(values, finest.parts.data, self._values[0])
+        finest, *coarse = layout.rows
+        self._values = [values.take(finest.parts.data), *(np.empty(r.parts.nnz) for r in coarse)]
         self.size = 3 * len(finest.order) + finest.pieces.count
         for level, rows, own in zip(self.table, layout.rows, self._values, strict=True):
             level.n, level.at, level.A = len(rows.order), self.size, _view(rows.parts, own, 3)
