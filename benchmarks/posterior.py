@@ -81,7 +81,7 @@ def theirs(cells, problem):
     from scipy.sparse import diags
 
     prior, data = problem.control.prior, problem.data
-    root = prior._root
+    root = prior._square_root
     A = (diags(1 / root.scale) @ root.matrix @ diags(1 / root.scale)).tocsr()
     given = {"cells": cells, "points": prior.space.dof_coordinates, "wells": data.points}
     given |= {
@@ -119,12 +119,12 @@ def rows(cells):
 
 
 def levels(cells):
-    from nncontrol.optim import _linear, _model
+    from nncontrol.optim import _derivatives, _linear
 
-    apply, matrix = _linear.KrylovSystem.apply, _model.jacobian_matrix
+    apply, matrix = _linear.KrylovSystem.apply, _derivatives.Cut.jacobian
     with (
         patch.object(_linear.KrylovSystem, "apply", autospec=True, side_effect=apply) as products,
-        patch.object(_model, "jacobian_matrix", side_effect=matrix) as jacobians,
+        patch.object(_derivatives.Cut, "jacobian", autospec=True, side_effect=matrix) as jacobians,
     ):
         steps = len(ours(cells)[1]["times"])
     return f"{cells} × {cells}", steps, products.call_count, jacobians.call_count

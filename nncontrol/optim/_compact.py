@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from scipy.linalg.lapack import dgesv
 from torch import Tensor
 
 Array = NDArray[Any]
@@ -119,7 +120,5 @@ class CompactForm:
 
 def _solve(matrix: Array, load: Array) -> Array:
     """Steps and changes may differ in size by many orders, so this is LU with pivoting."""
-    from scipy.linalg.lapack import dgesv
-
     _, _, solution, singular = dgesv(matrix, load)
     return load * np.nan if singular else solution

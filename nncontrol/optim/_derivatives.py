@@ -9,17 +9,20 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from functools import cached_property, partial
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from nncontrol._core.errors import InputError, SolveError, UnsupportedError
-from nncontrol._core.structure import declared_partials
-from nncontrol.optim._variables import flatten
+from nncontrol._core.structure import Jacobian, declared_partials
+from nncontrol.optim._variables import Variables, flatten
 
 Operator = Callable[[Tensor], Tensor]
 
+# Up to this many parameters or readings, one multi-column solve beats conjugate gradients.
+FEW = 500
+MOST_NUMBERS = 2**25
 # A batch of directions holds about this many numbers for each tensor on the way.
 _BATCH_NUMBERS = 2**20
 _BATCH_DIRECTIONS = 128
@@ -142,6 +145,48 @@ class Hessian(Derivative):
         return product, (flatten(direct) + flatten(linear)).detach()
 
 
+class Cut(NamedTuple):
+    """Inputs that may stand in for the parameters: the networks' outputs, and the other tensors."""
+
+    inputs: list[Tensor]
+    tangents: Tensor | None = None  # (parameters, size of the inputs), unless those are the same
+
+    def jacobian(self, outputs: Sequence[Tensor], most_rows: float) -> Tensor:
+        """``(rows, parameters)``, as `Derivative.matrix` makes it."""
+        return Derivative(outputs, self.inputs).matrix(most_rows, self.tangents)
+
+    def curvature(self, scalar: Tensor) -> Operator | None:
+        """The Gauss-Newton `Hessian` in the parameters; None if the scalar is constant."""
+        if not scalar.requires_grad:
+            return None
+        hessian, tangents = Hessian(scalar, self.inputs, gauss_newton=True), self.tangents
+        return hessian if tangents is None else lambda v: hessian(v @ tangents) @ tangents.T
+
+
+def cut_at_networks(
+    outputs: Sequence[Tensor], variables: Variables, declared: Sequence[Jacobian]
+) -> Cut:
+    """Split the derivative of ``outputs`` at the ``declared`` Jacobians, if they account for it."""
+    covered = {p for jacobian in declared for p in jacobian.parameters}
+    others = [p for p in variables.tensors if p not in covered]
+    inputs = [*(jacobian.output for jacobian in declared), *others]
+    widths = [source.numel() for source in inputs]
+    if covered.isdisjoint(variables.tensors) or variables.size * sum(widths) > MOST_NUMBERS:
+        return Cut(variables.tensors)
+    tangents = torch.zeros(variables.size, sum(widths), dtype=torch.float64)
+    blocks = tangents.split(widths, dim=1)
+    for jacobian, block in zip(declared, blocks, strict=False):
+        jacobian.add_to({p: block[variables.span_of(p)] for p in variables.tensors})
+    for p, block in zip(others, blocks[len(declared) :], strict=True):
+        block[variables.span_of(p)].diagonal().fill_(1)
+
+    # The objective may also use the weights themselves, or a network may couple its points.
+    derivative = Derivative(outputs, [*variables.tensors, *inputs])
+    exact, rest = derivative.vjp(noise(derivative.rows)).split([variables.size, sum(widths)])
+    agrees = (tangents @ rest - exact).norm() <= variables.epsilon**0.6 * exact.norm()
+    return Cut(inputs, tangents) if agrees else Cut(variables.tensors)
+
+
 @contextmanager
 def _differentiating_twice() -> Iterator[None]:
     try:
@@ -168,6 +213,20 @@ def draw_noise(count: int, size: int, seed: int | None) -> Tensor:
 
 def identity(size: int) -> Tensor:
     return torch.eye(size, dtype=torch.float64)
+
+
+def axes(index: Tensor, size: int) -> Tensor:
+    """These rows of the identity."""
+    return (index[:, None] == torch.arange(size)).double()
+
+
+def followed(jvp: Operator, size: int, tolerance: float) -> tuple[Tensor, Tensor, Tensor]:
+    """For each row of a Jacobian: whether it has at most one entry, where that is, and what."""
+    probe = noise(size)
+    ones, numbers = torch.ones_like(probe), torch.arange(size, dtype=torch.float64)
+    slopes, places, probed = map(jvp, (ones, numbers, probe))
+    index = (places / slopes).nan_to_num(0).round().clamp(0, size - 1).long()
+    return torch.isclose(probed, slopes * probe[index], tolerance, 0), index, slopes
 
 
 def _split(vector: Tensor, like: Sequence[Tensor]) -> list[Tensor]:

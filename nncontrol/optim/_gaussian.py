@@ -13,14 +13,22 @@ import math
 from typing import NamedTuple
 
 import torch
+from scipy.linalg.lapack import dgejsv
 from torch import Tensor
 
 from nncontrol._core.errors import UnsupportedError
 from nncontrol._core.structure import JACOBIANS
-from nncontrol.optim._derivatives import Derivative, OnceDifferentiableError, Operator, noise
-from nncontrol.optim._linearisation import cut_at_networks, jacobian_matrix
+from nncontrol.optim._derivatives import (
+    Derivative,
+    OnceDifferentiableError,
+    Operator,
+    axes,
+    cut_at_networks,
+    followed,
+    noise,
+)
 from nncontrol.optim._low_rank import NULL, LowRank, find_range, outside
-from nncontrol.optim._prior import Whitening, axes
+from nncontrol.optim._prior import Whitening
 from nncontrol.optim._variables import Variables
 
 _MOST_DIRECTIONS, _MOST_NUMBERS, _MOST_RANK = 2500, 2**25, 1024
@@ -116,14 +124,12 @@ class Gaussian:
         known, size = self._prior.variances, self.variables.size
         if count <= _BLOCK or known.isnan().all():
             return None
-        probes = torch.stack([torch.ones_like(known), torch.arange(size).double(), noise(size)])
         try:
-            slopes, places, probed = jvp(probes)
+            single, index, slopes = followed(jvp, size, 1e-9)
         except OnceDifferentiableError:
             return None
-        index = (places / slopes).nan_to_num(0).round().clamp(0, size - 1).long()
         prior = known[index].where(slopes != 0, 0)
-        if prior.isnan().any() or not torch.allclose(probed, slopes * probes[2, index], 1e-9, 0):
+        if prior.isnan().any() or not single.all():
             return None
         variance = self._known.clone()
         for pinned in (variance < _CANCELLED * known).nonzero()[:, 0].split(_BLOCK):
@@ -177,7 +183,7 @@ def leading_rows(
 def jacobian(outputs: list[Tensor], variables: Variables) -> Tensor:
     """It is quicker for a network's outputs if it is asked within their `declared_jacobians`."""
     cut = cut_at_networks(outputs, variables, JACOBIANS.get() or ())
-    return jacobian_matrix(outputs, variables, cut, _MOST_DIRECTIONS)
+    return cut.jacobian(outputs, _MOST_DIRECTIONS)
 
 
 def fits(rows: int, columns: int) -> bool:
@@ -187,8 +193,6 @@ def fits(rows: int, columns: int) -> bool:
 
 def _svd(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The thin decomposition. Columns of very different sizes keep their small singular values."""
-    from scipy.linalg.lapack import dgejsv
-
     tall = matrix if len(matrix) >= matrix.shape[1] else matrix.T  # is faster
     left, singular, right = torch.linalg.svd(tall, full_matrices=False)
     if singular.numel() and singular[0] > 1e10 * max(float(singular[-1]), 1):

@@ -10,8 +10,8 @@ from torch import Tensor
 from nncontrol._core.errors import InputError, SolveError, UnsupportedError
 from nncontrol.optim._compact import CompactForm, remember
 from nncontrol.optim._convergence import BlockModel, Response
+from nncontrol.optim._derivatives import FEW
 from nncontrol.optim._linear import NegativeCurvature
-from nncontrol.optim._linearisation import FEW
 from nncontrol.optim._model import Model
 from nncontrol.optim._newton import GaussNewton
 from nncontrol.optim._optimizer import Parameters, Point

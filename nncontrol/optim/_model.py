@@ -16,13 +16,16 @@ import torch
 from torch import Tensor
 
 from nncontrol._core.structure import Jacobian
-from nncontrol.optim._derivatives import Derivative, Hessian, Operator, identity, noise
-from nncontrol.optim._linearisation import (
+from nncontrol.optim._derivatives import (
     FEW,
     MOST_NUMBERS,
+    Derivative,
+    Hessian,
+    Operator,
     cut_at_networks,
-    jacobian_matrix,
-    scalar_curvature,
+    followed,
+    identity,
+    noise,
 )
 from nncontrol.optim._objective import Objective, Term
 from nncontrol.optim._residuals import Residuals
@@ -114,18 +117,12 @@ class Model:
 
         For each: its rows, their parameters and their slopes.
         """
-        found, size = [], self.variables.size
         terms = zip(self.residuals.terms, self.residuals.spans, strict=True)
         sums = [span for term, span in terms if term.dim is not None]
         if not sums:
             return []
-        numbers, probe = torch.arange(size, dtype=torch.float64), noise(size)
-        slopes, places, probed = map(self.jvp, (torch.ones_like(probe), numbers, probe))
-        for span in sums:
-            index = (places[span] / slopes[span]).nan_to_num(0).round().clamp(0, size - 1).long()
-            if torch.allclose(probed[span], slopes[span] * probe[index], rtol=1e-5, atol=0):
-                found.append((span, index, slopes[span]))
-        return found
+        single, index, slopes = followed(self.jvp, self.variables.size, 1e-5)
+        return [(span, index[span], slopes[span]) for span in sums if single[span].all()]
 
     @cached_property
     def background(self) -> float:
@@ -164,19 +161,17 @@ def gauss_newton_model(
     The explicit rows of a ``nearby`` model stand in for this point's.
     """
     terms = objective.residuals()
-    outputs, cut = [term.tensor for term in terms], None
-    if jacobian != "matrix_free":
-        cut = cut_at_networks([*outputs, objective.scalar], variables, declared)
+    outputs, scalar = [term.tensor for term in terms], objective.scalar
+    cut = cut_at_networks([*outputs, scalar], variables, declared)
     sizes = [output.numel() for output in outputs]
-    count = _explicit_terms(jacobian, sizes, variables.size, cut is not None)
+    count = _explicit_terms(jacobian, sizes, variables.size, cut.tangents is not None)
     nearby = nearby if nearby and len(nearby.explicit) == sum(sizes[:count]) else None
     explicit = nearby.explicit if nearby else None
     if count and not nearby:
-        most_rows = math.inf if jacobian == "explicit" else FEW
-        explicit = jacobian_matrix(outputs[:count], variables, cut, most_rows)
+        explicit = cut.jacobian(outputs[:count], math.inf if jacobian == "explicit" else FEW)
     implicit = Derivative(outputs[count:], variables.tensors) if outputs[count:] else None
     dense = jacobian != "matrix_free" and not implicit and variables.size <= max(FEW, sum(sizes))
-    hessian = scalar_curvature(objective, variables, cut)
+    hessian = cut.curvature(scalar)
     return Model(variables, gradient, hessian, terms, explicit, implicit, dense, nearby)
 
 

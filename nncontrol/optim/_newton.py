@@ -164,7 +164,7 @@ class GaussNewton(_DampedNewton):
     def _call_closure(self, x: Tensor) -> Point:
         with declared_jacobians() as declared:
             point = super()._call_closure(x)
-        point.declared = declared
+        point.declared = () if self.param_groups[0]["jacobian"] == "matrix_free" else declared
         return point
 
     def _corrected(self, model: Model, point: Point, step: Step, trial: Point) -> Point:

@@ -11,8 +11,15 @@ from torch import Tensor
 
 from nncontrol._core.errors import NonFiniteError, UnsupportedError
 from nncontrol._core.structure import JACOBIANS
-from nncontrol.optim._derivatives import Derivative, Operator, noise
-from nncontrol.optim._linearisation import FEW, MOST_NUMBERS, cut_at_networks, scalar_curvature
+from nncontrol.optim._derivatives import (
+    FEW,
+    MOST_NUMBERS,
+    Derivative,
+    Operator,
+    axes,
+    cut_at_networks,
+    noise,
+)
 from nncontrol.optim._objective import Objective
 from nncontrol.optim._residuals import Residuals
 from nncontrol.optim._variables import Variables, factorize_definite
@@ -114,11 +121,6 @@ def prior_matrix(prior: Objective, variables: Variables) -> Any:
     return (matrix + matrix.T) / 2
 
 
-def axes(index: Tensor, size: int) -> Tensor:
-    """These rows of the identity."""
-    return (index[:, None] == torch.arange(size)).double()
-
-
 def _curvature(prior: Objective, variables: Variables) -> Operator:
     residuals = Residuals(terms := prior.residuals())
     weights, radial = residuals.weights(), torch.zeros_like(residuals.values)
@@ -128,7 +130,7 @@ def _curvature(prior: Objective, variables: Variables) -> Operator:
             radial[span] = (residuals.values[span] / lengths[span]).nan_to_num()
     rows = Derivative([term.tensor for term in terms], variables.tensors)
     cut = cut_at_networks([prior.scalar], variables, JACOBIANS.get() or ())
-    hessian = scalar_curvature(prior, variables, cut) or torch.zeros_like
+    hessian = cut.curvature(prior.scalar) or torch.zeros_like
 
     def product(directions: Tensor) -> Tensor:
         moves = rows.jvp(directions).contiguous()

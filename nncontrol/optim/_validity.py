@@ -10,9 +10,8 @@ from torch import Tensor
 
 from nncontrol._core.errors import InputError, NNControlError
 from nncontrol._core.trials import Trial
-from nncontrol.optim._derivatives import Hessian, OnceDifferentiableError, noise
+from nncontrol.optim._derivatives import Hessian, OnceDifferentiableError, axes, noise
 from nncontrol.optim._posterior import Fit, Posterior, excesses, refusal
-from nncontrol.optim._prior import axes
 from nncontrol.optim._residuals import Residuals
 from nncontrol.optim._variables import SEPARATE, flatten
 from nncontrol.optim._walls import Walls

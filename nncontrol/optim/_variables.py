@@ -6,6 +6,8 @@ from typing import Any, Self
 
 import numpy as np
 import torch
+from scipy import sparse
+from scipy.sparse.linalg import splu
 from torch import Tensor
 
 from nncontrol._core.errors import InputError
@@ -151,13 +153,11 @@ class Variables:
 
     def pattern(self) -> Any:
         """A sparse matrix that is positive where the metric couples two values."""
-        import scipy.sparse
-
-        pattern = scipy.sparse.identity(self.size, format="csr")
+        pattern = sparse.identity(self.size, format="csr")
         for span, gram in self._grams:
             entries = gram.matrix.tocoo()
             indices = entries.row + span.start, entries.col + span.start
-            pattern += scipy.sparse.csr_matrix((np.ones(entries.nnz), indices), pattern.shape)
+            pattern += sparse.csr_matrix((np.ones(entries.nnz), indices), pattern.shape)
         return pattern
 
 
@@ -165,17 +165,15 @@ class _Gram:
     """A sparse inner product, scaled to a mean diagonal of one like the Euclidean one."""
 
     def __init__(self, matrix: Any, tensors: Sequence[Tensor]) -> None:
-        import scipy.sparse
-
         size = tensors[0].numel()
         if len(tensors) != 1:
             raise InputError('A group with a "metric" must hold one tensor. Give each its own.')
-        if not scipy.sparse.issparse(matrix) or matrix.shape != (size, size):
+        if not sparse.issparse(matrix) or matrix.shape != (size, size):
             raise InputError(
                 f'The "metric" of {size} values must be a SciPy sparse matrix of shape '
                 f"({size}, {size}), not {type(matrix).__name__} {getattr(matrix, 'shape', '')}."
             )
-        matrix = scipy.sparse.csr_matrix(matrix, dtype=np.float64)
+        matrix = sparse.csr_matrix(matrix, dtype=np.float64)
         diagonal = matrix.diagonal()
         if not (diagonal.min() > 0 and abs(matrix - matrix.T).max() <= 1e-10 * diagonal.max()):
             raise InputError('A "metric" must be symmetric positive definite, like a mass matrix.')
@@ -235,8 +233,6 @@ class _Precision(_Gram):
 
 def factorize_definite(matrix: Any) -> Any:
     """SuperLU's factors without pivoting, which for a symmetric matrix are L and D Lᵀ."""
-    from scipy.sparse.linalg import splu
-
     options = {"SymmetricMode": True}
     return splu(matrix.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
 

@@ -6,9 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nncontrol.optim._derivatives import Derivative, draw_noise
+from nncontrol.optim._derivatives import Derivative, axes, draw_noise
 from nncontrol.optim._posterior import Posterior, refusal, span_of
-from nncontrol.optim._prior import axes
 from nncontrol.optim._variables import flatten
 
 # A wall this many deviations away changes one by 0.15 %, and at the second distance by 0.7 %.
@@ -123,6 +122,8 @@ def nearest(normals: np.ndarray, distances: np.ndarray) -> np.ndarray:
     """The shortest z with normals z ≤ distances, by Lawson and Hanson's method; or else zero."""
     from scipy.optimize import nnls
 
+    if not len(normals):
+        return normals.sum(0)
     matrix = -np.vstack([normals.T, distances])
     target = np.eye(1, len(matrix), len(matrix) - 1)[0]
     rest = matrix @ nnls(matrix, target, maxiter=30 * len(distances))[0] - target

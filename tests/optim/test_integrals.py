@@ -9,8 +9,7 @@ from torch.testing import assert_close
 from ufl import TestFunction, dx, grad, inner
 
 from nncontrol import fem, optim
-from nncontrol.optim._linearisation import scalar_curvature
-from nncontrol.optim._variables import Variables
+from nncontrol.optim._derivatives import Cut
 
 
 @pytest.fixture(scope="module")
@@ -28,7 +27,7 @@ def rod():
 
 
 def curvature(objective, x):
-    product = scalar_curvature(optim.Objective.of(objective), Variables([{"params": [x]}]), None)
+    product = Cut([x]).curvature(optim.Objective.of(objective).scalar)
     return product(torch.eye(len(x), dtype=torch.float64))
 
 

@@ -11,8 +11,7 @@ from nncontrol._core.structure import declared_jacobians
 from nncontrol.controls import NeuralControl
 from nncontrol.networks import call_pointwise
 from nncontrol.optim import squares
-from nncontrol.optim._derivatives import Hessian
-from nncontrol.optim._linearisation import cut_at_networks, jacobian_matrix
+from nncontrol.optim._derivatives import Hessian, cut_at_networks
 from nncontrol.optim._variables import Variables, flatten
 
 
@@ -57,8 +56,8 @@ def test_networks(build, pointwise, points, normal):
         for value in output
     ]
     cut = cut_at_networks([output], variables, declared)
-    assert (cut is not None) == pointwise
-    jacobian = jacobian_matrix([output], variables, cut, 0)
+    assert (cut.tangents is not None) == pointwise
+    jacobian = cut.jacobian([output], 0)
     assert_close(jacobian, torch.stack(rows), rtol=1e-10, atol=1e-12)
 
 
@@ -68,7 +67,7 @@ def test_a_controls_jacobian_is_used_unless_its_weights_are_penalised(normal, de
     variables = Variables([{"params": list(control.parameters())}])
     with declared_jacobians() as declared:
         outputs = [control.value(), decay * flatten(variables.tensors)]
-    assert (cut_at_networks(outputs, variables, declared) is None) == bool(decay)
+    assert (cut_at_networks(outputs, variables, declared).tangents is None) == bool(decay)
 
 
 def test_hessian_products(normal):

@@ -17,7 +17,8 @@ from nncontrol.controls import (
 )
 from nncontrol.data import DofData, Measurements
 from nncontrol.networks import MLP
-from nncontrol.optim import _gaussian, _model
+from nncontrol.optim import _gaussian
+from nncontrol.optim._derivatives import Cut
 
 SIGMA = 0.02
 
@@ -194,7 +195,7 @@ def test_an_old_jacobian_finishes_a_nonlinear_fit_at_the_same_optimum(monkeypatc
             monkeypatch.setattr(optim.GaussNewton, "_closing_in", lambda *_: False)
         problem = linear_problem(G, data, {"m": FieldControl(V, prior=priors.Matern(V, 0.5, 0.6))})
         problem.layer.forward = lambda m: G @ m.exp()
-        with patch.object(_model, "jacobian_matrix", side_effect=_model.jacobian_matrix) as formed:
+        with patch.object(Cut, "jacobian", autospec=True, side_effect=Cut.jacobian) as formed:
             fit(problem)
         found.append((formed.call_count, problem.control.value().detach()))
     assert found[0][0] < found[1][0]
