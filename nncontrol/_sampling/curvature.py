@@ -9,7 +9,6 @@ from contextlib import suppress
 
 import numpy as np
 import torch
-from scipy import optimize
 
 from nncontrol._core.errors import InputError
 from nncontrol._sampling.density import FAILURES, Array, Density, no_room
@@ -21,25 +20,25 @@ _DENSE, _BLOCK, _MOST_RANK, _MOST_NUMBERS = 48, 16, 1024, 2**25
 _NEGLIGIBLE = 0.3  # the sum of (λ − 1)² over the directions left out
 _WEAK = 0.1
 _FAR, _FAR_LOG = 1e6, 25.0
-_MOST_WALLS = 32
+_MOST_BOUNDS, _MOST_NARROWINGS = 256, 32
 _OVERDISPERSION = 2.5
 
 
 class Mode:
     """A local minimum of U at `x`, with its `energy`, `gradient` and Gaussian `reference`.
 
+    The Gaussian is fitted without regard to the constraints. Then `x` steps off those that it lies
+    on, and the Gaussian narrows to the room that they leave.
+
     Attributes:
         isolated: False on the floor of a level valley.
-        slack: An excess of each constraint that is as good as none.
     """
 
     def __init__(self, density: Density, x: Array) -> None:
-        self._density, self.x = density, x
-        self._multipliers = np.zeros(len(density.curved))
-        self.energy, self.gradient = density(x, self._multipliers)
+        self._density, self.x, self.isolated = density, x, True
+        self.energy, self.gradient = density(x, strict=False)
         excess, near, slopes = density.linearised(x)
-        self._near, self._slopes, self._excess = near, slopes, excess[near]
-        self.isolated, self._inward, self.slack = True, 0 * x, excess.clip(0)
+        self._slack = excess.clip(0)  # An optimiser meets the constraints only nearly.
         size, plain = density.size, density.plain
         scales, self._widths = np.ones(size), np.zeros(size)
         for i in plain.tolist():
@@ -48,7 +47,10 @@ class Mode:
             self._check_tails(axis * scales[i] / guess)
         self.reference = Reference(density, x, scales, np.zeros((0, size)), np.zeros((0, 0)))
         self._widths = self.reference.widths()
-        self._press()
+        # Bounds confine as curvature would: to their gap, or to 1 / slope if they press.
+        pressed = ((x == density.lower) | (x == density.upper)) & (not density.constrained)
+        gaps, self._confinement = density.upper - density.lower, np.zeros(size)
+        self._confinement[plain] = ((pressed * self.gradient) ** 2 + (2 / gaps) ** 2)[plain]
         # Differences resolve only so wide a range of curvatures at once.
         for _ in range(4):
             if self._correct() < math.log(2):
@@ -56,14 +58,11 @@ class Mode:
         if size <= _DENSE and not density.fields:
             for direction in self.reference.colour(np.eye(size)):
                 self._check_tails(direction)
-        for _ in range(5 if len(near) else 0):
-            if not self._narrow():
-                break
-        if not math.isfinite(self.reference.log_volume) and len(near):
-            raise no_room()
-        self.slack = self._margins(0.01)
-        # Where it is pressed against a bound, the Gaussian's centre lies beyond.
-        self.reference.origin = x - self.reference.colour(self.reference.colour_t(self.gradient))
+        if density.constrained:
+            self._narrow(self._step_inside(slopes, -excess[near]))
+        # Where it is pressed against a limit, the Gaussian's centre lies beyond.
+        reference = self.reference
+        reference.origin = self.x - reference.colour(reference.colour_t(self.gradient))
 
     def start(self, random: np.random.Generator) -> Point:
         """A chain's, from wider than the Gaussian in the directions that the data inform."""
@@ -73,88 +72,53 @@ class Mode:
         wide[density.plain] = p[density.plain]
         p += (_OVERDISPERSION - 1) * wide
         for tries in range(30):
-            inner, time = z + 0.7**tries * self._inward, math.pi / 2 ** (tries + 1)
             with suppress(*FAILURES):
-                if moved := reference.flow(inner, p, time):
+                if moved := reference.flow(z, p, math.pi / 2 ** (tries + 1)):
                     point = reference.point(moved[0])
                     # From far up a wall, a chain might fall into a hollow that has no weight.
                     if point.energy - self.energy < 25 + p @ p and density.allows(point.x):
                         return point
-        if len(self.slack):
-            raise no_room()
         return Point(z, self.x, self.energy, 0 * z)
 
-    def polished(self, steps: int = 5) -> "Mode":
-        """After Newton's steps under the constraints.
+    def _step_inside(self, slopes: Array, gaps: Array) -> Array:
+        """Moves to the Gaussian's peak within the limits, less the widest margin that costs little.
 
-        An optimiser meets a limit to a share of its size, which with an offset is many deviations.
+        It is given the constraints' `slopes` and `gaps`, and returns the nearest limits' slopes.
         """
-        if not (steps and self._density.constrained):
-            return self
-        density, reference = self._density, self.reference
-        normals, distances = self._limits()
-        z = -reference.colour_t(self.gradient)
-        z += nearest(normals, distances - normals @ z) if len(normals) else 0
-        x = (self.x + reference.colour(z)).clip(density.lower, density.upper)
-        if density.probe(x) < (math.inf if (distances < -0.01).any() else self.energy - 0.1):
-            return Mode(density, x).polished(steps - 1)
-        return self
+        density, reference, x = self._density, self.reference, self.x
+        room = np.stack([x - density.lower, density.upper - x])
+        order = np.argsort(room / self._widths, axis=None)[:_MOST_BOUNDS]
+        sides, places = np.divmod(order, density.size)
+        outward = (2 * sides - 1)[:, None] * (places[:, None] == np.arange(density.size))
+        slopes, gaps = np.vstack([slopes, outward]), np.r_[gaps, room[sides, places]]
+        there = slopes.any(axis=1) & np.isfinite(gaps)
+        normals, peak = reference.colour_t(slopes[there]), -reference.colour_t(self.gradient)
+        lengths = np.linalg.norm(normals, axis=1)
+        normals, distances = normals / lengths[:, None], gaps[there] / lengths
 
-    def _press(self) -> None:
-        """Limits confine as curvature would: to their gap, or to 1 / slope if they press."""
-        density, near, slopes = self._density, self._near, self._slopes
-        pressed = (self.x == density.lower) | (self.x == density.upper)
-        prices, widths = 0 * self.slack, self._widths * ~pressed
-        if len(near):  # The λ ≥ 0 that best give gradient + λ slopes = 0 and λ excess = 0.
-            matrix = np.vstack([(slopes * widths).T, np.diag(self._excess.clip(None, 0))])
-            norms = np.linalg.norm(matrix, axis=0).clip(1e-300)
-            target = np.r_[-self.gradient * widths, 0 * near]
-            prices[near] = optimize.nnls(matrix / norms, target, maxiter=30 * len(near))[0] / norms
-        self._multipliers = prices[len(density.walls.shift) :]
-        self._reactions = (prices[near, None] * slopes)[prices[near] > 0]
-        pressure, gaps = self.gradient + self._reactions.sum(0), density.upper - density.lower
-        self._confinement, plain = np.zeros(density.size), density.plain
-        self._confinement[plain] = ((pressed * pressure) ** 2 + (2 / gaps) ** 2)[plain]
+        def within(margin: float) -> Array:
+            z = peak + nearest(normals, distances - margin - normals @ peak)
+            return (x + reference.colour(z)).clip(density.lower, density.upper)
 
-    def _margins(self, deviations: float) -> Array:
-        """The excesses that lie so far beyond the constraints."""
-        margins, normals = self.slack.copy(), self.reference.colour_t(self._slopes)
-        margins[self._near] += deviations * np.linalg.norm(normals, axis=1)
-        return margins
+        least = density.probe(within(0))
+        for margin in 0.5 ** np.arange(1, 50):
+            inside = within(margin)
+            left = (gaps - slopes @ (inside - x))[there] / lengths
+            if (left > 0).all() and density.probe(inside, 0) < least + 0.25:
+                self.x, self._slack = inside, 0 * self._slack
+                self._widths[places] = 0  # From here, no move slides along these bounds.
+                self.energy, self.gradient = density(inside)
+                return slopes[there][left.argsort()[:_MOST_NARROWINGS]]
+        raise no_room()
 
-    def _limits(self) -> tuple[Array, Array]:
-        """The constraints and the numbers' bounds, as unit normals z ≤ distances, nearest first."""
-        density = self._density
-        unit = (density.plain[:, None] == np.arange(density.size)) * 1.0
-        sides = (side[density.plain] for side in (self.x - density.lower, density.upper - self.x))
-        normals = self.reference.colour_t(np.vstack([self._slopes, -unit, unit]))
-        lengths, gaps = np.linalg.norm(normals, axis=1), np.hstack([-self._excess, *sides])
-        there = np.flatnonzero((lengths > 0) & np.isfinite(gaps))
-        order = there[np.argsort(gaps[there] / lengths[there])]
-        return normals[order] / lengths[order, None], gaps[order] / lengths[order]
-
-    def _narrow(self) -> bool:
-        """Fits the reference into the room that the constraints leave. False if it did fit."""
-        density, before, (normals, distances) = self._density, self.reference, self._limits()
-        near = np.flatnonzero(abs(distances) < 1)[:_MOST_WALLS]
-        normals, distances = normals[near], distances[near]
-        span, self._inward = np.linalg.qr(normals.T)[0], 0 * self.x
-        for wall in range(len(near)):
-            # The allowed point that is farthest from this wall, within a few deviations.
-            rows = normals @ span
-            found = optimize.linprog(rows[wall], rows, distances, bounds=(-4, 4))
-            point, normal = span @ found.x if found.success else 0 * self.x, normals[wall]
-            self._inward += point / len(near) / 4
-            if (width := distances[wall] - normal @ point) < 0.5:
-                factor = max(width / 2, 1e-4)
-                self.reference = self.reference.stretched(normal[None], np.array([factor]))
-                normals = normals + (factor - 1) * np.outer(normals @ normal, normal)
-                lengths = np.linalg.norm(normals, axis=1)
-                normals, distances = normals / lengths[:, None], distances / lengths
-        for axis in np.eye(density.size) if len(density.curved) and density.size <= _DENSE else ():
-            if (reach := self._reach(self.reference.colour(axis), 1e7, self._margins(1))) < 0.5:
-                self.reference = self.reference.stretched(axis[None], np.array([reach]))
-        return self.reference is not before
+    def _narrow(self, slopes: Array) -> None:
+        """Fits the reference to the room across limits with these `slopes`, and along the axes."""
+        size = self._density.size
+        for slope in [*slopes, *(np.eye(size) if size <= _DENSE else ())]:
+            normal = self.reference.colour_t(slope)
+            normal /= np.linalg.norm(normal)
+            if (reach := self._reach(self.reference.colour(normal), 1e7, 0)) < 0.25:
+                self.reference = self.reference.stretched(normal[None], np.array([2 * reach]))
 
     def _correct(self) -> float:
         """Fits the reference to the Hessian. Returns the largest logarithm of a stretch."""
@@ -193,8 +157,7 @@ class Mode:
     def _products(self, directions: Array) -> Array:
         """The Hessian in z times each row. Both ends of a difference lie within the bounds."""
         density, moves = self._density, self.reference.colour(directions)
-        products = moves * self._confinement + moves @ self._reactions.T @ self._reactions
-        known = np.ones(len(moves), bool)
+        products, known = moves * self._confinement, np.ones(len(moves), bool)
         for row, move in enumerate(moves):
             room = (density.upper - density.lower) / np.maximum(2 * abs(move), 1e-150)
             step = min(_DIFFERENCE, room.min())
@@ -202,7 +165,7 @@ class Mode:
             middle = self.x.clip(density.lower + abs(half), density.upper - abs(half))
             ends = np.clip([middle + half, middle - half], density.lower, density.upper)
             try:
-                ahead, behind = (density(end, self._multipliers)[1] for end in ends)
+                ahead, behind = (density(end, strict=False)[1] for end in ends)
                 products[row] += (ahead - behind) / (2 * step)
             except FAILURES:
                 known[row] = False
@@ -220,9 +183,9 @@ class Mode:
         try:
             return self._reach(direction, most, math.inf)
         except Improper:
-            if not len(self.slack):
+            if not len(self._slack):
                 raise
-        return max(self._reach(direction, most, self.slack), 1)
+        return max(self._reach(direction, most, self._slack), 1)
 
     def _reach(self, direction: Array, most: float, slack: Array | float) -> float:
         """The multiple of `direction` at which U has risen by ½ on both sides."""
@@ -248,7 +211,7 @@ class Mode:
         length = min(_FAR, _FAR_LOG / logs) if logs else _FAR
         for move in (length * direction, -length * direction):
             loose = self._unbounded(move)
-            if loose.any() and self._rise(move, self.slack) < math.log(length):
+            if loose.any() and self._rise(move, self._slack) < math.log(length):
                 raise Improper.along(self._density.names(loose))
 
     def _unbounded(self, move: Array) -> Array:

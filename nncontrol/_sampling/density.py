@@ -94,16 +94,13 @@ class Density(Coordinates):
         parts = terms.total, -2 * self.sum_of_logarithms() if jacobian else 0.0
         return (*parts, terms.constraints) if self.constrained else parts
 
-    def __call__(self, x: Array, multipliers: Array | None = None) -> tuple[float, Array]:
+    def __call__(self, x: Array, strict: bool = True) -> tuple[float, Array]:
         """U and its gradient, which are finite. Where there is no state, one of `FAILURES`.
 
-        With `multipliers`, the curved constraints need not hold, and join the gradient.
+        Unless `strict`, the curved constraints need not hold.
         """
         energy, value, excess = self._evaluate(x)
-        if multipliers is not None:
-            pressing = np.flatnonzero(multipliers)
-            value = value + excess[pressing] @ excess.new_tensor(2 * multipliers[pressing])
-        elif len(excess) and (excess > 0).any():
+        if strict and len(excess) and (excess > 0).any():
             raise Violated(self.gradient(excess[excess > 0].sum(), x))
         gradient, defined = self.gradient(value, x) / 2, not (len(excess) and excess.isnan().any())
         if not (math.isfinite(energy) and np.isfinite(gradient).all() and defined):

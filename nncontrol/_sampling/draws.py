@@ -14,7 +14,6 @@ from nncontrol._io.files import write_npz
 from nncontrol._io.format import FORMAT_VERSION
 from nncontrol._sampling.chains import STATISTICS, Chains
 from nncontrol._sampling.diagnostics import diagnose
-from nncontrol.controls import listed_parts
 from nncontrol.report import (
     HISTORY_FILE,
     Sampled,
@@ -58,7 +57,7 @@ class Draws(Mapping[str, Tensor]):
         self._statistics = dict(zip(STATISTICS, table.sum(2), strict=True))
         self._statistics["energy"] = table[STATISTICS.index("energy"), :, -1]
         self._statistics["acceptance"] /= stride
-        listed, parts = listed_parts(density.control, among=state.names), density.control.unknowns()
+        listed, parts = density.control.listed_parts(among=state.names), density.control.unknowns()
         self._listed = {k: v for k, v in listed.items() if len(v) == self[k].shape[2:].numel()}
         self._parts = {k: (p.support, p.times, p.truth) for k, p in parts.items()}
         found = {name: torch.from_numpy(diagnose(x.numpy())) for name, x in self._values.items()}

@@ -29,9 +29,9 @@ def find_modes(density: Density, tick: Callable[[], object]) -> tuple[list[Mode]
     """The modes that matter, and their shares of the mass by Laplace's estimate, largest first."""
     first = _descend(density, density.start, 200, lambda _: tick() and False)[0]
     density.remember()  # Newton's method may not get here from its first guess.
-    density(first := _settle(density, first), np.zeros(len(density.curved)))
+    density(first := _settle(density, first), strict=False)
     density.remember()
-    modes = [Mode(density, first).polished()]
+    modes = [Mode(density, first)]
     for start in _hollows(density, modes[0]):
         modes += _search(density, start, modes, tick)
     each = _STARTS_WITH_FIELDS if density.fields else _STARTS
@@ -73,7 +73,7 @@ def _search(
                 return []
             if not new(x := _settle(density, x), energy := density.probe(x)):
                 return []
-            mode = Mode(density, x).polished()
+            mode = Mode(density, x)
             return [mode] if new(mode.x, mode.energy) else []
     except Exception as error:  # It may have been sent where the problem makes no sense.
         if isinstance(error, Improper) and energy < least + _REMOTE:
@@ -183,4 +183,4 @@ def _far(density: Density, mode: Mode, noise: Array, turn: int) -> Array:
 def _apart(density: Density, x: Array, energy: float, mode: Mode) -> bool:
     """Whether a ridge of U stands between them, or a constraint."""
     level, between = max(energy, mode.energy) + 1, (0.47, 0.19, 0.83, 0.03, 0.98)
-    return any(density.probe(x + t * (mode.x - x), mode.slack) > level for t in between)
+    return any(density.probe(x + t * (mode.x - x), 0) > level for t in between)

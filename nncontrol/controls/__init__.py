@@ -36,4 +36,3 @@ __all__ = [
     "ShapeControl",
     "VectorControl",
 ]
-listed_parts = Control.listed_parts

@@ -88,6 +88,22 @@ def test_a_limit_on_a_state():
     assert check(problem, stats.truncnorm(-np.inf, 0, 8).cdf, 200).max() <= 8 + 1e-12
 
 
+@slow
+def test_a_number_that_only_constraints_confine():
+    cls = under(lambda _, x: [optim.at_least(x[0], 0), optim.at_most(x[0], 1e-9)])
+    problem = fit(lambda x: x[1:], {"x": VectorControl([0.0, 1.0])}, [0], cls=cls)
+    check(problem, stats.uniform(0, 1e-9).cdf, 200, 30)
+
+
+@slow
+def test_a_field_on_its_bounds_under_a_limit_on_its_sum():
+    control = FieldControl(V, 0.1, lower=0, prior=priors.Gaussian(0, 1e3))
+    cls = under(lambda _, m: [optim.at_most(m.sum(), 2)])
+    problem = fit(lambda m: m, {"x": control}, np.full(V.dim, -1e3), 1e3, cls=cls)
+    x = check(problem, stats.beta(1, V.dim, scale=2).cdf, least=30)
+    assert (x >= 0).all() and (x.sum(1) <= 2 + 1e-12).all()
+
+
 def test_the_gradient_follows_the_entries_that_equalities_tie():
     def terms(x):
         return [optim.equal(x[0] + 2 * x[1], 1), optim.equal(3 * x[0] + 6 * x[1], 3)]
