@@ -16,8 +16,7 @@ from nncontrol._run.console import plain_warnings, warn
 from nncontrol._run.folder import exclusive, unless_empty
 from nncontrol._run.stored import open_run
 from nncontrol._sampling.chains import Changed, State
-from nncontrol._sampling.sample import run_chains
-from nncontrol._sampling.verdict import Refused
+from nncontrol._sampling.sample import Refused, run_chains
 
 CHAINS_FILE = "chains.ckpt"
 SAVE_SECONDS = 10.0

@@ -1,5 +1,6 @@
-"""`nncontrol.sample`."""
+"""`nncontrol.sample`: runs the chains until their draws can stand for the posterior."""
 
+import math
 import sys
 import warnings
 from collections.abc import Callable
@@ -7,6 +8,7 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
@@ -15,10 +17,25 @@ from nncontrol._problem.problem import Problem
 from nncontrol._sampling.chains import STATISTICS, WINDOWS, Chains, State
 from nncontrol._sampling.density import Density
 from nncontrol._sampling.draws import Draws
-from nncontrol._sampling.verdict import Refused, check_divergences, disagreement
 
 # Chains that disagree run so many times as long, and keep only one draw in so many.
 _STRIDES = (1, 2, 4, 8)
+# Shares of the trajectories. Far less of the mass lies beyond where they end.
+_DIVERGED, _DIVERGED_IN_WARM_UP = 0.005, 0.25
+_LEAST_DRAWS = 50  # The R-hat of fewer is too noisy to go by.
+_LEAST_SHARE = 0.005
+_PASSAGES, _PASSAGES_OF_A_DRAW = 100, 0.2
+
+
+class Refused(InputError):
+    """The chains do not give the posterior. `draws` is what they gave."""
+
+    def __init__(self, reason: str, draws: Draws) -> None:
+        super().__init__(reason)
+        self.draws, draws.complete, draws.warnings = draws, False, [reason]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (str(self), self.draws)
 
 
 def sample(
@@ -96,7 +113,7 @@ def run_chains(
             for stride in _STRIDES:
                 _advance(chains, draws * stride, progress, keep)
                 result = Draws(chains, draws, stride)
-                if (reason := disagreement(result, density, stride)) is None:
+                if (reason := _disagreement(result, density, stride)) is None:
                     return result
             raise InputError(reason)
         except KeyboardInterrupt:
@@ -114,14 +131,14 @@ def _advance(
     failed, diverged = sum(
         (rows[:, columns].sum(0) for rows in state.statistics[:draws]), np.zeros(2)
     )
-    check_divergences(state, diverged, draws, error := None)
+    _check_divergences(state, diverged, draws, error := None)
     with _bar("warm-up", progress, initial=state.sweeps, unit="draw") as bar:
         while len(state.draws) < draws:
             moves, before = chains.sweep(), state
             keep(state := chains.state, False)
             diverged += sum(move.diverged for move in moves)
             error = next((move.error for move in moves if move.diverged and move.error), error)
-            check_divergences(before, diverged, draws, error)
+            _check_divergences(before, diverged, draws, error)
             if state.window != before.window:
                 diverged, error = 0, None
             if state.draws:
@@ -129,6 +146,63 @@ def _advance(
                 bar.desc, bar.postfix = "sampling", f"{failed:.0f} failed solves"
             bar.total = draws + (state.sweeps - len(state.draws) if state.warm else sum(WINDOWS))
             bar.update()
+
+
+def _check_divergences(state: State, count: float, draws: int, error: Exception | None) -> None:
+    """`count` is for this window of the warm-up, or else for the `draws`. `error` ended one."""
+    allowed = _DIVERGED * draws if state.warm else _DIVERGED_IN_WARM_UP * WINDOWS[state.window]
+    if count <= allowed * len(state.points) + 2:
+        return
+    if error is not None:
+        raise InputError(
+            f"{count:.0f} trajectories ended at a failed solve, so the draws would leave out "
+            "plausible values. If the model has no state there, exclude them by bounds, or raise a "
+            f"plain `SolveError` in the layer. If it has one, mend the solve: {error}"
+        ) from error
+    raise InputError(
+        f"{count:.0f} trajectories diverged even with the shortest steps, so the draws would miss "
+        "a narrow part of the posterior. Look for a jump in the objective, a wrong gradient or a "
+        "loose solver, or try `log=True` for a positive control."
+    )
+
+
+def _disagreement(draws: Draws, density: Density, stride: int) -> str | None:
+    """Why these draws, each of `stride` sweeps, do not yet stand for one distribution."""
+    state = draws._sampler
+    chains, count = draws._statistics["energy"].shape
+    passages = (state.flux + state.flux.T) / state.sweeps * count * stride
+    lesser = np.minimum.outer(state.shares, state.shares)
+    linked = passages >= np.minimum(_PASSAGES, _PASSAGES_OF_A_DRAW * chains * count * lesser)
+    groups = connected_components(linked)[1]
+    if state.shares[groups != groups[0]].sum() > _LEAST_SHARE:
+        return (
+            f"The posterior has {len(groups)} modes, which hold roughly {_places(draws, density)}. "
+            "The chains seldom pass between them, so they cannot be weighed. Choose one with "
+            "bounds or a prior, add data that tell them apart, or take many more draws."
+        )
+    # Independent draws have an R-hat² of up to about 1 + 30 / count, among many entries.
+    limit = math.sqrt(1 + max(0.1, 30 / count))
+    worst = {name: draws._worst_diagnostics(name)["rhat"] for name in state.names}
+    high = [f"{name} ({rhat:.2f})" for name, rhat in worst.items() if not rhat <= limit]
+    if high and count >= _LEAST_DRAWS:
+        return (
+            f"The chains disagree after {count * stride:,} sweeps: R-hat is above {limit:.2f} for "
+            f"{', '.join(high)}. Take more draws, or try `log=True` for a positive control. If "
+            "that fails, the posterior is improper or has further modes: add bounds or a prior."
+        )
+    return None
+
+
+def _places(draws: Draws, density: Density) -> str:
+    values, places = density.values(draws._sampler.centres[None]), []
+    for i, share in enumerate(draws._sampler.shares):
+        entries = [
+            f"{label} = {value:.4g}"
+            for name, labels in draws._listed.items()
+            for label, value in zip(labels, values[name][0, i].ravel().tolist(), strict=True)
+        ]
+        places.append(f"{share:.0%}" + f" near {', '.join(entries[:4])}" * bool(entries))
+    return "; ".join(places)
 
 
 def _bar(text: str, shown: bool, **options: Any) -> Any:
