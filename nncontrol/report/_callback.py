@@ -167,11 +167,12 @@ class Report(Callback):
             if readings.robust and strategy.phase.solves_pde:
                 self.summary["readings"]["discounted"] = int(readings.discounted.sum())
                 self.summary["warnings"] += readings.warnings()
-            figures["readings"] = _lines.readings_figure(readings)
         self._write(writers)
         if ranks.world:
             return
 
+        if isinstance(problem.data, Measurements):
+            figures["readings"] = _lines.readings_figure(readings)
         begun = [phase.name for phase in strategy.phases if phase.progress.steps]
         figures["loss"] = _lines.history_figure(strategy.history, begun or [strategy.phase.name])
         if strategy.history.listed:
