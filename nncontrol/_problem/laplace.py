@@ -1,11 +1,12 @@
 """The Laplace approximation of a problem's posterior, around its controls' present values."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
 
 from nncontrol._core.errors import InputError, UnsupportedError
-from nncontrol.optim import ErrorBars, Fit
+from nncontrol.optim import ErrorBars, Fit, Posterior
 
 
 def laplace_of(problem: Any, at_peak: bool = False) -> ErrorBars:
@@ -13,6 +14,18 @@ def laplace_of(problem: Any, at_peak: bool = False) -> ErrorBars:
 
     With `at_peak`, the controls' values are to stand in the middle of their error bars.
     """
+    groups, evaluate, noise_known, ranges = as_fit(problem)
+    return ErrorBars(groups, evaluate, noise_known, at_peak=at_peak, ranges=ranges)
+
+
+@torch.no_grad()
+def posterior_of(problem: Any) -> Posterior:
+    """The same with no check that it holds, at values that need not be the peak."""
+    return Posterior(*as_fit(problem)[:3])
+
+
+def as_fit(problem: Any) -> tuple[list[Any], Callable[[], Fit], bool, list[Any]]:
+    """The groups, the terms, whether the noise is known, and the ranges that `ErrorBars` takes."""
     parts, batch = problem.control.unknowns().values(), problem.fitted_batch()
     if any(part.is_shape for part in parts):
         raise UnsupportedError("A problem with a shape has no Laplace approximation.")
@@ -49,4 +62,4 @@ def laplace_of(problem: Any, at_peak: bool = False) -> ErrorBars:
         return Fit(misfit, rest, terms.priors, list(terms.constraints.values()))
 
     noise_known = stated or (data is not None and data.sigma is not None)
-    return ErrorBars(groups, evaluate, noise_known, at_peak=at_peak, ranges=ranges)
+    return groups, evaluate, noise_known, ranges
