@@ -25,7 +25,7 @@ from nncontrol._problem.objective import Terms
 from nncontrol._problem.recipe import Choice, Recipe
 from nncontrol._problem.shapes import check_stay, moving_meshes
 from nncontrol.controls import Binding, Control, Network, Support, cold_start, join, with_networks
-from nncontrol.data import Data, DofData, Measurements
+from nncontrol.data import Data, DofData, Measurements, Readings
 from nncontrol.optim import Constraint, ErrorBars, Objective, squares
 
 if TYPE_CHECKING:
@@ -75,7 +75,7 @@ class Problem:
         self,
         layer: nn.Module,
         controls: Mapping[str, Control],
-        data: DofData | Measurements | None = None,
+        data: Readings | Measurements | None = None,
         *,
         experiments: Mapping[Any, Any] | None = None,
         holdout: float | Iterable[Any] = 0.0,
@@ -116,9 +116,9 @@ class Problem:
     def observe(self, state: Tensor) -> Tensor:
         """What is compared with the data: by default, the state at their points.
 
-        Of an `EigenLayer`'s state, that is the modes; or with no data, the eigenvalues.
+        Of an `EigenLayer`'s state, that is the modes; or with `Readings` or no data, its values.
         """
-        if self.data is None:
+        if self.data is None or self.data.space is None:
             return state.values if isinstance(state, Modes) else state
         return self.data.observe(field_of(state))
 
@@ -205,14 +205,25 @@ class Problem:
 
     def first_state_space(self) -> Space | None:
         """The state's space on the mesh as it was made, where it is known."""
+        bare = self.data is not None and self.data.space is None
+        if bare and not (self.has_own("observe") or hasattr(self.layer, "operands")):
+            return None  # The layer gives the readings themselves, whatever `space` it holds.
         return getattr(self.layer, "space", None) or getattr(self.data, "space", None)
 
     def held_out_readings(self) -> Any:
-        """True for each reading that is kept out of the fit, with its sensor or its experiment."""
-        data: Any = self.data
-        if (held := self.held_out_experiments) is None:
+        """True for each reading that is kept out of the fit, with its sensor or its experiment.
+
+        None where there are no single readings: with no data, or with a whole field.
+        """
+        data, held = self.data, self.held_out_experiments
+        if data is None or isinstance(data, DofData):
+            return None
+        if isinstance(data, Readings):
+            rows = np.zeros(1, dtype=bool) if held is None else held.numpy()
+            return rows.repeat(data.values.numel() // len(rows))
+        if held is None:
             return data.held_out
-        return np.isin(data.experiments, np.array(self.experiments)[held.numpy()])
+        return np.isin(np.array(data.experiments), np.array(self.experiments)[held.numpy()])
 
     def with_experiments(self, experiments: Mapping[Any, Any]) -> Problem:
         """For solving only: the same layer and unknowns, in experiments that were never fitted."""
@@ -309,15 +320,16 @@ def _check_arguments(layer: Any, controls: Any, data: Any) -> None:
     if not (named and controls):
         raise InputError('`controls` must name the unknowns, as in {"kappa": FieldControl(V)}.')
     for name, part in controls.items():
-        if not (isinstance(part.support, Support | None) and isinstance(part.samples, Data | None)):
+        placed = part.samples is None or (isinstance(part.samples, Data) and part.samples.space)
+        if not (isinstance(part.support, Support | None) and placed):
             raise InputError(
                 f"The `samples` of {name} must be Measurements, and its `support` is set by "
                 "nncontrol. If a subclass uses those names for its own ends, rename them."
             )
     for name in sorted(controls.keys() & _RESERVED):
         raise InputError(f"A control cannot be called {name!r}: the results use that name.")
-    if data is not None and not isinstance(data, DofData | Measurements):
+    if data is not None and not isinstance(data, Readings | Measurements):
         raise InputError(
-            f"`data` must be a DofData or Measurements, not {type(data).__name__}. "
-            "For values at the DoFs, write `DofData(V, values)`."
+            f"`data` must be a DofData or Measurements or Readings, not {type(data).__name__}. "
+            "For values at the DoFs, write `DofData(V, values)`; for others, `Readings(values)`."
         )

@@ -47,7 +47,9 @@ def _tied_to_places(
     controls: Mapping[str, Control], data: Any
 ) -> Iterator[tuple[Any, np.ndarray, str, str]]:
     """The mesh and the points of each thing that has measured them once, its name and a remedy."""
-    for given in filter(None, (data, *(part.samples for part in controls.values()))):
+    for given in (data, *(part.samples for part in controls.values())):
+        if given is None or given.space is None:
+            continue
         points = given.points if isinstance(given, Measurements) else given.space.dof_coordinates
         remedy = (
             "Or read the state with `fem.PointSensors` in `observe`, or write the misfit as a "

@@ -11,6 +11,7 @@ from torch import Tensor
 from nncontrol._core.contexts import setting
 from nncontrol._core.errors import InputError, UnsupportedError
 from nncontrol._core.moving import SOLVED_ON
+from nncontrol._core.names import claim
 from nncontrol._core.space import Space, as_points, as_tensor
 from nncontrol._core.state import each, field_of, with_hidden_levels
 from nncontrol._problem import levels
@@ -94,8 +95,11 @@ class Solution:
 
     @torch.no_grad()
     def at(self, points: Any) -> dict[str, np.ndarray]:
-        """Every unknown by its name, and the "state". `Run.predict` gives the shapes."""
+        """Every unknown by its name, the "state", any "readings". `Run.predict` has the shapes."""
         state = self._state_at(points)
+        if (data := self.problem.data) is not None and data.space is None:
+            readings = self.problem.observe(self.state).numpy(force=True)
+            state[claim("readings", set(self._parts))] = readings
         return {name: self._unknown_at(name, points) for name in self._parts} | state
 
     def _solve(self, *inputs: Tensor) -> Any:

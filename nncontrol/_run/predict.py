@@ -102,7 +102,10 @@ def _where(
     """The points that the flags ask for: as a mesh, as (n, dim) numbers, and any table of them."""
     solution = Solution(problem)
     if (space := solution.state_space or next(iter(solution.fields.values()), None)) is None:
-        raise InputError("The state has no known space. Give the problem's layer a `space`.")
+        raise InputError(
+            "Neither the state nor an unknown has a known space. If the state is a field, give the "
+            f"problem's layer a `space`. Other results are in {VALUES_FILE} and {RESIDUALS_FILE}."
+        )
     dimension = space.dof_coordinates.shape[1]
     if flags.points:
         table = read_table(flags.points, values=False, **options)

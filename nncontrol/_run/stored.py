@@ -66,6 +66,8 @@ class Run:
 
         `experiments`, in the form that `Problem` takes, stand in for the run's own. A
         `ModuleControl` with a `space` gives its field in each, on a leading axis.
+
+        If the data are `Readings`, "readings" holds the model's values for them.
         """
         return Solution(for_experiments(self.problem, experiments), times).at(points)
 

@@ -1,6 +1,6 @@
-"""LightningDataModules over DoF coordinates and over measurements."""
+"""LightningDataModules over DoF coordinates, measurements and bare readings."""
 
-from nncontrol.data._base import DofData
+from nncontrol.data._base import DofData, Readings
 from nncontrol.data._measurements import Measurements
 from nncontrol.data._tables.table import Table, read_table
 
@@ -13,4 +13,4 @@ from nncontrol.data._stencil import Stencil, time_weights
 from nncontrol.data._tables.headings import find_column
 from nncontrol.data._tables.table import read_numbers
 
-__all__ = ["DofData", "Measurements", "Table", "read_table"]
+__all__ = ["DofData", "Measurements", "Readings", "Table", "read_table"]

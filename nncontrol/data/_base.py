@@ -1,9 +1,10 @@
-"""What all data modules share, and the simplest of them: a field that is known at every DoF."""
+"""What all data modules share, and the simplest of them: bare numbers, and those at every DoF."""
 
 from collections.abc import Sequence
 from contextvars import ContextVar
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from pytorch_lightning import LightningDataModule
@@ -35,9 +36,10 @@ class Batch(NamedTuple):
 
 
 class Data(LightningDataModule):
-    """Known values of a field. A PDE couples those of an experiment, so they come at once."""
+    """Known values. A PDE couples those of an experiment, so they come at once."""
 
-    space: Space
+    space: Any = None  # That of the field which they are values of, if there is one.
+    skipped = 0
     training: Batch
     validation: Batch | None = None
 
@@ -57,7 +59,8 @@ class Data(LightningDataModule):
         held_out = 0 if self.validation is None else self.validation.values.numel()
         count = self.training.values.numel() + held_out
         detail = f", {held_out:,} held out" if held_out else ""
-        return f"{type(self).__name__}({count:,} values{detail}, {self.space.dim:,} DoFs)"
+        detail += f", {self.space.dim:,} DoFs" if self.space else ""
+        return f"{type(self).__name__}({count:,} values{detail})"
 
     __str__ = __repr__  # Lightning's own takes a batch for a description of its loaders.
 
@@ -81,7 +84,69 @@ def as_space(space: Space | ArrayLike | Tensor, *, within_root: bool = False) ->
     return Nodes(space)
 
 
-class DofData(Data):
+class Readings(Data):
+    """Numbers that belong to no point, such as a survey's apparent resistivities.
+
+    They are compared with what the problem's layer gives, or with what its `observe` makes of that.
+
+    Args:
+        values: Of any shape. For mini-batches and held-out experiments, a row for each experiment.
+        sigma: The standard deviation of their noise: a number, or an array that broadcasts to
+            their shape. It divides the residual.
+
+    Examples:
+        >>> data.Readings([[1.2, 0.7, 0.4], [0.6, 1.1, 0.8]], sigma=0.05)
+        Readings(6 values)
+    """
+
+    def __init__(self, values: ArrayLike | Tensor, *, sigma: Any = None) -> None:
+        super().__init__()
+        self.values = as_tensor(values)
+        if not self.values.numel():
+            raise InputError("There are no readings.")
+        for index in (~self.values.isfinite()).nonzero()[:1].tolist():
+            raise InputError(
+                f"The data hold NaN or infinity, first at the index {index}. Leave such values "
+                "out, both here and in what the layer or `observe` gives."
+            )
+        self.sigma = noise(sigma, self.values.shape)
+        self.training = Batch(*self._nodes(), self.values, self.sigma)
+
+    def observe(self, state: Tensor) -> Tensor:
+        return state
+
+    def predicted(self, observed: Tensor, batch: Batch) -> Tensor:
+        """The counterparts of `batch.values` in an observation."""
+        shape = tuple(observed.shape) if hasattr(observed, "shape") else type(observed).__name__
+        if shape != batch.values.shape:
+            raise InputError(
+                f"The observed state has shape {shape}, but the data have "
+                f"{tuple(batch.values.shape)}. The layer or `observe` must give one for each."
+            )
+        return observed
+
+    def select(self, batch: Batch, rows: Tensor, count: int) -> Batch:
+        """What belongs to these of the batch's `count` experiments, for an observation of them."""
+        leading = batch.values.shape[: -1 if self.space else None]
+        if leading[:1] != (count,):
+            raise InputError(
+                f"The data have shape {tuple(batch.values.shape)}, but need a row for each of the "
+                f"{count} experiments."
+            )
+        sigma = None if batch.sigma is None else batch.sigma[rows]
+        return batch._replace(values=batch.values[rows], sigma=sigma)
+
+    def places(self) -> dict[str, Any]:
+        """Columns by name that say which each value is, once they are flattened."""
+        axes = [axis.ravel() for axis in np.indices(self.values.shape)]
+        return {"index" + f"_{i}" * (len(axes) > 1): axis for i, axis in enumerate(axes)}
+
+    def _nodes(self) -> tuple[Tensor, Tensor]:
+        """The points and the components of a `Batch`."""
+        return torch.empty(0, 0), torch.empty(0)
+
+
+class DofData(Readings):
     """The DoF values that a state should have, such as `space.interpolate(function)`.
 
     Args:
@@ -96,49 +161,25 @@ class DofData(Data):
     """
 
     def __init__(self, space: Any, values: Any, *, sigma: Any = None) -> None:
-        super().__init__()
         self.space = as_space(space, within_root=True)
-        self.values = as_tensor(values)
-        if self.values.shape[-1:] != (self.space.dim,):
+        if (values := as_tensor(values)).shape[-1:] != (self.space.dim,):
             raise InputError(
-                f"The data have shape {tuple(self.values.shape)}, but their last axis must have "
+                f"The data have shape {tuple(values.shape)}, but their last axis must have "
                 f"one value for each of the {self.space.dim} DoFs."
                 + " For a sub-space, give `state[..., space.dofs]`."
                 * hasattr(space, "root")
             )
-        if not self.values.isfinite().all():
-            raise InputError("The data hold NaN or infinity.")
-        self.training = Batch(
-            as_tensor(self.space.dof_coordinates),
-            torch.tensor(self.space.dof_components, dtype=torch.long),
-            self.values,
-            noise(sigma, self.values.shape),
-        )
+        super().__init__(values, sigma=sigma)
 
     def observe(self, state: Tensor) -> Tensor:
         """The state, or for a sub-space its part of the state."""
-        space: Any = self.space
+        space = self.space
         is_whole = hasattr(space, "root") and state.shape[-1:] == (space.root.dim,)
         return state[..., space.dofs] if is_whole else state
 
-    def predicted(self, observed: Tensor, batch: Batch) -> Tensor:
-        """The counterparts of `batch.values` in an observation."""
-        if observed.shape != batch.values.shape:
-            raise InputError(
-                f"The observed state has shape {tuple(observed.shape)}, but the data have "
-                f"{tuple(batch.values.shape)}."
-            )
-        return observed
-
-    def select(self, batch: Batch, rows: Tensor, count: int) -> Batch:
-        """What belongs to these of the batch's `count` experiments, for an observation of them."""
-        if batch.values.ndim < 2 or len(batch.values) != count:
-            raise InputError(
-                f"The data have shape {tuple(batch.values.shape)}, but need a row for each of the "
-                f"{count} experiments."
-            )
-        sigma = None if batch.sigma is None else batch.sigma[rows]
-        return batch._replace(values=batch.values[rows], sigma=sigma)
+    def _nodes(self) -> tuple[Tensor, Tensor]:
+        points, components = self.space.dof_coordinates, self.space.dof_components
+        return as_tensor(points), torch.tensor(components, dtype=torch.long)
 
 
 def noise(sigma: Any, shape: tuple[int, ...]) -> Tensor | None:

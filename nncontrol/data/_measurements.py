@@ -191,6 +191,18 @@ class Measurements(Data):
         kept: Any = [None if x is None else x[index >= 0] for x in batch._replace(index=index)]
         return Batch(*kept)
 
+    def places(self) -> dict[str, Any]:
+        """Columns by name that say where each reading is."""
+        columns = {
+            "line": self.table and self.table.lines,
+            "channel": self.table and self.table.channels,
+            **dict(zip("xyz", self.points.T, strict=False)),
+            "time": self.times,
+            "experiment": self.experiments,
+            "component": self.components if self.components.any() else None,
+        }
+        return {name: column for name, column in columns.items() if column is not None}
+
     def _split(self, index: NDArray[Any]) -> None:
         def batch(rows: NDArray[np.bool_]) -> Batch:
             chosen = torch.from_numpy(rows)

@@ -19,7 +19,7 @@ from nncontrol._core.names import OPTIMIZERS, name_of
 from nncontrol._core.state import Modes, each
 from nncontrol._problem.solution import Solution
 from nncontrol.controls import shapes_of
-from nncontrol.data import Measurements
+from nncontrol.data import DofData
 from nncontrol.optim import GaussNewton
 from nncontrol.report import _lines
 from nncontrol.report._files import RESIDUALS_FILE, clear_results, file_names, write_results
@@ -49,8 +49,8 @@ class Report(Callback):
     Args:
         folder: Where `summary.json`, `history.csv`, `controls.npz`, `residuals.csv`, `figures/`
             and `paraview/` go. By default, the logger's folder, or `report` if there is no logger.
-        error_bars: Whether to estimate them. By default, when the data are measurements or the
-            optimiser is Gauss-Newton.
+        error_bars: Whether to estimate them. By default, when the data are measurements or
+            readings, or the optimiser is Gauss-Newton.
 
     Attributes:
         summary: The content of `summary.json`.
@@ -150,9 +150,8 @@ class Report(Callback):
         if self._error_bars is not None:
             return self._error_bars
         data = None if shapes_of(strategy.problem.control) else strategy.problem.data
-        return isinstance(data, Measurements) or (
-            data is not None and last.recipe.optimizer_class is GaussNewton
-        )
+        by_residuals = last.recipe.optimizer_class is GaussNewton
+        return data is not None and (by_residuals or not isinstance(data, DofData))
 
     def _write_results(self, deviations: dict[str, Any], laws: dict[str, LearnedLaw]) -> None:
         strategy, problem = self._strategy, self._strategy.problem
@@ -161,17 +160,18 @@ class Report(Callback):
         writers = {**control_files(solution, deviations), **state_files(solution, state)}
         if isinstance(state, Modes):
             self.summary["eigenvalues"] = state.values.tolist()
-        if isinstance(problem.data, Measurements):
+        if has_readings := problem.held_out_readings() is not None:
             readings = FittedReadings(problem, problem.data, state)
             writers[RESIDUALS_FILE] = readings.write
             if readings.robust and strategy.phase.solves_pde:
-                self.summary["readings"]["discounted"] = int(readings.discounted.sum())
+                counts = self.summary.setdefault("readings", {})
+                counts["discounted"] = int(readings.discounted.sum())
                 self.summary["warnings"] += readings.warnings()
         self._write(writers)
         if ranks.world:
             return
 
-        if isinstance(problem.data, Measurements):
+        if has_readings:
             figures["readings"] = _lines.readings_figure(readings)
         begun = [phase.name for phase in strategy.phases if phase.progress.steps]
         figures["loss"] = _lines.history_figure(strategy.history, begun or [strategy.phase.name])

@@ -158,35 +158,29 @@ def estimate_figure(summary: Mapping[str, Any]) -> Figure:
 def readings_figure(readings: FittedReadings) -> Figure:
     """The model against the readings: over time for a few sensors, else one against the other."""
     data, predicted, residual = readings.data, readings.predicted, readings.residual
-    measured, held_out, discounted = data.values.numpy(), readings.held_out, readings.discounted
-    labels = [", ".join(f"{x:g}" for x in point) for point in data.points]
-    series = np.array([f"at {label}" for label in labels], dtype=object)
-    if data.components.any():
-        series += [f", component {c}" for c in data.components]
-    if data.experiments is not None:
-        series += [f", {name}" for name in data.experiments]
-    measured, far = _pulled_in(measured, discounted, predicted)
+    places, held_out, discounted = data.places(), readings.held_out, readings.discounted
+    times, series = places.get("time", ()), _sensor_names(places)
+    measured, far = _pulled_in(data.values.numpy().ravel(), discounted, predicted)
     residual, large = _pulled_in(residual, discounted, [0])
     figure, (ax, rest) = layout.panels(2, 0.75, size=3.2)
     uses = [(~held_out & ~discounted, BLUE, "fitted"), (held_out, RED, "held out")]
     rest.axhline(0, color=GREY, linewidth=1)
-    table = data.table
-    places = np.arange(len(residual)) if table is None else table.lines
+    lines = places.get("line", np.arange(len(residual)))
     for used, colour, _ in uses:
-        rest.plot(places[used], residual[used], "o", **pen(colour), alpha=0.7)
-    _cross_out(rest, places, residual, discounted, large)
+        rest.plot(lines[used], residual[used], "o", **pen(colour), alpha=0.7)
+    _cross_out(rest, lines, residual, discounted, large)
     title = "model − reading" if data.sigma is None else "(model − reading) / σ"
-    finish(rest, "row" if table is None else "line of the file", title, legend=False)
-    if data.times is not None and len(names := dict.fromkeys(series)) <= len(COLOURS):
+    finish(rest, "line of the file" if "line" in places else "row", title, legend=False)
+    if len(times) and len(names := dict.fromkeys(series)) <= len(COLOURS):
         for name, colour in zip(names, COLOURS, strict=False):
             rows = np.flatnonzero(series == name)
-            rows = rows[np.argsort(data.times[rows])]
-            channels = set() if table is None or table.channels is None else {*table.channels[rows]}
+            rows = rows[np.argsort(times[rows])]
+            channels = {*places["channel"][rows]} if "channel" in places else set()
             label = f"{name} ({channels.pop()})" if len(channels) == 1 else name
-            ax.plot(data.times[rows], measured[rows], "o", **pen(colour), label=label)
-            ax.plot(data.times[rows], predicted[rows], **pen(colour))
-        _cross_out(ax, data.times, measured, discounted, far)
-        if data.times.min() > 0 and data.times.max() > 300 * data.times.min():
+            ax.plot(times[rows], measured[rows], "o", **pen(colour), label=label)
+            ax.plot(times[rows], predicted[rows], **pen(colour))
+        _cross_out(ax, times, measured, discounted, far)
+        if times.min() > 0 and times.max() > 300 * times.min():
             ax.set_xscale("log")
         finish(ax, "time", "readings (dots) and model (lines)", legend=False)
         return _with_legend(figure)
@@ -198,6 +192,13 @@ def readings_figure(readings: FittedReadings) -> Figure:
     _cross_out(ax, measured, predicted, discounted, far)
     finish(ax, "reading", "model against readings", legend=False)
     return _with_legend(figure)
+
+
+def _sensor_names(places: Mapping[str, Any]) -> np.ndarray:
+    forms = {"x": "at {:g}", "y": "{:g}", "z": "{:g}", "component": "component {}"}
+    forms["experiment"] = "{}"
+    parts = [map(form.format, places[key]) for key, form in forms.items() if key in places]
+    return np.array([", ".join(words) for words in zip(*parts, strict=True)])
 
 
 def _with_legend(figure: Figure) -> Figure:

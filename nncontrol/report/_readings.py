@@ -8,25 +8,27 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from nncontrol._core import ranks
 from nncontrol._io.files import write_csv
 from nncontrol._problem.problem import Problem
-from nncontrol.data import Measurements
 from nncontrol.optim import Objective, robust_weights
 
 
 class FittedReadings:
-    """Each attribute is (n,), in the readings' order. One that is held out has the weight 0."""
+    """Each array is (n,), in the readings' order. One that is held out has the weight 0."""
 
-    def __init__(self, problem: Problem, data: Measurements, state: Tensor) -> None:
+    def __init__(self, problem: Problem, data: Any, state: Tensor) -> None:
         self.data, self.held_out = data, problem.held_out_readings()
-        self.predicted = problem.observe(state).reshape(-1)[data.index].numpy()
-        sigma = 1 if data.sigma is None else data.sigma.numpy()
-        self.residual = (self.predicted - data.values.numpy()) / sigma
+        observed = ranks.whole(problem.observe(state)).reshape(-1).numpy(force=True)
+        self.predicted = observed[data.index.numpy()] if data.space else observed
+        sigma = 1 if data.sigma is None else data.sigma.numpy().ravel()
+        self.residual = (self.predicted - data.values.numpy().ravel()) / sigma
         with torch.enable_grad():
-            fitted = torch.from_numpy(self.residual[~self.held_out]).requires_grad_()
+            shape = problem.fitted_batch()["state"].values.shape
+            fitted = torch.tensor(self.residual[~self.held_out].reshape(shape), requires_grad=True)
             weights = robust_weights(Objective.of(problem.misfit(fitted)), fitted)
         self.robust, self.weights = weights is not None, np.zeros_like(self.residual)
-        self.weights[~self.held_out] = 1 if weights is None else weights.numpy()
+        self.weights[~self.held_out] = 1 if weights is None else weights.numpy().ravel()
         self.discounted = ~self.held_out & (self.weights < 0.5)
 
     def warnings(self) -> Iterator[str]:
@@ -50,17 +52,10 @@ class FittedReadings:
                 )
 
     def write(self, path: Path) -> None:
-        data, table = self.data, self.data.table
-        use = np.where(self.discounted, "discounted", "fitted")
-        columns: dict[str, Any] = {
-            "line": None if table is None else table.lines,
-            "channel": None if table is None else table.channels,
-            **dict(zip("xyz", data.points.T, strict=False)),
-            "time": data.times,
-            "experiment": data.experiments,
-            "component": data.components if data.components.any() else None,
-            "value": data.values,
-            "sigma": data.sigma,
+        data, use = self.data, np.where(self.discounted, "discounted", "fitted")
+        columns = data.places() | {
+            "value": data.values.ravel(),
+            "sigma": None if data.sigma is None else data.sigma.ravel(),
             "model": self.predicted,
             "residual": self.residual,
             "weight": self.weights,
