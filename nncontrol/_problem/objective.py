@@ -81,7 +81,9 @@ class Terms:
 
     @_term
     def regularization(self) -> Objective:
-        return Objective.of(self.problem.call_hook("regularization", *self.values))
+        """The problem's own, and the controls' priors on gradients."""
+        own = Objective.of(self.problem.call_hook("regularization", *self.values))
+        return sum((p.seminorm.penalty(value) for p, value in self._controls() if p.seminorm), own)
 
     @_term
     def samples(self) -> Objective:

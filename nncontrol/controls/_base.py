@@ -17,7 +17,7 @@ from nncontrol.controls._support import Support, evaluate
 from nncontrol.controls._training_step import Trainable
 from nncontrol.data import Batch, Measurements, time_weights
 from nncontrol.optim import LBFGS, squares
-from nncontrol.priors import Prior
+from nncontrol.priors import Prior, Seminorm
 
 _MOST_FITTING_STEPS, _MOST_LISTED = 1000, 20
 
@@ -49,6 +49,7 @@ class Control(Trainable):
     samples: Measurements | None = None  # Those of this field itself.
     names: list[str] | None = None  # The user's, for its entries or amplitudes.
     entry_prior: Prior | None = None  # That of its `entries`.
+    seminorm: Seminorm | None = None  # Or else a prior on the gradient of its value.
     logarithmic = False  # Whether its parameters are the logarithms of its entries.
     is_input = True  # Whether the layer is called with its value.
     is_shape = False  # Whether its value is the points of its `mesh`.

@@ -14,7 +14,7 @@ from nncontrol._core.space import as_tensor, broadcast
 from nncontrol.controls._range import BoundedControl, logarithm
 from nncontrol.controls._support import Support, as_support, as_times, metric_in_time
 from nncontrol.data import Measurements, as_space
-from nncontrol.priors import Prior
+from nncontrol.priors import Prior, Seminorm
 
 Numbers = ArrayLike | Tensor | Callable[[float], Any]
 FieldValues = Numbers | Callable[..., Any] | None
@@ -50,7 +50,7 @@ class VectorControl(BoundedControl):
         truth: Numbers | None = None,
         names: Sequence[str] | None = None,
         times: Any = None,
-        prior: Prior | None = None,
+        prior: Prior | Seminorm | None = None,
     ) -> None:
         times = as_times(times)
         first = _tabulated(start, times)
@@ -72,15 +72,16 @@ class VectorControl(BoundedControl):
         self.times, self.truth, self.logarithmic, self.prior = times, known, log, prior
 
     @property
-    def prior(self) -> Prior | None:
+    def prior(self) -> Any:
         """The prior of the entries that are trained. Setting it replaces the one before."""
-        return self.entry_prior
+        return self.entry_prior or self.seminorm
 
     @prior.setter
-    def prior(self, prior: Prior | None) -> None:
-        self.entry_prior = self._prior_metric = _fit_prior(
-            prior, self.parameter.shape, self.support
-        )
+    def prior(self, prior: Prior | Seminorm | None) -> None:
+        prior = _fit_prior(prior, self.parameter.shape, self.support)
+        self.entry_prior = self._prior_metric = prior if isinstance(prior, Prior) else None
+        self.seminorm = prior if isinstance(prior, Seminorm) else None
+        self.found = _FoundWeight(self.seminorm) if self.seminorm and self.seminorm.rule else None
         if self.entry_prior is not None and self.logarithmic:
             # In a logarithm the prior's curvature changes with the values. The start's will do.
             self._prior_metric = self.entry_prior.divided(self.parameter.detach().exp())
@@ -111,7 +112,7 @@ class VectorControl(BoundedControl):
         if self._prior_metric is not None:
             return self._prior_metric
         if self.support is not None:
-            return self.support.metric()
+            return self.support.metric(smooth=self.seminorm is not None)
         return None if self.times is None else metric_in_time(self.times, self.parameter[0].numel())
 
     def _set_entries(self, entries: Tensor) -> None:
@@ -156,8 +157,8 @@ class FieldControl(VectorControl):
         times: A stepper's times, for one of its `series`. The value is then (len(times),
             space.dim). `start`, the bounds and `truth` may have a row for each time too, or be
             functions of (points, t).
-        prior: A `priors.Matern` or `priors.Gaussian` of the values themselves, with `log` too. Its
-            penalty joins the regularisation, and the optimiser measures its steps by it.
+        prior: One of `priors`, which is of the values themselves, with `log` too. Its penalty
+            joins the regularisation, and the optimiser measures its steps by it.
 
     Examples:
         >>> controls.FieldControl([0, 0.5, 1], lambda x: 2 * x[:, 0], lower=0).value().tolist()
@@ -177,12 +178,12 @@ class FieldControl(VectorControl):
         truth: FieldValues = None,
         samples: Measurements | None = None,
         times: Any = None,
-        prior: Prior | None = None,
+        prior: Prior | Seminorm | None = None,
     ) -> None:
         support = as_support(space, times)
         low, high, known = support.settings(lower, upper, truth, log)
         first = support.entries(0.0 if start is None else start, "start")
-        if start is None and (own := _fit_prior(prior, first.shape, support)) is not None:
+        if start is None and isinstance(own := _fit_prior(prior, first.shape, support), Prior):
             first = own.mean if low is None and high is None else own.mean.clamp(low, high)
             if log and (first <= 0).any():
                 raise InputError(
@@ -250,11 +251,26 @@ class BoundaryControl(FieldControl):
         super().__init__(support, start, **settings)
 
 
-def _fit_prior(prior: Prior | None, shape: torch.Size, support: Support | None) -> Prior | None:
+class _FoundWeight(nn.Module):
+    """Puts a weight that the fit finds into its control's `state_dict`."""
+
+    def __init__(self, prior: Seminorm) -> None:
+        super().__init__()
+        self._prior = prior
+
+    def get_extra_state(self) -> float | None:
+        return self._prior.weight
+
+    def set_extra_state(self, weight: float | None) -> None:
+        if weight is not None:
+            self._prior.weight = weight
+
+
+def _fit_prior(prior: Any, shape: torch.Size, support: Support | None) -> Any:
     if prior is None:
         return None
-    if not isinstance(prior, Prior):
-        raise InputError(f"`prior` must be a priors.Matern or priors.Gaussian, not {prior!r:.60}.")
+    if not isinstance(prior, Prior | Seminorm):
+        raise InputError(f"`prior` must be one of `priors`, such as a Matern, not {prior!r:.60}.")
     if support is not None:
         support.need_values("A control with a prior")
     return prior.for_control(shape, support)

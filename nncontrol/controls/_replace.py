@@ -41,7 +41,7 @@ def _as_network(field: Any, network: Network) -> Control:
     if isinstance(field, DensityControl):  # It stays, since phases may know it by name.
         field.field = _as_network(field.field, network)
         return field
-    if field.entry_prior is not None:
+    if field.entry_prior or field.seminorm:
         raise UnsupportedError(
             f"{field.name} has a prior, which is a density of its DoF values and not of a "
             "network's weights. Leave out either the prior or the network."

@@ -14,6 +14,7 @@ from nncontrol._core.errors import InputError, UnsupportedError
 from nncontrol._core.product import SparseProduct
 from nncontrol._core.space import Nodes, Space, as_tensor, component_count
 from nncontrol.data import Stencil, as_space
+from nncontrol.priors import Smooth
 
 
 class Support:
@@ -165,11 +166,14 @@ class Support:
             * (self.times is not None)
         )
 
-    def metric(self) -> Any:
-        """The Gram matrix of the L² inner product, or None for bare points at one time."""
+    def metric(self, smooth: bool = False) -> Any:
+        """The Gram matrix of L², or of H¹ if `smooth`. None for bare points at one time."""
         if not hasattr(self.space, "mass_matrix"):
             return None if self.times is None else metric_in_time(self.times, len(self.points))
         mass = self.space.mass_matrix(self.where)
+        if smooth:
+            rows = Smooth(self.space, 1.0).for_control(None, self).matrix
+            mass = mass + np.square(np.ptp(self.points, axis=0)).sum() * (rows.T @ rows)
         mass = mass if self.dofs is None else mass[self.dofs.numpy()][:, self.dofs.numpy()]
         return mass if self.times is None else metric_in_time(self.times, mass)
 

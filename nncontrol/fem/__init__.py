@@ -18,6 +18,7 @@ from nncontrol.fem._spaces.space import FunctionSpace
 # isort: split
 # For the other packages of nncontrol. They are not public.
 from nncontrol.fem._mesh.describe import describe_mesh as describe_mesh
+from nncontrol.fem._spaces.gradient import gradient_rows as gradient_rows
 from nncontrol.fem._spaces.laplacian import laplacians as laplacians
 from nncontrol.fem._start_petsc import start_petsc as start_petsc
 

@@ -34,7 +34,7 @@ def evaluation_matrices(
         j = block.dofs(block.nodes.of_cell[cells])[:, :, block.layout % block.size]
         for n, basis in enumerate(block.nodes.basis(cells, reference, gradient)):
             basis[np.abs(basis) < 1e-15 * np.abs(basis).max(axis=(1, 2), keepdims=True)] = 0.0
-            matrices[n] += _summed(basis / np.bincount(rows)[rows, None, None], i, j, shape)
+            matrices[n] += summed(basis / np.bincount(rows)[rows, None, None], i, j, shape)
     return matrices
 
 
@@ -129,10 +129,10 @@ def local_matrices(
 
 def assembled(nodes: Nodes, parts: Iterator[tuple[np.ndarray, np.ndarray]]) -> csr_matrix:
     shape = nodes.count, nodes.count
-    matrices = (_summed(entries, own[:, :, None], own[:, None], shape) for own, entries in parts)
+    matrices = (summed(entries, own[:, :, None], own[:, None], shape) for own, entries in parts)
     return sum(matrices, csr_matrix(shape))
 
 
-def _summed(entries: np.ndarray, i: np.ndarray, j: np.ndarray, shape: tuple) -> csr_matrix:
+def summed(entries: np.ndarray, i: np.ndarray, j: np.ndarray, shape: tuple) -> csr_matrix:
     entries, i, j = (array.ravel() for array in np.broadcast_arrays(entries, i, j))
     return csr_matrix((entries, (i, j)), shape)
