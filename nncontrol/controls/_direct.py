@@ -270,7 +270,7 @@ def _fit_prior(prior: Any, shape: torch.Size, support: Support | None) -> Any:
     if prior is None:
         return None
     if not isinstance(prior, Prior | Seminorm):
-        raise InputError(f"`prior` must be one of `priors`, such as a Matern, not {prior!r:.60}.")
+        raise InputError(f"`prior` must be a priors.Matern or the like, not {prior!r:.60}.")
     if support is not None:
         support.need_values("A control with a prior")
     return prior.for_control(shape, support)

@@ -5,9 +5,12 @@ from typing import Any, Protocol, runtime_checkable
 
 import torch
 from pytorch_lightning import LightningModule, Trainer
+from pytorch_lightning.utilities.exceptions import SIGTERMException
 from torch import Tensor, nn
 
+from nncontrol._core import ranks
 from nncontrol._core.errors import InputError, SolveError
+from nncontrol._core.progress import Status
 
 
 class Task(Protocol):
@@ -65,7 +68,8 @@ class Trainable(LightningModule):
         try:
             # The optimiser evaluates and differentiates the objective at each point that it
             # tries, and ends on one that it accepts. Then the scheduler takes its step.
-            point = phase.take_step(self.optimizers(), objective)
+            with self._status():
+                point = phase.take_step(self.optimizers(), objective)
         except SolveError as error:
             strategy.fail(error)
             return torch.tensor(torch.nan)
@@ -148,6 +152,18 @@ class Trainable(LightningModule):
                 "`Trainer(callbacks=[PhysicsInformed(problem)]).fit(problem.control)`."
             )
         return self._driver
+
+    def _status(self) -> Status:
+        """Shows how far a long step has come. SIGTERM ends one whose optimiser can take it back."""
+        trainer = self.trainer
+        shown = trainer.progress_bar_callback is not None and trainer.is_global_zero
+
+        def check() -> None:
+            alone = trainer.world_size == 1 and ranks.world is None
+            if trainer.received_sigterm and alone and self._strategy().phase.recipe.self_stopping:
+                raise SIGTERMException
+
+        return Status(f"step {trainer.global_step + 1}", shown, check)
 
     def _log_losses(self, stage: str, batch: dict[str, Any]) -> None:
         for name, number in zip(("misfit", "loss"), self._strategy().validate(batch), strict=True):

@@ -17,6 +17,8 @@ from nncontrol._core.product import SparseProduct
 from nncontrol._core.space import Space
 from nncontrol.optim import Objective, norm, squares
 
+_RULES = ("discrepancy", "evidence")
+
 
 class Seminorm:
     """What `Smooth` and `TotalVariation` share.
@@ -34,7 +36,7 @@ class Seminorm:
             raise UnsupportedError(
                 f"{type(self).__name__} needs a `fem.FunctionSpace`, not a {type(space).__name__}."
             )
-        self.rule = weight if weight in ("discrepancy", "evidence") else None
+        self.rule = weight if isinstance(weight, str) and weight in _RULES else None
         if self.rule == "evidence" and not self.is_gaussian:
             raise UnsupportedError(
                 'Total variation is no Gaussian, so it has no evidence. Use "discrepancy".'

@@ -45,10 +45,9 @@ def summarise(strategy: Strategy) -> dict[str, Any]:
         summary["control_mse"] = error
     if (quality := mesh_quality(problem.control)) is not None:
         summary["mesh_quality"] = quality
-    if isinstance(data := problem.data, Measurements):
-        held = problem.held_out_readings()
+    if problem.data is not None and (held := problem.held_out_readings()) is not None:
         counts = {"fitted": int((~held).sum()), "held_out": int(held.sum())}
-        summary["readings"] = counts | {"skipped": data.skipped}
+        summary["readings"] = counts | {"skipped": problem.data.skipped}
     if point is not None and point.val_misfit is not None:
         summary |= {"val_misfit": point.val_misfit, "val_loss": point.val_loss}
     if (mask := problem.held_out_experiments) is not None:
