@@ -1,14 +1,24 @@
-"""What controls and layers declare to Gauss-Newton, within the two contexts in which it asks."""
+"""What controls and layers declare to Gauss-Newton: within two contexts, and on autograd's nodes.
+
+A node's `work` is the number of DoFs that a pass through it solves for. A layer's node also has
+`read`, which gives readings of its state. The node of those has `readings`, with the `cost` and the
+`columns` of their Jacobian by each input. It saves its inputs and then its output, and passes no
+gradient to the inputs that are `closed`.
+"""
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
+import numpy as np
 import torch
+from scipy.sparse import csr_matrix
 from torch import Tensor
 
 from nncontrol._core.contexts import setting
+from nncontrol._core.torch_adapter import is_transformed, version
 
 T = TypeVar("T")
 
@@ -24,6 +34,34 @@ class Jacobian(NamedTuple):
     add_to: Callable[[Mapping[Tensor, Tensor]], None]
 
 
+class Sensors(NamedTuple):
+    """Reading i applies row i of `in_space` (n, dim) and of `in_time` (n, levels) to a state.
+
+    Each member of a batch has all n readings, or those in its row of `own`.
+    """
+
+    in_space: csr_matrix
+    in_time: csr_matrix | None = None
+    own: np.ndarray | None = None
+
+    @property
+    def count(self) -> int:
+        return self.in_space.shape[0] if self.own is None else self.own.shape[1]
+
+    def matrix(self, batch: int, size: int) -> csr_matrix:
+        """From the states of a batch, each of this size, to their readings, all end to end."""
+        rows = np.tile(np.arange(self.count), batch) if self.own is None else self.own.ravel()
+        readings = np.arange(len(rows))
+        starts, shares = readings // self.count * size, np.ones(len(rows))
+        if self.in_time is not None:
+            levels = self.in_time[rows].tocoo()
+            readings, shares = levels.row, levels.data
+            starts = starts[readings] + levels.col.astype(np.int64) * self.in_space.shape[1]
+        terms = self.in_space[rows[readings]].tocoo()
+        places = readings[terms.row], starts[terms.row] + terms.col
+        return csr_matrix((shares[terms.row] * terms.data, places), (len(rows), batch * size))
+
+
 JACOBIANS: ContextVar[list[Jacobian] | None] = ContextVar("jacobians", default=None)
 _PARTIALS: ContextVar[list[tuple[Tensor, Tensor]] | None] = ContextVar("partials", default=None)
 
@@ -33,6 +71,18 @@ def declared_jacobians() -> Iterator[list[Jacobian]]:
     """Lists the Jacobians that controls offer for the values that they compute meanwhile."""
     with setting(JACOBIANS, declared := list[Jacobian]()):
         yield declared
+
+
+def reader_of(state: Tensor, axes: int | None = None) -> Callable[[Sensors], Tensor] | None:
+    """While Jacobians are asked for, the `read` of a layer's state that has not been changed.
+
+    A member of its batch must have this many `axes`.
+    """
+    if JACOBIANS.get() is None or not torch.is_grad_enabled() or is_transformed():
+        return None
+    node: Any = state.grad_fn if type(state) is Tensor and not version(state) else None
+    fits = hasattr(node, "read") and axes in (None, node.state_axes)
+    return partial(node.read, node) if fits else None
 
 
 @contextmanager

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from nncontrol._core.errors import InputError
 from nncontrol._core.state import with_hidden_levels
+from nncontrol._core.structure import Sensors, reader_of
 
 
 def time_weights(
@@ -60,12 +61,14 @@ class Stencil:
             index = (levels[:, :, None] * dim + index[:, None, :]).flatten(1)
             weights = (shares[:, :, None] * weights[:, None, :]).flatten(1)
             self.shape = (in_time.shape[1], dim)
-        self.index, self.weights = index, weights
+        self.index, self.weights, self.sensors = index, weights, Sensors(in_space, in_time)
 
     def __call__(self, state: Tensor, rows: Tensor | None = None) -> Tensor:
         """(..., [levels,] dim) to (..., n). Of (k, m) `rows`, each of k states gets its own m."""
+        whole = state
         if len(self.shape) == 2 and state.ndim > 1 and state.shape[-2] < self.shape[0]:
-            state = with_hidden_levels(state)[..., : self.shape[0], :]
+            whole = with_hidden_levels(state)
+            state = whole[..., : self.shape[0], :]
         if state.shape[-len(self.shape) :] != self.shape:
             raise InputError(
                 f"The state has shape {tuple(state.shape)}, but is read as a field of shape "
@@ -78,10 +81,12 @@ class Stencil:
                 )
             )
         flat = state.flatten(-len(self.shape))
+        if rows is not None and flat.shape[:-1] != rows.shape[:1]:
+            raise InputError(f"The state must have a row for each of {len(rows)} experiments.")
+        if read := reader_of(whole, len(self.shape)):
+            return read(self.sensors._replace(own=None if rows is None else rows.numpy()))
         if rows is None:
             return (flat[..., self.index] * self.weights.to(state.device)).sum(dim=-1)
-        if flat.shape[:-1] != rows.shape[:1]:
-            raise InputError(f"The state must have a row for each of {len(rows)} experiments.")
         values = flat[torch.arange(len(rows))[:, None, None], self.index[rows]]
         return (values * self.weights[rows].to(state.device)).sum(dim=-1)
 

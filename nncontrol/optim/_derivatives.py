@@ -4,9 +4,10 @@ Everything is done with ``torch.autograd.grad``, so the model is never run again
 module. A product with the Jacobian is the derivative of a backward pass in its seed.
 """
 
+import math
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from functools import cached_property, partial
 from numbers import Integral
 from typing import Any, NamedTuple
@@ -14,8 +15,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from nncontrol._core.costs import ALONE, CALL, MEMORY, NUMBER, SOLVE
 from nncontrol._core.errors import InputError, SolveError, UnsupportedError
+from nncontrol._core.progress import counted
 from nncontrol._core.structure import Jacobian, declared_partials
+from nncontrol.optim._graph import Graph
 from nncontrol.optim._variables import Variables, flatten
 
 Operator = Callable[[Tensor], Tensor]
@@ -61,18 +65,85 @@ class Derivative:
         return moves
 
     def matrix(self, most_rows: float, directions: Tensor | None = None) -> Tensor:
-        """J, or ``J @ directions.T``, by the cheaper mode.
+        """J, or ``J @ directions.T``, by the cheapest way.
 
         Without forward mode it takes an adjoint for each row, up to ``most_rows`` of them.
         """
-        if (self.columns if directions is None else len(directions)) < self.rows:
+        count = self.columns if directions is None else len(directions)
+        rows = None
+        if self._reciprocal_cost < min(count, self.rows) * self.column_cost:
+            with suppress(OnceDifferentiableError):
+                rows = self._by_reciprocity()
+        if rows is None and count < self.rows:
             try:
                 return self.jvp(identity(self.columns) if directions is None else directions).T
             except OnceDifferentiableError:
                 if self.rows > most_rows:
                     raise
-        rows = self.vjp(identity(self.rows))
+        rows = self.vjp(identity(self.rows)) if rows is None else rows
         return rows if directions is None else rows @ directions.T
+
+    @cached_property
+    def graph(self) -> Graph:
+        return Graph(self._outputs, unknown=max(self.rows, self.columns))
+
+    @property
+    def product_cost(self) -> float:
+        """That of one `jvp` or `vjp`, as in `_core/costs.py`."""
+        return CALL + ALONE * self.graph.work + NUMBER * (self.rows + self.columns)
+
+    @property
+    def column_cost(self) -> float:
+        """That of each of many."""
+        return SOLVE * self.graph.work + NUMBER * (self.rows + self.columns)
+
+    def matrix_cost(self, count: int | None = None) -> float:
+        """That of `matrix`, for ``count`` directions. It is infinite past the memory."""
+        count = self.columns if count is None else count
+        if self.rows * count > MEMORY:
+            return math.inf
+        return min(self._reciprocal_cost, min(count, self.rows) * self.column_cost)
+
+    @cached_property
+    def _reciprocal_cost(self) -> float:
+        graph = self.graph
+        widths = sum(x.numel() for x in graph.readings)
+        if not widths or self.rows * max(widths, self.columns) > 4 * MEMORY:
+            return math.inf
+        own = sum(node.readings.cost(i) for uses in graph.readings.values() for node, i in uses)
+        solves = graph.work_after * (widths + self.rows) + graph.work_before * self.rows
+        return own + SOLVE * solves + NUMBER * self.rows * (widths + self.columns)
+
+    def _by_reciprocity(self) -> Tensor:
+        """The chain rule through the Jacobians that layers give for their readings.
+
+        What follows a layer takes its columns in forward mode, a block at a time, so that they are
+        never all held. What precedes it takes the finished rows in reverse mode.
+        """
+        graph, total = self.graph, None
+        for x, uses in graph.readings.items():
+            after = Derivative(self._outputs, [node.saved_tensors[-1] for node, _ in uses])
+            columns, end = torch.empty(x.numel(), self.rows, dtype=torch.float64), 0
+            blocks = [node.readings.columns(i, after._width) for node, i in uses]
+            with graph.closed():
+                for parts in zip(*blocks, strict=True):
+                    block = parts[0] if len(parts) == 1 else torch.cat(parts, 1)
+                    columns[end : (end := end + len(block))] = after.jvp(block)
+            rows = Derivative([x], self._inputs).vjp(columns.T)
+            total = rows if total is None else total.add_(rows)
+        assert total is not None
+        # Some inputs, such as the gains of an instrument, also act beside the layers.
+        if beside := [x for x in self._inputs if graph.bypasses(x)]:
+            flags = [torch.full((x.numel(),), graph.bypasses(x)) for x in self._inputs]
+            others = Derivative(self._outputs, beside)
+            others._reciprocal_cost = math.inf
+            with graph.closed():
+                total[:, torch.cat(flags)] += others.matrix(math.inf)
+        return total
+
+    @property
+    def _width(self) -> int:
+        return max(min(_BATCH_DIRECTIONS, _BATCH_NUMBERS // max(self.rows, self.columns, 1)), 8)
 
     @cached_property
     def _recorded(self) -> tuple[list[Tensor], list[Tensor]]:
@@ -89,17 +160,17 @@ class Derivative:
         if vectors.ndim == 1:
             return product(vectors)
         if len(vectors) > 1:
-            size = min(_BATCH_DIRECTIONS, _BATCH_NUMBERS // max(self.rows, self.columns, 1))
             try:
                 with warnings.catch_warnings():
                     warnings.filterwarnings("ignore", "There is a performance drop")
-                    parts = [torch.vmap(product)(part) for part in vectors.split(max(size, 8))]
+                    blocks = counted(vectors.split(self._width), "blocks of derivatives")
+                    parts = [torch.vmap(product)(block) for block in blocks]
                 return parts[0] if len(parts) == 1 else torch.cat(parts)
             except SolveError:
                 raise
             except (RuntimeError, TypeError, UnsupportedError):
                 pass  # an operation has no batching rule; any other cause comes up again below
-        return torch.stack([product(vector) for vector in vectors])
+        return torch.stack([product(vector) for vector in counted(vectors, "derivatives")])
 
 
 class Hessian(Derivative):

@@ -204,6 +204,32 @@ class Matrix:
         return out[:-_SPARE]
 
 
+class Columns:
+    """A matrix's columns, padded with zeros to one length. `rows` says where their entries are."""
+
+    def __init__(self, matrix: Matrix) -> None:
+        self._matrix, count = matrix, len(matrix.indices)
+        numbered = np.arange(count), matrix.indices, matrix.indptr
+        self._columns = scipy.sparse.csr_matrix(numbered, matrix.shape).tocsc()
+        self.shape = matrix.shape[1], int(np.diff(self._columns.indptr).max())
+
+    @cached_property
+    def rows(self) -> np.ndarray:
+        return self._padded(self._columns.indices, 0)
+
+    @cached_property
+    def _places(self) -> np.ndarray:
+        return self._padded(self._columns.data, self._columns.nnz)
+
+    def values(self, z: np.ndarray) -> np.ndarray:
+        return np.append(self._matrix.values(z), 0.0).take(self._places)
+
+    def _padded(self, entries: np.ndarray, padding: int) -> np.ndarray:
+        table = np.full(self.shape, padding)
+        table[np.arange(self.shape[1]) < np.diff(self._columns.indptr)[:, None]] = entries
+        return table
+
+
 class _Axis:
     """The rows or the columns of a matrix. `number` is each DoF's place, or -1."""
 

@@ -105,7 +105,7 @@ class Chain(Form):
             return Slope(sources(form), False, False)
         return slope_of(form, symbolic.differentiate(form, u), u)
 
-    def matrix(self, i: int, free: np.ndarray) -> Matrix:
+    def matrix(self, i: int, free: np.ndarray | None) -> Matrix:
         """Laws are local, so their part comes from UFL's derivative and takes one kernel.
 
         An average couples a whole cell or facet, so its part is a product of sparse matrices.
@@ -123,7 +123,8 @@ class Chain(Form):
 
         steps: dict = {average: partials(average.definition, None) for average in averages}
         steps[None] = partials(self._given, free)
-        return _Total(steps, u, len(free)) if averages else steps[None][u]
+        shape = (self.size, self.variables.sizes[i]) if free is None else (len(free),) * 2
+        return _Total(steps, u, shape) if averages else steps[None][u]
 
     def jvp(self, z: np.ndarray, tangents: Directions, k: int) -> np.ndarray:
         out = np.empty((len(z), self.size, k))
@@ -203,8 +204,10 @@ class _Partial(Matrix):
 class _Total(Matrix):
     """`steps` has the partial derivatives of each average, and under None those of the form."""
 
-    def __init__(self, steps: dict[Symbol, dict[Symbol, _Partial]], u: Symbol, size: int) -> None:
-        self._steps, self._u, self._size = steps, u, size
+    def __init__(
+        self, steps: dict[Symbol, dict[Symbol, _Partial]], u: Symbol, shape: tuple
+    ) -> None:
+        self._steps, self._u, self.shape = steps, u, shape
         pattern = self._product(None)
         self.indptr, self.indices, self._keys = pattern.indptr, pattern.indices, _keys(pattern)
 
@@ -225,7 +228,7 @@ class _Total(Matrix):
                     terms.append(matrix if by is self._u else matrix @ totals[by])
             if terms:
                 totals[result] = sum(terms[1:], terms[0])
-        total = totals.get(None, csr_matrix((self._size, self._size)))
+        total = totals.get(None, csr_matrix(self.shape))
         total.sort_indices()
         return total
 

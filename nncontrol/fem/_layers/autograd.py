@@ -18,11 +18,12 @@ import torch
 from torch import Tensor
 
 from nncontrol._core.errors import UnsupportedError
-from nncontrol._core.structure import pass_back, undeclared
+from nncontrol._core.structure import Sensors, pass_back, undeclared
 from nncontrol._core.torch_adapter import QuickFunction, is_transformed, will_run
 from nncontrol.fem._forms.laws.weights import Weights
 from nncontrol.fem._forms.variables import Directions
 from nncontrol.fem._layers.call import Call, Linearization, Shape
+from nncontrol.fem._layers.readings import Readings
 
 # A direction v has parts for some inputs, by their numbers. A weight w has one, under None.
 Vector = dict[Any, Tensor]
@@ -30,6 +31,11 @@ Vector = dict[Any, Tensor]
 
 def evaluate(call: Call, *x: Tensor) -> Tensor:
     return _Product.apply(_Task(call, [], [None]), *x)[0]
+
+
+def read(call: Call, x: Sequence[Tensor], sensors: Sensors) -> Tensor:
+    """Readings of a call's states. They are a copy, since their node keeps its output."""
+    return evaluate(call.reading(sensors), *x).clone()
 
 
 class _Task(NamedTuple):
@@ -71,7 +77,14 @@ class _Product(QuickFunction):
     def setup_context(ctx: Any, inputs: tuple, output: Any) -> None:
         ctx.task, *tensors = inputs
         ctx.set_materialize_grads(False)
-        ctx.save_for_backward(*tensors)
+        call, first = ctx.task.call, not ctx.task.given
+        # What `_core/structure.py` describes.
+        ctx.work, ctx.state_axes, ctx.closed = call.work, call.state_axes, ()
+        if first and call.state_axes:
+            ctx.read = lambda node, sensors: read(call, node.saved_tensors, sensors)
+        if has_readings := first and isinstance(call.result, Readings):
+            ctx.readings = call
+        ctx.save_for_backward(*tensors, *output * has_readings)
         ctx.save_for_forward(*tensors)
         if ctx.task.in_hessian:
             ctx.task.call.hessian_jvps.add(ctx)
@@ -85,12 +98,12 @@ class _Product(QuickFunction):
         point = call.at(x)
         lead, v = _lead(call, vectors), {i: t for vector in vectors for i, t in vector.items()}
         w = v.pop(None, None)
-        tangents = {i: call.columns(t.expand(lead + call.shape(i)), i, lead) for i, t in v.items()}
+        tangents = {i: call.array(t.expand(lead + call.shape(i)), i, lead) for i, t in v.items()}
         with call.holding(Weights.as_called):
             if w is None:
                 jvp = getattr(point, "lenient_jvp", point.jvp) if task.in_hessian else point.jvp
                 return (call.tensor(jvp(tangents, math.prod(lead)), None, lead, call.device),)
-            weights = call.columns(w, None, own := w.shape[: len(lead)])
+            weights = call.array(w, None, own := w.shape[: len(lead)])
             if v:
                 out = _hvp(point, weights, own, lead, tangents, task.wanted)
             else:
@@ -102,7 +115,8 @@ class _Product(QuickFunction):
         task, call, (x, vectors) = ctx.task, ctx.task.call, ctx.task.unpack(ctx.saved_tensors)
         of_x, of_vectors = task.unpack(_requested(ctx))
         every = [*vectors, _present(zip(task.wanted, grads, strict=True))]
-        by_x = undeclared(_product, call, x, every, [i for i in range(len(x)) if of_x[i]])
+        wanted = [i for i in range(len(x)) if of_x[i] and i not in ctx.closed]
+        by_x = undeclared(_product, call, x, every, wanted)
         results = [by_x.get(i) if vectors else pass_back(x[i], by_x.get(i)) for i in range(len(x))]
         for j, requested in enumerate(of_vectors):
             # Torch's `hvp` transposes a Hessian product, and so goes through its jvp again.

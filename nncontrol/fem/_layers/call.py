@@ -3,17 +3,21 @@
 import atexit
 import math
 import weakref
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
 import torch
+from scipy.sparse import identity, kron
 from torch import Tensor
 
+from nncontrol._core.structure import Sensors
 from nncontrol.fem._forms.laws.weights import Weights
 from nncontrol.fem._forms.variables import Directions
+from nncontrol.fem._layers.readings import Readings
 
 Shape = tuple[int, ...]
 
@@ -47,20 +51,22 @@ class Call:
     device: torch.device
     lock: AbstractContextManager
     modules: Sequence[Weights]  # The layer's laws and policies.
+    work: int  # The DoFs that it solves for.
+    state_axes: int  # Of one member's output, if sensors can read that; else 0.
 
     def __post_init__(self) -> None:
         # The autograd nodes of those of its jvps that are part of a Hessian product.
         self.hessian_jvps: weakref.WeakSet = weakref.WeakSet()
-        self._result: Linearization | None = None
+        self.result: Linearization | None = None
         self._members: dict[int, Call] = {}
         _calls.add(self)
 
     def at(self, inputs: Sequence[Tensor]) -> Linearization:
-        if self._result is None:
+        if self.result is None:
             with self.holding(Weights.running):
-                arrays = [self.columns(x, i, ())[:, :, 0] for i, x in enumerate(inputs)]
-                self._result = self.evaluate(arrays)
-        return self._result
+                arrays = [self.array(x, i, ())[:, :, 0] for i, x in enumerate(inputs)]
+                self.result = self.evaluate(arrays)
+        return self.result
 
     def holding(self, context: Callable[[Weights], Any]) -> AbstractContextManager:
         """For a `with` around the making or the use of the result: the lock, and each module."""
@@ -79,11 +85,46 @@ class Call:
         """
         return self._members.setdefault(b, replace(self))
 
+    def reading(self, sensors: Sensors) -> "Call":
+        """The call that gives the ([batch,] n) readings of this one's states.
+
+        Sensors that have no times read each of a stepper's levels.
+        """
+        if self.state_axes == 2 and sensors.in_time is None:
+            levels, each = self.output_shape[-2], np.ones((sensors.count, 1))
+            in_space = kron(np.ones((levels, 1)), sensors.in_space, "csr")
+            sensors = Sensors(in_space, kron(identity(levels), each, "csr"))
+        shared = self.shared if self.batch > 1 else range(len(self.input_shapes))
+        members = [1 if i in shared else self.batch for i in range(len(self.input_shapes))]
+        sizes = [math.prod(shape) // n for shape, n in zip(self.input_shapes, members, strict=True)]
+        read = partial(Readings, sensors=sensors, sizes=sizes, shared=shared, work=self.work)
+        call = replace(
+            self,
+            evaluate=lambda values: read(self.evaluate(values)),
+            output_shape=(*self.output_shape[: -self.state_axes], sensors.count),
+            state_axes=0,
+        )
+        call.result = self.result and read(self.result)
+        return call
+
+    def cost(self, i: int) -> float:
+        """For a call that is `reading`: that of its `columns`, which need a shared input."""
+        readings: Any = self.result
+        with self.lock:
+            return readings.cost(i) if i in readings.shared else math.inf
+
+    def columns(self, i: int, width: int) -> Iterator[Tensor]:
+        """Its Jacobian by input i, transposed, in blocks of `width` rows."""
+        readings: Any = self.result
+        with self.holding(Weights.as_called):
+            for block in readings.columns(i, width):
+                yield torch.from_numpy(block.reshape(len(block), -1))
+
     def shape(self, i: int | None) -> Shape:
         """The shape of input i, or of the output for None."""
         return self.output_shape if i is None else self.input_shapes[i]
 
-    def columns(self, tensor: Tensor, i: int | None, lead: Shape) -> np.ndarray:
+    def array(self, tensor: Tensor, i: int | None, lead: Shape) -> np.ndarray:
         """From (*lead, *shape) to (batch, size, k)."""
         shared = i in self.shared
         # Torch lets a tangent be float32 where its primal is float64, and C would not notice.
@@ -92,7 +133,7 @@ class Call:
         return np.broadcast_to(array, (self.batch, *array.shape[1:])) if shared else array
 
     def tensor(self, array: np.ndarray, i: int | None, lead: Shape, device: torch.device) -> Tensor:
-        """The transpose of `columns`."""
+        """The transpose of `array`."""
         array = array.sum(axis=0, keepdims=True) if i in self.shared else array
         array = array.transpose(2, 0, 1).copy().reshape(lead + self.shape(i))
         return torch.from_numpy(array).to(device)

@@ -1,7 +1,7 @@
 """The solution of a stationary PDE as a differentiable function of its inputs."""
 
 import copy
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -9,14 +9,16 @@ import numpy as np
 import ufl
 from torch import Tensor
 
+from nncontrol._core.errors import UnsupportedError
 from nncontrol._core.trials import note_warm_start
 from nncontrol.fem._forms.symbolic import Symbol
 from nncontrol.fem._layers.inputs import as_list, check_inputs, check_used
 from nncontrol.fem._layers.module import FormModule
+from nncontrol.fem._layers.sensors import point_loads
 from nncontrol.fem._solve.equation import Solution, as_residual
 from nncontrol.fem._solve.warm_start import WarmStart
 from nncontrol.fem._spaces.dirichlet import DirichletBC
-from nncontrol.fem._spaces.function import Function
+from nncontrol.fem._spaces.function import Constant, Function
 
 
 class PDELayer(FormModule):
@@ -30,6 +32,8 @@ class PDELayer(FormModule):
             are read from their `.values` at each call. The mesh may be an input too: it takes
             values shaped like `mesh.points`, which stay as they are.
         bcs: Dirichlet conditions. Where two overlap, the later wins.
+        sources: point sources, on the right-hand side. Each Constant holds the amplitudes, (n,) or
+            (n, components), at its (n, gdim) points, or at those of `PointSensors` on a sub-space.
         backend: the linear solver, as in `sparse.solve`.
         max_iterations: the most Jacobians that one run of Newton's method may factorise.
         tolerance: Newton's method stops at a correction this small, relative to the state.
@@ -46,7 +50,7 @@ class PDELayer(FormModule):
         tensor([0.0000, 0.5000, 0.0000], dtype=torch.float64)
     """
 
-    _built = ("_equation", "_last")
+    _built, _gives_states = ("_equation", "_last"), True
 
     def __init__(
         self,
@@ -55,6 +59,7 @@ class PDELayer(FormModule):
         inputs: Sequence[Symbol] = (),
         bcs: Sequence[DirichletBC] = (),
         *,
+        sources: Mapping[Constant, Any] | None = None,
         backend: str = "auto",
         max_iterations: int = 25,
         tolerance: float = 1e-10,
@@ -62,13 +67,18 @@ class PDELayer(FormModule):
         super().__init__()
         self.residual, self.u = as_residual(residual, u), u
         self.space, self.inputs, self.bcs = u.space, check_inputs(inputs), as_list(bcs)
+        self._points = point_loads(sources, u.space)
+        if self._points and u.space.mesh in self.inputs:
+            raise UnsupportedError("Point `sources` cannot go with the mesh among the `inputs`.")
         self._solver = backend, max_iterations, tolerance
         self._warm_start = WarmStart(u.values, {})
         self._build()
 
     def _build(self) -> None:
         moving = [*self.inputs, *self._hold_laws(self.residual)]
-        equation = self._equation_type(self.bcs, self._solver, self.residual, self.u, moving)
+        loads = {amplitude: -matrix for amplitude, matrix in self._points.items()}
+        given = self.bcs, self._solver, self.residual, self.u, moving
+        equation, self._work = self._equation_type(*given, loads=loads), self.space.dim
         check_used(self.inputs, [equation.variables.symbols[i] for i in equation.used])
         self._equation, self._forms, self._shape = equation, [equation.form], (self.space.dim,)
         self._last: list[Solution] = []  # At most one. Setting a module's attributes is slow.

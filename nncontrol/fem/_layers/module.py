@@ -13,13 +13,14 @@ from nncontrol._core.contexts import setting
 from nncontrol._core.errors import InputError, NonFiniteError
 from nncontrol._core.locks import Lock
 from nncontrol._core.moving import MOVING
+from nncontrol._core.structure import Sensors
 from nncontrol._mpi.exchange import spread
 from nncontrol.fem._forms.form import Form
 from nncontrol.fem._forms.laws.sample import sample
 from nncontrol.fem._forms.laws.weights import Weights, weights_in
 from nncontrol.fem._forms.symbolic import Symbol
 from nncontrol.fem._forms.variables import describe
-from nncontrol.fem._layers.autograd import evaluate
+from nncontrol.fem._layers.autograd import evaluate, read
 from nncontrol.fem._layers.call import Call, Linearization, Shape
 from nncontrol.fem._layers.inputs import as_input, batch_size, bind
 from nncontrol.fem._layers.moving import check_follows, check_moved
@@ -44,6 +45,8 @@ class FormModule(torch.nn.Module):
     _built: tuple[str, ...] = ()
     _forms: list[Form]  # All are evaluated at the same `z`.
     _shape: Shape  # Of the result.
+    _work = 0  # The DoFs that one member of a batch solves for.
+    _gives_states = False  # Whether a result of that shape is one that sensors can read.
     _time_axes: Mapping[Symbol, Shape] = {}
     _equation_type = Equation
 
@@ -69,7 +72,7 @@ class FormModule(torch.nn.Module):
         return self._run("_operands", values, named, module=module)
 
     def _run(self, job: str, values: Sequence[Any], named: Mapping[str, Any], **more: Any) -> Any:
-        """Does a job, `_result` or `_operands`, with the arguments of a call."""
+        """Does a job, such as `_result`, with the arguments of a call."""
         runs = self if ranks.world is None else ranks.world.meshes.local_layer(self)
         if named or len(values) != len(self.arguments):
             values = bind(type(self).__name__, self.input_names, values, named)
@@ -78,6 +81,10 @@ class FormModule(torch.nn.Module):
 
     def _result(self, tensors: list[Tensor], **options: Any) -> Any:
         return evaluate(*self._call(tensors, self._shape, **options))
+
+    def _readings(self, tensors: list[Tensor], sensors: Sensors, **options: Any) -> Tensor:
+        call, *tensors = self._call(tensors, self._shape, **options)
+        return read(call, tensors, sensors)
 
     def _operands(self, tensors: list[Tensor], module: torch.nn.Module, **options: Any) -> Any:
         call, *tensors = self._call(tensors, self._shape, **options)
@@ -101,7 +108,7 @@ class FormModule(torch.nn.Module):
         check_follows(self, self._forms[0], symbols, tensors)
         if len(batches := sorted({size or 1 for size in sizes} - {1})) > 1:
             raise InputError(f"The inputs have different batch sizes: {batches}.")
-        batch = batches[0] if batches else 1
+        batch, fits = batches[0] if batches else 1, len(shape) == len(self._shape)
         call = Call(
             partial(self._checked, batch, symbols, options),
             batch,
@@ -111,6 +118,8 @@ class FormModule(torch.nn.Module):
             next((tensor.device for tensor in tensors if not tensor.is_cpu), torch.device("cpu")),
             lock,
             modules,
+            batch * self._work,
+            len(shape) if self._gives_states and ranks.world is None and fits else 0,
         )
         return call, *tensors
 

@@ -77,6 +77,10 @@ class LocalLayer:
             if isinstance(bc, DirichletBC):
                 _restrict(copies[id(bc)])
         self._copy_values()
+        for amplitude, load in getattr(self.copy, "_points", {}).items():
+            share = share_of(layer.space)
+            once = scipy.sparse.diags(share.owned.astype(float))
+            self.copy._points[amplitude] = once @ load.tocsr()[share.index]
         if isinstance(layer, TimeStepper):
             self._adapt_stepper(layer)
         self.copy._build()
@@ -120,8 +124,6 @@ class LocalLayer:
         own, share = self.copy, share_of(layer.space)
         data = {self._symbols[s]: partial(_data_on_part, s, f) for s, f in layer._data.items()}
         own._data = TimeData(data, own._scheme.times, own.inputs)
-        once = scipy.sparse.diags(share.owned.astype(float))
-        own._points = {s: once @ load.tocsr()[share.index] for s, load in own._points.items()}
         if own._scheme.algebraic is not None:
             own._scheme.algebraic = own._scheme.algebraic[share.index]
 

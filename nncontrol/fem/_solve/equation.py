@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import combinations
 from typing import Any
 
@@ -12,8 +12,9 @@ import ufl
 
 from nncontrol._core import ranks
 from nncontrol._core.errors import InputError, NonFiniteError, SingularMatrixError
+from nncontrol._core.progress import counted
 from nncontrol.fem._forms import symbolic
-from nncontrol.fem._forms.assemble import Matrix
+from nncontrol.fem._forms.assemble import Columns, Matrix
 from nncontrol.fem._forms.chain import make_form
 from nncontrol.fem._forms.form import Vector
 from nncontrol.fem._forms.intermediates import sources
@@ -102,6 +103,7 @@ class Equation:
         index = self.variables.index
         self.unknown, self.state = index[u], self.variables.place(u)
         self._loads = {index[symbol]: LinearMap(matrix) for symbol, matrix in loads.items()}
+        self._columns: dict[int, Columns | None] = {}
         self._constrain(bcs)
         # The variables on which the solution depends.
         self.used = {*(index[s] for s in sources(form)), *self.lifts, *self._loads} - {self.unknown}
@@ -178,6 +180,14 @@ class Equation:
         """One on the way to a solution need not be `exact`."""
         return Jacobian(self.solver, self.fields, self._matrix.values(z, exact), z, older)
 
+    def columns(self, i: int) -> Columns | None:
+        """∂R/∂zᵢ, if that variable is a field that acts through the form alone."""
+        if i not in self._columns:
+            field = isinstance(self.variables.symbols[i], Function) and i not in self.lifts
+            acts = field and self.form.slope(i) is not None
+            self._columns[i] = Columns(self.form.matrix(i, None)) if acts else None
+        return self._columns[i]
+
     def _factorize(self, z: np.ndarray) -> Factors:
         return self.solver.factorize(self._matrix.values(z), copy=False)
 
@@ -202,8 +212,12 @@ class Equation:
     def solve_linear(self, z: np.ndarray) -> "Solution":
         """Solve in place, after `impose`. Members with equal matrices share a factorisation."""
         b, factors = np.empty((len(z), len(self.free), 1)), []
-        for member in range(len(z)):
-            factors.append(self.matrices.get(row := z[member], self._factorize))
+        factors_of = partial(self.matrices.get, compute=self._factorize)
+        if len(z) > 2:  # Those with equal matrices need not be neighbours.
+            seen = type(self.matrices)(self.matrices.positions)
+            seen.capacity, factors_of = len(z), partial(seen.get, compute=factors_of)
+        for member in counted(range(len(z)), "members of the batch"):
+            factors.append(factors_of(row := z[member]))
             vector = self.residual if np.count_nonzero(row[self.fixed_in_z]) else self.load
             b[member, :, 0] = vector(row).take(self.free)
         solution = Solution(self, z, factors)

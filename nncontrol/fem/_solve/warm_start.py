@@ -6,6 +6,7 @@ import numpy as np
 import torch
 
 from nncontrol._core import ranks
+from nncontrol._core.progress import counted
 from nncontrol.fem._solve import newton
 from nncontrol.fem._solve.equation import Equation, Solution
 from nncontrol.fem._solve.jacobian import REMEMBERED, Jacobian, dot, norm
@@ -27,7 +28,7 @@ class WarmStart:
         if self._history and equation.same_inputs(z, self._history[0]):
             return Solution(equation, self._history[0], self._jacobians)
         jacobians = []
-        for member, row in enumerate(z):
+        for member, row in enumerate(counted(z, "members of the batch")):
             start, older, predicted = row.copy(), None, None
             start[equation.state] = guess
             if past := [solved[member % len(solved)] for solved in self._history]:
