@@ -89,6 +89,7 @@ class TimeStepper(FormModule):
     """
 
     _built = ("_schedule", "_equation", "_last", "_calls")
+    _gives_states = True
 
     def __init__(
         self,
@@ -225,6 +226,11 @@ class TimeStepper(FormModule):
         self._shape = len(self._levels), self.space.dim
         self._last: list[tuple[list[Any], Trajectory]] = []  # At most one.
         self._calls = itertools.count(1)
+
+    @property
+    def _work(self) -> int:  # type: ignore[override]
+        last = self.hidden_levels.max(initial=self._levels.max())
+        return self.space.dim * self._schedule.ends[last]
 
     @property
     def arguments(self) -> list[Symbol]:

@@ -65,7 +65,7 @@ class Operation:
 
     def backward(self, now: Arrays, wanted: set[int]) -> None:
         if self.key in now:
-            _add(now, self.vjp(now.pop(self.key), [*wanted.intersection(self.reads)]))
+            add(now, self.vjp(now.pop(self.key), [*wanted.intersection(self.reads)]))
 
     def second_order(
         self, weights: Arrays, changes: Arrays, moves: tuple, carried: set, wanted: set
@@ -74,7 +74,7 @@ class Operation:
         self.backward(changes, wanted)
         if self.key in weights:
             own = [*wanted.intersection(self.reads)]
-            _add(changes, self.hvp(weights[self.key], moves[0], own, moves[1].shape[2]))
+            add(changes, self.hvp(weights[self.key], moves[0], own, moves[1].shape[2]))
         self.backward(weights, carried)
 
 
@@ -93,8 +93,8 @@ class Solve(Operation):
             u, solution, (tangents, du) = self.key, self.solution, moves
             first, second = ([*keys.intersection(self.reads)] for keys in (carried, wanted))
             multiplier, change = solution.adjoint(weight := weights.pop(u)), changes.pop(u, 0.0)
-            _add(weights, solution.vjp(weight, first, multiplier))
-            _add(changes, solution.second_order(multiplier, tangents | {u: du}, second, change))
+            add(weights, solution.vjp(weight, first, multiplier))
+            add(changes, solution.second_order(multiplier, tangents | {u: du}, second, change))
 
 
 class Update(Operation):
@@ -115,6 +115,6 @@ class Update(Operation):
         return {self.key: new}
 
 
-def _add(sums: Arrays, more: Arrays) -> None:
+def add(sums: Arrays, more: Arrays) -> None:
     for key, x in more.items():
         sums[key] = sums[key] + x if key in sums else x

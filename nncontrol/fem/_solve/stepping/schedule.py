@@ -79,6 +79,9 @@ class Schedule:
         self.forms = [make_form(form, self.variables) for form, _ in updates]
         self._updates = [self._update(j, *update) for j, update in enumerate(updates)]
         self._outputs: tuple[Sequence, dict] = (), {}
+        self._constant = {*self.fixed, *inputs} - {*carried, *roles.series}
+        self._reads = {u: self.equation.slope.reads}
+        self.kept: dict[int, tuple] = {}  # By a `Sensitivity`, for the next call.
 
     def _update(self, j: int, form: ufl.Form, owners: list[Function]) -> Callable[..., Update]:
         """It has the values of several history variables, and each is handed its own."""
@@ -130,6 +133,35 @@ class Schedule:
         active = {self.equation.unknown, *self.carried}
         active.update(*(self._readers.get(i, [i]) for i in wanted))
         return active | {load for load, i, _ in self._shares if i in active}
+
+    def reads(self, variables: Iterable[int] = ()) -> list[Symbol]:
+        """What the residual's derivatives depend on: by the state, and by these variables."""
+        symbols, form = self.variables.symbols, self.equation.form
+        wanted = sorted({self.equation.unknown, *self.carried, *variables})
+        for i in set(wanted) - self._reads.keys():
+            plain = isinstance(symbols[i], Function | Constant)  # Not a mesh, nor a law's weights.
+            self._reads[i] = getattr(form.slope(i), "reads", []) if plain else symbols
+        return [*dict.fromkeys(symbol for i in wanted for symbol in self._reads[i])]
+
+    @cached_property
+    def runs(self) -> np.ndarray | None:
+        """For each stage, the first of those next to it that do the same to a change of the state.
+
+        None if what they do depends on the state or on the time.
+        """
+        scheme, stages, time = self.scheme, np.arange(len(self.steps)), self.scheme.roles.time
+        if not self.equation.linear or scheme.history or scheme.roles.feedback:
+            return None
+        read = set(self.reads()) - self._constant
+        if not read <= self.tables.keys() - {time, scheme.lagged.get(time)}:
+            return None
+        rows = np.column_stack([stages > 0, *map(self.tables.get, read), *scheme.rates.values()])
+        return np.maximum.accumulate(stages * (rows != np.roll(rows, 1, axis=0)).any(axis=1))
+
+    def entries(self, i: int) -> tuple[set[int], bool]:
+        """The variables by which an input enters the stages, and whether alike throughout a run."""
+        direct = (self.active([i]) & self.equation.used) - self.carried
+        return direct, set(self.reads(direct)) <= {*self._constant, *self.reads()}
 
     def outputs(self, wanted: Sequence[tuple[int, int]]) -> dict[int, list[Linear]]:
         """By stage, what writes the key ("output", j) for each wanted variable and level."""

@@ -8,12 +8,15 @@ from typing import Any
 import numpy as np
 
 from nncontrol._core.errors import InputError, SolveError
+from nncontrol._core.progress import counted
+from nncontrol._core.structure import Sensors
 from nncontrol.fem._forms.variables import Directions
 from nncontrol.fem._solve import newton
 from nncontrol.fem._solve.equation import Solution
 from nncontrol.fem._solve.stepping.feedback import Action, Policy
 from nncontrol.fem._solve.stepping.operations import Arrays, Key, Solve
 from nncontrol.fem._solve.stepping.schedule import Schedule
+from nncontrol.fem._solve.stepping.sensitivity import Sensitivity
 
 
 class _Values(Arrays):
@@ -78,7 +81,7 @@ class Trajectory:
         values.write(self._split(dict(enumerate(inputs))))
         values["boundary"] = self._equation.boundary_values[None]
 
-        self._outputs = schedule.outputs(outputs)
+        self._wanted, self._outputs = outputs, schedule.outputs(outputs)
         stop = max(self._outputs) + 1
         length = math.isqrt(stop) + 1 if checkpoint else stop
         self._stretches = [range(s, min(s + length, stop)) for s in range(0, stop, length)]
@@ -100,7 +103,7 @@ class Trajectory:
         """Each stage's operations, and those for its outputs. `older` keeps two past states."""
         schedule, values, times = self._schedule, self._values, self._schedule.scheme.times
         jacobians: list[Any] = [None] * self._batch
-        for s in stretch:
+        for s in counted(stretch, "time steps"):
             n, z, recent = schedule.steps[s], values.z, [*older, values[schedule.state]]
             before = schedule.before(s)
             if self._policies and n > schedule.steps[max(s - 1, 0)]:
@@ -145,11 +148,19 @@ class Trajectory:
         self._values.write(carried)
         return [one for a, b in self._march(self._stretches[number], [*older]) for one in a + b]
 
+    def _solutions(self) -> Iterator[Solution]:
+        for number in range(len(self._stretches)):
+            yield from (one.solution for one in self._operations(number) if isinstance(one, Solve))
+
     @property
     def z(self) -> Iterator[np.ndarray]:
-        for number in range(len(self._stretches)):
-            for operation in self._operations(number):
-                yield from operation.solution.z if isinstance(operation, Solve) else ()
+        return (row for solution in self._solutions() for row in solution.z)
+
+    def sensitivity(self, sensors: Sensors) -> Sensitivity | None:
+        if (runs := self._schedule.runs) is None:
+            return None
+        call = self._z, self._keys, self._wanted, self._solutions, not self._kept
+        return Sensitivity(self._schedule, runs, *call, sensors)
 
     def _split(self, inputs: Directions) -> Arrays:
         """From the call's inputs, or their tangents, to arrays by key."""
@@ -180,14 +191,14 @@ class Trajectory:
     def jvp(self, tangents: Directions, k: int) -> np.ndarray:
         now = self._tangents(tangents, k)
         for number in range(len(self._stretches)):
-            for operation in self._operations(number):
+            for operation in counted(self._operations(number), "operations forward in time"):
                 operation.forward(now, k)
         return np.concatenate([now["output", j] for j in range(len(self._ends) - 1)], axis=1)
 
     def vjp(self, weights: np.ndarray, wanted: Sequence[int]) -> Directions:
         now, active = self._weights(weights), self._schedule.active(wanted)
         for number in reversed(range(len(self._stretches))):
-            for operation in reversed(self._operations(number)):
+            for operation in counted(self._operations(number)[::-1], "operations backward in time"):
                 operation.backward(now, active)
         return self._join(now, wanted, weights.shape[2])
 
