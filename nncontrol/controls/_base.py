@@ -119,6 +119,11 @@ class Control(Trainable):
         own = [p for p in self.parameters() if p.requires_grad and id(p) not in layer]
         return [{"params": own}] if own else []
 
+    def seeking_weights(self) -> list["Control"]:
+        """The trained unknowns whose priors leave their weight to the fit."""
+        parts = self.unknowns().values()
+        return [p for p in parts if p.seminorm and p.seminorm.rule and p.parameter_groups(False)]
+
     def trained_networks(self) -> list[nn.Module]:
         return []
 

@@ -41,6 +41,9 @@ def summarise(strategy: Strategy) -> dict[str, Any]:
             name: {"shape": list(v.shape), "min": v.min().item(), "max": v.max().item()}
             for name, v in unlisted.items()
         }
+    parts = problem.control.unknowns().items()
+    if weights := {name: part.seminorm.weight for name, part in parts if part.seminorm}:
+        summary["prior_weights"] = weights
     if (error := problem.control.truth_error()) is not None:
         summary["control_mse"] = error
     if (quality := mesh_quality(problem.control)) is not None:
@@ -69,7 +72,8 @@ def summarise(strategy: Strategy) -> dict[str, Any]:
         }
         for phase in strategy.phases
     ]
-    warnings = [*strategy.warnings, *filter(None, [strategy.violation])]
+    unmet = strategy.phase.descent.complaint
+    warnings = [*strategy.warnings, *filter(None, [strategy.violation, unmet])]
     return summary | {"warnings": [*warnings, *_left_out(strategy)]}
 
 

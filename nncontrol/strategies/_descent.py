@@ -43,6 +43,7 @@ class Point:
     reading: Tensor | None = None  # the constraints' entries
     val_loss: Any = None
     whole: dict[str, Any] | None = None  # for all experiments, if the numbers above are a batch's
+    balance: dict[str, float] = field(default_factory=dict)  # what a search for a weight goes by
 
     def __post_init__(self) -> None:
         if self.val_loss is None:  # A stored point may have only the misfit, of held-out sensors.
@@ -85,6 +86,11 @@ class Descent:
     @property
     def stop_reason(self) -> str | None:
         return getattr(self.optimizer, "stop_reason", None)
+
+    @property
+    def complaint(self) -> str | None:
+        """A sentence that says what it was to find beside the control, and has not."""
+        return None
 
     def resume(self) -> None:
         """Mends the groups, which a checkpoint may have replaced."""

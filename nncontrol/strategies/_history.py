@@ -82,7 +82,7 @@ class History(Mapping[str, NDArray[np.float64]]):
 
     def numbers(self, point: Point, with_error: bool = True) -> dict[str, float]:
         """Those of the point at which the control is."""
-        row = {name: getattr(point, name) for name in SCALARS}
+        row = {name: getattr(point, name) for name in SCALARS} | point.balance
         with evaluating(self._control):
             values = self._control.listed_values(self.listed)
             error = self._control.truth_error() if with_error else None

@@ -22,6 +22,7 @@ from nncontrol.strategies._batches import Batch, MiniBatches
 from nncontrol.strategies._constrained import ConstrainedDescent
 from nncontrol.strategies._descent import SCALARS, Descent, Point, Terms, evaluating
 from nncontrol.strategies._distributed import observe_shared
+from nncontrol.strategies._weight import WeightDescent
 
 
 @dataclass
@@ -108,8 +109,13 @@ class Phase:
         self.batches = self._mini_batches()
         # How many experiments are solved at a time, in a step or elsewhere. None is all.
         self.chunk = self.recipe.batch_size if self.batches else None
-        kind = ConstrainedDescent if self.constrained else Descent
-        self.descent, self.is_set_up = kind(problem.control, self.recipe), True
+        if self.solves_pde and (parts := problem.control.seeking_weights()):
+            # The rule takes the place of early stopping, whose best point has another weight.
+            self.descent, self.patience = WeightDescent(problem, self.recipe, parts), None
+        else:
+            kind = ConstrainedDescent if self.constrained else Descent
+            self.descent = kind(problem.control, self.recipe)
+        self.is_set_up = True
 
     def control_values(self) -> Sequence[Tensor]:
         """Those of the problem's controls, if a state is needed."""

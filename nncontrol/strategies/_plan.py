@@ -22,6 +22,7 @@ from nncontrol.strategies._descent import Point
 from nncontrol.strategies._history import History
 from nncontrol.strategies._phases import Phase, Progress
 from nncontrol.strategies._validation import Validation
+from nncontrol.strategies._weight import WeightDescent
 
 
 class Plan(Callback):
@@ -124,6 +125,8 @@ class Plan(Callback):
         }
         if isinstance(descent, ConstrainedDescent):
             state["constraints"] = descent.state_dict()
+        if isinstance(descent, WeightDescent):
+            state["weight"] = descent.search
         return state
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
@@ -137,6 +140,8 @@ class Plan(Callback):
         self._validation.latest = Point(**latest) if latest else None
         if isinstance(descent, ConstrainedDescent):
             descent.load_state_dict(state.get("constraints", {}))
+        if isinstance(descent, WeightDescent):
+            descent.search = state.get("weight", descent.search)
         self.history.load_state_dict(state["history"])
         self.history.seconds = state["seconds"]
         torch.set_rng_state(state["rng"].cpu())
@@ -147,6 +152,8 @@ class Plan(Callback):
             self._hand_over(phase)
         goes_on = phase.problem is last.problem and phase is not last
         if goes_on and isinstance(phase.descent, ConstrainedDescent):
+            phase.descent.follow(last.descent)
+        if phase is not last and isinstance(phase.descent, WeightDescent):
             phase.descent.follow(last.descent)
         self._index, self._validation.best, self._validation.latest = index, None, None
         phase.unread = write_parameters(phase.problem, phase.parameters)

@@ -23,7 +23,7 @@ from nncontrol.strategies._plan import Plan
 
 # The reasons that follow from settings, and so may not hold for a resumed run.
 _BY_LIMITS = ("max_steps", "tolerance", "early_stopping", "mesh_quality")
-_BY_SETTINGS = (None, *_BY_LIMITS, "converged", "stalled", "infeasible")
+_BY_SETTINGS = (None, *_BY_LIMITS, "converged", "stalled", "infeasible", "no_weight")
 
 
 class Strategy(Plan):
@@ -209,8 +209,8 @@ class Strategy(Plan):
             raise self.failure
         if self.violation and self.stop_reason == "infeasible":
             raise InputError(self.violation)
-        if self.violation and trainer.is_global_zero:  # It was cut short, and can be resumed.
-            warnings.warn(self.violation, stacklevel=1)
+        if (text := self.violation or self.phase.descent.complaint) and trainer.is_global_zero:
+            warnings.warn(text, stacklevel=1)  # The result stands, or the fit can be resumed.
 
     def on_exception(self, trainer: Trainer, pl_module: Any, exception: BaseException) -> None:
         self._detach(trainer)

@@ -1,0 +1,27 @@
+"""The L-curve of a fit that has searched for a prior's weight."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from nncontrol.report import _layout as layout
+
+
+def l_curve(history: Mapping[str, Any]) -> Figure:
+    """The last step with each weight that the last phase tried."""
+    own = history["phase"] == history["phase"][-1]
+    weights, x, y = (history[key][own] for key in ("prior_weight", "misfit", "prior_integral"))
+    # A field that is constant but for rounding has no place on a logarithmic axis.
+    rows = np.flatnonzero((np.diff(weights, append=0) != 0) & (y >= 1e-9 * y.max()))
+    rows = rows[weights[rows].argsort()]
+    figure, (ax,) = layout.panels(right=0.6)
+    ax.loglog(x[rows], y[rows], "o-", **layout.pen(layout.BLUE), label="weights tried")
+    ax.loglog(x[-1], y[-1], "o", color=layout.RED, label=f"result, weight {weights[-1]:.3g}")
+    for row in rows[np.abs(np.log(weights[rows] / weights[-1])) > 1]:
+        place = {"xytext": (4, 3), "textcoords": "offset points"}
+        ax.annotate(f"{weights[row]:.2g}", (x[row], y[row]), fontsize=layout.FONT_SIZE - 2, **place)
+    ax.tick_params(which="minor", labelsize=layout.FONT_SIZE)
+    layout.finish(ax, "misfit", "L-curve: the penalty without its weight")
+    return figure
