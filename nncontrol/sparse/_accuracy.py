@@ -5,7 +5,9 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import csr_matrix
 
+from nncontrol._core.native import address
 from nncontrol.sparse._backends._base import Backend, Breakdown, Numeric, singular
+from nncontrol.sparse._backends._frontal._fronts import library
 from nncontrol.sparse._pattern import EPS, Pattern
 
 # A scaled matrix whose inverse seems smaller than this is taken to be regular. The estimates are
@@ -25,8 +27,16 @@ class Checker:
         self.needs_refining = False
 
     @cached_property
+    def _matrix(self) -> csr_matrix:
+        return self.pattern.matrix(self.values)
+
+    @cached_property
+    def _transpose(self) -> csr_matrix:
+        return self._matrix.T.tocsr()
+
+    @cached_property
     def _matrices(self) -> tuple[csr_matrix, csr_matrix]:
-        return self.pattern.matrix(self.values), self.pattern.matrix(np.abs(self.values))
+        return self._matrix, self.pattern.matrix(np.abs(self.values))
 
     def examine(self, kind: type[Backend], *, symmetric: bool) -> None:
         """Find out from a trial solve whether the matrix is singular or the factors inaccurate."""
@@ -64,13 +74,13 @@ class Checker:
 
         A trial solve cannot vouch for those: one large field in it hides the errors of another.
         """
-        matrix, magnitudes = (part.T if transpose else part for part in self._matrices)
+        matrix, b = self._transpose if transpose else self._matrix, np.ascontiguousarray(b)
 
         def error(x: np.ndarray) -> float:
-            # The floor is for equations in which every term is zero but for rounding.
-            sizes = np.abs(x)
-            sizes += 1e-6 * sizes.max(axis=0)
-            return (np.abs(b - matrix @ x) / (magnitudes @ sizes + np.abs(b) + 1e-300)).max()
+            work, x = np.zeros((4, x.size // len(x))), np.ascontiguousarray(x)
+            arrays = matrix.indptr, matrix.indices, matrix.data, x, b, work
+            library().backward_errors(work.shape[1], len(x), *map(address, arrays))
+            return work[0].max()
 
         with np.errstate(all="ignore"):
             if self.needs_refining or error(x) > _ACCURATE:

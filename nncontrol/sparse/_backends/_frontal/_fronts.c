@@ -12,6 +12,7 @@
  * few tasks for the threads, but the fronts are large, and each is cut into pieces for all to share.
  */
 
+#include <math.h>
 #include <string.h>
 
 /* Without registers for four doubles, this code is slower than the libraries. */

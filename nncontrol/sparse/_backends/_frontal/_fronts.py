@@ -157,6 +157,7 @@ def library() -> Any:
         "factorize": (ctypes.c_double, pointer, whole, pointer, pointer, pointer),
         "solve": solve,
         "solve_many": solve,
+        "backward_errors": (None, size, size, *[pointer] * 6),
         "dissect": (None, size, pointer, pointer, size, size, pointer, pointer),
         "is_fast": (whole,),
     }

@@ -181,3 +181,32 @@ void solve(const Plan *plan, int threads, const Tile *factors, int transpose, co
   traverse(threads, forward_task, &s, plan->tasks, 0);
   traverse(threads, backward_task, &s, plan->tasks, 1);
 }
+
+#define EACH_COLUMN _Pragma("omp simd") for (int64_t c = 0; c < k; ++c)
+#define LARGER(a, b) ((a) > (b) ? (a) : (b))
+
+INLINED void compare(int64_t k, int64_t n, const int32_t *indptr, const int32_t *indices,
+                     const double *A, const double *x, const double *b, double *restrict work)
+{
+  double *error = work, *least = work + k, *rest = work + 2 * k, *size = work + 3 * k;
+  for (int64_t i = 0; i < n; ++i) /* For equations in which every term is zero but for rounding. */
+    EACH_COLUMN least[c] = LARGER(1e-6 * fabs(x[k * i + c]), least[c]);
+  for (int64_t i = 0; i < n; ++i) {
+    EACH_COLUMN size[c] = fabs(rest[c] = b[k * i + c]) + 1e-300;
+    for (int64_t p = indptr[i]; p < indptr[i + 1]; ++p)
+      EACH_COLUMN {
+        rest[c] -= A[p] * x[k * indices[p] + c];
+        size[c] += fabs(A[p]) * (fabs(x[k * indices[p] + c]) + least[c]);
+      }
+    EACH_COLUMN error[c] = LARGER(fabs(rest[c]) / size[c], error[c]);
+  }
+}
+
+/* For each of k columns, the largest residual in A x = b, relative to the sizes of its equation's
+ * terms. They are written to the start of `work`, which holds 4 k zeros. A is in CSR form. */
+void backward_errors(int64_t k, int64_t n, const int32_t *indptr, const int32_t *indices,
+                     const double *A, const double *x, const double *b, double *work)
+{
+  k == 1 ? compare(1, n, indptr, indices, A, x, b, work)
+         : compare(k, n, indptr, indices, A, x, b, work);
+}
