@@ -58,10 +58,9 @@ class Sensitivity:
         if self.checkpointed:  # Some factors, and perhaps all states, have to be kept after all.
             held += len(set(runs)) * self._members * 12 * self.schedule.equation.solver.pattern.nnz
             held += 0 if steady else len(runs) * self.z.size
-        # A product with the form's derivative is about a quarter of a stage.
-        stage, work = (count + _COLUMNS) * dim, 0.0
-        solve = stage * (self._members + (batch / 4 if direct else 0)) + _DOFS
-        visit = batch * (count * size / 8 + (0 if steady else stage / 4)) + _DOFS if direct else 0
+        product, work = batch * (count / 4 + _COLUMNS) * dim if direct else 0, 0.0  # By the input.
+        solve = self._members * (count + _COLUMNS) * dim + _DOFS + (product if steady else 0)
+        visit = batch * count * size / 8 + _DOFS + (0 if steady else product) if direct else 0
         for ends in (np.array([s for s, *_ in visits]) for visits in self._marches.values()):
             first, latest = np.unique(runs[ends], return_index=True)
             solves = (ends[latest] - first + 1).sum() + (runs[ends] - 1).clip(0).sum()
