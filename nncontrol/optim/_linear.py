@@ -1,18 +1,18 @@
 """Newton's equations for a damped local model, solved on the values that no bound holds."""
 
-import math
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from nncontrol._core.errors import NonFiniteError
+from nncontrol._core.progress import counted
 from nncontrol.optim._compact import CompactForm, remember
 from nncontrol.optim._derivatives import Operator
-from nncontrol.optim._model import Model
+from nncontrol.optim._model import Model, Radial
+from nncontrol.optim._preconditioner import Cholesky, check_finite, preconditioner
 
 _MOST_ITERATIONS, _MOST_PAIRS = 250, 40
 _MOST_KEPT_NUMBERS = 2**24
@@ -25,50 +25,43 @@ class NegativeCurvature(Exception):
         self.missing = missing
 
 
-class Radial(NamedTuple):
-    """A norm is flat along its own residual: ``sym(left rightᵀ)`` comes off each norm's W."""
-
-    left: Tensor
-    right: Tensor
-
-
 class DenseSystem:
     """Jᵀ W J + H + damping · M as a matrix, solved by Cholesky."""
 
     exhausted = False
 
     def __init__(self, model: Model, weights: Tensor, radial: Radial | None, damping: float):
-        matrix = model.weighted_gram(weights)
-        # Rounding in the product above is of this size, and must not pass for negative curvature.
+        self._model, self._matrix = model, model.dense_curvature(weights, radial)
+        matrix = self._matrix
+        if model.has_sparse:
+            rest = (model.sparse_curvature(weights, radial) + damping * model.sparse_metric).tocoo()
+            matrix.numpy()[rest.row, rest.col] += rest.data
+        else:
+            matrix.add_(model.metric_matrix, alpha=damping)
+        # Rounding in the products above is of this size, and must not pass for negative curvature.
         matrix.diagonal().mul_(1 + 1e-14)
-        if radial is not None:
-            left, right = (model.vjp_by_norm(rows) for rows in radial)
-            product = left.T @ right
-            matrix -= (product + product.T) / 2
         if model.hessian is not None:
             matrix += model.hessian_matrix
-        self._metric = model.metric_matrix
-        self._matrix = matrix.add_(self._metric, alpha=damping)
-        _check_finite(float(self._matrix.sum()))
+        check_finite(float(matrix.sum()))
 
     def apply(self, step: Tensor) -> Tensor:
         return self._matrix @ step
 
     def solve(self, load: Tensor, free: Tensor | None) -> Tensor:
-        index = slice(None) if free is None else free
-        matrix = self._matrix[index][:, index]
-        factor, failed = torch.linalg.cholesky_ex(matrix)
-        if failed:
-            inverse = torch.linalg.cholesky(self._metric[index][:, index]).inverse()
-            lowest = torch.linalg.eigvalsh(inverse @ matrix @ inverse.T)[0]
-            raise NegativeCurvature(abs(float(lowest)))
-        step = torch.zeros_like(load)
-        step[index] = torch.cholesky_solve(load[index, None], factor)[:, 0]
+        step, index = torch.zeros_like(load), slice(None) if free is None else free
+        try:
+            if free is None or free.any():
+                matrix = self._matrix.clone() if free is None else self._matrix[free][:, free]
+                step[index] = Cholesky(matrix).solve(load[index])
+        except np.linalg.LinAlgError:
+            inverse = torch.linalg.cholesky(self._model.metric_matrix[index][:, index]).inverse()
+            lowest = torch.linalg.eigvalsh(inverse @ self._matrix[index][:, index] @ inverse.T)[0]
+            raise NegativeCurvature(abs(float(lowest))) from None
         return step
 
 
 class KrylovSystem:
-    """The same matrix as an operator, solved by conjugate gradients in the metric M."""
+    """The same matrix as an operator, solved by conjugate gradients with a `preconditioner`."""
 
     def __init__(
         self, model: Model, weights: Tensor, radial: Radial | None, damping: float, accuracy: float
@@ -88,17 +81,23 @@ class KrylovSystem:
         return model.vjp(rows) + model.hvp(step) + self._damping * model.variables.metric(step)
 
     @cached_property
+    def _sparse(self) -> Any:
+        model = self._model
+        return model.sparse_curvature(self._weights, self._radial) if model.has_sparse else None
+
+    @cached_property
     def diagonal(self) -> Tensor | None:
         """A diagonal preconditioner, if there is one as good as any other."""
-        model, weights = self._model, self._weights
-        if (diagonal := model.variables.diagonal()) is None or not model.kinks:
-            return None if len(model.explicit) or model.residuals.has_norms else diagonal
-        # Kinks are stiffer than all else by many orders, but they are only a diagonal.
-        diagonal *= self._damping + model.background
-        if self._radial is not None:
-            weights = weights - self._radial.left * self._radial.right
-        for rows, index, slopes in model.kinks:
-            diagonal.index_add_(0, index, weights[rows].clamp(min=0) * slopes**2)
+        model, sparse = self._model, self._sparse
+        if (diagonal := model.variables.diagonal()) is None or len(model.explicit):
+            return None
+        if sparse is None:
+            return None if model.residuals.has_norms else diagonal
+        own = torch.from_numpy(sparse.diagonal())
+        if sparse.count_nonzero() > own.count_nonzero():
+            return None
+        # Kinks are stiffer than all else by many orders, but those of an L1 cost are a diagonal.
+        diagonal = diagonal * (self._damping + model.background) + own.clamp(min=0)
         return diagonal if diagonal.all() else None
 
     def solve_within(self, load: Tensor, box: Sequence[Tensor]) -> Tensor:
@@ -115,7 +114,7 @@ class KrylovSystem:
         room = room[(room > 0) & (room < 1e250)]
         stiffness = 10 / np.median(room) if len(room) else 1.0
         memory: dict[str, Any] = {"steps": (), "changes": (), "stiffness": stiffness}
-        for _ in range(_MOST_ITERATIONS):
+        for _ in counted(range(_MOST_ITERATIONS), "conjugate gradients", 0):
             free = ((x > lower) | (gradient < 0)) & ((x < upper) | (gradient > 0))
             if gradient**2 @ (free / diagonal) <= (self._target or 0.0):
                 break
@@ -137,7 +136,7 @@ class KrylovSystem:
         step, residual = torch.zeros_like(load), load if free is None else load * free
         if not residual.any():
             return step
-        precondition = self._preconditioner(residual, free)
+        precondition = self._preconditioner(free)
         direction = preconditioned = precondition(residual)
         energy = float(residual @ preconditioned)
         if self._target is None:  # later solves only mend the first, so they share its target
@@ -145,7 +144,7 @@ class KrylovSystem:
         iterations = min(len(load), _MOST_ITERATIONS)
         kept = load.new_empty(2, min(iterations, _MOST_KEPT_NUMBERS // len(load)), len(load))
         lowest = energy
-        for iteration in range(iterations):
+        for iteration in counted(range(iterations), "conjugate gradients", 0):
             lowest = min(lowest, energy)
             if energy <= self._target or energy > 1e16 * lowest:  # rounding has taken over
                 break
@@ -167,40 +166,15 @@ class KrylovSystem:
 
     def _convex_product(self, step: Tensor) -> tuple[Tensor, float]:
         product = self.apply(step)
-        if (curvature := _check_finite(float(step @ product))) <= 0:
+        if (curvature := check_finite(float(step @ product))) <= 0:
             raise NegativeCurvature(-curvature / self._model.variables.length(step) ** 2)
         return product, curvature
 
-    def _preconditioner(self, load: Tensor, free: Tensor | None) -> Operator:
-        """The inverse of the explicit rows' Jᵀ W J plus a multiple of M, by Woodbury's formula."""
-        model, variables = self._model, self._model.variables
-        if model.kinks and (diagonal := self.diagonal) is not None:
+    def _preconditioner(self, free: Tensor | None) -> Operator:
+        model, weights = self._model, self._weights
+        if model.has_sparse and (diagonal := self.diagonal) is not None:
             return lambda residual: residual / diagonal
-        if len(model.explicit) == 0:
-            return lambda residual: variables.riesz(residual, free)
-        root = self._weights[: len(model.explicit)].sqrt()
-        smoothed, gram = model.row_gram(free)
-        gram = root[:, None] * gram * root
-        shift = self._damping
-        if model.implicit is not None or model.hessian is not None:
-            probe = variables.riesz(load, free)
-            rest = self._weights[len(root) :] @ model.jvp(probe)[len(root) :] ** 2
-            shift += abs(float((rest + probe @ model.hvp(probe)) / (probe @ load)))
-        shift = max(shift, 1e-13 * _check_finite(float(gram.trace())))
-        gram.diagonal().add_(shift)
-        factor = torch.linalg.cholesky(gram)
-
-        def precondition(residual: Tensor) -> Tensor:
-            rows = torch.cholesky_solve((root * (smoothed @ residual))[:, None], factor)[:, 0]
-            return (variables.riesz(residual, free) - (root * rows) @ smoothed) / shift
-
-        return precondition
-
-
-def _check_finite(number: float) -> float:
-    if not math.isfinite(number):
-        raise NonFiniteError(
-            "The Jacobian or the Hessian of the objective is not finite. Look for a square root, "
-            "an absolute value or a power at zero, and smooth it."
-        )
-    return number
+        if self._radial is not None:
+            weights = (weights - self._radial.left * self._radial.right).clamp(min=0)
+        own = weights[: len(model.explicit)]
+        return preconditioner(model, own, self._sparse, self._damping, free)

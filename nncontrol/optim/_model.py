@@ -7,38 +7,40 @@ A robust term is kept too, with its own function in the place of the square.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
+from scipy.sparse import csr_matrix, diags
 from torch import Tensor
 
-from nncontrol._core.structure import Jacobian
-from nncontrol.optim._derivatives import (
-    FEW,
-    MOST_NUMBERS,
-    Derivative,
-    Hessian,
-    Operator,
-    cut_at_networks,
-    followed,
-    identity,
-    noise,
-)
-from nncontrol.optim._objective import Objective, Term
+from nncontrol.optim._derivatives import Derivative, Operator, identity, noise
+from nncontrol.optim._objective import Term
 from nncontrol.optim._residuals import Residuals
 from nncontrol.optim._variables import Variables
 
-# Up to this many parameters, an exact Hessian is formed.
-_FEW_EXACT = 20
+# A norm of more rows than this would fill a sparse matrix.
+_SHORT = 32
+
+
+class Radial(NamedTuple):
+    """A norm is flat along its own residual: ``sym(left rightᵀ)`` comes off each norm's W."""
+
+    left: Tensor
+    right: Tensor
 
 
 class Model:
-    """J's first rows are the matrix ``explicit``; its other rows, and H, may be operators.
+    """J's rows are those of a dense matrix, of a sparse one and of an operator, in that order.
 
-    If those rows are a ``nearby`` model's, the linear term makes up for it, so the slope is exact.
+    H is the sum of the operator ``hessian`` and a sparse matrix. With ``dense``, there are no
+    ``implicit`` rows, and Newton's matrix is formed. If the explicit rows are a ``nearby`` model's,
+    the linear term makes up for it, so the slope is exact.
+
+    Attributes:
+        is_cheap: Whether its products need no graph, and so no solves.
     """
 
     def __init__(
@@ -48,34 +50,46 @@ class Model:
         hessian: Operator | None = None,
         terms: Sequence[Term] = (),
         explicit: Tensor | None = None,
+        sparse: csr_matrix | None = None,
         implicit: Derivative | None = None,
+        sparse_hessian: csr_matrix | None = None,
         dense: bool = False,
         nearby: Model | None = None,
     ) -> None:
         self.variables, self.gradient, self.dense = variables, gradient, dense
         self.residuals = Residuals(terms)
         self.explicit = gradient.new_zeros(0, variables.size) if explicit is None else explicit
-        self.implicit = implicit
-        self.hessian = hessian
+        self.sparse, self.implicit = sparse, implicit
+        self.hessian, self.sparse_hessian = hessian, sparse_hessian
+        self.has_sparse = sparse is not None or sparse_hessian is not None
+        self.is_cheap = dense or not (implicit or hessian)
+        count = len(self.explicit)
+        self._sparse_rows = slice(count, count + (0 if sparse is None else sparse.shape[0]))
+        self._transpose = None if sparse is None else sparse.T.tocsr()
         self._row_gram: dict[Any, tuple[Tensor, Tensor]] = nearby._row_gram if nearby else {}
         self.linear = torch.zeros_like(gradient)
-        if hessian or nearby:
+        if hessian or sparse_hessian is not None or nearby:
             self.linear = gradient - self.vjp(self.residuals.weights() * self.residuals.values)
         if hessian and dense:
             self.hessian_matrix = matrix = hessian(identity(variables.size))
             self.hessian = lambda directions: directions @ matrix
 
     def jvp(self, step: Tensor) -> Tensor:
-        rows = self.explicit @ step
-        return rows if self.implicit is None else torch.cat([rows, self.implicit.jvp(step)])
+        rows = [self.explicit @ step]
+        rows += [] if self.sparse is None else [_times(self.sparse, step)]
+        rows += [] if self.implicit is None else [self.implicit.jvp(step)]
+        return rows[0] if len(rows) == 1 else torch.cat(rows)
 
     def vjp(self, rows: Tensor) -> Tensor:
-        count = len(self.explicit)
-        pulled = rows[:count] @ self.explicit
-        return pulled if self.implicit is None else pulled + self.implicit.vjp(rows[count:])
+        own = self._sparse_rows
+        total = rows[: own.start] @ self.explicit
+        if self.sparse is not None:
+            total += _times(self._transpose, rows[own])
+        return total if self.implicit is None else total + self.implicit.vjp(rows[own.stop :])
 
     def hvp(self, step: Tensor) -> Tensor:
-        return torch.zeros_like(step) if self.hessian is None else self.hessian(step)
+        total = torch.zeros_like(step) if self.hessian is None else self.hessian(step)
+        return total if self.sparse_hessian is None else total + _times(self.sparse_hessian, step)
 
     def stiffness(self) -> float:
         """The curvature along the steepest descent: the yardstick for the damping."""
@@ -87,28 +101,42 @@ class Model:
         curvature = float(rows + (direction @ self.hvp(direction)).abs()) / slope
         return curvature or 1e3 * slope**0.5
 
-    def weighted_gram(self, weights: Tensor) -> Tensor:
-        """Jᵀ W J of a dense model, for a W that is constant on each norm."""
-        total = self.explicit.new_zeros(self.variables.size, self.variables.size)
+    def dense_curvature(self, weights: Tensor, radial: Radial | None) -> Tensor:
+        """Jᵀ W J of the explicit rows, less what ``radial`` takes off theirs and off long norms."""
+        total = None
         blocks = map(self.residuals.blocks, (self.explicit, weights))
-        for J, weight, grams in zip(*blocks, self._grams, strict=True):
+        for J, weight, grams in zip(*blocks, self._grams, strict=False):
             if grams is None:
-                total += (J * weight[..., None]).flatten(0, 1).T @ J.flatten(0, 1)
+                part = _gram((J * weight[..., None].sqrt()).flatten(0, 1))
             else:
-                total += torch.tensordot(weight[:, 0], grams, dims=1)
+                part = torch.tensordot(weight[:, 0], grams, dims=1)
+            total = part if total is None else total.add_(part)
+        if total is None:
+            total = self.explicit.new_zeros(self.variables.size, self.variables.size)
+        if radial is not None and len(left := self._by_long_norm(radial.left)):
+            product = left.T @ self._by_long_norm(radial.right)
+            total -= (product + product.T) / 2
         return total
 
-    def vjp_by_norm(self, rows: Tensor) -> Tensor:
-        """`vjp` of a dense model, for each norm apart: ``(norms, parameters)``."""
-        blocks = (self.residuals.blocks(x, "norm") for x in (self.explicit, rows))
-        return torch.cat([(r[:, None] @ J)[:, 0] for J, r in zip(*blocks, strict=True)])
+    def sparse_curvature(self, weights: Tensor, radial: Radial | None) -> csr_matrix:
+        """The rest: that of the sparse rows, and the sparse part of H."""
+        total = self.sparse_hessian
+        if self.sparse is not None:
+            own = self._sparse_rows
+            inner = diags(weights[own].numpy())
+            if radial is not None:
+                left, right = (self._short_norms.multiply(rows[own].numpy()) for rows in radial)
+                inner = inner - ((product := left.T @ right) + product.T) / 2
+            rows = self._transpose @ (inner @ self.sparse)
+            total = rows if total is None else total + rows
+        return total
 
     def row_gram(self, free: Tensor | None) -> tuple[Tensor, Tensor]:
         """J M⁻¹ and J M⁻¹ Jᵀ of the explicit rows, on the free values."""
         key = None if free is None else free.numpy().tobytes()
         if key not in self._row_gram:
             smoothed = self.variables.riesz(self.explicit, free)
-            self._row_gram = {key: (smoothed, smoothed @ self.explicit.T)}
+            self._row_gram = {key: (smoothed, _times(smoothed.numpy(), self.explicit.T))}
         return self._row_gram[key]
 
     @cached_property
@@ -117,90 +145,87 @@ class Model:
 
         For each: its rows, their parameters and their slopes.
         """
-        terms = zip(self.residuals.terms, self.residuals.spans, strict=True)
-        sums = [span for term, span in terms if term.dim is not None]
-        if not sums:
-            return []
-        single, index, slopes = followed(self.jvp, self.variables.size, 1e-5)
-        return [(span, index[span], slopes[span]) for span in sums if single[span].all()]
+        own, found = self._sparse_rows, []
+        for term, span in zip(self.residuals.terms, self.residuals.spans, strict=True):
+            if (
+                term.dim is not None
+                and self.sparse is not None
+                and own.start <= span.start < own.stop
+            ):
+                rows = self.sparse[span.start - own.start : span.stop - own.start]
+                if np.diff(rows.indptr).max() <= 1:
+                    index = _times(rows.astype(bool), torch.arange(self.variables.size))
+                    found.append((span, index, _times(rows, torch.ones_like(self.gradient))))
+        return found
 
     @cached_property
     def background(self) -> float:
-        """The curvature along a rough direction, which data hardly feel, but for the `kinks`."""
-        probe = noise(self.variables.size) * self.variables.units
-        rows = self.residuals.weights() * self.jvp(probe) ** 2
-        for span, _, _ in self.kinks:
-            rows[span] = 0
-        curvature = abs(float(rows.sum() + probe @ self.hvp(probe)))
-        return curvature / self.variables.length(probe) ** 2
+        """The operators' curvature along a rough direction, which data hardly feel."""
+        if self.is_cheap:
+            return 0.0
+        probe, curvature = noise(self.variables.size) * self.variables.units, 0.0
+        if self.implicit is not None:
+            weights = self.residuals.weights()[self._sparse_rows.stop :]
+            curvature += float(weights @ self.implicit.jvp(probe) ** 2)
+        if self.hessian is not None:
+            curvature += float(probe @ self.hessian(probe))
+        return abs(curvature) / self.variables.length(probe) ** 2
 
     @cached_property
-    def _grams(self) -> list[Tensor | None]:
-        """Each norm's JᵀJ, unless they would take far more room than J, or the weights vary."""
-        size, blocks = self.variables.size, self.residuals.blocks(self.explicit)
-        return [
-            J.mT @ J if not term.robust and (len(J) == 1 or size <= 4 * J.shape[1]) else None
-            for term, J in zip(self.residuals.terms, blocks, strict=True)
-        ]
+    def row_lengths(self) -> Tensor:
+        """About the diagonal of J M⁻¹ Jᵀ."""
+        rows = self.explicit.numpy()
+        return torch.from_numpy(
+            np.einsum("ij,ij,j->i", rows, rows, 1 / self.sparse_metric.diagonal())
+        )
 
     @cached_property
     def metric_matrix(self) -> Tensor:
         return self.variables.metric(identity(self.variables.size))
 
+    @cached_property
+    def sparse_metric(self) -> csr_matrix:
+        return self.variables.matrix()
 
-def gauss_newton_model(
-    objective: Objective,
-    gradient: Tensor,
-    variables: Variables,
-    jacobian: str,
-    declared: Sequence[Jacobian],
-    nearby: Model | None = None,
-) -> Model:
-    """H is the curvature of the plain scalar terms; the residuals' own curvature is dropped.
+    @cached_property
+    def _grams(self) -> list[Tensor | None]:
+        """Each norm's JᵀJ, unless they would take far more room than J, or the weights vary."""
 
-    The explicit rows of a ``nearby`` model stand in for this point's.
-    """
-    terms = objective.residuals()
-    outputs, scalar = [term.tensor for term in terms], objective.scalar
-    cut = cut_at_networks([*outputs, scalar], variables, declared)
-    sizes = [output.numel() for output in outputs]
-    count = _explicit_terms(jacobian, sizes, variables.size, cut.tangents is not None)
-    nearby = nearby if nearby and len(nearby.explicit) == sum(sizes[:count]) else None
-    explicit = nearby.explicit if nearby else None
-    if count and not nearby:
-        explicit = cut.jacobian(outputs[:count], math.inf if jacobian == "explicit" else FEW)
-    implicit = Derivative(outputs[count:], variables.tensors) if outputs[count:] else None
-    dense = jacobian != "matrix_free" and not implicit and variables.size <= max(FEW, sum(sizes))
-    hessian = cut.curvature(scalar)
-    return Model(variables, gradient, hessian, terms, explicit, implicit, dense, nearby)
+        def grams(term: Term, J: Tensor) -> Tensor | None:
+            if term.robust or (len(J) > 1 and self.variables.size > 4 * J.shape[1]):
+                return None
+            return J.mT @ J if len(J) > 1 else _gram(J[0])[None]
 
+        return list(map(grams, self.residuals.terms, self.residuals.blocks(self.explicit)))
 
-def _explicit_terms(jacobian: str, sizes: list[int], columns: int, of_network: bool) -> int:
-    """How many of the terms, of these rising ``sizes``, are worth a matrix."""
-    if jacobian != "auto":
-        return len(sizes) if jacobian == "explicit" else 0
-    # Networks are too ill-conditioned for conjugate gradients, so they get larger matrices.
-    rows = sum(sizes)
-    fits = of_network and min(columns, rows) <= 5 * FEW and columns * rows <= MOST_NUMBERS
-    if columns <= FEW or fits:
-        return len(sizes)
-    # Few readings are worth it even when a regulariser adds a row for every unknown.
-    few = [size for size in sizes if size <= FEW]
-    return len(few) if sum(few) <= FEW else 0
+    @cached_property
+    def _norms(self) -> csr_matrix:
+        """Which of the sparse rows each of their norms has."""
+        numbers = torch.arange(1.0, len(self.residuals.norm_weights) + 1).double()
+        owners = self.residuals.spread(numbers)[self._sparse_rows].long().numpy()
+        rows = np.flatnonzero(owners)
+        places = np.unique(owners[rows], return_inverse=True)[1], rows
+        return csr_matrix((np.ones(len(rows)), places), (len(set(places[0])), len(owners)))
+
+    @cached_property
+    def _short_norms(self) -> csr_matrix:
+        return self._norms[np.diff(self._norms.indptr) <= _SHORT]
+
+    def _by_long_norm(self, rows: Tensor) -> Tensor:
+        """`vjp` for each norm apart, but for the `_short_norms`: ``(norms, parameters)``."""
+        blocks = (self.residuals.blocks(x, "norm") for x in (self.explicit, rows))
+        parts = [(r[:, None] @ J)[:, 0] for J, r in zip(*blocks, strict=False)]
+        if self.sparse is not None:
+            long = self._norms[np.diff(self._norms.indptr) > _SHORT]
+            product = long.multiply(rows[self._sparse_rows].numpy()) @ self.sparse
+            parts.append(torch.from_numpy(product.toarray()))
+        return torch.cat([self.explicit[:0], *parts])
 
 
-def newton_model(objective: Objective, gradient: Tensor, variables: Variables) -> Model:
-    """H is all of the exact Hessian except the curvature of the norms, whose kinks stay in m."""
-    terms = objective.residuals("norm")
-    residuals = Residuals(terms)
-    slopes = residuals.weights() * residuals.values
-    scalar = Objective(t for t in objective.terms if t.kind != "norm").value
-    with torch.enable_grad():
-        for term, span in zip(terms, residuals.spans, strict=True):
-            scalar = scalar + term.tensor.reshape(-1) @ slopes[span].to(term.tensor)
-    hessian = Hessian(scalar, variables.tensors)
-    dense = variables.size <= _FEW_EXACT
-    rows = Derivative([term.tensor for term in terms], variables.tensors) if terms else None
-    if dense and rows is not None:
-        return Model(variables, gradient, hessian, terms, rows.matrix(FEW), dense=True)
-    return Model(variables, gradient, hessian, terms, implicit=rows, dense=dense)
+def _times(matrix: Any, tensor: Tensor) -> Tensor:
+    return torch.from_numpy(matrix @ tensor.numpy())
+
+
+def _gram(rows: Tensor) -> Tensor:
+    """NumPy knows that it is symmetric, and computes only half."""
+    return _times(rows.numpy().T, rows)

@@ -1,6 +1,7 @@
 """Gauss-Newton and Newton-CG: one damped iteration around two local models."""
 
 import math
+from functools import cached_property
 
 from torch import Tensor
 
@@ -8,7 +9,8 @@ from nncontrol._core.errors import InputError, NonFiniteError
 from nncontrol._core.structure import declared_jacobians
 from nncontrol.optim._convergence import BlockModel, Response
 from nncontrol.optim._linear import NegativeCurvature
-from nncontrol.optim._model import Model, gauss_newton_model, newton_model
+from nncontrol.optim._linearize import SparseParts, gauss_newton_model, newton_model
+from nncontrol.optim._model import Model
 from nncontrol.optim._optimizer import Parameters, Point
 from nncontrol.optim._stopping import SelfStoppingOptimizer
 from nncontrol.optim._subproblem import Step, best_step
@@ -30,6 +32,10 @@ class _DampedNewton(SelfStoppingOptimizer):
 
     def _corrected(self, model: Model, point: Point, step: Step, trial: Point) -> Point:
         return trial
+
+    @cached_property
+    def _sparse_parts(self) -> SparseParts:
+        return SparseParts()
 
     def _iterate(self, point: Point) -> Point:
         memory = self._memory
@@ -136,8 +142,8 @@ class GaussNewton(_DampedNewton):
 
     Args:
         params: Tensors, or groups of them with optional ``"lower"``, ``"upper"`` and ``"metric"``.
-        jacobian: ``"explicit"``, ``"matrix_free"``, or ``"auto"``, which forms the matrix when
-            there are few parameters or few readings.
+        jacobian: ``"explicit"``, ``"matrix_free"``, or ``"auto"``, which forms the readings'
+            matrix if that costs less than products with it, and fits into memory.
         tolerance: Stop when no value would change by more than this share of its size.
 
     Examples:
@@ -158,8 +164,11 @@ class GaussNewton(_DampedNewton):
 
     def _model(self, point: Point) -> Model:
         nearby, point.nearby = point.nearby, None
-        given = self._variables, self.param_groups[0]["jacobian"], point.declared, nearby
-        return gauss_newton_model(point.objective, self._gradient(point), *given)
+        given = self._variables, self.param_groups[0]["jacobian"], point.declared
+        model, self._order = gauss_newton_model(
+            point.objective, self._gradient(point), *given, self._sparse_parts, nearby
+        )
+        return model
 
     def _call_closure(self, x: Tensor) -> Point:
         with declared_jacobians() as declared:
@@ -180,9 +189,10 @@ class GaussNewton(_DampedNewton):
             if achieved >= _GOOD * first.decrease:
                 break
             variables.write(trial.x)  # a residual may be a parameter itself
-            values = flatten([term.tensor.detach() for term in trial.objective.residuals()])
+            terms = trial.objective.residuals()
+            values = flatten([terms[k].tensor.detach() for k in self._order if k < len(terms)])
             variables.write(point.x)
-            if values.shape != step.move.shape:
+            if values.shape != step.move.shape or len(terms) > len(self._order):
                 break
             values -= step.move
             try:
@@ -218,4 +228,6 @@ class NewtonCG(_DampedNewton):
         super().__init__(params, {"tolerance": tolerance})
 
     def _model(self, point: Point) -> Model:
-        return newton_model(point.objective, self._gradient(point), self._variables)
+        return newton_model(
+            point.objective, self._gradient(point), self._variables, self._sparse_parts
+        )

@@ -31,8 +31,11 @@ class Residuals:
         self.robust = [(term.robust, rows) for term, rows in pairs if term.robust]
 
     def blocks(self, rows: Tensor, kind: str | None = None) -> list[Tensor]:
-        """``(rows, ...)`` as a view ``(norms, rows of each, ...)`` for each term of a ``kind``."""
-        pairs = zip(self.terms, self.spans, strict=True)
+        """``(rows, ...)`` as a view ``(norms, rows of each, ...)`` for each term of a ``kind``.
+
+        They may end after any term.
+        """
+        pairs = ((t, s) for t, s in zip(self.terms, self.spans, strict=True) if s.stop <= len(rows))
         return [rows[s].unflatten(0, (_count(t), -1)) for t, s in pairs if kind in (None, t.kind)]
 
     def gather(self, rows: Tensor) -> Tensor:

@@ -12,8 +12,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from nncontrol.optim._linear import DenseSystem, KrylovSystem, Radial
-from nncontrol.optim._model import Model
+from nncontrol._core.progress import counted
+from nncontrol.optim._linear import DenseSystem, KrylovSystem
+from nncontrol.optim._model import Model, Radial
 
 System = DenseSystem | KrylovSystem
 
@@ -69,7 +70,7 @@ class _Search:
     def quadratic(self, accuracy: float) -> None:
         weights = self.model.residuals.weights()
         system, total = self._system(weights, None, accuracy), 0.0
-        for _ in range(50 if self.model.dense else 5):
+        for _ in range(50 if self.model.is_cheap else 5):
             gain = self._descend(system, weights)
             total += gain
             inside = bool(((self.lower < self.step) & (self.step < self.upper)).all())
@@ -78,7 +79,7 @@ class _Search:
 
     def reweighted(self, accuracy: float) -> None:
         residuals, total = self.model.residuals, 0.0
-        for iteration in range(200 if self.model.dense else 4):
+        for iteration in range(200 if self.model.is_cheap else 4):
             values, newton = self.values + self.move, iteration % 2
             weights = stiffness = residuals.weights(values=values)
             if newton:
@@ -86,7 +87,7 @@ class _Search:
                 stiffness = curvatures.maximum(_LEAST_STIFFNESS * weights)
             gain = self._descend(self._system(stiffness, None, accuracy), weights)
             total += gain
-            if newton and gain <= (1e-6 if self.model.dense else 0.1) * total:
+            if newton and gain <= (1e-6 if self.model.is_cheap else 0.1) * total:
                 break
 
     def with_norms(self, expected: float) -> None:
@@ -100,10 +101,10 @@ class _Search:
             return
         # The smoothed terms exceed the true ones by at most `gap`.
         # Sharper kinks would ruin conjugate gradients, whose loose solves this loop mends.
-        least, accuracy = (1e-12 * size, 0.0) if self.model.dense else (1e-9 * size, _LOOSE)
+        least, accuracy = (1e-12 * size, 0.0) if self.model.is_cheap else (1e-9 * size, _LOOSE)
         gap = max(0.02 * min(size, expected), least)
         dual = torch.zeros_like(self.values)
-        for iteration in range(60 if self.model.dense else 20):
+        for iteration in counted(range(60 if self.model.is_cheap else 20), "inner iterations", 0):
             self.smoothing, before = gap * shares, self.move
             lengths = residuals.lengths(self.values + before, self.smoothing)
             inverse = residuals.spread(1 / lengths)
@@ -133,6 +134,7 @@ class _Search:
     def _system(self, weights: Tensor, radial: Radial | None, accuracy: float) -> System:
         if self.model.dense:
             return DenseSystem(self.model, weights, radial, self.damping)
+        accuracy = _TIGHT if self.model.is_cheap else accuracy
         return KrylovSystem(self.model, weights, radial, self.damping, accuracy)
 
     def _descend(self, system: System, weights: Tensor) -> float:
@@ -198,7 +200,7 @@ class _Search:
             return
 
         # Put the values that overshoot on their bounds, and let the others make up for it.
-        for _ in range(10 if self.model.dense else 3):
+        for _ in range(10 if self.model.is_cheap else 3):
             held, target = held | outside, target.clamp(lower, upper)
             target = target + system.solve(-gradient - system.apply(target - step), ~held)
             outside = (target < lower) | (target > upper)

@@ -151,6 +151,25 @@ class Variables:
     def length(self, step: Tensor) -> float:
         return float(step @ self.metric(step)) ** 0.5
 
+    def matrix(self) -> Any:
+        """The `metric`, as a SciPy sparse matrix."""
+        gram = sparse.diags((~self.in_fields).double().numpy())
+        for span, own in self._grams:
+            entries = own.matrix.tocoo()
+            indices = entries.row + span.start, entries.col + span.start
+            gram = gram + sparse.csr_matrix((entries.data, indices), gram.shape)
+        scale = sparse.diags((self._shares.sqrt() / self.units).numpy())
+        return (scale @ gram @ scale).tocsr()
+
+    def is_metric(self, step: Tensor, product: Tensor) -> bool:
+        """Whether a matrix with this product is a multiple of the `metric`, within each field."""
+        own = self.metric(step)
+        cosines = (
+            (product[span] @ own[span]) / (product[span].norm() * own[span].norm())
+            for span, _ in self._grams
+        )
+        return bool(self._grams) and not any(cosine < 1 - 1e-12 for cosine in cosines)
+
     def pattern(self) -> Any:
         """A sparse matrix that is positive where the metric couples two values."""
         pattern = sparse.identity(self.size, format="csr")

@@ -110,6 +110,11 @@ class Factors:
             values = values / self._scale.repeat(self.solver.pattern.counts)
         return PatternSolver.factorize, (self.solver, values)
 
+    @property
+    def is_definite(self) -> bool:
+        """Whether a method for symmetric positive definite matrices has served so far."""
+        return self._scale is None
+
     def _factorize(self) -> None:
         """Use the next backend that does not break down."""
         while not any(map(self._use, self._untried)):

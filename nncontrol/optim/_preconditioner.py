@@ -1,0 +1,108 @@
+"""The inverse of all in a model that is a matrix, for conjugate gradients.
+
+The sparse part, with a multiple of the metric for the rest, is factorised. Woodbury's formula adds
+the explicit rows, in a system of one equation for each.
+"""
+
+import math
+from contextlib import suppress
+from functools import lru_cache
+
+import numpy as np
+import torch
+from scipy.linalg import cho_factor
+from scipy.linalg.blas import dtrsv
+from scipy.sparse import csr_matrix
+from torch import Tensor
+
+from nncontrol._core.errors import NonFiniteError, SingularMatrixError
+from nncontrol.optim._derivatives import Operator
+from nncontrol.optim._model import Model
+from nncontrol.sparse import PatternSolver
+
+
+class Cholesky:
+    """Of a symmetric matrix, which it may overwrite. Raises `LinAlgError` unless it is definite."""
+
+    def __init__(self, matrix: Tensor) -> None:
+        self._factor = cho_factor(matrix.numpy().T, True, overwrite_a=True, check_finite=False)[0]
+
+    def solve(self, load: Tensor) -> Tensor:
+        half = dtrsv(self._factor, load.numpy(), lower=True)
+        return torch.from_numpy(dtrsv(self._factor, half, lower=True, trans=True))
+
+
+def preconditioner(
+    model: Model, weights: Tensor, sparse: csr_matrix | None, damping: float, free: Tensor | None
+) -> Operator:
+    """``weights`` are those of the explicit rows."""
+    variables, rows, shift = model.variables, model.explicit, damping + model.background
+    root = weights.sqrt()
+    if sparse is not None:
+        # A regulariser may leave constants free, and a rough inverse of it would spoil the rest.
+        floor = 1e-12 * float(weights @ model.row_lengths)
+        metric = model.sparse_metric
+        if inverse := _inverse(sparse + max(shift, floor) * metric, free, not len(rows)):
+            if not len(rows):
+                return inverse
+            smoothed = inverse(rows)
+            with suppress(np.linalg.LinAlgError):
+                gram = torch.from_numpy(smoothed.numpy() @ rows.numpy().T)
+                return _woodbury(inverse, root, smoothed, gram, 1.0)
+        shift += abs(sparse.diagonal().sum()) / metric.diagonal().sum()
+    if not len(rows):
+        return lambda residual: variables.riesz(residual, free)
+    smoothed, gram = model.row_gram(free)
+    shift = max(shift, 1e-13 * check_finite(float(weights @ gram.diagonal())))
+    return _woodbury(lambda v: variables.riesz(v, free), root, smoothed, gram.clone(), shift)
+
+
+def _woodbury(
+    inverse: Operator, root: Tensor, smoothed: Tensor, gram: Tensor, shift: float
+) -> Operator:
+    """The inverse of ``shift`` K + Jᵀ W J, from that of K, from W's root, J K⁻¹ and J K⁻¹ Jᵀ."""
+    gram.mul_(root).mul_(root[:, None]).diagonal().add_(shift)
+    factor = Cholesky(gram)
+
+    def precondition(residual: Tensor) -> Tensor:
+        rows = factor.solve(root * (smoothed @ residual))
+        return (inverse(residual) - (root * rows) @ smoothed) / shift
+
+    return precondition
+
+
+def _inverse(matrix: csr_matrix, free: Tensor | None, multigrid: bool) -> Operator | None:
+    """On the free values, for ``(size,)`` or rows. None unless the matrix is definite."""
+    matrix = ((matrix + matrix.T) / 2).tocsr()
+    matrix.sort_indices()
+    check_finite(matrix.data.sum())
+    rows = np.arange(matrix.shape[0]).repeat(np.diff(matrix.indptr))
+    kept = np.ones(matrix.shape[0]) if free is None else free.numpy()
+    # Held values keep their diagonal, and so the pattern stays.
+    factors = np.where(rows == matrix.indices, 1 + 1e-12, kept[rows] * kept[matrix.indices])
+    pattern = (array.astype(np.int32).tobytes() for array in (matrix.indptr, matrix.indices))
+    try:
+        found = _solver(*pattern, multigrid).factorize(matrix.data * factors, copy=False)
+    except SingularMatrixError:
+        return None
+
+    def inverse(loads: Tensor) -> Tensor:
+        loads = loads if free is None else loads * free
+        return torch.from_numpy(found.solve(loads.numpy().T, refine=False).T)
+
+    return inverse if found.is_definite else None
+
+
+@lru_cache(maxsize=1)
+def _solver(indptr: bytes, indices: bytes, multigrid: bool) -> PatternSolver:
+    pattern = (np.frombuffer(array, np.int32).copy() for array in (indptr, indices))
+    return PatternSolver(*pattern, symmetric=True, multigrid=multigrid)
+
+
+def check_finite(number: float) -> float:
+    if not math.isfinite(number):
+        raise NonFiniteError(
+            "The Jacobian or the Hessian of the objective is not finite. Look for a square root, "
+            "an absolute value or a power at zero, and smooth it."
+        )
+    return number
