@@ -100,7 +100,7 @@ def gauss_newton_model(
     cut = cut_at_networks([*(term.tensor for term in terms), scalar], variables, declared)
     sparse: dict[int, csr_matrix] = {}
     curvature = None
-    if size > _SPARSE_PRODUCTS or jacobian == "matrix_free":
+    if size > _SPARSE_PRODUCTS:
         sparse, curvature, scalar = parts.find(objective, terms, variables, cut.tangents is None)
     others = [k for k in range(len(terms)) if k not in sparse]
     outputs = [terms[k].tensor for k in others]

@@ -40,7 +40,8 @@ def solve(optimizer_class, cells, element=("DG", 0), graded=False):
     distance = fem.Functional((f - w / (1 + 4 * ALPHA * pi**4)) ** 2 * dx(degree=6), inputs=[f])
 
     control, mass = W.interpolate(lambda points: points.sum(axis=1)), W.mass_matrix()
-    optimizer = optimizer_class([{"params": [control.requires_grad_()], "metric": mass}])
+    options = {"jacobian": "matrix_free"} if optimizer_class is optim.GaussNewton else {}
+    optimizer = optimizer_class([{"params": [control.requires_grad_()], "metric": mass}], **options)
     # Lumping gives the exact L² norm for DG0, and an equivalent one for P1.
     areas = torch.from_numpy(mass @ torch.ones(W.dim).numpy())
     evaluations, products, counts, curvature = [], [], None, Hessian.__call__

@@ -87,7 +87,7 @@ class Readings:
     def _sensitivity(self) -> Any:
         if isinstance(self._result, Solution):
             return Sensitivity(self._result, self._sensors)
-        return getattr(self._result, "sensitivity", lambda _: None)(self._sensors)
+        return self._result.sensitivity(self._sensors)
 
     def _pays(self, flops: dict[int, float], k: int) -> bool:
         direct = SOLVE * self._work * k

@@ -70,7 +70,7 @@ class Response(torch.nn.Module):
             states = layer(*values, **named)
             return torch.stack([*map(sensors, states)]) if states.ndim > 2 else sensors(states)
         is_integral = isinstance(sensors, Functional)
-        matrix, offset = _affine(sensors) if is_integral else (sensors._rows, 0.0)
+        matrix, offset = _affine(sensors) if is_integral else (sensors._evaluation, 0.0)
         options: dict[str, Any] = {"sensors": Sensors(matrix)}
         if isinstance(layer, TimeStepper):
             options["outputs"] = [(layer._equation.unknown, layer._levels.tolist())]

@@ -43,8 +43,8 @@ class PointSensors(torch.nn.Module):
         root, own = split_space(space, "PointSensors")
         self.space = space
         self.points = points_in(root.mesh, points)
-        self._rows = space.evaluation_matrix(self.points)
-        matrix = self._rows.tocoo()
+        self._evaluation = space.evaluation_matrix(self.points)
+        matrix = self._evaluation.tocoo()
         # Arrays, not buffers: they stay out of checkpoints, out of `.float()`'s reach, and usable
         # for training when the sensors were made in inference mode.
         self._entries = (matrix.row.astype(np.int64), matrix.col.astype(np.int64), matrix.data)
@@ -74,7 +74,7 @@ class PointSensors(torch.nn.Module):
                 "space on a copy of the mesh, `V.on(mesh.moved(mesh.points))`."
             )
         if read := reader_of(state):
-            return read(Sensors(self._rows)).reshape((*state.shape[:-1], *self._shape))
+            return read(Sensors(self._evaluation)).reshape((*state.shape[:-1], *self._shape))
         # Torch's own operations bring every mode of differentiation, and vmap, with them.
         rows, columns, weights = (torch.from_numpy(a).to(state.device) for a in self._entries)
         terms = state.index_select(-1, columns) * weights
@@ -164,5 +164,5 @@ def point_loads(sources: Any, space: FunctionSpace) -> dict[Symbol, scipy.sparse
                 f"The {describe(amplitude)} has shape {amplitude.ufl_shape}, but as the "
                 f"amplitudes of {shape[0]} point source(s) it needs shape {shape}."
             )
-        loads[amplitude] = sensors._rows.T.tocsc()
+        loads[amplitude] = sensors._evaluation.T.tocsc()
     return loads
