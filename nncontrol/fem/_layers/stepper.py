@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from nncontrol._core import ranks
 from nncontrol._core.errors import InputError, UnsupportedError
 from nncontrol._core.state import hide_levels
+from nncontrol._core.structure import Sensors
 from nncontrol.fem._forms.symbolic import Expr, Symbol
 from nncontrol.fem._forms.variables import shape_of, values_of
 from nncontrol.fem._layers.autograd import evaluate
@@ -304,6 +305,10 @@ class TimeStepper(FormModule):
         sizes = [math.prod(shape) for shape in shapes]
         parts = evaluate(*self._call(tensors, (sum(sizes),), **options)).split(sizes, -1)
         return [part.unflatten(-1, shape) for part, shape in zip(parts, shapes, strict=True)]
+
+    def _readings(self, tensors: list[Tensor], sensors: Sensors, **options: Any) -> Tensor:
+        options["outputs"] = [(self._equation.unknown, self._levels.tolist())]
+        return super()._readings(tensors, sensors, **options)
 
     def _evaluate(
         self, batch: int, values: list, policies: list, gradients: bool, outputs: Sequence = ()
