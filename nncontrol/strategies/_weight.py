@@ -175,18 +175,19 @@ class WeightDescent(Descent):
     def _plateau(self) -> Numbers | None:
         """The point to go back to, if four decades of the weight have changed next to nothing."""
         *_, now = trials = self.search["trials"]
-        excess, costs = self._excess(now), [t["prior_weight"] * t["prior_integral"] for t in trials]
+        excess, falls = self._excess(now), [_log(t, now, "chi_squared") for t in trials]
         far = [i for i, t in enumerate(trials) if _log(t, now) * np.sign(excess) > _PLATEAU]
         if not far:
             return None
-        old, least = trials[far[-1]], min(abs(excess) / 2, math.log(2))
-        gain = np.sign(excess) * (self._excess(old) - excess)
-        flat = max(gain, abs(_log(old, now, "chi_squared"))) < least
+        gain = np.sign(excess) * (self._excess(trials[far[-1]]) - excess)
+        flat = max(gain, abs(falls[far[-1]])) < min(abs(excess) / 2, math.log(2))
         # The misfit is also flat before the weight matters: the penalty then grows, or is nothing.
-        early = costs[-1] > 2 * costs[-2] or (excess > 0 and max(costs) < 1e-4 * now["misfit"])
-        if (flat and not early) or abs(_log(trials[0], now)) > _FARTHEST:
-            return trials[far[-1] + 1] if excess > 0 else now
-        return None
+        costs = [max(t["prior_weight"] * t["prior_integral"], 1e-6 * now["misfit"]) for t in trials]
+        early = costs[-1] > 2 * costs[-2] or (excess > 0 and max(costs) <= 1e-4 * now["misfit"])
+        if (early or not flat) and abs(_log(trials[0], now)) < _FARTHEST:
+            return None
+        after = (i for i, fall in enumerate(falls) if i > far[-1] and fall <= max(falls) / 10)
+        return trials[next(after)] if excess > 0 else now
 
     def _excess(self, point: Numbers) -> float:
         """For the evidence, MacKay's: the penalty over the number of values that the data fix."""
