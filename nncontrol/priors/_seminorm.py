@@ -44,7 +44,7 @@ class Seminorm:
         self._shared = SimpleNamespace(weight=None)  # with its copy for a boundary
         if self.rule is None:
             self.weight = weight
-        self._parts = self._assemble(None)
+        self._operators = self._assemble(None)
 
     @property
     def weight(self) -> Any:
@@ -75,7 +75,7 @@ class Seminorm:
         if values.shape[-1:] != (size := self.space.dim,):
             raise InputError(f"The prior is of {size} values, not of shape {tuple(values.shape)}.")
         total = Objective()
-        for matrix, transpose, width in self._parts:
+        for matrix, transpose, width in self._operators:
             rows = SparseProduct.apply(values, matrix, transpose)
             total += squares(rows) if self.is_gaussian else norm(rows.reshape(-1, width), dim=-1)
         return total
@@ -83,7 +83,7 @@ class Seminorm:
     @cached_property
     def matrix(self) -> Any:
         """All the `integral`'s rows, by all the space's DoFs."""
-        return sparse.vstack([matrix for matrix, *_ in self._parts], "csr")
+        return sparse.vstack([matrix for matrix, *_ in self._operators], "csr")
 
     def for_control(self, shape: Any, support: Any) -> Self:
         if support is None or support.times is not None:
@@ -97,7 +97,7 @@ class Seminorm:
             return self
         other = copy.copy(self)
         vars(other).pop("matrix", None)
-        other._parts = self._assemble(support.where)
+        other._operators = self._assemble(support.where)
         return other
 
     def _assemble(self, where: Any) -> list[tuple[Any, Any, int]]:

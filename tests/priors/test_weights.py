@@ -16,7 +16,7 @@ from nncontrol.priors import Gaussian, Smooth, TotalVariation
 from nncontrol.strategies import Phase, PhysicsInformed, Strategy
 
 RULES = ["discrepancy", "evidence"]
-SEEDS = range(int(os.environ.get("NNCONTROL_RANDOM_CASES", 2)))
+SEEDS = range(int(os.environ.get("NNCONTROL_RANDOM_PROBLEMS", "2")))
 
 
 def field(problem):
