@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from pytorch_lightning import Callback, LightningModule, Trainer
+from pytorch_lightning import LightningModule, Trainer, callbacks
 from tqdm import tqdm
 
 from nncontrol._core.names import claim
@@ -37,10 +37,14 @@ def plain_warnings() -> Iterator[list[str]]:
         yield said
 
 
-class ProgressBar(Callback):
+class ProgressBar(callbacks.ProgressBar):
     def __init__(self, strategy: Strategy) -> None:
-        self._strategy = strategy
+        super().__init__()
+        self._strategy, self._disabled = strategy, False
         self._bar: Any = None
+
+    def disable(self) -> None:
+        self._disabled = True
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._bar = tqdm(
@@ -52,7 +56,7 @@ class ProgressBar(Callback):
             mininterval=0.1 if sys.stderr.isatty() else 30,
             miniters=1,
             dynamic_ncols=True,
-            disable=not trainer.is_global_zero,
+            disable=self._disabled,
         )
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: Any, outputs: Any, *_: Any) -> None:
@@ -106,6 +110,8 @@ def describe(summary: dict[str, Any], said: list[str]) -> str:
         rows[judged] += f" (the best, at step {summary['best_step']}, which was kept)"
     errors = summary.get("error_bars", {}).get("standard_errors", {})
     taken = {"loss", "misfit", "val_misfit", "val_loss", "control_mse"}
+    for name, weight in summary.get("prior_weights", {}).items():
+        rows[claim(f"weight of {name}", taken)] = "none" if weight is None else f"{weight:.4g}"
     names, values = summary.get("control_names", []), summary.get("control", [])
     for name, value in zip(names, values, strict=True):
         label = claim(f"control/{name}" if name in taken else name, taken)

@@ -6,7 +6,7 @@ import shlex
 import sys
 import warnings
 from argparse import Namespace
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
@@ -105,8 +105,8 @@ def _train(flags: Namespace, study: Study, options: dict[str, Any], stack: ExitS
         return storage.used or (strategy.steps > 0 and not flags.run and not _is_refusal(error))
 
     stack.enter_context(warnings.catch_warnings())
-    # The first is torch's, about Lightning 2.6. The summary has the other two.
-    for message in (".*LeafSpec.*", ".*constraints.*: `", "The misfit couples"):
+    # The first is torch's, about Lightning 2.6. The summary has the others.
+    for message in (".*LeafSpec.*", ".*constraints.*: `", "The misfit couples", "No weight meets"):
         warnings.filterwarnings("ignore", message=message)
     # Idle BLAS threads spin, and take the cores from torch and from the factorisation.
     stack.enter_context(threadpool_limits(1, "blas"))
@@ -121,7 +121,8 @@ def _train(flags: Namespace, study: Study, options: dict[str, Any], stack: ExitS
         as_stored = config.merge({}, content, storage.folder.resolve())
         record_trust(as_stored, as_stored)
     try:
-        trainer.fit(control, ckpt_path=start, weights_only=True)
+        with suppress(checkpoints.Abandoned):
+            trainer.fit(control, ckpt_path=start, weights_only=True)
     except Exception as error:
         # An infeasible fit has its summary, which is printed below and names the constraints.
         if not (isinstance(error, InputError) and str(error) == strategy.violation):
@@ -172,7 +173,7 @@ def _is_refusal(error: BaseException) -> bool:
 def _trainer(
     strategy: Strategy, callbacks: list[Any], storage: Storage, options: dict[str, Any]
 ) -> Trainer:
-    if options.pop("enable_progress_bar", None) is not False:
+    if with_bar := options.pop("enable_progress_bar", None) is not False:
         callbacks.insert(0, console.ProgressBar(strategy))
     theirs = options.pop("callbacks", None) or []
     theirs = theirs if isinstance(theirs, list) else [theirs]
@@ -198,7 +199,7 @@ def _trainer(
             max_epochs=-1,
             logger=False,
             enable_checkpointing=any(isinstance(c, Checkpoint) for c in theirs),
-            enable_progress_bar=False,
+            enable_progress_bar=with_bar,
         )
     except (ValueError, MisconfigurationException) as error:
         raise InputError(f"In `trainer`: {error}") from None

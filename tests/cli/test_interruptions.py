@@ -117,3 +117,75 @@ def test_runs_started_together_get_their_own_folders(tmp_path):
     with ThreadPoolExecutor(16) as pool:
         folders = set(pool.map(new_folder, [tmp_path / "logs"] * 64))
     assert len(folders) == 64
+
+
+# It has dropout, and its misfit sends the signal and then takes a minute.
+ENDLESS = """
+import os, time, torch
+from nncontrol import Problem, controls, data, optim
+
+class Endless(Problem):
+    calls = 0
+
+    def __init__(self):
+        torch.manual_seed(1)
+        layer = torch.nn.Sequential(torch.nn.Linear(3, 5).requires_grad_(False), torch.nn.Tanh())
+        start = controls.VectorControl([0.1, 0.2, 0.3])
+        super().__init__(layer.double(), {"m": start}, data.Readings([0.5, 0, -0.5, 0.2, 0.9]))
+
+    def misfit(self, residual):
+        self.calls += 1
+        if self.calls == int(os.environ.get("SIGNAL_AT", 0)):
+            os.kill(os.getpid(), int(os.environ["SIGNAL"]))
+            time.sleep(60)
+            raise AssertionError("The step was not abandoned.")
+        return optim.squares(torch.nn.functional.dropout(residual, float(os.environ["DROPOUT"])))
+
+class Limited(Endless):
+    def constraints(self, state, m):
+        return {"sum": optim.at_most(m.sum(), -1.0)}
+"""
+
+
+@pytest.mark.parametrize(
+    ("number", "call", "problem", "optimizer"),
+    [
+        (signal.SIGINT, 1, "Endless", "gauss_newton"),
+        (signal.SIGTERM, 7, "Endless", "gauss_newton"),
+        (signal.SIGTERM, 7, "Endless", "adam"),
+        (signal.SIGTERM, 17, "Endless", "adam"),
+        (signal.SIGINT, 14, "Limited", "lbfgs"),
+    ],
+)
+def test_a_long_step_is_abandoned_and_the_run_resumes_exactly(
+    cli, tmp_path, monkeypatch, no_figures, number, call, problem, optimizer
+):
+    (tmp_path / "endless.py").write_text(ENDLESS)
+    monkeypatch.setattr("nncontrol._run.checkpoints._GRACE", 0.05)
+    monkeypatch.setenv("DROPOUT", "0.3" if optimizer == "adam" else "0")
+    words = f"train --problem endless.py:{problem} --optimizer {optimizer} --steps 20"
+    words += " --error_bars false"
+    unbroken = cli(words)
+    with monkeypatch.context() as patch:
+        patch.setenv("SIGNAL_AT", str(call))
+        patch.setenv("SIGNAL", str(int(number)))
+        stopped = cli(words, status=128 + number)
+    steps, whole = stopped.summary["steps"], (unbroken.folder / "history.csv").read_text()
+    assert stopped.summary["stop_reason"] == "interrupted" and "--resume" in stopped.err
+    assert (steps == 0) == (call == 1)
+    saved = torch.load(stopped.folder / "checkpoints" / "last.ckpt", weights_only=True)
+    assert saved["global_step"] == steps
+    assert saved["state_dict"]["parameter"].tolist() == stopped.summary["control"]
+    assert whole.startswith((stopped.folder / "history.csv").read_text().strip())
+    resumed = cli("train --resume", stopped.folder)
+    assert (resumed.folder / "history.csv").read_text() == whole
+    assert resumed.summary["pde_solves"] >= unbroken.summary["pde_solves"]
+
+
+def test_readings_that_have_changed_are_noticed(cli, tmp_path, monkeypatch, no_figures):
+    (tmp_path / "endless.py").write_text(ENDLESS.replace("0.9]", "float(os.environ['LAST'])]"))
+    monkeypatch.setenv("DROPOUT", "0")
+    monkeypatch.setenv("LAST", "0.9")
+    folder = cli("train --problem endless.py:Endless --steps 2 --error_bars false").folder
+    monkeypatch.setenv("LAST", "0.91")
+    assert "the problem has changed" in cli("train --resume", folder, status=2).err
