@@ -19,5 +19,6 @@ from nncontrol.report._files import (
 )
 from nncontrol.report._laws import learned_laws
 from nncontrol.report._posterior import Sampled, posterior_files
+from nncontrol.report._window import seen_boxes
 
 __all__ = ["Report", "field_figure", "line_figure", "mesh_figure"]

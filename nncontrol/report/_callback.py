@@ -16,6 +16,7 @@ from pytorch_lightning.loggers import TensorBoardLogger
 from nncontrol._core import ranks
 from nncontrol._core.errors import NNControlError, UnsupportedError
 from nncontrol._core.names import OPTIMIZERS, name_of
+from nncontrol._core.progress import Status
 from nncontrol._core.state import Modes, each
 from nncontrol._problem.solution import Solution
 from nncontrol.controls import shapes_of
@@ -23,6 +24,7 @@ from nncontrol.data import DofData
 from nncontrol.optim import GaussNewton
 from nncontrol.report import _lines
 from nncontrol.report._files import RESIDUALS_FILE, clear_results, file_names, write_results
+from nncontrol.report._l_curve import l_curve
 from nncontrol.report._laws import LearnedLaw, learned_laws
 from nncontrol.report._layout import as_text, pixels_of, write_png
 from nncontrol.report._readings import FittedReadings
@@ -34,6 +36,7 @@ from nncontrol.report._solution import (
     stepper_results,
 )
 from nncontrol.report._summary import estimate, summarise, summary_files
+from nncontrol.report._window import seen_boxes
 from nncontrol.strategies import Strategy, evaluating
 
 # A picture costs as much as a hundred small steps. So each phase is drawn at steps that grow
@@ -82,7 +85,7 @@ class Report(Callback):
         callbacks = trainer.callbacks  # type: ignore[attr-defined]
         self._strategy = next(c for c in callbacks if isinstance(c, Strategy))
         self._board = next((x for x in trainer.loggers if isinstance(x, TensorBoardLogger)), None)
-        self._drawn = time.monotonic()
+        self._drawn, self._boxes = time.monotonic(), dict[str, Any]()
         if not self._strategy.steps:  # A `truth` that does not fit is refused before the work.
             learned_laws(self._strategy.phase, self._strategy.phase.solves_pde)
         if self._board is not None and not self._strategy.steps and trainer.is_global_zero:
@@ -101,7 +104,10 @@ class Report(Callback):
         if late or phase.progress.stop_reason or phase.progress.steps in _PICTURE_STEPS:
             with torch.no_grad(), history.untimed(), evaluating(phase.problem.control):
                 laws = learned_laws(phase, phase.solves_pde)
-                for name, figure in control_figures(Solution(phase.problem), {}, laws).items():
+                if phase.name not in self._boxes:  # So a phase's pictures can be compared.
+                    self._boxes[phase.name] = self._seen()
+                solution, boxes = Solution(phase.problem), self._boxes[phase.name]
+                for name, figure in control_figures(solution, {}, laws, boxes).items():
                     figure.set_dpi(_PICTURE_DPI)
                     self._show(name, pixels_of(as_text(figure)))
             self._drawn = time.monotonic()
@@ -110,7 +116,9 @@ class Report(Callback):
         logged = trainer.logger and trainer.logger.log_dir
         self._path = Path(self._folder or logged or Path(trainer.default_root_dir, "report"))
         if ranks.world or trainer.is_global_zero:
-            with torch.no_grad(), evaluating(self._strategy.problem.control):
+            shown = trainer.is_global_zero and trainer.progress_bar_callback is not None
+            status = Status("error bars and results", shown)
+            with torch.no_grad(), evaluating(self._strategy.problem.control), status:
                 self._report()
 
     def _report(self) -> None:
@@ -175,6 +183,8 @@ class Report(Callback):
             figures["readings"] = _lines.readings_figure(readings)
         begun = [phase.name for phase in strategy.phases if phase.progress.steps]
         figures["loss"] = _lines.history_figure(strategy.history, begun or [strategy.phase.name])
+        if strategy.point and strategy.point.balance:
+            figures["l_curve"] = l_curve(strategy.history)
         if strategy.history.listed:
             truths = problem.control.listed_values(strategy.history.listed, true=True)
             figures["parameters"] = _lines.parameter_figure(strategy.history, truths)
@@ -182,13 +192,18 @@ class Report(Callback):
             figures["error_bars"] = _lines.estimate_figure(self.summary)
         files, pictures = stepper_results(solution, strategy.phase.chunk)
         self._write(files)
-        figures |= control_figures(solution, deviations, laws) | pictures
+        boxes = self._seen()
+        figures |= control_figures(solution, deviations, laws, boxes) | pictures
         own = problem.figures(state)
-        if "state" not in own and (figure := state_figure(solution, state)):
+        if "state" not in own and (figure := state_figure(solution, state, boxes)):
             figures["state"] = figure
         self.figures = {name: as_text(figure) for name, figure in figures.items()} | dict(own)
         names = file_names(self.figures)
         self._write({f"figures/{names[k]}.png": partial(self._save, k) for k in self.figures})
+
+    def _seen(self) -> dict[str, Any]:
+        phase = self._strategy.phase
+        return seen_boxes(phase.problem, phase.chunk) if phase.solves_pde else {}
 
     def _save(self, name: str, path: Path) -> None:
         write_png(path, pixels := pixels_of(self.figures[name]))

@@ -1,5 +1,6 @@
 """Pictures of fields: on meshio meshes of first-order cells, or as the DoF values of a space."""
 
+import itertools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -37,11 +38,14 @@ def draw_field(
     points = _displaced(mesh, points, displacement, scale)
     values, on_cells = _scalars(mesh, name), name not in mesh.point_data
     dim, gdim = geometry.DIMENSIONS[kind], points.shape[1]
+    shown = _shown(mesh, points)
+    lower, upper = shown.min(axis=0), shown.max(axis=0)
     if gdim == 1:
+        if shown is not points:
+            ax.set_xlim(*lower, *upper)
         return _draw_curve(ax, _soup(kind, cells, points, values, on_cells), limits)
 
     if dim == 3:
-        lower, upper = points.min(axis=0), points.max(axis=0)
         wanted = (lower + upper) / 2 if through is None else through
         at = np.clip(wanted, lower, np.nextafter(upper, lower))
         above = (points > at)[cells]
@@ -52,6 +56,12 @@ def draw_field(
         soup = _soup(kind, cells, points, values, on_cells)
     soup = soup[np.isfinite(soup).all(axis=(1, 2))]
     corners, data = soup[:, :, :-1], soup[:, :, -1]
+    if shown is not points and gdim == 3:  # The axes cannot cut off a solid.
+        corners, points = corners.clip(lower, upper), shown
+        kind, cells = "hexahedron", np.array([[0, 4, 6, 2, 1, 5, 7, 3]])
+        sides = (f"{x} {a:.4g} to {b:.4g}" for x, a, b in zip("xyz", lower, upper, strict=True))
+        style = {"size": layout.FONT_SIZE - 1.5, "color": layout.INK}
+        ax.annotate(", ".join(sides), (0.1, 0), (0, -18), ax.transAxes, "offset points", **style)
     screen = geometry.on_screen(corners)
 
     artist: Any
@@ -66,7 +76,7 @@ def draw_field(
         lines = geometry.on_screen(geometry.outline(kind, cells, points))
         path = np.pad(lines, ((0, 0), (0, 1), (0, 0)), constant_values=np.nan).reshape(-1, 2)
         ax.plot(*path.T, color=layout.INK, linewidth=0.5, alpha=0.55 if dim == 3 else 1.0)
-    layout.frame(ax, points)
+    layout.frame(ax, shown, tight=shown is not points)
     return artist
 
 
@@ -91,6 +101,7 @@ def field_figure(fields: Mapping[str, tuple], *, shared: bool = False, **options
     first = options | dict(*own)
     points = geometry.main_cells(mesh)[2]
     points = _displaced(mesh, points, first.get("displacement"), first.get("scale", 1.0))
+    points = _shown(mesh, points)
     right = 0.8 if points.shape[1] > 1 else 0.25
     figure, axes = layout.panels(len(fields), layout.aspect_of(points), size=2.5, right=right)
     for ax, (title, (mesh, name, *own)) in zip(axes, fields.items(), strict=True):
@@ -99,6 +110,13 @@ def field_figure(fields: Mapping[str, tuple], *, shared: bool = False, **options
         if hasattr(artist, "get_clim"):
             layout.colour_bar(figure, ax, artist)
     return figure
+
+
+def _shown(mesh: meshio.Mesh, points: np.ndarray) -> np.ndarray:
+    """The points that a panel must hold: the mesh's, or the corners of its `Window`."""
+    if not isinstance(mesh.info, np.ndarray):
+        return points
+    return np.array(list(itertools.product(*mesh.info.T[: points.shape[1]])))
 
 
 def _on_mesh(title: str, where: Any, field: Any, *own: Any) -> tuple:
@@ -225,6 +243,8 @@ def _in_time(space: Space, times: np.ndarray, fields: Mapping[str, Tensor]) -> F
     first = next(iter(fields.values())).cpu()
     if is_on_a_line(space):
         order = np.argsort(space.dof_coordinates[:, 0], kind="stable")
+        if (box := getattr(space, "box", None)) is not None:
+            order = order[slice(*np.searchsorted(space.dof_coordinates[order, 0], box[:, 0]))]
         tables = {title: field.cpu().numpy()[:, order].T for title, field in fields.items()}
         x = _edges(space.dof_coordinates[order, 0], space.to_meshio({"": first[0]}).points[:, 0])
         t = times if len(times) > len(first) else _edges(times, times)

@@ -153,13 +153,14 @@ def add_legend(figure: Figure, handles: list) -> None:
         text.set(text=handle.get_label(), parse_math=False)
 
 
-def frame(ax: Axes, points: np.ndarray) -> None:
+def frame(ax: Axes, points: np.ndarray, tight: bool = False) -> None:
     """Fit the axes around (n, 2) or (n, 3) points, to scale. In 3D a triad stands in for ticks."""
     screen = on_screen(points)
     lower, upper = screen.min(axis=0), screen.max(axis=0)
     sides = np.where(upper > lower, upper - lower, (upper - lower).max() / SLENDEREST)
     to_scale = sides.max() <= SLENDEREST * sides.min()
-    margin = 0.01 * (sides.min() if to_scale else sides) + (sides - (upper - lower)) / 2
+    margin = 0 if tight else 0.01 * (sides.min() if to_scale else sides)
+    margin += (sides - (upper - lower)) / 2
     lower, upper = lower - margin, upper + margin
     ax.set(xlim=(lower[0], upper[0]), ylim=(lower[1], upper[1]))
     ax.set_aspect("equal" if to_scale else "auto")

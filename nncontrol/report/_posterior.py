@@ -12,6 +12,7 @@ from nncontrol.report import _layout as layout
 from nncontrol.report._draw import figure_of, view_of
 from nncontrol.report._files import Writers, file_names, series
 from nncontrol.report._layout import BLUE, COLOURS, finish
+from nncontrol.report._window import within
 
 
 class Sampled(NamedTuple):
@@ -23,17 +24,19 @@ class Sampled(NamedTuple):
     support: Support | None
     times: Any
     truth: Tensor | None
+    box: np.ndarray | None = None  # the part that the data see
 
 
 def posterior_files(controls: dict[str, Sampled]) -> Writers:
     """Those in `figures/` and `paraview/`."""
     files, writers = file_names(controls, reserved=["chains"]), dict[str, Any]()
     figures = {"chains": _chains_figure(controls)}
-    for name, (_, found, labels, support, times, _) in controls.items():
+    for name, (_, found, labels, support, times, _, box) in controls.items():
         if support is not None and support.has_cells():
             fields = {f"{name}_{key}": found[key] for key in ("mean", "std", "lower", "upper")}
             writers |= series(files[name], support.space, fields, times)
             space, pick = view_of(support)
+            space = within(space, box)
             for key, title in (("mean", "mean"), ("std", "standard deviation")):
                 figure = figure_of(space, f"{title} of {name}", pick(found[key]), times=times)
                 figures[f"{files[name]}_{key}"] = figure

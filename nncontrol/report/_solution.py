@@ -41,6 +41,7 @@ from nncontrol.report._files import (
 )
 from nncontrol.report._laws import LearnedLaw, law_figure
 from nncontrol.report._lines import action_figure, amplitude_figure, line_figure, table_figure
+from nncontrol.report._window import within
 from nncontrol.strategies import HELD_OUT, SCALARS
 
 # A picture cannot share its tag with one of TensorBoard's scalars either.
@@ -49,7 +50,10 @@ _MOST_MODES = 6
 
 
 def control_figures(
-    solution: Solution, deviations: Mapping[str, Tensor], laws: Mapping[str, LearnedLaw]
+    solution: Solution,
+    deviations: Mapping[str, Tensor],
+    laws: Mapping[str, LearnedLaw],
+    boxes: Mapping[str, Any],
 ) -> dict[str, Figure]:
     """Each unknown field, array or law beside its truth if known, and its standard deviation."""
     problem, figures = solution.problem, dict[str, Figure]()
@@ -66,6 +70,7 @@ def control_figures(
             space, pick = view_of(support)
             if (space := solution.on_shape(space)) is None:
                 continue
+            space = within(space, boxes.get(name))
             figures[key] = figure_of(space, name, pick(value), pick(part.truth), part.times)
             if name in deviations:
                 spread = space, f"standard deviation of {name}", pick(deviations[name])
@@ -109,11 +114,14 @@ def control_files(solution: Solution, deviations: Mapping[str, Tensor]) -> Write
     return writers
 
 
-def state_figure(solution: Solution, state: Any) -> Figure | None:
+def state_figure(solution: Solution, state: Any, boxes: Mapping[str, Any]) -> Figure | None:
     """The first experiment's state, beside data that cover it. Only a line shows every time."""
     problem = solution.problem
     if (space := _space_of(solution, state)) is None:
         return None
+    if len(fields := list(solution.fields) if boxes else []) == 1:
+        box = boxes.get(fields[0])
+        space = within(space, box if np.shape(box)[1:] == space.dof_coordinates.shape[1:] else None)
     which, target = "", _target(problem, state)
     if problem.experiments:
         which = f" in experiment {problem.experiments[0]}"
