@@ -248,12 +248,16 @@ class Problem:
         """A `Recipe` as it is; or its own for "data", "physics" or "mixed", with an optimiser."""
         if isinstance(choice, Recipe):
             return choice
-        physics = self.recipes.get("physics", Recipe())
+        # L-BFGS crawls along total variation's kinks, and is slow to find a prior's weight.
+        on_gradients = any(part.seminorm for part in self.control.unknowns().values())
+        usual = Recipe("gauss_newton", 200) if on_gradients else Recipe()
+        physics = self.recipes.get("physics", usual)
         default = Recipe("adam", 1000, {"lr": 0.1}) if kind == "data" else physics
         recipe = self.recipes.get(kind, default)
         if choice is not None:
             own, recipe = recipe, recipe._with_optimizer(choice)
-            if recipe is not own and self.is_constrained:  # Each round of multipliers takes steps.
+            # Each round of multipliers, and each weight of a prior, takes steps.
+            if recipe is not own and (self.is_constrained or self.control.seeking_weights()):
                 recipe = replace(recipe, steps=max(recipe.steps, 200))
         for part in self.control.unknowns().values():
             for network in part.trained_networks():

@@ -26,10 +26,12 @@ from nncontrol._problem.recipe import Recipe
 from nncontrol._run import inputs
 from nncontrol._run.config import CLASSES, OF_LAST_PHASE, Settings, plain
 from nncontrol.controls import VectorControl
-from nncontrol.priors import Gaussian, Matern
+from nncontrol.priors import Gaussian, Matern, Smooth, TotalVariation
 from nncontrol.strategies import DataPhase, Phase, Strategy, recipe_kind
 
-_FIELD_PRIOR, _OTHER_PRIOR = ("sigma", "length", "mean", "axes"), ("sigma", "mean", "covariance")
+_SEMINORMS = {"smooth": Smooth, "total_variation": TotalVariation}
+_FIELD_PRIOR = ("sigma", "length", "mean", "axes", *_SEMINORMS)
+_OTHER_PRIOR = ("sigma", "mean", "covariance")
 
 
 class Study:
@@ -161,7 +163,7 @@ def _misfit(entry: Settings) -> partial[Any]:
 
 
 def _set_prior(part: Any, options: dict[str, Any]) -> None:
-    """It replaces the control's own, and is a `Matern` if it has a length, or else a `Gaussian`."""
+    """It replaces the control's own. Unless it is named, it is a `Matern` if it has a length."""
     if not isinstance(part, VectorControl):
         raise UnsupportedError(f"A {type(part).__name__} takes no prior.")
     support = None if "covariance" in options else part.support
@@ -169,6 +171,11 @@ def _set_prior(part: Any, options: dict[str, Any]) -> None:
     for key in sorted(options.keys() - set(known)):
         hint = suggestion(key, known) or f" It takes {', '.join(known)}."
         raise InputError(f"This prior has no setting `{key}`.{hint}")
+    if support is not None and (named := sorted(options.keys() & _SEMINORMS.keys())):
+        if len(options) > 1:
+            raise InputError(f"`{named[0]}` is a whole prior, given by its weight. Give no more.")
+        part.prior = _SEMINORMS[named[0]](support.space, options[named[0]])
+        return
     if support is not None and "sigma" not in options:
         raise InputError("A field's prior needs a `sigma`, and usually a `length`.")
     if "axes" in options and "length" not in options:

@@ -135,3 +135,23 @@ def test_a_run_without_fingerprints_is_checked_too(cli, root):
     shutil.copytree(root / "tests" / "stored" / "format_1_nonlinear", "run")
     assert nncontrol.load("run").summary["steps"] == 6
     assert "problem has changed" in cli("predict run --problem.absorption 1.1", status=2).err
+
+
+def test_an_automatic_weight_from_flags_is_printed_and_drawn(cli, tmp_path):
+    (tmp_path / "blurred.py").write_text(
+        "import torch\n"
+        "from nncontrol import Problem, controls, data, fem\n"
+        "class Noisy(Problem):\n"
+        "    def __init__(self):\n"
+        "        V = fem.FunctionSpace(fem.Mesh.interval(0, 1, 19), ('Lagrange', 1))\n"
+        "        values = torch.linspace(0, 3, 20).sin() + 0.1 * torch.randn(20)\n"
+        "        readings = data.Readings(values, sigma=0.1)\n"
+        "        super().__init__(torch.nn.Identity(), {'m': controls.FieldControl(V)}, readings)\n"
+    )
+    run = cli("train --problem blurred.py --priors.m.smooth discrepancy")
+    assert run.summary["misfit"] == pytest.approx(20, rel=0.05)
+    assert f"weight of m  {run.summary['prior_weights']['m']:.4g}" in run.out
+    assert "figures/l_curve.png" in run.summary["files"] and "(20 readings)" in run.out
+    assert cli("predict", run.folder).out.splitlines()[0] == "x,m"
+    refused = cli("train --problem blurred.py --priors.m.smooth 1 --priors.m.sigma 1", status=2)
+    assert "whole prior" in refused.err
