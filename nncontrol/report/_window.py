@@ -7,7 +7,6 @@ import meshio
 import numpy as np
 import torch
 
-from nncontrol._core.errors import NNControlError
 from nncontrol._core.trials import Trial
 from nncontrol._problem.problem import Problem
 from nncontrol.report._draw import view_of
@@ -63,8 +62,8 @@ def seen_boxes(problem: Problem, chunk: int | None = None) -> dict[str, np.ndarr
         batches = [problem.select_batch(whole, some) for some in rows]
     squares = {k: torch.zeros_like(values[k]) for k in supports if values[k].requires_grad}
     generator, fields = torch.Generator().manual_seed(0), [values[name] for name in squares]
-    # A figure is worth having also where there is no adjoint.
-    with Trial() as trial, suppress(NNControlError):
+    # A figure is worth having also where there is no adjoint, or a user's backward runs only once.
+    with Trial() as trial, suppress(Exception):
         for batch in batches if fields else ():
             residual = problem.objective_terms(batch, tuple(values.values())).residual
             for _ in range(max(_ADJOINTS // len(batches), 1) * residual.requires_grad):

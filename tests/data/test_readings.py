@@ -10,6 +10,7 @@ from pytorch_lightning import Trainer
 import nncontrol
 from nncontrol import Problem, Recipe, fem, optim
 from nncontrol._core.errors import InputError
+from nncontrol._core.state import Modes
 from nncontrol.controls import FieldControl, VectorControl
 from nncontrol.data import Readings
 from nncontrol.report import Report
@@ -110,6 +111,15 @@ def test_draws_follow_the_exact_posterior(tmp_path):
     draws = nncontrol.sample(problem, draws=300, chains=2)["m"].reshape(-1, 2).numpy()
     assert (abs(draws.mean(axis=0) - mean) < 0.25 * errors).all()
     assert draws.std(axis=0) == pytest.approx(errors, rel=0.2)
+
+
+def test_of_modes_the_eigenvalues_are_read():
+    class Spectrum(torch.nn.Module):
+        def forward(self, m):
+            return Modes(2 * m, torch.eye(2))
+
+    problem = Problem(Spectrum(), {"m": VectorControl([1.0, 2.0])}, Readings([1, 1], sigma=0.5))
+    assert problem.objective_terms(problem.fitted_batch()).residual.tolist() == [2, 6]
 
 
 def test_bad_readings_are_refused():

@@ -9,10 +9,12 @@ from pytorch_lightning.loggers import TensorBoardLogger
 from ufl import TestFunction, dx, exp, grad, inner
 
 from nncontrol import Problem, fem, priors
-from nncontrol.controls import FieldControl
+from nncontrol._problem.solution import Solution
+from nncontrol.controls import BoundaryControl, FieldControl, NeuralControl
 from nncontrol.data import Measurements, Readings
 from nncontrol.report import Report
 from nncontrol.report._draw import figure_of
+from nncontrol.report._solution import control_figures
 from nncontrol.report._window import Window, seen_boxes
 from nncontrol.strategies import PhysicsInformed
 
@@ -60,6 +62,28 @@ def test_the_box_holds_the_sensors_and_little_of_the_padding(dimension, element,
     lower, upper = seen_boxes(problem)["m"] / scale
     assert -250 < lower[0] < -50 and 50 < upper[0] < 250
     assert dimension == 1 or (-250 < lower[-1] < -20 and upper[-1] == 0)
+
+
+@pytest.mark.parametrize("kind", ["network", "in time", "on a side", "in batches"])
+def test_other_kinds_of_field(kind):
+    mesh = fem.Mesh.rectangle((-600, -600), (600, 0), (60, 30))
+    V = fem.FunctionSpace(mesh, ("Lagrange", 1))
+
+    class Layer(Kernel):
+        def forward(self, m, rows=None):
+            readings = self.matrix @ (m.sum(dim=0) if kind == "in time" else m)
+            return readings if rows is None else readings[rows.long()]
+
+    if kind == "on a side":
+        control = BoundaryControl(V, "top")
+    else:
+        times = [0, 1, 2] if kind == "in time" else None
+        control = NeuralControl(V) if kind == "network" else FieldControl(V, times=times)
+    experiments = {i: i for i in range(11)} if kind == "in batches" else None
+    problem = Problem(Layer(V, 5), {"m": control}, Readings(np.ones(11)), experiments=experiments)
+    boxes = seen_boxes(problem, 4 if experiments else None)
+    left, right = control_figures(Solution(problem), {}, {}, boxes)["m"].axes[0].get_xlim()
+    assert -120 < left < -50 and 50 < right < 120
 
 
 @pytest.mark.parametrize("sensors", [[[0.5, 0.5]], [[0.1, 0.1], [0.15, 0.1]], [[0.3, 0.9]]])
