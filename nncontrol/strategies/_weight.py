@@ -19,7 +19,7 @@ from nncontrol._problem.recipe import Recipe
 from nncontrol.optim import LBFGS, Objective, Posterior
 from nncontrol.strategies._descent import Descent, Point, Terms
 
-Numbers = dict[str, float]  # A point's `prior_weight`, `prior_integral`, `misfit`, `chi_squared`.
+Numbers = dict[str, float]  # A point's `balance`.
 
 # In the weight's logarithm: the accuracy, the longest move, and the way after which it gives up.
 _TOLERANCE, _LONGEST, _PLATEAU, _FARTHEST = 0.01, math.log(10), 9.0, 60.0
@@ -55,12 +55,19 @@ class WeightDescent(Descent):
             if fault:
                 raise UnsupportedError(f'The weight "{rule}" {cause}. Or else give a number.')
         super().__init__(problem.control, recipe)
+        self._slow = isinstance(self.optimizer, LBFGS)  # A few of its steps tell nothing.
+        self._patient = self._slow or "tolerance" in recipe.options
         # The last points of earlier weights, all those of this one, and the evidence's spectrum.
         self.search: dict[str, Any] = {"trials": [], "steps": [], "spectrum": None, "failure": None}
 
     @property
     def stop_reason(self) -> str | None:
-        if (reason := super().stop_reason) and self.search["failure"]:
+        reason, steps = super().stop_reason, self.search["steps"][1:]
+        # The loss is −2 log of a density, so what is left to gain is then far within the noise.
+        if not (reason or self._patient) and len(steps) > 2:
+            before, now = steps[-3]["loss"], steps[-1]["loss"]
+            reason = "converged" if before - now < 0.01 * now / self._count else None
+        if reason and self.search["failure"]:
             return "no_weight"
         return reason if reason and not self.complaint else None
 
@@ -115,7 +122,7 @@ class WeightDescent(Descent):
         point.balance = {
             "prior_weight": self.prior.weight,
             "prior_integral": integral,
-            "misfit": point.misfit,
+            "loss": point.loss,
             "chi_squared": float(sizes.square().mean()),
         }
         return point, total
@@ -151,7 +158,7 @@ class WeightDescent(Descent):
 
     def _settled(self) -> bool:
         """Whether the excess has changed little of late, beside its distance from zero."""
-        steps, slow = self.search["steps"], isinstance(self.optimizer, LBFGS)
+        steps, slow = self.search["steps"], self._slow
         if self.search["stopped"] or len(steps) <= (back := max(10 * slow, len(steps) // 2)):
             return self.search["stopped"]
         # A Newton step leaves little undone, unless the start is still far.
@@ -182,8 +189,8 @@ class WeightDescent(Descent):
         gain = np.sign(excess) * (self._excess(trials[far[-1]]) - excess)
         flat = max(gain, abs(falls[far[-1]])) < min(abs(excess) / 2, math.log(2))
         # The misfit is also flat before the weight matters: the penalty then grows, or is nothing.
-        costs = [max(t["prior_weight"] * t["prior_integral"], 1e-6 * now["misfit"]) for t in trials]
-        early = costs[-1] > 2 * costs[-2] or (excess > 0 and max(costs) <= 1e-4 * now["misfit"])
+        costs = [max(t["prior_weight"] * t["prior_integral"], 1e-6 * now["loss"]) for t in trials]
+        early = costs[-1] > 2 * costs[-2] or (excess > 0 and max(costs) <= 1e-4 * now["loss"])
         if (early or not flat) and abs(_log(trials[0], now)) < _FARTHEST:
             return None
         after = (i for i, fall in enumerate(falls) if i > far[-1] and fall <= max(falls) / 10)

@@ -10,7 +10,7 @@ from weights import Blur, Linear
 
 import nncontrol
 from nncontrol import Problem, Recipe, UnsupportedError, fem, optim
-from nncontrol.controls import FieldControl, ScalarControl
+from nncontrol.controls import FieldControl, InitialConditionControl, ScalarControl
 from nncontrol.data import Readings
 from nncontrol.priors import Gaussian, Smooth, TotalVariation
 from nncontrol.strategies import Phase, PhysicsInformed, Strategy
@@ -74,6 +74,16 @@ def test_the_evidence_beside_another_prior(fit):
     assert m.prior.weight == approx(blur.weight("evidence"), rel=0.03)
 
 
+def test_the_evidence_of_an_initial_condition_with_a_boundary_value(fit):
+    blur = Blur(4, noise=0.05, units=False)
+    held = fem.DirichletBC(blur.V, 0.0, lambda x: x[:, 0] < 1e-9)
+    control = InitialConditionControl(blur.V, bcs=[held], prior=Smooth(blur.V, "evidence"))
+    data = Readings(blur.values, sigma=blur.sigma)
+    fit(PhysicsInformed(Problem(Linear(blur.A), {"m": control}, data)))
+    blur.A, blur.D, blur.truth = blur.A[:, 1:], blur.D[:, 1:], blur.truth[1:]
+    assert control.prior.weight == approx(blur.weight("evidence"), rel=0.03)
+
+
 def test_total_variation_within_bounds(fit):
     blur = Blur(0, count=80, noise=0.02, degree=0)
     bounds = {"lower": blur.truth.min(), "upper": blur.truth.max(), "start": 2.5}
@@ -93,7 +103,10 @@ def test_a_robust_misfit_leaves_its_outliers_out(fit):
     blur = Blur(1, count=80, noise=0.02)
     blur.values[::10] += 50 * blur.sigma
     fit(PhysicsInformed(problem := blur.problem("discrepancy", misfit=optim.huber)))
-    assert np.delete(chi_squared(blur, problem), np.s_[::10]).mean() == approx(1, abs=0.02)
+    squares = chi_squared(blur, problem)
+    counted = squares <= np.median(squares) * (4 / 0.6745) ** 2
+    assert squares[counted].mean() == approx(1, abs=0.02)
+    assert not counted[::10].any() and counted.sum() >= 70
 
 
 @pytest.mark.parametrize(
@@ -134,6 +147,20 @@ def test_a_resumed_fit_takes_the_same_steps(fit, tmp_path, rule, cuts):
             assert np.array_equal(resumed.history[name], whole.history[name])
 
 
+def test_a_step_that_fails_keeps_the_weight_of_the_last_point(fit):
+    problem = Blur(0).problem("discrepancy")
+    strategy, prior = PhysicsInformed(problem), problem.control.prior
+
+    def fail(*_):
+        if strategy.steps and prior.weight != strategy.history["prior_weight"][-1]:
+            raise MemoryError
+
+    problem.layer.register_forward_hook(fail)
+    with pytest.raises(MemoryError):
+        fit(strategy)
+    assert strategy.measure() == approx((strategy.point.misfit, strategy.point.regularization))
+
+
 def test_a_later_phase_starts_from_the_weight_and_held_out_data_do_not_stop_it(fit):
     def make(cells):
         V = fem.FunctionSpace(fem.Mesh.interval(0, 1, cells), ("Lagrange", 1))
@@ -142,7 +169,8 @@ def test_a_later_phase_starts_from_the_weight_and_held_out_data_do_not_stop_it(f
         return Problem(torch.nn.Identity(), {"m": control}, data)
 
     x, noise = np.linspace(0, 1, 80), np.random.default_rng(0).normal(0, 0.05, 80)
-    values, coarse, fine = np.sin(6 * x) + noise, make(20), make(80)
+    values = np.sin(6 * x) + noise
+    coarse, fine = make(20), make(80)
     phases = [Phase("coarse", patience=1), Phase("fine", problem=fine, patience=1)]
     fit(strategy := Strategy(coarse, phases))
     assert [phase.progress.stop_reason for phase in strategy.phases] == ["converged"] * 2
