@@ -16,6 +16,7 @@ from nncontrol._core.lazy import lazy_exports
 
 if TYPE_CHECKING:
     from nncontrol._core.taylor import taylor_test
+    from nncontrol._problem.placement import place_sensors
     from nncontrol._problem.problem import Problem
     from nncontrol._problem.recipe import Recipe
     from nncontrol._run.distribute import distribute
@@ -39,6 +40,7 @@ __all__ = [
     "UnsupportedError",
     "distribute",
     "load",
+    "place_sensors",
     "sample",
     "taylor_test",
 ]
@@ -52,6 +54,7 @@ __getattr__, __dir__ = lazy_exports(
     Run="_run.stored",
     distribute="_run.distribute",
     load="_run.stored",
+    place_sensors="_problem.placement",
     sample="_sampling.sample",
     taylor_test="_core.taylor",
 )

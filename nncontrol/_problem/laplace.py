@@ -6,7 +6,7 @@ from typing import Any
 import torch
 
 from nncontrol._core.errors import InputError, UnsupportedError
-from nncontrol.optim import ErrorBars, Fit, Posterior
+from nncontrol.optim import ErrorBars, Fit, Objective
 
 
 def laplace_of(problem: Any, at_peak: bool = False) -> ErrorBars:
@@ -18,13 +18,9 @@ def laplace_of(problem: Any, at_peak: bool = False) -> ErrorBars:
     return ErrorBars(groups, evaluate, noise_known, at_peak=at_peak, ranges=ranges)
 
 
-@torch.no_grad()
-def posterior_of(problem: Any) -> Posterior:
-    """The same with no check that it holds, at values that need not be the peak."""
-    return Posterior(*as_fit(problem)[:3])
-
-
-def as_fit(problem: Any) -> tuple[list[Any], Callable[[], Fit], bool, list[Any]]:
+def as_fit(
+    problem: Any, misfit_of: Callable[[Any], Objective] = lambda terms: terms.misfit
+) -> tuple[list[Any], Callable[[], Fit], bool, list[Any]]:
     """The groups, the terms, whether the noise is known, and the ranges that `ErrorBars` takes."""
     parts, batch = problem.control.unknowns().values(), problem.fitted_batch()
     if any(part.is_shape for part in parts):
@@ -42,7 +38,8 @@ def as_fit(problem: Any) -> tuple[list[Any], Callable[[], Fit], bool, list[Any]]
             prior = prior.divided(part.parameter.exp())
         # As in `sample`, a logarithm only serves the optimiser. But a field with no prior has
         # nothing else to be Gaussian in.
-        own = {"prior": prior, "log": part.logarithmic and (support is None or prior is not None)}
+        of_values = support is None or (prior or part.seminorm) is not None
+        own = {"prior": prior, "log": part.logarithmic and of_values}
         groups += [group | own for group in part.parameter_groups(with_metric=True)]
         if support is not None:
             zeros = 0 * part.entries(value).cpu()
@@ -56,7 +53,7 @@ def as_fit(problem: Any) -> tuple[list[Any], Callable[[], Fit], bool, list[Any]]
             raise UnsupportedError(
                 "An `experiment_cost` does not give the residuals that are needed."
             )
-        misfit, rest = terms.misfit, terms.regularization
+        misfit, rest = misfit_of(terms), terms.regularization
         # As readings, the controls' samples leave the priors their own square roots.
         misfit, rest = (misfit + terms.samples, rest) if stated else (misfit, rest + terms.samples)
         return Fit(misfit, rest, terms.priors, list(terms.constraints.values()))

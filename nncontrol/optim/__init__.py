@@ -14,9 +14,11 @@ from nncontrol.optim._lagrangian import Lagrangian as Lagrangian
 from nncontrol.optim._low_rank import LowRank as LowRank
 from nncontrol.optim._low_rank import find_range as find_range
 from nncontrol.optim._objective import robust_weights as robust_weights
+from nncontrol.optim._placement import Design as Design
 from nncontrol.optim._posterior import Fit as Fit
 from nncontrol.optim._posterior import Posterior as Posterior
 from nncontrol.optim._posterior import excesses as excesses
+from nncontrol.optim._prior import Cholesky as Cholesky
 from nncontrol.optim._stopping import SelfStoppingOptimizer as SelfStoppingOptimizer
 from nncontrol.optim._variables import Variables as Variables
 from nncontrol.optim._walls import nearest as nearest

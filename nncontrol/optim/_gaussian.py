@@ -10,13 +10,16 @@ from __future__ import annotations
 
 import copy
 import math
+from contextlib import suppress
 from typing import NamedTuple
 
 import torch
 from scipy.linalg.lapack import dgejsv
 from torch import Tensor
 
+from nncontrol._core.costs import FLOP, MEMORY
 from nncontrol._core.errors import UnsupportedError
+from nncontrol._core.progress import counted
 from nncontrol._core.structure import JACOBIANS
 from nncontrol.optim._derivatives import (
     Derivative,
@@ -24,15 +27,17 @@ from nncontrol.optim._derivatives import (
     Operator,
     axes,
     cut_at_networks,
-    followed,
     noise,
 )
 from nncontrol.optim._low_rank import NULL, LowRank, find_range, outside
 from nncontrol.optim._prior import Whitening
 from nncontrol.optim._variables import Variables
 
-_MOST_DIRECTIONS, _MOST_NUMBERS, _MOST_RANK = 2500, 2**25, 1024
-_NEGLIGIBLE = 0.05  # what the directions left out may add up to, in σ²
+# Up to the first cost a Jacobian is decomposed whole. Up to the second, the directions left out add
+# up to the first of the sums of σ², which changes no deviation by 0.05 %. Beyond, to the other.
+_MOMENT, _PATIENCE = 0.25, 15.0
+_TINY, _NEGLIGIBLE = 1e-3, 0.05
+_MOST_ADJOINTS = 2500  # through a layer that has no forward mode, and declares no cost
 _BLOCK = 64
 _SAMPLES = 8 * _BLOCK  # a sampled standard deviation is within 1 / sqrt(2 × this) = 3 %
 # A variance below this share of the prior's loses too many digits as a difference from that.
@@ -85,12 +90,14 @@ class Gaussian:
         factors = (1 + self.eigenvalues).rsqrt().where(self.eigenvalues.isfinite(), 1)
         self.root = LowRank(base, self.informed, factors.diag())
         self._known = prior.variances - (1 - factors**2) @ self.eigenvectors**2
+        self._roots = [self.root]
 
     def stretched(self, basis: Tensor, factors: Tensor) -> Gaussian:
         """Wider by ``(k,)`` ``factors`` along the orthonormal ``(k, size)`` rows of y."""
         other = copy.copy(self)
         other.root = LowRank(self.root, basis, factors.diag())
         other._known = self._known - (1 - factors**2) @ self.root.colour(basis) ** 2
+        other._roots = [*self._roots, other.root]
         return other
 
     def variances(self, values: Tensor) -> tuple[Tensor, Tensor]:
@@ -100,8 +107,7 @@ class Gaussian:
             return exact
         if fits(values.numel(), self.variables.size):
             rows = jacobian([values], self.variables)
-            variance = self.root.colour_t(rows).square().sum(1)
-            prior = self._prior.colour_t(rows).square().sum(1)
+            variance, prior = torch.cat([*map(self._exact, rows.split(2 * _BLOCK))], 1)
             loose, improper = self.loose() @ rows.T, rows[:, flat].any(1)
         else:
             variance, prior = self._sampled(jvp, values.numel())
@@ -119,17 +125,26 @@ class Gaussian:
         moves[:, self._prior.flat] += self._null
         return moves
 
+    def _exact(self, rows: Tensor) -> Tensor:
+        """`variances` of the values with this Jacobian. The prior's is right if it has one."""
+        y = white = self._roots[0].base.colour_t(rows)
+        for root in self._roots:
+            y = root.stretch(y, root.matrix)
+        return torch.stack([y.square().sum(1), white.square().sum(1)])
+
     def _pointwise(self, jvp: Operator, count: int) -> tuple[Tensor, Tensor] | None:
         """`variances` of many values, if each follows one parameter with a stated prior."""
         known, size = self._prior.variances, self.variables.size
         if count <= _BLOCK or known.isnan().all():
             return None
+        probe, numbers = noise(size), torch.arange(size, dtype=torch.float64)
         try:
-            single, index, slopes = followed(jvp, size, 1e-9)
+            slopes, places, probed = map(jvp, (torch.ones_like(probe), numbers, probe))
         except OnceDifferentiableError:
             return None
+        index = (places / slopes).nan_to_num(0).round().clamp(0, size - 1).long()
         prior = known[index].where(slopes != 0, 0)
-        if prior.isnan().any() or not single.all():
+        if prior.isnan().any() or not probed.allclose(slopes * probe[index], 1e-9, 0):
             return None
         variance = self._known.clone()
         for pinned in (variance < _CANCELLED * known).nonzero()[:, 0].split(_BLOCK):
@@ -143,7 +158,7 @@ class Gaussian:
             squares = jvp(self.root.colour(self.informed[block])).square()
             variance += squares.sum(0)
             prior += (1 + self.eigenvalues[block]).nan_to_num(posinf=0) @ squares
-        for seed in range(_SAMPLES // _BLOCK if len(self.informed) < self.size else 0):
+        for seed in counted(range(_SAMPLES // _BLOCK * (len(self.informed) < self.size)), "probes"):
             y = outside(noise(_BLOCK, self.size, seed=1000 + seed), self.informed)
             remainder = jvp(self.root.colour(y)).square().sum(0) / _SAMPLES
             variance, prior = variance + remainder, prior + remainder
@@ -151,44 +166,67 @@ class Gaussian:
 
 
 def leading_rows(
-    outputs: list[Tensor], roots: Tensor, variables: Variables, prior: Whitening
+    outputs: list[Tensor], roots: Tensor, variables: Variables, prior: Whitening, negligible: float
 ) -> Tensor:
-    """The Jacobian with its rows times ``roots``, or fewer rows that inform as much."""
+    """The Jacobian with its rows times ``roots``, or fewer rows that inform as much.
+
+    The σ² that they leave out may add up to ``negligible``, if that is more than usual.
+    """
     readings, size, flat = len(roots), variables.size, prior.flat.nonzero()[:, 0]
-    most = min(max(_MOST_NUMBERS // max(size, readings), 4 * _BLOCK), _MOST_RANK, size, readings)
-    if not fits(readings, size) and len(flat) <= most:
-        derivative, start = Derivative(outputs, variables.tensors), roots.new_zeros(0, readings)
+    derivative, full = Derivative(outputs, variables.tensors), min(readings, size)
+    cost, room = derivative.matrix_cost(), max(MEMORY // 4 // max(size, readings), 4 * _BLOCK)
+    negligible = max(
+        negligible, _TINY if fits(readings, size) and cost <= _PATIENCE else _NEGLIGIBLE
+    )
+
+    def compressed(jvp: Operator, vjp: Operator, worthwhile: float) -> Tensor | None:
+        if (most := int(min(worthwhile, room, full))) < max(len(flat), min(2 * _BLOCK, full)):
+            return None
+        start, before = roots.new_zeros(0, readings), math.inf
         if len(flat):
-            start = torch.linalg.qr((roots * derivative.jvp(axes(flat, size))).T).Q.T
-
-        def product(z: Tensor) -> Tensor:
-            return roots * derivative.jvp(prior.colour(z))
-
-        before, full = math.inf, min(size, readings)
-        for basis, missed in find_range(product, prior.size, start, most, _BLOCK):
-            if missed < _NEGLIGIBLE or len(basis) == full:
-                return derivative.vjp(basis * roots) if len(basis) else roots.new_zeros(1, size)
-            rate, before = min(missed / before, 1) ** (10 * (most - len(basis)) / _BLOCK), missed
-            if most < full and missed * rate > _NEGLIGIBLE:
+            start = torch.linalg.qr((roots * jvp(axes(flat, size))).T).Q.T
+        found = find_range(lambda z: roots * jvp(prior.colour(z)), prior.size, start, most, _BLOCK)
+        for basis, missed in counted(found, "blocks of informed directions"):
+            if (missed < negligible and len(basis) > len(flat)) or len(basis) == full:
+                return vjp(basis * roots)
+            rate = min(missed / (before or 1), 1) ** (10 * (most - len(basis)) / _BLOCK)
+            if most < full and (before := missed) * rate > negligible:
                 break  # Even if it went on falling ten times as fast, it would not end in time.
-    if readings * size > _MOST_NUMBERS and readings > most:
-        raise UnsupportedError(
-            f"{readings:,} readings inform too many directions among {size:,} parameters for "
-            "error bars. Add regularisation or a smoother prior, use a coarser control, or "
-            "take draws with `nncontrol.sample`."
-        )
-    return roots[:, None] * jacobian(outputs, variables)
+        return None
+
+    with suppress(OnceDifferentiableError):
+        # So many pairs of products cost as much as the matrix. They seldom reach a tiny error.
+        pairs = cost / derivative.column_cost / 2 if negligible >= _NEGLIGIBLE else 0
+        if (rows := compressed(derivative.jvp, derivative.vjp, pairs)) is not None:
+            return rows
+    if cost < math.inf or readings <= room:
+        matrix, whole = jacobian(outputs, variables), has_room(readings, size) or readings <= room
+        most = 0 if fits(readings, size, _MOMENT) else full * 2 / 3 if whole else full
+        rows = compressed(lambda v: v @ matrix.T, lambda w: w @ matrix, most)
+        if rows is not None or whole:
+            return roots[:, None] * matrix if rows is None else rows
+    raise UnsupportedError(
+        f"{readings:,} readings inform too many directions among {size:,} parameters for "
+        "error bars. Add regularisation or a smoother prior, use a coarser control, or "
+        "take draws with `nncontrol.sample`."
+    )
 
 
 def jacobian(outputs: list[Tensor], variables: Variables) -> Tensor:
     """It is quicker for a network's outputs if it is asked within their `declared_jacobians`."""
     cut = cut_at_networks(outputs, variables, JACOBIANS.get() or ())
-    return cut.jacobian(outputs, _MOST_DIRECTIONS)
+    return cut.jacobian(outputs, _MOST_ADJOINTS)
 
 
-def fits(rows: int, columns: int) -> bool:
-    """Whether a matrix of this shape is cheap enough to form and decompose."""
-    return min(rows, columns) <= _MOST_DIRECTIONS and rows * columns <= _MOST_NUMBERS
+def has_room(rows: int, columns: int) -> bool:
+    """For a matrix of this shape, and the copies that decomposing it takes."""
+    return 4 * rows * columns <= MEMORY
+
+
+def fits(rows: int, columns: int, patience: float = 0.0) -> bool:
+    """Whether its singular value decomposition is worth the wait, too."""
+    cost = 15 * FLOP * rows * columns * min(rows, columns)
+    return has_room(rows, columns) and cost <= (patience or _PATIENCE)
 
 
 def _svd(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -12,7 +12,7 @@ from torch import Tensor
 from nncontrol._core import ranks
 from nncontrol._core.errors import InputError, UnsupportedError
 from nncontrol.optim._derivatives import Derivative
-from nncontrol.optim._gaussian import fits, jacobian
+from nncontrol.optim._gaussian import has_room, jacobian
 from nncontrol.optim._objective import Objective
 from nncontrol.optim._optimizer import Parameters
 from nncontrol.optim._posterior import Fit, Posterior, refusal
@@ -145,7 +145,7 @@ class ErrorBars:
     @torch.no_grad()
     def correlation(self, values: Tensor) -> Tensor:
         """``(k, k)`` for the k entries of ``values``, flattened."""
-        if not fits(self._checked(values).numel(), max(values.numel(), self._variables.size)):
+        if not has_room(self._checked(values).numel(), max(values.numel(), self._variables.size)):
             raise InputError(f"{values.numel():,} values are too many to correlate. Pick a few.")
         rows = jacobian([values], self._variables)
         loose = self._gaussian.loose() @ rows.T * self._variances(values)[0].isinf()

@@ -11,7 +11,7 @@ from nncontrol._core.errors import InputError, NonFiniteError, UnsupportedError
 from nncontrol._core.structure import declared_jacobians
 from nncontrol.optim._constraints import Constraint, excess_of
 from nncontrol.optim._derivatives import Derivative, Hessian, OnceDifferentiableError, noise
-from nncontrol.optim._gaussian import Gaussian, fits, jacobian, leading_rows
+from nncontrol.optim._gaussian import Gaussian, fits, has_room, jacobian, leading_rows
 from nncontrol.optim._objective import Objective, Term
 from nncontrol.optim._prior import Whitening, prior_matrix
 from nncontrol.optim._residuals import Residuals
@@ -46,7 +46,7 @@ class Posterior:
     """The density is exp(−J / 2 noise²), for J = `readings` + `weight` × the other terms.
 
     A group of one parameter may state its "prior". With "log", the posterior is of the group's
-    exponentials.
+    exponentials. `negligible` is as for `leading_rows`.
 
     Attributes:
         readings: The misfit, as sums of squares whose weights are relative precisions.
@@ -60,7 +60,13 @@ class Posterior:
     """
 
     @declared_jacobians()
-    def __init__(self, groups: list[Any], evaluate: Callable[[], Fit], noise_known: bool) -> None:
+    def __init__(
+        self,
+        groups: list[Any],
+        evaluate: Callable[[], Fit],
+        noise_known: bool,
+        negligible: float = 0.0,
+    ) -> None:
         self.variables = variables = Variables(groups)
         spans = [(variables.span_of(p), group) for group in groups for p in group["params"]]
         self.x, self.logs = variables.read(), torch.zeros(variables.size, dtype=torch.bool)
@@ -85,8 +91,9 @@ class Posterior:
 
         precision = prior_matrix(fit.regularization, variables) * (self.weight / 2)
         stated = [(span, group["prior"]) for span, group in spans if group.get("prior")]
-        prior = Whitening(precision, stated, variables.lower < variables.upper)
-        self.rows = leading_rows(outputs, self.precisions.sqrt(), variables, prior)
+        self.prior = prior = Whitening(precision, stated, variables.lower < variables.upper)
+        self._precision, self._stated = precision, stated
+        self.rows = leading_rows(outputs, self.precisions.sqrt(), variables, prior, negligible)
         self.slopes = self.rows.norm(dim=0)
         self.diagonal = self.slopes**2 + torch.from_numpy(abs(precision.diagonal()))
         self._condition(prior)
@@ -94,9 +101,18 @@ class Posterior:
         self.unseen = prior.flat & (self.slopes == 0) & ~self.normals.any(0)
         self.noise, self.exact = (1.0, False) if noise_known else self._estimate_noise()
 
+    def curvature(self, moves: Tensor) -> Tensor:
+        """Half of J's Gauss-Newton Hessian, times each row."""
+        products = moves @ self.rows.T @ self.rows + torch.from_numpy(
+            moves.numpy() @ self._precision
+        )
+        for span, prior in self._stated:
+            products[:, span] += prior.precision(moves[:, span])
+        return products
+
     def _condition(self, prior: Whitening) -> None:
         variables, rows, count = self.variables, self.rows, len(self.equalities)
-        if not fits(count, variables.size):
+        if not has_room(count, variables.size):
             raise UnsupportedError(
                 f"{count:,} equalities are too many for error bars. Build them into the control."
             )

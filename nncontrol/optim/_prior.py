@@ -9,19 +9,13 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 from torch import Tensor
 
+from nncontrol._core.costs import MEMORY
 from nncontrol._core.errors import NonFiniteError, UnsupportedError
 from nncontrol._core.structure import JACOBIANS
-from nncontrol.optim._derivatives import (
-    FEW,
-    MOST_NUMBERS,
-    Derivative,
-    Operator,
-    axes,
-    cut_at_networks,
-    noise,
-)
+from nncontrol.optim._derivatives import Derivative, Operator, axes, cut_at_networks
 from nncontrol.optim._objective import Objective
 from nncontrol.optim._residuals import Residuals
+from nncontrol.optim._sparse_jacobian import sparse_jacobian
 from nncontrol.optim._variables import Variables, factorize_definite
 
 
@@ -55,7 +49,7 @@ class Whitening:
                 precision, rest[span] = precision + root.T @ root, free[span]
         if rest.any():
             matrix = precision.tocsr()[rest.numpy()][:, rest.numpy()]
-            factors = _Cholesky(matrix, definite=not (plain & rest).any())
+            factors = Cholesky(matrix, definite=not (plain & rest).any())
             self._blocks.append((places[rest], factors))
             self.shift[rest], self.indefinite = factors.shift, factors.indefinite
         self.flat, self.size = plain & ~rest, sum(len(index) for index, _ in self._blocks)
@@ -73,7 +67,7 @@ class Whitening:
         return torch.cat([rows[:, :0], *(b.colour_t(rows[:, i]) for i, b in self._blocks)], 1)
 
 
-class _Cholesky:
+class Cholesky:
     """The root L⁻ᵀ of a covariance whose inverse is the sparse matrix L Lᵀ."""
 
     def __init__(self, precision: Any, definite: bool) -> None:
@@ -86,15 +80,16 @@ class _Cholesky:
             if (pivots := factors.U.diagonal()).min() > 0:
                 break
         self.shift, self.indefinite = torch.from_numpy(shift * sums), bool(shift > 1e-11)
-        self._order, self._roots = factors.perm_c, np.sqrt(pivots)[:, None]
+        self._order, self._roots = factors.perm_c, np.sqrt(pivots)
         self._lower = splu(factors.L, permc_spec="NATURAL", diag_pivot_thresh=0)
 
     def colour(self, rows: Tensor) -> Tensor:
-        return torch.from_numpy(self._lower.solve(rows.numpy().T / self._roots, "T")[self._order].T)
+        columns = self._lower.solve((rows.numpy() / self._roots).T, "T")
+        return torch.from_numpy(columns[self._order].T)
 
     def colour_t(self, rows: Tensor) -> Tensor:
         ordered = rows.numpy().T[self._order.argsort()]
-        return torch.from_numpy((self._lower.solve(ordered) / self._roots).T)
+        return torch.from_numpy(self._lower.solve(ordered).T / self._roots)
 
 
 def prior_matrix(prior: Objective, variables: Variables) -> Any:
@@ -106,17 +101,17 @@ def prior_matrix(prior: Objective, variables: Variables) -> Any:
     if not prior.value.requires_grad:
         return sparse.csr_matrix((size, size))
     product = _curvature(prior, variables)
-    if size > FEW and (matrix := _by_colouring(product, variables.pattern())) is not None:
-        return matrix
-    blocks = []
-    for indices in torch.arange(size).split(128):
-        blocks.append(sparse.csr_matrix(product(axes(indices, size)).numpy()))
-        if sum(block.nnz for block in blocks) > MOST_NUMBERS:
-            raise UnsupportedError(
-                f"The regularisation couples all {size:,} parameters with each other, which is "
-                "too much for error bars. Use fewer parameters, or penalise the weights themselves."
-            )
-    if not np.isfinite((matrix := sparse.vstack(blocks, "csr")).data).all():
+    if (matrix := sparse_jacobian(product, size, size)) is None:
+        blocks = []
+        for indices in torch.arange(size).split(128):
+            blocks.append(sparse.csr_matrix(product(axes(indices, size)).numpy()))
+            if 4 * sum(block.nnz for block in blocks) > MEMORY:
+                raise UnsupportedError(
+                    f"The regularisation couples all {size:,} parameters with each other, which "
+                    "is too much for error bars. Use fewer, or penalise the weights themselves."
+                )
+        matrix = sparse.vstack(blocks, "csr")
+    if not np.isfinite(matrix.data).all():
         raise NonFiniteError("The regularisation has no finite curvature here. Smooth it.")
     return (matrix + matrix.T) / 2
 
@@ -140,20 +135,3 @@ def _curvature(prior: Objective, variables: Variables) -> Operator:
         return hessian(directions) + rows.vjp(weights * moves)
 
     return product if terms else hessian
-
-
-def _by_colouring(product: Operator, pattern: Any) -> Any:
-    """The matrix from a few products, if it has no entry outside ``pattern``; otherwise None.
-
-    Columns that share no row are summed in one product.
-    """
-    size, clashes = pattern.shape[0], (pattern @ pattern).tocsr()
-    colours = np.full(size, -1)
-    for column, others in enumerate(np.split(clashes.indices, clashes.indptr[1:-1])):
-        taken = set(colours[others].tolist())
-        colours[column] = next(c for c in range(size) if c not in taken)
-    sums = product(axes(torch.from_numpy(colours), colours.max() + 1).T).numpy()
-    rows, columns = pattern.nonzero()
-    matrix = sparse.csr_matrix((sums[colours[columns], rows], (rows, columns)), (size, size))
-    error = abs(matrix @ noise(size).numpy() - product(noise(size)).numpy())
-    return matrix if (error <= 1e-9 * (abs(matrix) @ np.ones(size))).all() else None

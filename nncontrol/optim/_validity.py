@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from nncontrol._core.errors import InputError, NNControlError
+from nncontrol._core.progress import counted
 from nncontrol._core.trials import Trial
 from nncontrol.optim._derivatives import Hessian, OnceDifferentiableError, axes, noise
 from nncontrol.optim._posterior import Fit, Posterior, excesses, refusal
@@ -85,8 +86,9 @@ class Validity:
                 if may_move and not walls.pressed and self._is_parabola():
                     return
             raise _no_peak(walls.distance)
+        directions = counted(self._directions(), "checks of the peak's width")
         with suppress(OnceDifferentiableError):
-            if self._is_hidden() or not all(map(self._is_as_wide, self._directions())):
+            if self._is_hidden() or not all(map(self._is_as_wide, directions)):
                 raise refusal(_BENT)
 
     def check_weights(self, weights: list[Tensor]) -> None:

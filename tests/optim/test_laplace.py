@@ -6,7 +6,7 @@ import torch
 from torch.testing import assert_close
 
 from nncontrol import InputError, UnsupportedError, optim
-from nncontrol.optim import _gaussian
+from nncontrol.optim import _derivatives, _gaussian
 
 
 def normal(*shape, seed=0):
@@ -134,7 +134,11 @@ def test_a_seminorm_prior_on_a_field(smoothing):
 
 def test_low_rank_and_sampling_for_a_large_field(smoothing, monkeypatch):
     x, group, misfit, prior, expected = smoothing
-    monkeypatch.setattr(_gaussian, "_MOST_DIRECTIONS", 100)
+    monkeypatch.setattr(_gaussian, "_MOMENT", 1e-3)
+    bars = optim.laplace([group], misfit, prior, noise_known=True)
+    assert len(bars.eigenvalues) <= 128
+    assert_close(bars.std(x), expected, rtol=5e-4, atol=0)
+    monkeypatch.setattr(_gaussian, "_PATIENCE", 0.02)
     bars = optim.laplace([group], misfit, prior, noise_known=True)
     error = bars.std(x) / expected - 1
     assert error.abs().max() < 0.1
@@ -168,6 +172,7 @@ def test_errors_name_their_cause(monkeypatch):
             ask({"x": x})
         with pytest.raises(InputError, match="not computed from the parameters"):
             ask(2 * x[:3].detach().requires_grad_())
-    monkeypatch.setattr(_gaussian, "_MOST_NUMBERS", 1000)
+    monkeypatch.setattr(_gaussian, "MEMORY", 4000)
+    monkeypatch.setattr(_derivatives, "MEMORY", 4000)
     with pytest.raises(UnsupportedError, match="Add regularisation"):
         optim.laplace([x], optim.squares(x), noise_known=True)

@@ -305,6 +305,6 @@ def test_a_run_finishes_without_error_bars_and_says_why(cli, tmp_path):
 
 @pytest.mark.slow
 def test_more_informed_directions_than_a_low_rank_holds():
-    size = _gaussian._MOST_DIRECTIONS + 1
+    size = next(n for n in range(10_000) if not _gaussian.fits(n, n))
     problem = problem_of(same, np.zeros(size), np.zeros(size), 0.1, prior=priors.Gaussian(0, 1))
     assert std(problem) == approx(101**-0.5)

@@ -17,15 +17,16 @@ import torch
 from nncontrol import InputError, Problem, optim, priors
 from nncontrol.controls import VectorControl
 from nncontrol.data import DofData
-from nncontrol.optim import _gaussian, _prior, _walls
+from nncontrol.optim import _derivatives, _gaussian, _walls
 
 PROBLEMS = int(os.environ.get("NNCONTROL_RANDOM_PROBLEMS", "20"))
 # The large limits are lowered to these, so that small problems lie on each side of them.
 LIMITS = [
-    (_gaussian, "_MOST_DIRECTIONS", 100),
-    (_gaussian, "_MOST_NUMBERS", 2**16),
-    (_gaussian, "_MOST_RANK", 128),
-    (_prior, "FEW", 100),
+    (_gaussian, "_MOMENT", 2e-4),
+    (_gaussian, "_PATIENCE", 1e-3),
+    (_gaussian, "_BLOCK", 16),
+    (_gaussian, "MEMORY", 2**18),
+    (_derivatives, "MEMORY", 2**18),
     (_walls, "_MOST_WALLS", 4),
 ]
 SIZES = [1, 1, 1, 2, 2, 2, 2, 3, 5, 20, 21, 40, 41, 64, 65, 100, 101, 128, 129, 200]
@@ -206,8 +207,9 @@ def check(seed):
         assert mass < 0.03 or (large and "too many directions" in str(error)), error
         assert "nncontrol.sample" in str(error)
         return "refused"
-    low_rank, many = not _gaussian.fits(*case.G.shape), case.size > 100
-    tolerance = 0.03 if case.near or low_rank else 1e-6
+    low_rank, many = not _gaussian.fits(*case.G.shape, _gaussian._MOMENT), case.size > 100
+    rough = case.near or not _gaussian.fits(*case.G.shape)
+    tolerance = 0.03 if rough else 5e-4 if low_rank else 1e-6
     z, deviation = case.unscaled(x), np.sqrt(covariance.diagonal())
     found = bars.std(x).numpy() / case.scales
     assert found == pytest.approx(deviation, rel=0.15 if many else tolerance)
