@@ -5,16 +5,17 @@ own values, where its prior is Gaussian. Entries that linear equalities tie to o
 """
 
 import operator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from scipy import linalg
+from scipy import linalg, sparse
 from torch import Tensor
 
 from nncontrol._core.errors import InputError, UnsupportedError
 from nncontrol.controls import Control
-from nncontrol.optim import Variables
+from nncontrol.optim import Cholesky, Variables
 
 Array = np.ndarray
 _NOTHING = "There is nothing to sample: every control is frozen or fixed."
@@ -33,6 +34,22 @@ class Affine(NamedTuple):
         return Affine(self.matrix[chosen], self.shift[chosen])
 
 
+class Pinned(Cholesky):
+    """The root of a `Smooth` prior that is made proper, by holding a value in each of its parts."""
+
+    def __init__(self, part: Any) -> None:
+        part.seminorm.penalty(value := part.value().detach())  # It needs its weight by now.
+        root = part.seminorm.matrix[:, part.entries(torch.arange(len(value))).numpy()]
+        free = part.seminorm.weight * (root.T @ root)
+        firsts = np.unique(sparse.csgraph.connected_components(free)[1], return_index=True)[1]
+        pins = free.diagonal() * np.isin(range(free.shape[0]), firsts)
+        self.mean, self._precision = part.entries(value).clone(), free + sparse.diags(pins)
+        super().__init__(self._precision, definite=True)
+
+    def whiten(self, offsets: Tensor) -> Tensor:
+        return self.colour_t(torch.from_numpy(offsets.numpy() @ self._precision))
+
+
 class Coordinates:
     """Of the controls that are not frozen.
 
@@ -40,7 +57,7 @@ class Coordinates:
         lower, upper, start: (size,).
         spread: (size,), the prior's deviation, or zero.
         log: (size,), True where x is a logarithm.
-        fields: Each field's place in x, with its prior.
+        fields: Each field's place in x, with its prior or what stands in for that.
         plain: The places in x that belong to no field.
         walls: The excesses of linear inequalities, which hold where those are not positive.
     """
@@ -75,6 +92,12 @@ class Coordinates:
         whole = np.concatenate([part.numpy(force=True).ravel() for part in parts])
         gradient = whole[self._free] / np.where(self._exponential, x, 1)
         return gradient + whole[self._tied] @ self._ties.matrix if len(self._tied) else gradient
+
+    def in_x(self, hessian: Callable[[Tensor], Tensor], x: Array, moves: Array) -> Array:
+        """A Gauss-Newton Hessian in the parameters, times rows of x. No entry may be tied."""
+        whole, values = np.zeros((len(moves), len(self._free))), np.where(self._exponential, x, 1)
+        whole[:, self._free] = moves / values
+        return hessian(torch.from_numpy(whole)).numpy()[:, self._free] / values
 
     def sum_of_logarithms(self) -> Tensor:
         """Of those in x, with its graph."""
@@ -138,7 +161,7 @@ class Coordinates:
         spreads = [0 * p.parameter if p.entry_prior is None else p.entry_prior.sigma for p in parts]
         self.spread = np.hstack([spread.numpy(force=True).ravel() for spread in spreads])[free]
         spans = zip(map(slice, ends, ends[1:]), parts, strict=True)
-        self.fields = [(span, part.entry_prior) for span, part in spans if part.support is not None]
+        self.fields = [(span, p.entry_prior or Pinned(p)) for span, p in spans if p.support]
 
     def _of_parameters(self, whole: Array) -> Array:
         x = whole[self._free]
@@ -152,7 +175,12 @@ def _checked(name: str, part: Any) -> Any:
             f"{name} is a {type(part).__name__}, which cannot be sampled. Scalars, vectors and "
             "fields with a prior can. To hold it fixed, freeze it with `requires_grad_(False)`."
         )
-    if part.support is not None and part.entry_prior is None:
+    if part.seminorm and not part.seminorm.is_gaussian:
+        raise UnsupportedError(
+            f"The field {name} cannot be sampled with total variation as its only prior. Give it a "
+            "`priors.Matern`, and return the variation's `penalty` from `regularization`."
+        )
+    if part.support is not None and part.prior is None:
         raise InputError(
             f"The field {name} has no prior, so its posterior would depend on the mesh, or not "
             "exist. Add one, as in `FieldControl(V, prior=priors.Matern(V, sigma, length, mean))`."

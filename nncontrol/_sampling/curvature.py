@@ -1,6 +1,6 @@
-"""The Laplace Gaussian at a mode, from differences of gradients.
+"""The Laplace Gaussian at a mode: from the error bars' Jacobian, or from differences of gradients.
 
-So it asks nothing of the layer or the misfit but a gradient. Where the Hessian says little, as in
+Those ask nothing of the layer or the misfit but a gradient. Where the Hessian says little, as in
 a flat direction, the distance at which U has risen by ½ stands in. Only speed rests on any of this.
 """
 
@@ -10,13 +10,15 @@ from contextlib import suppress
 import numpy as np
 import torch
 
+from nncontrol._core.costs import MEMORY
 from nncontrol._core.errors import InputError
+from nncontrol._problem.laplace import as_fit
 from nncontrol._sampling.density import FAILURES, Array, Density, no_room
 from nncontrol._sampling.reference import Point, Reference
-from nncontrol.optim import find_range, nearest
+from nncontrol.optim import Posterior, find_range, nearest
 
 _DIFFERENCE = 0.03  # of a deviation
-_DENSE, _BLOCK, _MOST_RANK, _MOST_NUMBERS = 48, 16, 1024, 2**25
+_DENSE, _BLOCK, _MOST_RANK = 48, 16, 1024
 _NEGLIGIBLE = 0.3  # the sum of (λ − 1)² over the directions left out
 _WEAK = 0.1
 _FAR, _FAR_LOG = 1e6, 25.0
@@ -51,10 +53,12 @@ class Mode:
         pressed = ((x == density.lower) | (x == density.upper)) & (not density.constrained)
         gaps, self._confinement = density.upper - density.lower, np.zeros(size)
         self._confinement[plain] = ((pressed * self.gradient) ** 2 + (2 / gaps) ** 2)[plain]
+        self._posterior = self._gauss_newton()
         # Differences resolve only so wide a range of curvatures at once.
         for _ in range(4):
             if self._correct() < math.log(2):
                 break
+        self._posterior = None  # It holds a graph and the factors.
         if size <= _DENSE and not density.fields:
             for direction in self.reference.colour(np.eye(size)):
                 self._check_tails(direction)
@@ -120,6 +124,25 @@ class Mode:
             if (reach := self._reach(self.reference.colour(normal), 1e7, 0)) < 0.25:
                 self.reference = self.reference.stretched(normal[None], np.array([2 * reach]))
 
+    def _gauss_newton(self) -> Posterior | None:
+        """The error bars' curvature, if J is made of residuals and differences would be many."""
+        density, parts = self._density, self._density.control.unknowns().items()
+        smooth = {name: p for name, p in parts if p.seminorm and p.parameter_groups(False)}
+        if not smooth and density.size <= _DENSE:
+            return None
+        density.go_to(self.x)
+        try:
+            with torch.no_grad():
+                posterior = Posterior(*as_fit(density.problem)[:3])
+        except (InputError, *FAILURES):
+            return None
+        for name, part in smooth.items():  # Far along a constant, a solve might just overflow.
+            loose = posterior.gaussian.variances(part.parameter)[0].isinf()
+            if loose.any() and (part.lower is None or part.upper is None):
+                raise Improper.along([name])
+        squares = all(term.kind == "squares" for term in posterior.fit.regularization.terms)
+        return posterior if squares and not len(posterior.equalities) else None
+
     def _correct(self) -> float:
         """Fits the reference to the Hessian. Returns the largest logarithm of a stretch."""
         basis, images = self._range()
@@ -142,7 +165,7 @@ class Mode:
         size = self._density.size
         if size <= _DENSE:
             return np.eye(size), self._products(np.eye(size))
-        most = min(size, _MOST_RANK, max(_MOST_NUMBERS // size, 128) - len(self.reference.basis))
+        most = min(size, _MOST_RANK, max(MEMORY // 4 // size, 128) - len(self.reference.basis))
         start, first = torch.zeros(0, size, dtype=torch.float64), 0.0
 
         def correction(probes: torch.Tensor) -> torch.Tensor:
@@ -158,6 +181,10 @@ class Mode:
         """The Hessian in z times each row. Both ends of a difference lie within the bounds."""
         density, moves = self._density, self.reference.colour(directions)
         products, known = moves * self._confinement, np.ones(len(moves), bool)
+        if self._posterior is not None:
+            products += density.in_x(self._posterior.curvature, self.x, moves)
+            # A logarithm adds the slope of J to its curvature.
+            return self.reference.colour_t(products + density.log * abs(self.gradient + 1) * moves)
         for row, move in enumerate(moves):
             room = (density.upper - density.lower) / np.maximum(2 * abs(move), 1e-150)
             step = min(_DIFFERENCE, room.min())

@@ -19,6 +19,7 @@ from nncontrol.report import (
     Sampled,
     clear_results,
     posterior_files,
+    seen_boxes,
     write_results,
 )
 
@@ -59,12 +60,13 @@ class Draws(Mapping[str, Tensor]):
         self._statistics["acceptance"] /= stride
         listed, parts = density.control.listed_parts(among=state.names), density.control.unknowns()
         self._listed = {k: v for k, v in listed.items() if len(v) == self[k].shape[2:].numel()}
-        self._parts = {k: (p.support, p.times, p.truth) for k, p in parts.items()}
+        self.complete = points.shape[1] == wanted
+        boxes = seen_boxes(density.problem) if self.complete else {}
+        self._parts = {k: (p.support, p.times, p.truth, boxes.get(k)) for k, p in parts.items()}
         found = {name: torch.from_numpy(diagnose(x.numpy())) for name, x in self._values.items()}
         self.rhat, self.ess, self.ess_tail = ({k: v[i] for k, v in found.items()} for i in range(3))
         self.solves, self.failed = (int(self._statistics[k].sum()) for k in ("solves", "failed"))
         self.acceptance = float(self._statistics["acceptance"].mean()) if table.size else np.nan
-        self.complete = points.shape[1] == wanted
         self.warnings = list(self._weaknesses())
 
     def __getitem__(self, name: str) -> Tensor:

@@ -8,7 +8,8 @@ from pytest import approx
 from scipy import stats
 from ufl import TestFunction, dx
 
-from nncontrol import Problem, SolveError, fem, optim, priors, sample
+from nncontrol import InputError, Problem, SolveError, fem, optim, priors, sample
+from nncontrol._sampling.curvature import Mode
 from nncontrol._sampling.density import Density
 from nncontrol.controls import FieldControl, ScalarControl, VectorControl
 from nncontrol.data import Measurements
@@ -154,6 +155,50 @@ def test_the_cost_of_a_draw_does_not_grow_with_the_mesh():
         problem = fit(lambda m, at=sensors: m[at].exp(), {"m": control}, [1, 2], 0.4)
         found.append(sample(problem, 100, 1, progress=False))
     assert found[1].solves < 2 * found[0].solves and found[1].acceptance > 0.7
+
+
+@pytest.mark.parametrize("cells", [6, pytest.param(60, marks=slow)])
+def test_a_smooth_prior_leaves_the_level_to_the_data(cells):
+    V, at = line(cells), [cells // 3, cells // 2]
+    control = FieldControl(V, prior=priors.Smooth(V, 2.0))
+    steps, rows = np.diff(np.eye(V.dim), axis=0), np.eye(V.dim)[at] / 0.1
+    covariance = np.linalg.inv(2 * cells * steps.T @ steps + rows.T @ rows)
+    mean = covariance @ rows.T @ [500, 510]
+    cdfs = {i: stats.norm(mean[i], covariance[i, i] ** 0.5).cdf for i in (0, at[0], cells)}
+    check(fit(lambda m: m[at], {"m": control}, [50, 51], 0.1), cdfs, 100, 40)
+    with pytest.raises(InputError, match="improper"):
+        sample(fit(lambda m: (m[at].exp().log()).diff(), {"m": control}, [1], 0.1), progress=False)
+
+
+def test_a_prior_that_gives_no_gaussian_is_refused():
+    V = line(4)
+    for prior, cause in (
+        (priors.TotalVariation(V, 1), "variation"),
+        (priors.Smooth(V, "evidence"), "not known yet"),
+    ):
+        with pytest.raises(InputError, match=cause):
+            sample(fit(lambda m: m[:1], {"m": FieldControl(V, prior=prior)}, [1]), progress=False)
+
+
+@pytest.mark.parametrize("own", [False, True])
+def test_the_curvature_of_many_unknowns_comes_from_the_jacobian(own):
+    """Unless the likelihood is one's own. Either way, it is the Hessian where the fit is exact."""
+    V, G, calls = line(60), torch.randn(40, 62, dtype=torch.float64), []
+    prior = priors.Matern(V, 0.5, 0.3, 2.0)
+    controls = {"m": FieldControl(V, prior=prior, log=True), "a": ScalarControl(2.0, log=True)}
+
+    def model(m, a):
+        calls.append(None)
+        return G @ (torch.cat([m, a[None]]) - 2)
+
+    options = {"misfit": lambda r: optim.Objective.of(r @ r)} if own else {}
+    density = Density(fit(model, controls, np.zeros(40), 0.5, **options))
+    with density.borrowed():
+        root = Mode(density, density.start).reference.colour(np.eye(62))
+    G[:, -1] *= 2  # The number is sampled in its logarithm.
+    hessian = 4 * G.T @ G + torch.block_diag(prior.precision(torch.eye(61)), torch.zeros(1, 1))
+    assert root @ hessian.numpy() @ root.T == approx(np.eye(62), abs=0.02)
+    assert (len(calls) > 100) == own
 
 
 def test_the_gradient_is_that_of_the_energy():
