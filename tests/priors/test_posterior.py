@@ -131,14 +131,16 @@ def test_many_readings_get_a_low_rank_that_is_never_cut_short(monkeypatch):
     problem = linear_problem(G, data, {"m": FieldControl(V, prior=prior)}, sigma=0.04)
     fit(problem)
     expected = (G.T @ G / 0.04**2 + precision(prior)).inverse().diagonal().sqrt()
-    monkeypatch.setattr(_gaussian, "_MOST_DIRECTIONS", 100)
+    monkeypatch.setattr(_gaussian, "_MOMENT", 1e-3)
+    monkeypatch.setattr(_gaussian, "_PATIENCE", 1e-3)
     bars, m = laplace_of(problem), problem.control.value()
     assert len(bars.eigenvalues) < 200
     close(bars.std(m), expected, 2e-3)
-    monkeypatch.setattr(_gaussian, "_MOST_RANK", 16)
-    monkeypatch.setattr(_gaussian, "_BLOCK", 16)
-    close(laplace_of(problem).std(m), expected)
-    monkeypatch.setattr(_gaussian, "_MOST_NUMBERS", 1000)
+    monkeypatch.setattr(_gaussian, "_BLOCK", 4)
+    monkeypatch.setattr(_gaussian, "MEMORY", 4 * 20 * V.dim)
+    with monkeypatch.context() as room:
+        room.setattr(_gaussian, "has_room", lambda *_: True)
+        close(laplace_of(problem).std(m), expected)
     with pytest.raises(UnsupportedError, match=r"too many directions.*nncontrol\.sample"):
         optim.laplace(problem)
 
