@@ -22,7 +22,8 @@ def l_curve(history: Mapping[str, Any]) -> Figure:
     for row in rows[np.abs(np.log(weights[rows] / weights[-1])) > 1][::-2]:
         place = {"xytext": (4, 3), "textcoords": "offset points"}
         ax.annotate(f"{weights[row]:.2g}", (x[row], y[row]), fontsize=layout.FONT_SIZE - 2, **place)
-    ax.set_xlim(x[rows].min() / 4 or None, x[rows].max() * 4 or None)
+    for limit, values in [(ax.set_xlim, x[rows]), (ax.set_ylim, y[rows])]:  # A decade at least.
+        limit(values.min() / 4 or None, values.max() * 4 or None)
     ax.minorticks_off()
     layout.finish(ax, "misfit", "L-curve: the penalty without its weight", legend=False)
     ax.legend(frameon=False, fontsize=layout.FONT_SIZE, loc="lower left")

@@ -154,7 +154,8 @@ class WeightDescent(Descent):
         if (kept := self._plateau()) is not None:
             search["failure"], weight = _FAILURES[self.prior.rule, move < 0], kept["prior_weight"]
         self.prior.weight, search["steps"] = weight, [now | {"prior_weight": weight}]
-        self.optimizer.objective_changed(curvature_too=abs(move) > 1)  # type: ignore[attr-defined]
+        # Newton's damping is still right, whereas L-BFGS has learnt the old weight's curvature.
+        self.optimizer.objective_changed(self._slow and abs(move) > 1)  # type: ignore[attr-defined]
 
     def _settled(self) -> bool:
         """Whether the excess has changed little of late, beside its distance from zero."""
