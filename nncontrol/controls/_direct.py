@@ -262,8 +262,7 @@ class _FoundWeight(nn.Module):
         return self._prior.weight
 
     def set_extra_state(self, weight: float | None) -> None:
-        if weight is not None:
-            self._prior.weight = weight
+        self._prior.weight = weight
 
 
 def _fit_prior(prior: Any, shape: torch.Size, support: Support | None) -> Any:

@@ -41,9 +41,8 @@ class Seminorm:
             raise UnsupportedError(
                 'Total variation is no Gaussian, so it has no evidence. Use "discrepancy".'
             )
-        self._shared = SimpleNamespace(weight=None)  # with its copy for a boundary
-        if self.rule is None:
-            self.weight = weight
+        self._shared = SimpleNamespace()  # with its copy for a boundary
+        self.weight = None if self.rule else weight
         self._operators = self._assemble(None)
 
     @property
@@ -53,12 +52,13 @@ class Seminorm:
 
     @weight.setter
     def weight(self, weight: Any) -> None:
-        if isinstance(weight, bool) or not (isinstance(weight, Real) and 0 < weight < np.inf):
+        number = isinstance(weight, Real) and not isinstance(weight, bool) and 0 < weight < np.inf
+        if not (number or (weight is None and self.rule)):
             raise InputError(
                 'A prior\'s `weight` must be a positive, finite number, or be made "discrepancy" '
                 f'or "evidence", not {weight!r:.60}.'
             )
-        self._shared.weight = float(weight)
+        self._shared.weight = weight and float(weight)
 
     def penalty(self, values: Tensor) -> Objective:
         """The weight times the integral, for (..., space.dim) values."""

@@ -131,13 +131,19 @@ class WeightDescent(Descent):
     def _guess(self, evaluate: Callable[[], Terms]) -> None:
         """A ramp across the domain, as high as the misfit asks for, costs as much as the misfit."""
         self.prior.weight, parameter = 1.0, self.part.parameter
-        misfit = Objective.of(evaluate()[0]).value
-        (slope,) = torch.autograd.grad(misfit, parameter, materialize_grads=True)
+        try:
+            misfit = Objective.of(evaluate()[0]).value + 0 * parameter.sum()
+        finally:
+            self.prior.weight = None
+        (slope,) = torch.autograd.grad(misfit, parameter)
         pull = float((slope / self._scales()).abs().sum())
+        cost = self._of_ramp(misfit.item() / (pull or math.inf))
+        self.prior.weight = misfit.item() / cost if 0 < cost < math.inf else 1.0
+
+    def _of_ramp(self, height: float) -> float:
         points = self.prior.space.dof_coordinates
         ramp = torch.from_numpy(np.linalg.norm(points - points.min(axis=0), axis=1))
-        cost = float(self.prior.integral(ramp / ramp.max() * misfit.item() / (pull or math.inf)))
-        self.prior.weight = misfit.item() / cost if 0 < cost < math.inf else 1.0
+        return float(self.prior.integral(ramp / ramp.max() * height))
 
     def _scales(self) -> Any:
         """The entries' derivatives by their parameters."""
@@ -191,7 +197,9 @@ class WeightDescent(Descent):
         flat = max(gain, abs(falls[far[-1]])) < min(abs(excess) / 2, math.log(2))
         # The misfit is also flat before the weight matters: the penalty then grows, or is nothing.
         costs = [max(t["prior_weight"] * t["prior_integral"], 1e-6 * now["loss"]) for t in trials]
-        early = costs[-1] > 2 * costs[-2] or (excess > 0 and max(costs) <= 1e-4 * now["loss"])
+        varies = now["prior_integral"] > self._of_ramp(1e-7 * self.part.value().abs().max().item())
+        early = costs[-1] > 2 * costs[-2] and (varies or excess > 0)
+        early |= excess > 0 and max(costs) <= 1e-4 * now["loss"]
         if (early or not flat) and abs(_log(trials[0], now)) < _FARTHEST:
             return None
         after = (i for i, fall in enumerate(falls) if i > far[-1] and fall <= max(falls) / 10)
