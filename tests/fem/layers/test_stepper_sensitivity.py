@@ -5,17 +5,23 @@ NNCONTROL_RANDOM_PROBLEMS sets the number of random problems.
 
 import math
 import os
+from functools import partial
+from itertools import accumulate
 
 import numpy as np
 import pytest
 import scipy.sparse
 import torch
 import ufl
+from pytorch_lightning import Trainer
 from ufl import dx
 
-from nncontrol import fem
+from nncontrol import Problem, Recipe, fem, optim, priors
 from nncontrol._core.structure import Sensors
+from nncontrol.controls import FieldControl
+from nncontrol.data import Measurements
 from nncontrol.fem._solve.equation import Solution
+from nncontrol.strategies import PhysicsInformed
 
 SCHEMES = ["default", "euler", "bdf2", "own", "newmark", "damped", "alpha"]
 PROBLEMS = int(os.environ.get("NNCONTROL_RANDOM_PROBLEMS", 2 * len(SCHEMES)))
@@ -174,3 +180,30 @@ def test_jacrev_of_a_response_takes_one_march_for_each_sensor(adjoints):
     found = torch.func.jacrev(fem.Response(stepper, points))(initial)
     assert sum(adjoints) == 8 * 30
     torch.testing.assert_close(found @ initial, fem.PointSensors(V, points)(stepper(initial)))
+
+
+def test_a_fit_and_its_error_bars_share_one_jacobian(adjoints):
+    """The readings lie between levels that the stepper does not return."""
+    V = fem.FunctionSpace(fem.Mesh.rectangle((0, 0), (1, 1), (24, 24)), ("Lagrange", 1))
+    u, v, random = fem.Function(V), ufl.TestFunction(V), np.random.default_rng(0)
+    residual = (0.1 * ufl.dot(ufl.grad(u), ufl.grad(v)) + u.dx(0) * v) * dx
+    times, points = np.linspace(0, 1, 41), random.uniform(0, 1, (40, 2))
+    stepper = partial(fem.TimeStepper.theta, residual, u, bcs=[fem.DirichletBC(V, 0.0, "left")])
+    first, later = (stepper(times[:2], theta=t)(np.eye(V.dim))[:, 1].T.numpy() for t in (None, 0.5))
+    rows = accumulate([later] * 39, np.matmul, initial=V.evaluation_matrix(points).toarray())
+    levels = np.array([*rows]) @ first  # From level 1 on.
+    J = (0.75 * levels[11:39:2] + 0.25 * levels[12:40:2]).reshape(-1, V.dim) / 0.01
+    prior = priors.Matern(V, sigma=1.0, length=0.5)
+    readings = J @ prior.sample(seed=0)[0].numpy() + random.standard_normal(len(J))
+    covariance = np.linalg.inv(J.T @ J + prior.precision(torch.eye(V.dim)).numpy())
+
+    when = np.repeat(times[12:40:2] + 0.25 / 40, len(points))
+    data = Measurements(V, np.tile(points, (14, 1)), 0.01 * readings, times=when, sigma=0.01)
+    control = FieldControl(V, prior=prior)
+    problem = Problem(stepper(times, levels=[-1]), {"initial": control}, data)
+    strategy = PhysicsInformed(problem, Recipe("gauss_newton", 20))
+    Trainer(callbacks=[strategy], logger=False, enable_checkpointing=False).fit(problem.control)
+    std = optim.laplace(problem).std(control.value())
+    np.testing.assert_allclose(control.value().detach(), covariance @ J.T @ readings, 0, 1e-6)
+    np.testing.assert_allclose(std, covariance.diagonal() ** 0.5, 1e-3)
+    assert sum(count > 1 for count in adjoints) == 38 + 4 * 28
