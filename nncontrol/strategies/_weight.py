@@ -78,7 +78,7 @@ class WeightDescent(Descent):
         if not (cause := self.search["failure"]):
             if abs(move := self._move()) < _TOLERANCE and not self._outdated(move):
                 return None
-            cause = "the fit ended before it was found. Give it more steps"
+            cause = "the search was unfinished when the fit ended. Give it more steps"
         now = self.search["steps"][-1]
         return (
             f'No weight meets the rule "{self.prior.rule}": {cause}. The result has the weight '

@@ -137,7 +137,7 @@ def test_a_resumed_fit_takes_the_same_steps(fit, tmp_path, rule, cuts):
 
     fit(whole := make())
     for cut in cuts:
-        with pytest.warns(UserWarning, match="ended before it was found"):
+        with pytest.warns(UserWarning, match="search was unfinished"):
             trainer = fit(short := make(), max_steps=cut)
         trainer.save_checkpoint(tmp_path / "cut.ckpt")
         assert short.stop_reason == "max_steps"
@@ -179,6 +179,7 @@ def test_a_later_phase_starts_from_the_weight_and_held_out_data_do_not_stop_it(f
     assert strategy.point.misfit == approx(60, rel=0.02) and strategy.point.val_misfit > 0
 
 
+@pytest.mark.slow
 def test_a_run_reports_and_keeps_its_weight(cli, write):
     source = (
         "import nncontrol, weights\n"
