@@ -24,6 +24,7 @@ class PatternSolver:
 
     `symmetric` says whether the matrices equal their transposes; None means look each time.
     Without `multigrid`, "auto" never picks that; without `modes`, it takes them for constant.
+    `flat` says that the matrices come from a mesh of under three dimensions.
     `seconds` is the time spent so far inside the backends' factorisations and solves.
     """
 
@@ -36,11 +37,12 @@ class PatternSolver:
         symmetric: bool | None = None,
         multigrid: bool = True,
         modes: RigidModes | None = None,
+        flat: bool = False,
     ) -> None:
         _backends.check_name(backend)
         self.pattern = Pattern(indptr, indices, modes)
         self.backend = backend
-        self.symmetric, self.multigrid = symmetric, multigrid
+        self.symmetric, self.multigrid, self.flat = symmetric, multigrid, flat
         self.seconds = 0.0
         self._analyses: dict[type[Backend], Backend] = {}
         self.rejections: dict[type[Backend], Rejections] = {}
@@ -54,7 +56,7 @@ class PatternSolver:
 
     @cached_property
     def definite_kinds(self) -> list[type[Backend]]:
-        kinds = _backends.for_definite(self.backend, self.pattern)
+        kinds = _backends.for_definite(self.backend, self.pattern, self.flat)
         return [k for k in kinds if k.name != "amg" or self.multigrid or self.backend == "amg"]
 
     @cached_property
@@ -153,6 +155,7 @@ class Factors:
         finally:
             solver.seconds += perf_counter() - start
         self.backend, self._kind, self._numeric = kind.name, kind, numeric
+        self._most_columns = solver.analysis(kind).most_columns
         self._improve: Callable[..., np.ndarray] | None = None
         if checker.needs_refining or not kind.pivoting:
             self._improve = checker.refine if kind.pivoting else checker.verify
@@ -170,6 +173,10 @@ class Factors:
             raise InputError(f"Expected a right-hand side ({n},) or ({n}, k), got {b.shape}.")
         if not b.size:
             return b.copy()
+        solver, many = self.solver, b.size > n * self._most_columns
+        if many and solver.backend == "auto" and (direct := solver.definite_kinds[1:]):
+            # Such factors are large, and so serve this call alone.
+            return Factors(solver, self._values.copy(), direct).solve(b, transpose, refine=refine)
         if scale is not None and b.ndim == 2:
             scale = scale[:, None]
         scaled = b * scale if scale is not None and not transpose else b
@@ -182,7 +189,7 @@ class Factors:
             # An iteration, or fixed pivots, can fail this late.
             self._factorize()
             return self.solve(b, transpose, refine=refine)
-        self.solver.seconds += perf_counter() - start
+        solver.seconds += perf_counter() - start
         if scale is not None and transpose:
             x *= scale
         return x

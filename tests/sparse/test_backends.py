@@ -266,3 +266,19 @@ def test_small_pivots_cost_no_accuracy(make, name):
     for matrix, transpose in ((A, False), (A.T, True)):
         x = factors.solve(b, transpose)
         assert (abs(matrix @ x - b) < 1e-12 * (abs(matrix) @ abs(x) + abs(b))).all()
+
+
+@pytest.mark.parametrize("backend", ["auto", "amg"])
+def test_many_right_hand_sides_are_worth_a_factorisation_unless_multigrid_is_named(make, backend):
+    A, x = make.diffusion((28, 28, 28)), np.random.default_rng(0).uniform(1, 2, (28**3, 14))
+    solver = PatternSolver(A.indptr, A.indices, backend=backend)
+    factors, multigrid = solver.factorize(A.data), solver.analysis(solver.definite_kinds[0])
+    for columns, iterates in ((14, backend == "amg"), (2, True)):
+        multigrid.iterations = 0
+        np.testing.assert_allclose(factors.solve(A @ x[:, :columns]), x[:, :columns], rtol=1e-10)
+        assert bool(multigrid.iterations) == iterates
+
+
+def test_a_mesh_that_is_declared_flat_is_factorised_however_wide_its_band(make):
+    A = make.diffusion((28, 28, 28))
+    assert PatternSolver(A.indptr, A.indices, flat=True).definite_kinds[0].name != "amg"

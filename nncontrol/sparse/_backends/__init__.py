@@ -33,7 +33,7 @@ def check_name(name: str) -> None:
         raise InputError(f"There is no sparse backend {name!r}. Choose from {', '.join(names)}.")
 
 
-def for_definite(name: str, pattern: Pattern) -> list[type[Backend]]:
+def for_definite(name: str, pattern: Pattern, flat: bool = False) -> list[type[Backend]]:
     """What to try in turn on a matrix that looks symmetric positive definite."""
     if name not in ("auto", "amg"):
         return [_DEFINITE[name]] if name in _DEFINITE else []
@@ -46,7 +46,8 @@ def for_definite(name: str, pattern: Pattern) -> list[type[Backend]]:
     else:
         direct = [BandedCholesky] if width <= 100 and n <= 100_000 else []
     # The band is a cross-section of the mesh: its square is about n in 2D and far more in 3D.
-    large = n >= 20_000 if width**2 >= 16 * n else n >= 2_000_000 and width >= 300
+    # But so it is on a graded mesh in 2D, of which only the caller knows that it is `flat`.
+    large = n >= 20_000 if width**2 >= 16 * n and not flat else n >= 2_000_000 and width >= 300
     return [Amg, *direct] if large or name == "amg" else direct
 
 

@@ -1,5 +1,6 @@
 """What a backend has to provide."""
 
+import math
 import weakref
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -43,6 +44,8 @@ class Backend(ABC):
     stable: ClassVar[bool] = True
     #: False if it cannot avoid a bad pivot, so that poor factors say nothing about the matrix.
     pivoting: ClassVar[bool] = True
+    #: For more right-hand sides than this, it is quicker to factorise than to use this method.
+    most_columns = math.inf
 
     def __init__(self, pattern: Pattern) -> None:
         self.pattern = pattern

@@ -7,6 +7,7 @@ from types import ModuleType
 import numpy as np
 from scipy.sparse import csr_matrix, diags
 
+from nncontrol._core.costs import MEMORY
 from nncontrol._core.errors import MissingDependencyError, NNControlError
 from nncontrol.sparse._backends._amg import _cycle
 from nncontrol.sparse._backends._base import Backend, Breakdown, Numeric, Solve, singular
@@ -36,6 +37,8 @@ class Amg(Backend):
         self.pyamg = pyamg
         # A factorisation costs about width³ and an iteration nnz; the factor is measured.
         self.max_iterations = int(np.clip(pattern.band.width**3 / pattern.nnz / 20, 100, 5000))
+        if 11 * pattern.band.width**2 <= MEMORY:  # about the size of the factors in 3D
+            self.most_columns = self.max_iterations / 8  # The first also needs an ordering.
         self.too_slow, self.iterations = False, 0  # Those of the last solve.
         self._diagonal, self._witness = np.zeros(0), 0
         self._kept = np.zeros(pattern.nnz, bool)  # The entries that have not always vanished.
