@@ -81,10 +81,11 @@ class Cholesky:
                 break
         self.shift, self.indefinite = torch.from_numpy(shift * sums), bool(shift > 1e-11)
         self._order, self._roots = factors.perm_c, np.sqrt(pivots)
-        self._lower = splu(factors.L, permc_spec="NATURAL", diag_pivot_thresh=0)
+        # SuperLU's transposed solve takes one column at a time, and is far slower.
+        self._lower, self._upper = (splu(L.tocsc(), "NATURAL", 0) for L in (factors.L, factors.L.T))
 
     def colour(self, rows: Tensor) -> Tensor:
-        columns = self._lower.solve((rows.numpy() / self._roots).T, "T")
+        columns = self._upper.solve((rows.numpy() / self._roots).T)
         return torch.from_numpy(columns[self._order].T)
 
     def colour_t(self, rows: Tensor) -> Tensor:
