@@ -58,15 +58,16 @@ def place_sensors(problem: Problem, candidates: Any, count: int, sigma: Any = 0.
         joined = torch.cat(list(values.values()))
     if not posterior.slopes.any():
         raise InputError("No reading depends on the unknowns here. Try another `start`.")
+    improper = f"The posterior is improper: {count} of these sensors do not determine"
+    known, flat = len(posterior.pulls) - readings.numel(), int(posterior.prior.flat.sum())
+    if flat > known + readings[:count].numel():
+        raise InputError(f"{improper} {flat:,} values with no prior. Add one, or more sensors.")
     metrics = [_averaging(part, len(values[name])) for name, part in parts.items()]
     chosen = np.sort(Design(posterior, readings, joined, sparse.block_diag(metrics)).best(count))
-    if posterior.prior.flat.any() or posterior.prior.shift.any():
+    if flat or posterior.prior.shift.any():
         gaussian = _posterior_with(problem, space, points[chosen], noise[chosen])[0].gaussian
         if loose := [name for name, v in values.items() if gaussian.variances(v)[0].isinf().any()]:
-            raise InputError(
-                f"The posterior is improper: {count} of these sensors do not determine "
-                f"{' and '.join(loose)}. Add a `prior`, or ask for more sensors."
-            )
+            raise InputError(f"{improper} {' and '.join(loose)}. Add a prior, or more sensors.")
     return chosen
 
 

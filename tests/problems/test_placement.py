@@ -210,8 +210,11 @@ def test_what_cannot_work_is_refused():
         with pytest.raises(InputError, match=message):
             attempt(*arguments)
     for message, options in [
-        ("improper.* m", {"prior": None}),
-        ("improper.* m", {"prior": priors.Smooth(V, 1.0), "function": lambda m: m - m.mean()}),
+        ("improper.* 6 values with no prior", {"prior": None}),
+        (
+            "improper.* determine m",
+            {"prior": priors.Smooth(V, 1.0), "function": lambda m: m - m.mean()},
+        ),
         ("total variation", {"prior": priors.TotalVariation(V, 1.0)}),
         ("not known yet", {"prior": priors.Smooth(V, "evidence")}),
         ("need a `sigma`", {"data": Measurements(V, [0.5], [1.0])}),
