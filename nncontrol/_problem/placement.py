@@ -18,6 +18,7 @@ from nncontrol.optim import Design, Objective, Posterior, squares
 
 # What the directions that are left out may add to a sensor's readings, in its noise's variance.
 _NEGLIGIBLE = 1e-3
+_ROUNDING = 1e-12  # of a solve, in the readings' size
 
 
 @torch.inference_mode(False)
@@ -40,7 +41,10 @@ def place_sensors(problem: Problem, candidates: Any, count: int, sigma: Any = 0.
     if problem.data is not None and problem.data.training.sigma is None:
         raise InputError("To be weighed against new sensors, the problem's data need a `sigma`.")
     if (space := getattr(candidates, "space", None) or problem.first_state_space()) is None:
-        raise InputError("The layer has no `space`. Give the candidates as `fem.PointSensors`.")
+        raise InputError(
+            "Sensors read a field, and the layer has no `space`. Use the layer that gives the "
+            "state; or if this one does, give the candidates as `fem.PointSensors`."
+        )
     points = as_points(getattr(candidates, "points", candidates), space.dof_coordinates.shape[1])
     if isinstance(count, bool) or not (isinstance(count, Integral) and 0 < count <= len(points)):
         raise InputError(
@@ -52,7 +56,7 @@ def place_sensors(problem: Problem, candidates: Any, count: int, sigma: Any = 0.
         raise InputError("`sigma` must be positive and finite.")
 
     parts = {k: p for k, p in problem.control.unknowns().items() if p.parameter_groups(False)}
-    posterior, readings = _posterior_with(problem, space, points, noise)
+    posterior, readings, size = _posterior_with(problem, space, points, noise)
     with torch.enable_grad():
         values = {name: part.entries(part.value()) for name, part in parts.items()}
         joined = torch.cat(list(values.values()))
@@ -60,8 +64,11 @@ def place_sensors(problem: Problem, candidates: Any, count: int, sigma: Any = 0.
         raise InputError("No reading depends on the unknowns here. Try another `start`.")
     improper = f"The posterior is improper: {count} of these sensors do not determine"
     known, flat = len(posterior.pulls) - readings.numel(), int(posterior.prior.flat.sum())
-    if flat > known + readings[:count].numel():
-        raise InputError(f"{improper} {flat:,} values with no prior. Add one, or more sensors.")
+    unseen = posterior.slopes * posterior.x.abs().clamp(min=1) < _ROUNDING * size
+    if flat > known + readings[:count].numel() or unseen[posterior.prior.flat].any():
+        raise InputError(
+            f"{improper} the {flat:,} value(s) with no prior. Add one, or more sensors."
+        )
     metrics = [_averaging(part, len(values[name])) for name, part in parts.items()]
     chosen = np.sort(Design(posterior, readings, joined, sparse.block_diag(metrics)).best(count))
     if flat or posterior.prior.shift.any():
@@ -71,9 +78,9 @@ def place_sensors(problem: Problem, candidates: Any, count: int, sigma: Any = 0.
     return chosen
 
 
-def _posterior_with(problem: Problem, space: Any, points: Any, noise: Any) -> tuple[Posterior, Any]:
-    """Also the residuals of the sensors at these points, with a row for each."""
-    matrix, found = space.evaluation_matrix(points), []
+def _posterior_with(problem: Problem, space: Any, points: Any, noise: Any) -> tuple[Any, ...]:
+    """Also the residuals of sensors at these points, a row for each, and their readings' size."""
+    matrix, found = space.evaluation_matrix(points), list[Any]()
 
     def misfit(terms: Any) -> Objective:
         if terms.regularization.residuals("norm"):
@@ -88,16 +95,16 @@ def _posterior_with(problem: Problem, space: Any, points: Any, noise: Any) -> tu
             levels = sparse.eye(state.shape[-2], with_hidden_levels(state).shape[-2], format="csr")
             level, row = np.indices((state.shape[-2], matrix.shape[0])).reshape(2, -1)
             rows, in_time = matrix[row], levels[level]
-        readings = Stencil(rows, in_time)(state).reshape(
-            -1, len(points), matrix.shape[0] // len(points)
-        )
-        found.append((readings - readings.detach()).transpose(0, 1).flatten(1) / noise[:, None])
+        shape = -1, len(points), matrix.shape[0] // len(points)
+        readings = Stencil(rows, in_time)(state).reshape(shape).transpose(0, 1).flatten(1)
+        readings = readings / noise[:, None]
+        found.extend([readings - readings.detach(), readings.detach().norm()])
         return squares(found[0]) + (0 if problem.data is None else terms.misfit)
 
     posterior = Posterior(*as_fit(problem, misfit)[:2], True, _NEGLIGIBLE * len(points))
     if posterior.prior.indefinite:
         raise UnsupportedError("The regularisation is not convex here, so it is no Gaussian prior.")
-    return posterior, found[0]
+    return posterior, *found
 
 
 def _averaging(part: Any, size: int) -> Any:

@@ -6,6 +6,7 @@ a flat direction, the distance at which U has risen by ½ stands in. Only speed 
 
 import math
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 import torch
@@ -127,7 +128,7 @@ class Mode:
     def _gauss_newton(self) -> Posterior | None:
         """The error bars' curvature, if J is made of residuals and differences would be many."""
         density, parts = self._density, self._density.control.unknowns().items()
-        smooth = {name: p for name, p in parts if p.seminorm and p.parameter_groups(False)}
+        smooth: Any = {name: p for name, p in parts if p.seminorm and p.parameter_groups(False)}
         if not smooth and density.size <= _DENSE:
             return None
         density.go_to(self.x)

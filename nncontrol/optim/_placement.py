@@ -27,7 +27,9 @@ class Design:
 
     def __init__(self, posterior: Posterior, readings: Tensor, values: Tensor, metric: Any) -> None:
         vectors, misfit = posterior.gaussian.eigenvectors, posterior.readings
-        rows = posterior.precisions.sqrt()[:, None] * posterior.derivative.matrix(0, vectors)
+        rows = (
+            posterior.derivative.matrix(torch.inf, vectors) * posterior.precisions[:, None] ** 0.5
+        )
         own = next(
             s for t, s in zip(misfit.terms, misfit.spans, strict=True) if t.tensor is readings
         )

@@ -185,8 +185,12 @@ def test_a_straight_line_is_best_read_at_its_ends():
     parts["c"].requires_grad_(False)
     problem = Problem(Formula(V, lambda a, b, c: a + b * x + c * x**2), parts)
     assert place_sensors(problem, x, 2).tolist() == [0, 20]
-    with pytest.raises(InputError, match=r"improper: 1 of these sensors do not determine \w"):
+    with pytest.raises(InputError, match=r"improper: 1 of these sensors do not determine"):
         place_sensors(problem, x, 1)
+    # Here b cancels, and its slope is only rounding.
+    layer = Formula(V, lambda a, b, c: (a + x) * (b + x).exp() / (b + x).exp())
+    with pytest.raises(InputError, match="improper"):
+        place_sensors(Problem(layer, parts), x, 5)
 
 
 def test_what_cannot_work_is_refused():
@@ -210,7 +214,7 @@ def test_what_cannot_work_is_refused():
         with pytest.raises(InputError, match=message):
             attempt(*arguments)
     for message, options in [
-        ("improper.* 6 values with no prior", {"prior": None}),
+        ("improper.* 6 value.s. with no prior", {"prior": None}),
         (
             "improper.* determine m",
             {"prior": priors.Smooth(V, 1.0), "function": lambda m: m - m.mean()},
