@@ -12,6 +12,7 @@ from functools import cached_property, partial
 from numbers import Integral
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -24,9 +25,6 @@ from nncontrol.optim._variables import Variables, flatten
 
 Operator = Callable[[Tensor], Tensor]
 
-# Up to this many parameters or readings, one multi-column solve beats conjugate gradients.
-FEW = 500
-MOST_NUMBERS = 2**25
 # A batch of directions holds about this many numbers for each tensor on the way.
 _BATCH_NUMBERS = 2**20
 _BATCH_DIRECTIONS = 128
@@ -123,13 +121,14 @@ class Derivative:
         graph, total = self.graph, None
         for x, uses in graph.readings.items():
             after = Derivative(self._outputs, [node.saved_tensors[-1] for node, _ in uses])
-            columns, end = torch.empty(x.numel(), self.rows, dtype=torch.float64), 0
+            columns, end = _empty(x.numel(), self.rows), 0
             blocks = [node.readings.columns(i, after._width) for node, i in uses]
             with graph.closed():
                 for parts in zip(*blocks, strict=True):
                     block = parts[0] if len(parts) == 1 else torch.cat(parts, 1)
                     columns[end : (end := end + len(block))] = after.jvp(block)
-            rows = Derivative([x], self._inputs).vjp(columns.T)
+            own = len(self._inputs) == 1 and x is self._inputs[0]
+            rows = columns.T if own else Derivative([x], self._inputs).vjp(columns.T)
             total = rows if total is None else total.add_(rows)
         assert total is not None
         # Some inputs, such as the gains of an instrument, also act beside the layers.
@@ -163,9 +162,13 @@ class Derivative:
             try:
                 with warnings.catch_warnings():
                     warnings.filterwarnings("ignore", "There is a performance drop")
-                    blocks = counted(vectors.split(self._width), "blocks of derivatives")
-                    parts = [torch.vmap(product)(block) for block in blocks]
-                return parts[0] if len(parts) == 1 else torch.cat(parts)
+                    out, end = None, 0
+                    for block in counted(vectors.split(self._width), "blocks of derivatives"):
+                        if len(part := torch.vmap(product)(block)) == len(vectors):
+                            return part
+                        out = _empty(len(vectors), part.shape[1]) if out is None else out
+                        out[end : (end := end + len(part))] = part
+                return out
             except SolveError:
                 raise
             except (RuntimeError, TypeError, UnsupportedError):
@@ -242,7 +245,7 @@ def cut_at_networks(
     others = [p for p in variables.tensors if p not in covered]
     inputs = [*(jacobian.output for jacobian in declared), *others]
     widths = [source.numel() for source in inputs]
-    if covered.isdisjoint(variables.tensors) or variables.size * sum(widths) > MOST_NUMBERS:
+    if covered.isdisjoint(variables.tensors) or variables.size * sum(widths) > MEMORY // 2:
         return Cut(variables.tensors)
     tangents = torch.zeros(variables.size, sum(widths), dtype=torch.float64)
     blocks = tangents.split(widths, dim=1)
@@ -282,6 +285,11 @@ def draw_noise(count: int, size: int, seed: int | None) -> Tensor:
     return torch.randn(count, size, generator=generator, dtype=torch.float64)
 
 
+def _empty(rows: int, columns: int) -> Tensor:
+    """NumPy asks for huge pages. Without them, first writing to a matrix takes far longer."""
+    return torch.from_numpy(np.empty((rows, columns)))
+
+
 def identity(size: int) -> Tensor:
     return torch.eye(size, dtype=torch.float64)
 
@@ -289,15 +297,6 @@ def identity(size: int) -> Tensor:
 def axes(index: Tensor, size: int) -> Tensor:
     """These rows of the identity."""
     return (index[:, None] == torch.arange(size)).double()
-
-
-def followed(jvp: Operator, size: int, tolerance: float) -> tuple[Tensor, Tensor, Tensor]:
-    """For each row of a Jacobian: whether it has at most one entry, where that is, and what."""
-    probe = noise(size)
-    ones, numbers = torch.ones_like(probe), torch.arange(size, dtype=torch.float64)
-    slopes, places, probed = map(jvp, (ones, numbers, probe))
-    index = (places / slopes).nan_to_num(0).round().clamp(0, size - 1).long()
-    return torch.isclose(probed, slopes * probe[index], tolerance, 0), index, slopes
 
 
 def _split(vector: Tensor, like: Sequence[Tensor]) -> list[Tensor]:

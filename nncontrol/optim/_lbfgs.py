@@ -10,7 +10,6 @@ from torch import Tensor
 from nncontrol._core.errors import InputError, SolveError, UnsupportedError
 from nncontrol.optim._compact import CompactForm, remember
 from nncontrol.optim._convergence import BlockModel, Response
-from nncontrol.optim._derivatives import FEW
 from nncontrol.optim._linear import NegativeCurvature
 from nncontrol.optim._model import Model
 from nncontrol.optim._newton import GaussNewton
@@ -22,6 +21,8 @@ from nncontrol.optim._variables import flatten
 _MOST_TRIALS = 25
 _DENSE_SIZE = 200
 _MOST_FINISHING_STEPS = 30
+# Up to this many values, Gauss-Newton checks any stop on an objective with kinks.
+_MOST_FINISHED = 500
 _HELD_SHARE = 0.1
 # With more, the passes over them cost more than the PDE solves that they save.
 _MOST_BOUNDED_PAIRS = 20
@@ -102,7 +103,7 @@ class LBFGS(SelfStoppingOptimizer):
             check.unsettled(step).any() for step in check.steps
         )
         has_kinks = point.has_graph and point.objective.residuals("norm")
-        if not (has_kinks and (doubtful or self._variables.size <= FEW)):
+        if not (has_kinks and (doubtful or self._variables.size <= _MOST_FINISHED)):
             return super()._review(point, check, rescaled)
         finisher = GaussNewton([dict(group) for group in self.param_groups])
         try:

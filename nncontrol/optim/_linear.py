@@ -6,16 +6,18 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy.sparse import diags
 from torch import Tensor
 
 from nncontrol._core.progress import counted
 from nncontrol.optim._compact import CompactForm, remember
 from nncontrol.optim._derivatives import Operator
 from nncontrol.optim._model import Model, Radial
-from nncontrol.optim._preconditioner import Cholesky, check_finite, preconditioner
+from nncontrol.optim._preconditioner import Cholesky, check_finite, key_of, preconditioner
 
 _MOST_ITERATIONS, _MOST_PAIRS = 250, 40
 _MOST_KEPT_NUMBERS = 2**24
+TIGHT = 1e-6
 
 
 class NegativeCurvature(Exception):
@@ -25,14 +27,40 @@ class NegativeCurvature(Exception):
         self.missing = missing
 
 
+def system_of(
+    model: Model,
+    weights: Tensor,
+    radial: Radial | None,
+    damping: float,
+    accuracy: float,
+    barrier: Tensor | None = None,
+) -> "DenseSystem | KrylovSystem":
+    """Jᵀ W J + H + damping · M, plus the diagonal ``barrier``."""
+    barrier = barrier if barrier is not None and barrier.any() else None
+    if model.dense:
+        return DenseSystem(model, weights, radial, damping, barrier)
+    return KrylovSystem(
+        model, weights, radial, damping, barrier, TIGHT if model.is_cheap else accuracy
+    )
+
+
 class DenseSystem:
-    """Jᵀ W J + H + damping · M as a matrix, solved by Cholesky."""
+    """As a matrix, solved by Cholesky."""
 
     exhausted = False
 
-    def __init__(self, model: Model, weights: Tensor, radial: Radial | None, damping: float):
+    def __init__(
+        self,
+        model: Model,
+        weights: Tensor,
+        radial: Radial | None,
+        damping: float,
+        barrier: Tensor | None,
+    ) -> None:
         self._model, self._matrix = model, model.dense_curvature(weights, radial)
-        matrix = self._matrix
+        matrix, self._factors = self._matrix, dict[bytes | None, Cholesky]()
+        if barrier is not None:
+            matrix.diagonal().add_(barrier)
         if model.has_sparse:
             rest = (model.sparse_curvature(weights, radial) + damping * model.sparse_metric).tocoo()
             matrix.numpy()[rest.row, rest.col] += rest.data
@@ -42,21 +70,26 @@ class DenseSystem:
         matrix.diagonal().mul_(1 + 1e-14)
         if model.hessian is not None:
             matrix += model.hessian_matrix
-        check_finite(float(matrix.sum()))
+        check_finite(float((matrix if model.hessian else matrix.diagonal()).sum()))
 
     def apply(self, step: Tensor) -> Tensor:
         return self._matrix @ step
 
     def solve(self, load: Tensor, free: Tensor | None) -> Tensor:
         step, index = torch.zeros_like(load), slice(None) if free is None else free
+        if free is not None and not free.any():
+            return step
+        key = key_of(free)
         try:
-            if free is None or free.any():
-                matrix = self._matrix.clone() if free is None else self._matrix[free][:, free]
-                step[index] = Cholesky(matrix).solve(load[index])
+            if key not in self._factors:
+                matrix = self._matrix.numpy()
+                matrix = matrix.copy() if free is None else matrix[free.numpy()][:, free.numpy()]
+                self._factors = {key: Cholesky(matrix)}
         except np.linalg.LinAlgError:
             inverse = torch.linalg.cholesky(self._model.metric_matrix[index][:, index]).inverse()
             lowest = torch.linalg.eigvalsh(inverse @ self._matrix[index][:, index] @ inverse.T)[0]
             raise NegativeCurvature(abs(float(lowest))) from None
+        step[index] = self._factors[key].solve(load[index])
         return step
 
 
@@ -64,10 +97,17 @@ class KrylovSystem:
     """The same matrix as an operator, solved by conjugate gradients with a `preconditioner`."""
 
     def __init__(
-        self, model: Model, weights: Tensor, radial: Radial | None, damping: float, accuracy: float
+        self,
+        model: Model,
+        weights: Tensor,
+        radial: Radial | None,
+        damping: float,
+        barrier: Tensor | None,
+        accuracy: float,
     ) -> None:
         self._model, self._weights, self._radial = model, weights, radial
-        self._damping, self._accuracy = damping, accuracy
+        self._damping, self._barrier, self._accuracy = damping, barrier, accuracy
+        self._preconditioners: dict[bytes | None, Operator] = {}
         self._target: float | None = None
         self.exhausted = False  # whether a solve ran out of iterations
 
@@ -78,12 +118,15 @@ class KrylovSystem:
         if self._radial is not None:
             for a, b in (self._radial, self._radial[::-1]):
                 rows -= a * residuals.spread(residuals.gather(b * move)) / 2
-        return model.vjp(rows) + model.hvp(step) + self._damping * model.variables.metric(step)
+        total = model.vjp(rows) + model.hvp(step) + self._damping * model.variables.metric(step)
+        return total if self._barrier is None else total + self._barrier * step
 
     @cached_property
     def _sparse(self) -> Any:
         model = self._model
-        return model.sparse_curvature(self._weights, self._radial) if model.has_sparse else None
+        parts = [model.sparse_curvature(self._weights, self._radial)] if model.has_sparse else []
+        parts += [] if self._barrier is None else [diags(self._barrier.numpy(), format="csr")]
+        return sum(parts[1:], parts[0]) if parts else None
 
     @cached_property
     def diagonal(self) -> Tensor | None:
@@ -136,7 +179,10 @@ class KrylovSystem:
         step, residual = torch.zeros_like(load), load if free is None else load * free
         if not residual.any():
             return step
-        precondition = self._preconditioner(free)
+        if (key := key_of(free)) not in self._preconditioners:
+            self._preconditioners.clear()
+            self._preconditioners[key] = self._preconditioner(free)
+        precondition = self._preconditioners[key]
         direction = preconditioned = precondition(residual)
         energy = float(residual @ preconditioned)
         if self._target is None:  # later solves only mend the first, so they share its target
@@ -172,7 +218,7 @@ class KrylovSystem:
 
     def _preconditioner(self, free: Tensor | None) -> Operator:
         model, weights = self._model, self._weights
-        if model.has_sparse and (diagonal := self.diagonal) is not None:
+        if self._sparse is not None and (diagonal := self.diagonal) is not None:
             return lambda residual: residual / diagonal
         if self._radial is not None:
             weights = (weights - self._radial.left * self._radial.right).clamp(min=0)

@@ -17,9 +17,9 @@ from scipy.sparse import csr_matrix, diags
 from torch import Tensor
 
 from nncontrol.optim._derivatives import Derivative, Operator, identity, noise
-from nncontrol.optim._objective import Term
+from nncontrol.optim._objective import Objective, Term
 from nncontrol.optim._residuals import Residuals
-from nncontrol.optim._variables import Variables
+from nncontrol.optim._variables import Variables, flatten
 
 # A norm of more rows than this would fill a sparse matrix.
 _SHORT = 32
@@ -41,6 +41,10 @@ class Model:
 
     Attributes:
         is_cheap: Whether its products need no graph, and so no solves.
+        is_factorised: Whether that holds, or its operators are only a multiple of the metric.
+        order: The numbers of its terms among the objective's residuals. The first `readings` are
+            explicit. A term of `secant_rows` may follow those, and has the number −1.
+        row_grams: What the preconditioner keeps, by the free values.
     """
 
     def __init__(
@@ -62,11 +66,12 @@ class Model:
         self.sparse, self.implicit = sparse, implicit
         self.hessian, self.sparse_hessian = hessian, sparse_hessian
         self.has_sparse = sparse is not None or sparse_hessian is not None
-        self.is_cheap = dense or not (implicit or hessian)
+        self.is_cheap = self.is_factorised = dense or not (implicit or hessian)
         count = len(self.explicit)
         self._sparse_rows = slice(count, count + (0 if sparse is None else sparse.shape[0]))
         self._transpose = None if sparse is None else sparse.T.tocsr()
-        self._row_gram: dict[Any, tuple[Tensor, Tensor]] = nearby._row_gram if nearby else {}
+        self.row_grams: dict[bytes | None, Any] = nearby.row_grams if nearby else {}
+        self.order, self.readings = list(range(len(terms))), 0
         self.linear = torch.zeros_like(gradient)
         if hessian or sparse_hessian is not None or nearby:
             self.linear = gradient - self.vjp(self.residuals.weights() * self.residuals.values)
@@ -91,28 +96,37 @@ class Model:
         total = torch.zeros_like(step) if self.hessian is None else self.hessian(step)
         return total if self.sparse_hessian is None else total + _times(self.sparse_hessian, step)
 
+    def values_at(self, objective: Objective, move: Tensor) -> Tensor | None:
+        """The residuals of the objective at a point that it expects to ``move`` them so."""
+        terms, pairs = objective.residuals(), zip(self.order, self.residuals.spans, strict=True)
+        if len(terms) != max(self.order) + 1:
+            return None
+        values = flatten([move[span] if k < 0 else terms[k].tensor.detach() for k, span in pairs])
+        return values if values.shape == move.shape else None
+
     def stiffness(self) -> float:
         """The curvature along the steepest descent: the yardstick for the damping."""
         direction = self.variables.riesz(self.gradient)
         slope = float(direction @ self.gradient)
         if slope == 0:
             return 1.0
-        rows = self.residuals.weights() @ self.jvp(direction) ** 2
+        residuals = self.residuals
+        lengths = residuals.lengths(residuals.values)
+        if residuals.has_sums:  # Some will be on their kinks, which say nothing of a step's reach.
+            lengths = lengths.maximum(residuals.size() / len(lengths) / residuals.norm_weights)
+        rows = residuals.weights(lengths) @ self.jvp(direction) ** 2
         curvature = float(rows + (direction @ self.hvp(direction)).abs()) / slope
         return curvature or 1e3 * slope**0.5
 
     def dense_curvature(self, weights: Tensor, radial: Radial | None) -> Tensor:
         """Jᵀ W J of the explicit rows, less what ``radial`` takes off theirs and off long norms."""
-        total = None
+        total = torch.from_numpy(self._fixed_gram.numpy().copy())
         blocks = map(self.residuals.blocks, (self.explicit, weights))
-        for J, weight, grams in zip(*blocks, self._grams, strict=False):
-            if grams is None:
-                part = _gram((J * weight[..., None].sqrt()).flatten(0, 1))
-            else:
-                part = torch.tensordot(weight[:, 0], grams, dims=1)
-            total = part if total is None else total.add_(part)
-        if total is None:
-            total = self.explicit.new_zeros(self.variables.size, self.variables.size)
+        for k, (J, weight) in enumerate(zip(*blocks, strict=False)):
+            if k in self._norm_grams:
+                total += torch.tensordot(weight[:, 0], self._norm_grams[k], dims=1)
+            elif not _is_fixed(self.residuals.terms[k]):
+                total += _gram((J * weight[..., None].sqrt()).flatten(0, 1))
         if radial is not None and len(left := self._by_long_norm(radial.left)):
             product = left.T @ self._by_long_norm(radial.right)
             total -= (product + product.T) / 2
@@ -130,14 +144,6 @@ class Model:
             rows = self._transpose @ (inner @ self.sparse)
             total = rows if total is None else total + rows
         return total
-
-    def row_gram(self, free: Tensor | None) -> tuple[Tensor, Tensor]:
-        """J M⁻¹ and J M⁻¹ Jᵀ of the explicit rows, on the free values."""
-        key = None if free is None else free.numpy().tobytes()
-        if key not in self._row_gram:
-            smoothed = self.variables.riesz(self.explicit, free)
-            self._row_gram = {key: (smoothed, _times(smoothed.numpy(), self.explicit.T))}
-        return self._row_gram[key]
 
     @cached_property
     def kinks(self) -> list[tuple[slice, Tensor, Tensor]]:
@@ -161,8 +167,6 @@ class Model:
     @cached_property
     def background(self) -> float:
         """The operators' curvature along a rough direction, which data hardly feel."""
-        if self.is_cheap:
-            return 0.0
         probe, curvature = noise(self.variables.size) * self.variables.units, 0.0
         if self.implicit is not None:
             weights = self.residuals.weights()[self._sparse_rows.stop :]
@@ -188,15 +192,24 @@ class Model:
         return self.variables.matrix()
 
     @cached_property
-    def _grams(self) -> list[Tensor | None]:
-        """Each norm's JᵀJ, unless they would take far more room than J, or the weights vary."""
+    def _fixed_gram(self) -> Tensor:
+        """Jᵀ W J of the explicit rows whose weights never change."""
+        roots = (2 * self.residuals.square_weights[: len(self.explicit)]).sqrt()
+        for _, rows in self.residuals.robust:
+            roots[rows] = 0
+        rows, roots = self.explicit.numpy(), roots.numpy()
+        kept = slice(None) if roots.all() else roots > 0
+        return _gram(torch.from_numpy(rows[kept] * roots[kept, None]))
 
-        def grams(term: Term, J: Tensor) -> Tensor | None:
-            if term.robust or (len(J) > 1 and self.variables.size > 4 * J.shape[1]):
-                return None
-            return J.mT @ J if len(J) > 1 else _gram(J[0])[None]
-
-        return list(map(grams, self.residuals.terms, self.residuals.blocks(self.explicit)))
+    @cached_property
+    def _norm_grams(self) -> dict[int, Tensor]:
+        """By its term's number, each explicit norm's JᵀJ, unless that is far larger than J."""
+        return {
+            k: J.mT @ J if len(J) > 1 else _gram(J[0])[None]
+            for k, J in enumerate(self.residuals.blocks(self.explicit))
+            if self.residuals.terms[k].kind == "norm"
+            and (len(J) == 1 or self.variables.size <= 4 * J.shape[1])
+        }
 
     @cached_property
     def _norms(self) -> csr_matrix:
@@ -220,6 +233,10 @@ class Model:
             product = long.multiply(rows[self._sparse_rows].numpy()) @ self.sparse
             parts.append(torch.from_numpy(product.toarray()))
         return torch.cat([self.explicit[:0], *parts])
+
+
+def _is_fixed(term: Term) -> bool:
+    return term.kind == "squares" and not term.robust
 
 
 def _times(matrix: Any, tensor: Tensor) -> Tensor:

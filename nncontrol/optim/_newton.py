@@ -6,15 +6,16 @@ from functools import cached_property
 from torch import Tensor
 
 from nncontrol._core.errors import InputError, NonFiniteError
+from nncontrol._core.progress import counted
 from nncontrol._core.structure import declared_jacobians
 from nncontrol.optim._convergence import BlockModel, Response
 from nncontrol.optim._linear import NegativeCurvature
 from nncontrol.optim._linearize import SparseParts, gauss_newton_model, newton_model
 from nncontrol.optim._model import Model
 from nncontrol.optim._optimizer import Parameters, Point
+from nncontrol.optim._secants import note_step
 from nncontrol.optim._stopping import SelfStoppingOptimizer
 from nncontrol.optim._subproblem import Step, best_step
-from nncontrol.optim._variables import flatten
 
 _MOST_TRIALS = 25
 _MOST_CORRECTIONS = 6
@@ -22,6 +23,7 @@ _MOST_CORRECTIONS = 6
 _FIRST_DAMPING = 1e-6
 # Shares of the predicted decrease that a step achieves.
 _ENOUGH, _POOR, _GOOD = 1e-4, 0.25, 0.75
+_EXACT = 1e-8  # A model that is off by no more is that of a linear problem.
 
 
 class _DampedNewton(SelfStoppingOptimizer):
@@ -32,6 +34,9 @@ class _DampedNewton(SelfStoppingOptimizer):
 
     def _corrected(self, model: Model, point: Point, step: Step, trial: Point) -> Point:
         return trial
+
+    def _learn(self, model: Model, point: Point, trial: Point) -> None:
+        """Is told of each step that is taken."""
 
     @cached_property
     def _sparse_parts(self) -> SparseParts:
@@ -55,7 +60,7 @@ class _DampedNewton(SelfStoppingOptimizer):
                 return self._stop(point, converged=True)
 
         in_noise, earlier = self._in_noise(point, step.change, step.decrease), self._evaluations
-        for failures in range(_MOST_TRIALS):
+        for failures in counted(range(_MOST_TRIALS), "trial points", 0):
             trial = self._try(point, step.change)
             if trial is not None:
                 trial = trial if in_noise else self._corrected(model, point, step, trial)
@@ -64,11 +69,12 @@ class _DampedNewton(SelfStoppingOptimizer):
                     easy = not failures and self._evaluations - earlier <= 3
                     if easy and self._closing_in(model, point, step, agreement):
                         trial.nearby = model
-                    self._adapt(step, agreement, easy)
+                    self._adapt(model, step, agreement, easy)
+                    self._learn(model, point, trial)
                     return trial
                 if in_noise and failures:
                     break
-            memory["damping"] += 3**failures * self._curvature(step)
+            memory["damping"] += 3**failures * _curvature(model, step)
             step = self._solve(model, point)
             if self._negligible(point, step.change, step.decrease):
                 break
@@ -81,7 +87,7 @@ class _DampedNewton(SelfStoppingOptimizer):
         """
         small = step.decrease <= min(1e-3 * abs(point.value), 0.1 * self._memory["decrease"])
         smooth = self._variables.has_prior and not (model.dense or model.residuals.has_norms)
-        return smooth and small and abs(1 - agreement) < _POOR
+        return smooth and abs(1 - agreement) < (_POOR if small else _EXACT)
 
     def _response(self, point: Point) -> Response:
         model = point.model = point.model or self._model(point)
@@ -116,22 +122,23 @@ class _DampedNewton(SelfStoppingOptimizer):
             except NegativeCurvature as error:
                 memory["damping"] = 1.5 * (memory["damping"] + error.missing) or model.stiffness()
 
-    def _curvature(self, step: Step) -> float:
-        """About the model's curvature along the step: so much more damping halves the step."""
-        return 2 * step.decrease / self._variables.length(step.change) ** 2
-
-    def _adapt(self, step: Step, agreement: float, easy: bool) -> None:
+    def _adapt(self, model: Model, step: Step, agreement: float, easy: bool) -> None:
         damping, error = self._memory["damping"], abs(1 - agreement)
         if agreement < _POOR:
-            damping += self._curvature(step) / 2
+            damping += _curvature(model, step) / 2
         elif agreement >= _GOOD and easy:
-            damping *= min(max(3 * error, 1e-3), 1 / 3)
+            damping *= min(max(3 * error, _EXACT if error < _EXACT else 1e-3), 1 / 3)
         self._memory.update(
-            damping=max(damping, 1e-24 * self._curvature(step)),
+            damping=max(damping, 1e-24 * _curvature(model, step)),
             # There is no use in solving a model more accurately than it predicts.
-            accuracy=min(max(error, 1e-4), 0.03),
+            accuracy=min(max(error, 1e-6 if error < _EXACT else 1e-4), 0.03),
             decrease=step.decrease,
         )
+
+
+def _curvature(model: Model, step: Step) -> float:
+    """About the model's curvature along the step: so much more damping halves the step."""
+    return 2 * step.decrease / model.variables.length(step.change) ** 2
 
 
 class GaussNewton(_DampedNewton):
@@ -165,10 +172,16 @@ class GaussNewton(_DampedNewton):
     def _model(self, point: Point) -> Model:
         nearby, point.nearby = point.nearby, None
         given = self._variables, self.param_groups[0]["jacobian"], point.declared
-        model, self._order = gauss_newton_model(
-            point.objective, self._gradient(point), *given, self._sparse_parts, nearby
-        )
-        return model
+        kept = self._sparse_parts, self._memory, nearby
+        return gauss_newton_model(point.objective, self._gradient(point), *given, *kept)
+
+    def _learn(self, model: Model, point: Point, trial: Point) -> None:
+        # While the residuals fall fast, their curvature is small or soon out of date.
+        if model.has_sparse and model.readings and trial.value > 0.8 * point.value:
+            self._variables.write(trial.x)  # a residual may be a parameter itself
+            note_step(self._memory, model, trial.x - point.x, trial.objective)
+        else:
+            self._memory.pop("pairs", None)
 
     def _call_closure(self, x: Tensor) -> Point:
         with declared_jacobians() as declared:
@@ -182,17 +195,16 @@ class GaussNewton(_DampedNewton):
         The trial shows how far the residuals strayed from their linearisation. Solving again
         with that error built in is geodesic acceleration, at no new Jacobian.
         """
-        variables, residuals, first = self._variables, model.residuals, step
+        variables, residuals, first = model.variables, model.residuals, step
         damping, accuracy = self._memory["damping"], self._memory["accuracy"]
         for _ in range(_MOST_CORRECTIONS if residuals.terms else 0):
             achieved = point.value - trial.value
             if achieved >= _GOOD * first.decrease:
                 break
             variables.write(trial.x)  # a residual may be a parameter itself
-            terms = trial.objective.residuals()
-            values = flatten([terms[k].tensor.detach() for k in self._order if k < len(terms)])
+            values = model.values_at(trial.objective, step.move)
             variables.write(point.x)
-            if values.shape != step.move.shape or len(terms) > len(self._order):
+            if values is None:
                 break
             values -= step.move
             try:

@@ -6,7 +6,7 @@ the explicit rows, in a system of one equation for each.
 
 import math
 from contextlib import suppress
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 import torch
@@ -17,15 +17,18 @@ from torch import Tensor
 
 from nncontrol._core.errors import NonFiniteError, SingularMatrixError
 from nncontrol.optim._derivatives import Operator
+from nncontrol.optim._low_rank import find_range
 from nncontrol.optim._model import Model
 from nncontrol.sparse import PatternSolver
+
+_BLOCK = 64
 
 
 class Cholesky:
     """Of a symmetric matrix, which it may overwrite. Raises `LinAlgError` unless it is definite."""
 
-    def __init__(self, matrix: Tensor) -> None:
-        self._factor = cho_factor(matrix.numpy().T, True, overwrite_a=True, check_finite=False)[0]
+    def __init__(self, matrix: np.ndarray) -> None:
+        self._factor = cho_factor(matrix.T, True, overwrite_a=True, check_finite=False)[0]
 
     def solve(self, load: Tensor) -> Tensor:
         half = dtrsv(self._factor, load.numpy(), lower=True)
@@ -52,9 +55,35 @@ def preconditioner(
         shift += abs(sparse.diagonal().sum()) / metric.diagonal().sum()
     if not len(rows):
         return lambda residual: variables.riesz(residual, free)
-    smoothed, gram = model.row_gram(free)
-    shift = max(shift, 1e-13 * check_finite(float(weights @ gram.diagonal())))
-    return _woodbury(lambda v: variables.riesz(v, free), root, smoothed, gram.clone(), shift)
+    riesz = partial(variables.riesz, free=free)
+    if (key := key_of(free)) not in model.row_grams:
+        model.row_grams.clear()
+        rows = rows if (fewer := _leading_rows(model, root, riesz)) is None else fewer
+        smoothed = riesz(rows)
+        model.row_grams[key] = smoothed, torch.from_numpy(smoothed.numpy() @ rows.numpy().T)
+    smoothed, gram = model.row_grams[key]
+    root = root if len(gram) == len(root) else root.new_ones(len(gram))
+    shift = max(shift, 1e-13 * check_finite(float(root**2 @ gram.diagonal())))
+    return _woodbury(riesz, root, smoothed, gram.clone(), shift)
+
+
+def _leading_rows(model: Model, root: Tensor, riesz: Operator) -> Tensor | None:
+    """A few rows in place of the weighted ones, if the `background` outweighs what they miss."""
+    J, residuals, least = model.explicit, model.residuals, model.background**2
+    most, before = len(J) // 4, math.inf
+    if most < 2 * _BLOCK or not least or residuals.has_norms or residuals.robust:
+        return None
+
+    def gram(rows: Tensor) -> Tensor:
+        return riesz(rows * root @ J) @ J.T * root
+
+    for basis, missed in find_range(gram, len(J), J.new_zeros(0, len(J)), most, _BLOCK):
+        if missed <= least and len(basis):
+            return basis * root @ J
+        rate = min(missed / before, 1) ** ((most - len(basis)) / _BLOCK)
+        if (before := missed) * rate > least:
+            break  # At this pace it would not end in time.
+    return None
 
 
 def _woodbury(
@@ -62,7 +91,7 @@ def _woodbury(
 ) -> Operator:
     """The inverse of ``shift`` K + Jᵀ W J, from that of K, from W's root, J K⁻¹ and J K⁻¹ Jᵀ."""
     gram.mul_(root).mul_(root[:, None]).diagonal().add_(shift)
-    factor = Cholesky(gram)
+    factor = Cholesky(gram.numpy())
 
     def precondition(residual: Tensor) -> Tensor:
         rows = factor.solve(root * (smoothed @ residual))
@@ -97,6 +126,10 @@ def _inverse(matrix: csr_matrix, free: Tensor | None, multigrid: bool) -> Operat
 def _solver(indptr: bytes, indices: bytes, multigrid: bool) -> PatternSolver:
     pattern = (np.frombuffer(array, np.int32).copy() for array in (indptr, indices))
     return PatternSolver(*pattern, symmetric=True, multigrid=multigrid)
+
+
+def key_of(free: Tensor | None) -> bytes | None:
+    return None if free is None else free.numpy().tobytes()
 
 
 def check_finite(number: float) -> float:

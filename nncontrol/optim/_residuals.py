@@ -26,7 +26,7 @@ class Residuals:
             block.fill_(term.weight * (term.kind == "squares"))
         weights = [[t.weight] * _count(t) for t in terms if t.kind == "norm"]
         self.norm_weights = torch.tensor([*chain(*weights)], dtype=torch.float64)
-        self.has_norms = bool(weights)
+        self.has_norms, self.has_sums = bool(weights), any(t.dim is not None for t in terms)
         pairs = zip(terms, self.spans, strict=True)
         self.robust = [(term.robust, rows) for term, rows in pairs if term.robust]
 
@@ -51,6 +51,12 @@ class Residuals:
 
     def lengths(self, values: Tensor, smoothing: Tensor | float = 0.0) -> Tensor:
         return (self.gather(values * values) + smoothing**2).sqrt()
+
+    def size(self, values: Tensor | None = None) -> float:
+        """About the terms' sum."""
+        values = self.values if values is None else values
+        squares = self.square_weights @ (self.discounts(values) * values**2)
+        return float(self.norm_weights @ self.lengths(values) + squares)
 
     def discounts(self, values: Tensor | None = None) -> Tensor:
         """Each row's slope over that of a square, which is 1 outside the robust terms."""

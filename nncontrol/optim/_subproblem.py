@@ -3,6 +3,7 @@
 Bounds are handled by active sets. Norms are handled by the primal-dual Newton method of Chan,
 Golub and Mulet on ``sqrt(‖z‖² + ε²)``, with ε shrinking until it no longer matters. Plain
 reweighting would crawl when a norm is zero at the optimum, as an unsquared misfit often is.
+Sums of many norms need far more such steps, so a factorised model takes them to `_interior.py`.
 Robust terms are reweighted, which is safe far from the optimum, in turn with Newton's steps.
 """
 
@@ -13,12 +14,13 @@ import torch
 from torch import Tensor
 
 from nncontrol._core.progress import counted
-from nncontrol.optim._linear import DenseSystem, KrylovSystem
+from nncontrol.optim._interior import interior_step
+from nncontrol.optim._linear import TIGHT, DenseSystem, KrylovSystem, system_of
 from nncontrol.optim._model import Model, Radial
 
 System = DenseSystem | KrylovSystem
 
-_LOOSE, _TIGHT = 0.03, 1e-6
+_LOOSE = 0.03
 # An outlier has no curvature. This share of its weight keeps Newton's steps finite.
 _LEAST_STIFFNESS = 0.01
 
@@ -55,7 +57,7 @@ def best_step(
 
 class _Search:
     def __init__(self, model: Model, x: Tensor, damping: float, values: Tensor) -> None:
-        self.model, self.damping, self.values = model, damping, values
+        self.model, self.x, self.damping, self.values = model, x, damping, values
         self.lower, self.upper = model.variables.lower - x, model.variables.upper - x
         self.step, self.move = torch.zeros_like(x), torch.zeros_like(values)
         self.curved = torch.zeros_like(x)  # H times the step
@@ -66,6 +68,11 @@ class _Search:
     def decrease(self) -> float:
         smooth = float(self.step @ (self.model.linear + self.curved / 2))
         return -self.model.residuals.change(self.values, self.move) - smooth
+
+    def _go_to(self, step: Tensor, move: Tensor) -> float:
+        """Returns the decrease of the damped model."""
+        self.step, self.move, self.curved = step, move, self.model.hvp(step)
+        return self.decrease() - self.damping * self.model.variables.length(step) ** 2 / 2
 
     def quadratic(self, accuracy: float) -> None:
         weights = self.model.residuals.weights()
@@ -93,12 +100,17 @@ class _Search:
     def with_norms(self, expected: float) -> None:
         residuals = self.model.residuals
         shares = 1 / (len(residuals.norm_weights) * residuals.norm_weights)
-        size = float(
-            residuals.norm_weights @ residuals.lengths(self.values)
-            + residuals.square_weights @ (residuals.discounts(self.values) * self.values**2)
-        ) or self.model.variables.length(self.model.variables.riesz(self.model.gradient))
+        size = residuals.size(self.values)
+        size = size or self.model.variables.length(self.model.variables.riesz(self.model.gradient))
         if size == 0:
             return
+        if residuals.has_sums and self.model.is_factorised:
+            given = self.model, self.x, self.damping, self.values, size, expected
+            if found := interior_step(*given, self._go_to):
+                self._go_to(found[0], self.model.jvp(found[0]))
+                self.resolution = found[1]
+                return
+            self._go_to(0 * self.step, 0 * self.move)
         # The smoothed terms exceed the true ones by at most `gap`.
         # Sharper kinks would ruin conjugate gradients, whose loose solves this loop mends.
         least, accuracy = (1e-12 * size, 0.0) if self.model.is_cheap else (1e-9 * size, _LOOSE)
@@ -124,18 +136,15 @@ class _Search:
             self.resolution = least if system.exhausted else 0.0
             settled = gain <= max(0.01 * decrease, 1e-3 * least)
             if sharp and iteration and (settled or system.exhausted):
-                if system.exhausted or accuracy <= _TIGHT or decrease > 1e3 * least:
+                if system.exhausted or accuracy <= TIGHT or decrease > 1e3 * least:
                     break
                 # Near the end, stiff kinks fill the residual and hide all else from a loose solve.
-                accuracy = _TIGHT
+                accuracy = TIGHT
             if not sharp and gain <= gap:
                 gap = max(0.02 * decrease, 0.01 * gap, least)
 
     def _system(self, weights: Tensor, radial: Radial | None, accuracy: float) -> System:
-        if self.model.dense:
-            return DenseSystem(self.model, weights, radial, self.damping)
-        accuracy = _TIGHT if self.model.is_cheap else accuracy
-        return KrylovSystem(self.model, weights, radial, self.damping, accuracy)
+        return system_of(self.model, weights, radial, self.damping, accuracy)
 
     def _descend(self, system: System, weights: Tensor) -> float:
         """Take one Newton step on the smoothed, damped model, and return what it gains."""

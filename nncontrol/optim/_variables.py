@@ -1,5 +1,6 @@
 """All parameters as one float64 vector, with its bounds and its inner product."""
 
+import copy
 from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import Any, Self
@@ -170,14 +171,11 @@ class Variables:
         )
         return bool(self._grams) and not any(cosine < 1 - 1e-12 for cosine in cosines)
 
-    def pattern(self) -> Any:
-        """A sparse matrix that is positive where the metric couples two values."""
-        pattern = sparse.identity(self.size, format="csr")
-        for span, gram in self._grams:
-            entries = gram.matrix.tocoo()
-            indices = entries.row + span.start, entries.col + span.start
-            pattern += sparse.csr_matrix((np.ones(entries.nnz), indices), pattern.shape)
-        return pattern
+    def without_fields(self) -> Self:
+        """The same, but that each value of a field counts alike in the metric."""
+        other = copy.copy(self)
+        other._grams, other.in_fields = [], torch.zeros_like(self.in_fields)
+        return other
 
 
 class _Gram:

@@ -71,10 +71,7 @@ class Response(torch.nn.Module):
             return torch.stack([*map(sensors, states)]) if states.ndim > 2 else sensors(states)
         is_integral = isinstance(sensors, Functional)
         matrix, offset = _affine(sensors) if is_integral else (sensors._evaluation, 0.0)
-        options: dict[str, Any] = {"sensors": Sensors(matrix)}
-        if isinstance(layer, TimeStepper):
-            options["outputs"] = [(layer._equation.unknown, layer._levels.tolist())]
-        readings = layer._run("_readings", values, named, **options)
+        readings = layer._run("_readings", values, named, sensors=Sensors(matrix))
         readings = readings.reshape(readings.shape[:-1] + layer._shape[:-1] + sensors._shape)
         return readings + readings.new_tensor(offset) if np.any(offset) else readings
 

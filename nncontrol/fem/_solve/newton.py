@@ -14,6 +14,7 @@ import numpy as np
 
 from nncontrol._core import ranks
 from nncontrol._core.errors import ConvergenceError, NonFiniteError, SingularMatrixError, SolveError
+from nncontrol._core.progress import counted
 from nncontrol.fem._forms.assemble import REPEATED_EIGENVALUES
 from nncontrol.fem._forms.laws.weights import LawNotFiniteError
 from nncontrol.fem._solve.equation import Equation
@@ -162,7 +163,7 @@ class _Newton:
                     return found
             x = best.x
 
-        for iteration in range(1, equation.max_iterations + 1):
+        for iteration in counted(range(1, equation.max_iterations + 1), "Newton's iterations", 0):
             residual = self._residual(x)
             if not np.isfinite(residual).all():
                 raise NonFiniteError(
