@@ -20,9 +20,9 @@ from nncontrol.optim._model import Model, Radial
 from nncontrol.optim._residuals import Residuals
 
 _MOST_ITERATIONS = 60
-# The gap starts at this multiple of the last step's decrease, and ends at this share of this one's.
-_FIRST_GAP, _ENOUGH = 30, 0.03
-# Or else at the first of these shares of the objective. If rounding interferes, the second will do.
+# The gap starts at this multiple of the last step's decrease.
+_FIRST_GAP = 30
+# It need not fall below the first of these shares of the objective, and the second may have to do.
 _ROUNDING, _LOOSEST = 1e-13, 1e-9
 _SIDES = torch.tensor([[1.0], [-1.0]], dtype=torch.float64)
 
@@ -114,11 +114,13 @@ def interior_step(
     values: Tensor,
     size: float,
     expected: float,
+    accuracy: float,
     decrease: Callable[[Tensor, Tensor], float],
 ) -> tuple[Tensor, float] | None:
     """The step and its gap, or None if rounding ends the iteration early.
 
-    ``size`` is that of the objective, and ``decrease`` takes a step and J times it.
+    ``size`` is that of the objective. The gap falls to ``accuracy`` times the ``decrease``, which
+    takes a step and J times it.
     """
     variables, residuals = model.variables, model.residuals
     limits = torch.stack([variables.lower, variables.upper]) - x
@@ -127,10 +129,12 @@ def interior_step(
     gap = min(size, max(_FIRST_GAP * expected, 1e-6 * size))
 
     # It starts a little inside the bounds, where all products of slacks and prices are equal.
-    margin = (0.1 * (gap / size) ** 0.5 * variables.sizes(x)).minimum(limits.diff(dim=0)[0] / 4)
+    margin = 0.3 * (gap / size) ** 0.5 * variables.sizes(x).maximum(variables.units)
+    margin = margin.minimum(limits.diff(dim=0)[0] / 4)
     step = torch.zeros_like(x).clamp(limits[0] + margin, limits[1] - margin)
+    gap = max(gap, -decrease(step, move := model.jvp(step)))
     slacks, mean = (_SIDES * (step - limits)).where(bounded, 1), gap / count
-    rows = residuals.spread(residuals.norm_weights) * (values + (move := model.jvp(step)))
+    rows = residuals.spread(residuals.norm_weights) * (values + move)
     primal = _Cones(mean / 2 + residuals.lengths(rows, mean / 2), rows, residuals)
     dual = primal.mirrored().times(1 / primal.head)
     point = _Point(step, move, primal, dual, slacks, bounded * mean / slacks)
@@ -152,10 +156,10 @@ def interior_step(
         last, point, infeasible = point, point.plus(change, share), infeasible * (1 - share)
         # Towards the optimum, either a slack or its price dies away.
         active = bounded & (point.slacks / last.slacks < (point.prices / last.prices) ** 2)
-        gap, wanted = point.gap(), _ENOUGH * decrease(point.step, point.move)
-        if infeasible <= _ENOUGH and gap <= max(wanted, _ROUNDING * size):
+        gap, wanted = point.gap(), accuracy * decrease(point.step, point.move)
+        if infeasible <= accuracy and gap <= max(wanted, _ROUNDING * size):
             break
-    if not (infeasible <= _ENOUGH and gap <= max(wanted, _LOOSEST * size)):
+    if not (infeasible <= accuracy and gap <= max(wanted, _LOOSEST * size)):
         return None
 
     step = point.step.clamp(*limits)

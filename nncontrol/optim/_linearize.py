@@ -5,7 +5,7 @@ become a dense matrix, if that is cheaper than the products that conjugate gradi
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,10 +32,9 @@ from nncontrol.optim._secants import secant_rows
 from nncontrol.optim._sparse_jacobian import sparse_jacobian
 from nncontrol.optim._variables import Variables
 
-# About how many iterations conjugate gradients take in a step, on a model that is not factorised.
-_ITERATIONS = 80
-# How many Newton's systems a step solves, without norms and with them.
-_SYSTEMS = 1.5, 8
+# What a step takes, with no norms, with norms, and with sums of them: about so many of Newton's
+# systems if they are factorised, and else so many iterations of conjugate gradients.
+_EFFORT = (1.5, 80), (8, 200), (12, 1200)
 # About how many products find a sparse matrix. A dense one of so many columns takes no more.
 _SPARSE_PRODUCTS = 300
 # A model that has no forward mode is given up to this many adjoints, unless more are asked for.
@@ -47,13 +46,14 @@ _FEW_EXACT = 20
 class Parts(NamedTuple):
     """The sparse `rows` of some terms by their numbers, a sparse Hessian, and the other scalars.
 
-    With `like_metric`, all else that needs no solve curves like the metric, as a stated prior does.
+    Terms `like_metric` curve as that does, like a stated prior or a field's L² norm. They need no
+    matrix, since it preconditions them. The number −1 stands for the `scalar`.
     """
 
     rows: dict[int, csr_matrix]
     hessian: csr_matrix | None
     scalar: Tensor
-    like_metric: bool = False
+    like_metric: Collection[int] = ()
 
     def stacked(self) -> csr_matrix | None:
         return vstack(list(self.rows.values()), "csr") if self.rows else None
@@ -75,23 +75,22 @@ class SparseParts:
 
         inputs = variables.tensors
         local = {k: Derivative([t.tensor], inputs) for k, t in enumerate(terms) if _is_local(t)}
-        smooth = {k: local[k] for k in local if terms[k].dim is None}
-        hessian = Cut(inputs).curvature(Objective(filter(_is_local, scalars)).value)
+        near = [term for term in scalars if _is_local(term)]
+        hessian, curvature = Cut(inputs).curvature(Objective(near).value), None
         try:
-            products = [J.vjp(J.jvp(probe)) for J in smooth.values()]
-            products += [hessian(probe)] if hessian else []
-            like_metric = all(variables.is_metric(probe, product) for product in products)
-            rows = {
-                k: matrix(J.jvp, J.rows)
-                for k, J in local.items()
-                if not (like_metric and k in smooth)
-            }
-            curvature = matrix(hessian, variables.size) if hessian and not like_metric else None
+            products = {k: J.vjp(J.jvp(probe)) for k, J in local.items() if terms[k].dim is None}
+            products |= {-1: hessian(probe)} if hessian else {}
+            alike = {k for k, product in products.items() if variables.is_metric(probe, product)}
+            rows = {k: matrix(J.jvp, J.rows) for k, J in local.items() if k not in alike}
+            if hessian and -1 not in alike:
+                curvature = matrix(hessian, variables.size)
         except OnceDifferentiableError:
             return Parts({}, None, Objective(scalars).value)
         rest = Objective(term for term in scalars if curvature is None or not _is_local(term))
         found = {k: matrix for k, matrix in rows.items() if matrix is not None}
-        return Parts(found, curvature, rest.value, like_metric and found.keys() == rows.keys())
+        return Parts(
+            found, curvature, rest.value, alike if len(near) == len(scalars) else alike - {-1}
+        )
 
 
 def _is_local(term: Term) -> bool:
@@ -119,11 +118,13 @@ def gauss_newton_model(
     if size > _SPARSE_PRODUCTS and cut.tangents is None:
         parts = finder.find(terms, [t for t in objective.terms if t.kind == "scalar"], variables)
     others = [k for k in range(len(terms)) if k not in parts.rows]
-    if parts.like_metric:
-        others.sort(key=lambda k: _is_local(terms[k]))
+    others.sort(key=lambda k: k in parts.like_metric)
     outputs = [terms[k].tensor for k in others]
-    systems = _SYSTEMS[any(term.kind == "norm" for term in terms)]
-    count, dense, like_metric = _cheapest(jacobian, outputs, parts, cut, size, systems)
+    effort = _EFFORT[max([(t.kind == "norm") + (t.dim is not None) for t in terms], default=0)]
+    # From this many explicit terms on, conjugate gradients have next to nothing to do.
+    enough = sum(k not in parts.like_metric for k in others)
+    enough = enough if -1 in parts.like_metric or not parts.scalar.requires_grad else len(terms) + 1
+    count, dense = _cheapest(jacobian, outputs, parts.scalar, enough, cut, size, effort)
 
     rows = sum(output.numel() for output in outputs[:count])
     nearby = nearby if nearby and len(nearby.explicit) == rows else None
@@ -144,42 +145,51 @@ def gauss_newton_model(
     given = listed, explicit, parts.stacked(), implicit, parts.hessian
     model = Model(variables, gradient, hessian, *given, dense, nearby)
     model.order, model.readings = order, count
-    model.is_factorised |= like_metric
+    model.is_factorised |= count >= enough and jacobian != "matrix_free"
     return model
 
 
 def _cheapest(
-    jacobian: str, outputs: list[Tensor], parts: Parts, cut: Cut, size: int, systems: float
-) -> tuple[int, bool, bool]:
+    jacobian: str,
+    outputs: list[Tensor],
+    scalar: Tensor,
+    enough: int,
+    cut: Cut,
+    size: int,
+    effort: tuple,
+) -> tuple[int, bool]:
     """How many outputs to make a matrix of, and whether to solve among the parameters.
 
-    Otherwise a matrix's rows are eliminated in their own space, within conjugate gradients. The
-    last result says whether the rest is `like_metric`, so that those have next to nothing to do.
+    Otherwise a matrix's rows are eliminated in their own space, within conjugate gradients.
     """
-    sizes, scalars = [y.numel() for y in outputs], [parts.scalar] * parts.scalar.requires_grad
+    sizes, scalars = [y.numel() for y in outputs], [scalar] * scalar.requires_grad
     # A network's spectrum has no gap, so conjugate gradients would have to span all of it.
-    most = size if cut.tangents is not None else min(size, _ITERATIONS)
+    most = size if cut.tangents is not None else min(size, _EFFORT[0][1])
+    systems, repeats = effort[0], effort[1] / _EFFORT[0][1]
 
-    def cost(count: int, dense: bool) -> tuple[float, int, bool, bool]:
+    def cost(count: int, dense: bool) -> float:
         rows, rest = sum(sizes[:count]), Derivative([*outputs[count:], *scalars], cut.inputs)
-        like_metric, total = parts.like_metric and not rest.graph.work, 0.0
+        total = 0.0
         if count and jacobian == "auto":
             total = Derivative(outputs[:count], cut.inputs).matrix_cost(size)
         if dense:
             total += 2 * size * rest.column_cost * len(scalars) + FLOP * rows * size**2
             each = CALL + FLOP * size**3 / 3
         else:
-            iterations = 2 if like_metric else most if scalars else min(most, sum(sizes[count:]))
-            total += 2 * iterations * rest.product_cost * (systems / _SYSTEMS[0]) ** 0.5
+            iterations = most if scalars else min(most, sum(sizes[count:]))
+            iterations = min(iterations, 2) if count >= enough else iterations
+            total += 2 * iterations * repeats * rest.product_cost
             each = 8 * CALL + SOLVE * rows * size + FLOP * rows**2 * (2 * size + rows / 3)
-        return total + systems * each, count, dense, like_metric
+        return total + systems * each
 
     if jacobian == "matrix_free":
-        return 0, False, False
+        return 0, False
     cases = [(len(sizes), True)] * (size**2 <= MEMORY) + [(len(sizes), False)]
     if jacobian == "auto":  # Outputs of one size go together, such as those of many time levels.
-        cases += [(k, False) for k in range(len(sizes)) if k == 0 or sizes[k] != sizes[k - 1]]
-    return min(cost(*case) for case in cases)[1:]
+        cases += [
+            (k, False) for k in range(len(sizes)) if k in (0, enough) or sizes[k] != sizes[k - 1]
+        ]
+    return min(cases, key=lambda case: cost(*case))
 
 
 def newton_model(

@@ -46,7 +46,7 @@ def best_step(
     """
     search = _Search(model, x, damping, model.residuals.values if values is None else values)
     if model.residuals.has_norms:
-        search.with_norms(expected)
+        search.with_norms(expected, accuracy)
     elif model.residuals.robust:
         search.reweighted(accuracy)
     else:
@@ -97,7 +97,7 @@ class _Search:
             if newton and gain <= (1e-6 if self.model.is_cheap else 0.1) * total:
                 break
 
-    def with_norms(self, expected: float) -> None:
+    def with_norms(self, expected: float, accuracy: float) -> None:
         residuals = self.model.residuals
         shares = 1 / (len(residuals.norm_weights) * residuals.norm_weights)
         size = residuals.size(self.values)
@@ -105,7 +105,7 @@ class _Search:
         if size == 0:
             return
         if residuals.has_sums and self.model.is_factorised:
-            given = self.model, self.x, self.damping, self.values, size, expected
+            given = self.model, self.x, self.damping, self.values, size, expected, accuracy
             if found := interior_step(*given, self._go_to):
                 self._go_to(found[0], self.model.jvp(found[0]))
                 self.resolution = found[1]
