@@ -4,9 +4,10 @@ The problem is that of hIPPYlib's advection-diffusion tutorial (Villa, Petra and
 carries a contaminant around two buildings for 40 steps, and 80 sensors on their walls read it at 16
 times. Both sides have the same mesh, wind, stabilised steps, readings and discrete prior.
 
-The processor times cover making the prior, assembling and factorising the step, the optimum, the
-eigenpairs and the pointwise deviation. They leave out the wind, and compiling. Errors are against
-dense linear algebra on the peer's matrices: for a field the largest error over the largest value.
+The processor times, each the least of three, cover making the prior, the step's matrices and the
+sensors, the optimum, the eigenpairs and the pointwise variance. They leave out the wind, and
+compiling. Errors are against dense linear algebra on the peer's matrices. That of a field is its
+largest error over its largest value.
 """
 
 import logging
@@ -121,10 +122,9 @@ def ours(wind, readings):
     from nncontrol.data import Measurements
     from nncontrol.strategies import PhysicsInformed
 
-    stepper = transport(wind)  # A new one, which remembers no factors and no Jacobian.
-    V = stepper.space
-    data = Measurements(V, **readings)
     start = time.process_time()
+    stepper = transport(wind)  # A new one, which remembers no factors and no Jacobian.
+    data = Measurements(V := stepper.space, **readings)
     control = FieldControl(V, prior=priors.Matern(V, **PRIOR))
     problem = Problem(stepper, {"initial": control}, data)
     strategy = PhysicsInformed(problem, Recipe("gauss_newton", 50))
@@ -181,6 +181,7 @@ def rows():
             abs(run["eigenvalues"][:20] / exact["eigenvalues"][:20] - 1).max(),
             abs(run["variance"] - exact["variance"]).max() / exact["variance"].max(),
         ]
+        assert max(errors if run is found else errors[:2]) < 1e-2, f"{name} is off by {errors}."
         ratio = "" if run is found else f"{run['seconds'] / found['seconds']:.1f}×"
         yield name, duration(run["seconds"]), *(f"{error:.0e}" for error in errors), ratio
 
