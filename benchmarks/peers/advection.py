@@ -2,8 +2,8 @@
 
 Arguments: an .npz file with the problem, and one for the dense Jacobian, which is not timed.
 The algorithm is that of hIPPYlib's tutorial: 80 eigenpairs from one pass with 100 probes, which
-then precondition conjugate gradients, and the prior's variance from 300 probes. It runs with the
-tutorial's solvers, and with the fastest that we found.
+then precondition conjugate gradients, and the prior's variance from 300 probes. It runs as there,
+and then with each of two changes that make it faster.
 """
 
 import json
@@ -16,11 +16,6 @@ import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
 from subsurface import overwrite
-
-SETTINGS = {
-    "hIPPYlib, as in its tutorial": ("default", "krylov"),
-    "hIPPYlib, with PETSc's own LU for the steps and the prior": ("petsc", "lu"),
-}
 
 
 def build_mesh(points, cells):
@@ -41,10 +36,10 @@ def places(own, given):
     return np.lexsort(given.round(9).T)[np.lexsort(own.round(9).T).argsort()]
 
 
-class Posterior:
+class Marches:
     """The Hessian and the gradient, by marches with matrices that are assembled once.
 
-    The marches keep no states but those that are read, which is less than the tutorial's do.
+    They keep no states, and so do less than hIPPYlib's `ReducedHessian` asks of a model.
     """
 
     def __init__(self, V, wind, given, method):
@@ -95,7 +90,72 @@ class Posterior:
             y.axpy(1.0, self.load)
 
 
-def solve(V, wind, given, theirs, method, solver_type):
+class Model(Marches):
+    """The same, as a model for `ReducedHessian`, with states in `TimeDependentVector`s."""
+
+    gauss_newton_approx = False
+
+    def __init__(self, V, wind, given, method):
+        super().__init__(V, wind, given, method)
+        self.V, self.times = V, float(given["step"]) * np.arange(self.read[-1] + 1)
+        self.reduced = hp.ReducedHessian(self)
+
+    def mult(self, x, y):
+        self.reduced.misfit_only = self.prior is None
+        self.reduced.mult(x, y)
+
+    def generate_vector(self, component):
+        if component == hp.PARAMETER:
+            return self.state.copy()
+        vector = hp.TimeDependentVector(self.times)
+        vector.initialize(self.V)
+        return vector
+
+    def march(self, out, loads, times, product, solver):
+        state, load = self.state, self.load.copy()
+        state.zero()
+        for t in times:
+            product(state, self.load)
+            loads.retrieve(load, t)
+            load.axpy(1.0, self.load)
+            solver.solve(state, load)
+            out.store(state, t)
+
+    def solveFwdIncremental(self, out, loads):
+        self.march(out, loads, self.times[1:], self.old.mult, self.forward)
+
+    def solveAdjIncremental(self, out, loads):
+        self.march(out, loads, self.times[:0:-1], self.old.transpmult, self.backward)
+
+    def applyC(self, x, out):
+        out.zero()
+        out.store(self.old * x, self.times[1])
+
+    def applyCt(self, adjoint, out):
+        self.old.transpmult(adjoint.view(self.times[1]), out)
+
+    def applyWuu(self, states, out):
+        out.zero()
+        for t in self.times[self.read]:
+            self.B.transpmult(self.B * states.view(t) / self.variance, out.view(t))
+
+    def applyWmm(self, x, out):
+        out.zero()
+
+    applyWum = applyWmu = applyWmm
+
+    def applyR(self, x, out):
+        self.prior.R.mult(x, out)
+
+
+SETTINGS = {
+    "hIPPYlib, as in its tutorial": (Model, "default", "krylov"),
+    "with marches that keep no states": (Marches, "default", "krylov"),
+    "and with PETSc's own LU for steps and prior": (Marches, "petsc", "lu"),
+}
+
+
+def solve(V, wind, given, theirs, kind, method, solver_type):
     start = time.process_time()
     prior = hp.BiLaplacianPrior(V, 1, 8, robin_bc=True, solver_type=solver_type, lu_method=method)
     making = time.process_time() - start
@@ -106,7 +166,7 @@ def solve(V, wind, given, theirs, method, solver_type):
     prior.mean[:] = float(given["mean"])
 
     start = time.process_time() - making
-    hessian = Posterior(V, wind, given, method)
+    hessian = kind(V, wind, given, method)
     residuals = hessian.readings(prior.mean)
     for residual, measured in zip(residuals.values(), given["readings"]):  # noqa: B905
         residual.set_local(measured - residual.get_local())
