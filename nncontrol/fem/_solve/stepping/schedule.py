@@ -155,7 +155,9 @@ class Schedule:
         read = set(self.reads()) - self._constant
         if not read <= self.tables.keys() - {time, scheme.lagged.get(time)}:
             return None
-        rows = np.column_stack([stages > 0, *map(self.tables.get, read), *scheme.rates.values()])
+        rows = np.column_stack(
+            [stages > 0, *scheme.rates.values(), *(self.tables[s] for s in read)]
+        )
         return np.maximum.accumulate(stages * (rows != np.roll(rows, 1, axis=0)).any(axis=1))
 
     def entries(self, i: int) -> tuple[set[int], bool]:

@@ -37,7 +37,8 @@ class Sensitivity:
     sensors: Sensors
 
     def __post_init__(self) -> None:
-        rows, in_time = self.sensors.in_space, self.sensors.in_time.tocsc()  # type: ignore[union-attr]
+        assert self.sensors.in_time is not None
+        self._matrices = rows, in_time = self.sensors.in_space, self.sensors.in_time.tocsc()
         numbers, parts = dict[bytes, int](), [slice(*ends) for ends in pairwise(rows.indptr)]
         names = (rows.indices[part].tobytes() + rows.data[part].tobytes() for part in parts)
         sensor = np.array([numbers.setdefault(name, len(numbers)) for name in names])
@@ -58,7 +59,8 @@ class Sensitivity:
         if self.checkpointed:  # Some factors, and perhaps all states, have to be kept after all.
             held += len(set(runs)) * self._members * 12 * self.schedule.equation.solver.pattern.nnz
             held += 0 if steady else len(runs) * self.z.size
-        product, work = batch * (count / 4 + _COLUMNS) * dim if direct else 0, 0.0  # By the input.
+        # A product with the form's derivative by the input, a shared stage, and one output's part.
+        product, work = batch * (count / 4 + _COLUMNS) * dim if direct else 0, 0.0
         solve = self._members * (count + _COLUMNS) * dim + _DOFS + (product if steady else 0)
         visit = batch * count * size / 8 + _DOFS + (0 if steady else product) if direct else 0
         for ends in (np.array([s for s, *_ in visits]) for visits in self._marches.values()):
@@ -70,8 +72,8 @@ class Sensitivity:
     def columns(self, i: int, width: int) -> Iterator[np.ndarray]:
         """Blocks (entries of the input, batch, readings)."""
         (direct, steady), kept, own = self.schedule.entries(i), self.schedule.kept, self.sensors.own
-        question = [self._read(direct), self.outputs]
-        question += [x for m in self.sensors[:2] for x in (m.indptr, m.indices, m.data)]
+        question = [self._read(direct), np.array(self.outputs)]
+        question += [x for m in self._matrices for x in (m.indptr, m.indices, m.data)]
         asked, whole = kept.pop(i, ([], None))
         if whole is None or not all(map(np.array_equal, asked, question)):
             whole = self._jacobian(i, direct, steady).T
