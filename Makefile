@@ -76,3 +76,5 @@ benchmark: $(READY)
 	$(BIN)/python benchmarks/multipliers.py
 	$(BIN)/python benchmarks/sampling.py
 	$(BIN)/python benchmarks/posterior.py
+	$(BIN)/python benchmarks/advection.py
+	$(BIN)/python benchmarks/survey.py

@@ -67,7 +67,7 @@ class Status:
         loops = (f"{what} {n}" + f"/{of}" * bool(of) for what, n, of in self._loops.values())
         text = f"{self._title} [{tqdm.format_interval(now - self._began)}]: {', '.join(loops)}"
         # A notebook or Rich stands in for the stream, and cannot draw a line again.
-        if sys.stderr is sys.__stderr__ and sys.stderr.isatty():
+        if (stream := sys.stderr) is sys.__stderr__ and stream and stream.isatty():
             if self._line is None:
                 self._line = tqdm(bar_format="{desc}", leave=False, dynamic_ncols=True)
             self._line.set_description_str(text)

@@ -45,14 +45,15 @@ class Sensors(NamedTuple):
     own: np.ndarray | None = None
 
     @property
-    def count(self) -> int:
+    def width(self) -> int:
+        """The number of readings of each member."""
         return self.in_space.shape[0] if self.own is None else self.own.shape[1]
 
     def matrix(self, batch: int, size: int) -> csr_matrix:
         """From the states of a batch, each of this size, to their readings, all end to end."""
-        rows = np.tile(np.arange(self.count), batch) if self.own is None else self.own.ravel()
+        rows = np.tile(np.arange(self.width), batch) if self.own is None else self.own.ravel()
         readings = np.arange(len(rows))
-        starts, shares = readings // self.count * size, np.ones(len(rows))
+        starts, shares = readings // self.width * size, np.ones(len(rows))
         if self.in_time is not None:
             levels = self.in_time[rows].tocoo()
             readings, shares = levels.row, levels.data

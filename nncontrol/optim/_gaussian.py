@@ -28,6 +28,7 @@ from nncontrol.optim._derivatives import (
     axes,
     cut_at_networks,
     noise,
+    times,
 )
 from nncontrol.optim._low_rank import NULL, LowRank, find_range, outside
 from nncontrol.optim._prior import Whitening
@@ -202,7 +203,7 @@ def leading_rows(
     if cost < math.inf or readings <= room:
         matrix, whole = jacobian(outputs, variables), has_room(readings, size) or readings <= room
         most = 0 if fits(readings, size, _MOMENT) else full * 2 / 3 if whole else full
-        rows = compressed(lambda v: v @ matrix.T, lambda w: w @ matrix, most)
+        rows = compressed(lambda v: times(v, matrix.T), lambda w: times(w, matrix), most)
         if rows is not None or whole:
             return roots[:, None] * matrix if rows is None else rows
     raise UnsupportedError(

@@ -9,7 +9,7 @@ is left to gain.
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -92,10 +92,9 @@ class _Point(NamedTuple):
     prices: Tensor
 
     def plus(self, change: _Point, share: float) -> _Point:
-        pairs = zip(self, change, strict=True)
-        return _Point(
-            *(a.plus(b, share) if isinstance(a, _Cones) else a + share * b for a, b in pairs)
-        )
+        pairs: Any = zip(self, change, strict=True)
+        sums: Any = (a.plus(b, share) if isinstance(a, _Cones) else a + share * b for a, b in pairs)
+        return _Point(*sums)
 
     def gap(self) -> float:
         return float(self.primal.dot(self.dual).sum() + (self.slacks * self.prices).sum())

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from nncontrol._core.progress import counted
 from nncontrol.optim._compact import CompactForm, remember
-from nncontrol.optim._derivatives import Operator
+from nncontrol.optim._derivatives import Operator, identity
 from nncontrol.optim._model import Model, Radial
 from nncontrol.optim._preconditioner import Cholesky, check_finite, key_of, preconditioner
 
@@ -57,7 +57,7 @@ class DenseSystem:
         damping: float,
         barrier: Tensor | None,
     ) -> None:
-        self._model, self._matrix = model, model.dense_curvature(weights, radial)
+        self._variables, self._matrix = model.variables, model.dense_curvature(weights, radial)
         matrix, self._factors = self._matrix, dict[bytes | None, Cholesky]()
         if barrier is not None:
             matrix.diagonal().add_(barrier)
@@ -86,7 +86,8 @@ class DenseSystem:
                 matrix = matrix.copy() if free is None else matrix[free.numpy()][:, free.numpy()]
                 self._factors = {key: Cholesky(matrix)}
         except np.linalg.LinAlgError:
-            inverse = torch.linalg.cholesky(self._model.metric_matrix[index][:, index]).inverse()
+            metric = self._variables.metric(identity(len(load)))
+            inverse = torch.linalg.cholesky(metric[index][:, index]).inverse()
             lowest = torch.linalg.eigvalsh(inverse @ self._matrix[index][:, index] @ inverse.T)[0]
             raise NegativeCurvature(abs(float(lowest))) from None
         step[index] = self._factors[key].solve(load[index])

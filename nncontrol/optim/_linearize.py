@@ -124,7 +124,8 @@ def gauss_newton_model(
     # From this many explicit terms on, conjugate gradients have next to nothing to do.
     enough = sum(k not in parts.like_metric for k in others)
     enough = enough if -1 in parts.like_metric or not parts.scalar.requires_grad else len(terms) + 1
-    count, dense = _cheapest(jacobian, outputs, parts.scalar, enough, cut, size, effort)
+    given: Any = jacobian, outputs, parts.scalar, enough, cut, size, effort
+    count, dense = (nearby.readings, nearby.dense) if nearby else _cheapest(*given)
 
     rows = sum(output.numel() for output in outputs[:count])
     nearby = nearby if nearby and len(nearby.explicit) == rows else None
@@ -142,8 +143,8 @@ def gauss_newton_model(
     if count and not (implicit or hessian) and any(terms[k].dim is not None for k in parts.rows):
         # Kinks let single cells go far, where the readings bend. So small ones need damping too.
         variables = variables.without_fields()
-    given = listed, explicit, parts.stacked(), implicit, parts.hessian
-    model = Model(variables, gradient, hessian, *given, dense, nearby)
+    matrices = explicit, parts.stacked(), implicit, parts.hessian
+    model = Model(variables, gradient, hessian, listed, *matrices, dense, nearby)
     model.order, model.readings = order, count
     model.is_factorised |= count >= enough and jacobian != "matrix_free"
     return model

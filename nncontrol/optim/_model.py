@@ -16,7 +16,7 @@ import torch
 from scipy.sparse import csr_matrix, diags
 from torch import Tensor
 
-from nncontrol.optim._derivatives import Derivative, Operator, identity, noise
+from nncontrol.optim._derivatives import Derivative, Operator, identity, noise, times
 from nncontrol.optim._objective import Objective, Term
 from nncontrol.optim._residuals import Residuals
 from nncontrol.optim._variables import Variables, flatten
@@ -44,7 +44,7 @@ class Model:
         is_factorised: Whether that holds, or its operators are only a multiple of the metric.
         order: The numbers of its terms among the objective's residuals. The first `readings` are
             explicit. A term of `secant_rows` may follow those, and has the number −1.
-        row_grams: What the preconditioner keeps, by the free values.
+        row_grams, systems: What is kept for further solves, by the free values and the damping.
     """
 
     def __init__(
@@ -71,6 +71,7 @@ class Model:
         self._sparse_rows = slice(count, count + (0 if sparse is None else sparse.shape[0]))
         self._transpose = None if sparse is None else sparse.T.tocsr()
         self.row_grams: dict[bytes | None, Any] = nearby.row_grams if nearby else {}
+        self.systems: dict[float, Any] = {}
         self.order, self.readings = list(range(len(terms))), 0
         self.linear = torch.zeros_like(gradient)
         if hessian or sparse_hessian is not None or nearby:
@@ -81,7 +82,7 @@ class Model:
 
     def jvp(self, step: Tensor) -> Tensor:
         rows = [self.explicit @ step]
-        rows += [] if self.sparse is None else [_times(self.sparse, step)]
+        rows += [] if self.sparse is None else [times(self.sparse, step)]
         rows += [] if self.implicit is None else [self.implicit.jvp(step)]
         return rows[0] if len(rows) == 1 else torch.cat(rows)
 
@@ -89,12 +90,12 @@ class Model:
         own = self._sparse_rows
         total = rows[: own.start] @ self.explicit
         if self.sparse is not None:
-            total += _times(self._transpose, rows[own])
+            total += times(self._transpose, rows[own])
         return total if self.implicit is None else total + self.implicit.vjp(rows[own.stop :])
 
     def hvp(self, step: Tensor) -> Tensor:
         total = torch.zeros_like(step) if self.hessian is None else self.hessian(step)
-        return total if self.sparse_hessian is None else total + _times(self.sparse_hessian, step)
+        return total if self.sparse_hessian is None else total + times(self.sparse_hessian, step)
 
     def values_at(self, objective: Objective, move: Tensor) -> Tensor | None:
         """The residuals of the objective at a point that it expects to ``move`` them so."""
@@ -126,7 +127,8 @@ class Model:
             if k in self._norm_grams:
                 total += torch.tensordot(weight[:, 0], self._norm_grams[k], dims=1)
             elif not _is_fixed(self.residuals.terms[k]):
-                total += _gram((J * weight[..., None].sqrt()).flatten(0, 1))
+                rows = (J * weight[..., None].sqrt()).flatten(0, 1)
+                total += times(rows.T, rows)
         if radial is not None and len(left := self._by_long_norm(radial.left)):
             product = left.T @ self._by_long_norm(radial.right)
             total -= (product + product.T) / 2
@@ -160,8 +162,8 @@ class Model:
             ):
                 rows = self.sparse[span.start - own.start : span.stop - own.start]
                 if np.diff(rows.indptr).max() <= 1:
-                    index = _times(rows.astype(bool), torch.arange(self.variables.size))
-                    found.append((span, index, _times(rows, torch.ones_like(self.gradient))))
+                    index = times(rows.astype(bool), torch.arange(self.variables.size))
+                    found.append((span, index, times(rows, torch.ones_like(self.gradient))))
         return found
 
     @cached_property
@@ -197,15 +199,15 @@ class Model:
         roots = (2 * self.residuals.square_weights[: len(self.explicit)]).sqrt()
         for _, rows in self.residuals.robust:
             roots[rows] = 0
-        rows, roots = self.explicit.numpy(), roots.numpy()
-        kept = slice(None) if roots.all() else roots > 0
-        return _gram(torch.from_numpy(rows[kept] * roots[kept, None]))
+        rows = self.explicit.numpy() * roots.numpy()[:, None]
+        rows = rows if roots.all() else rows[roots.numpy() > 0]
+        return torch.from_numpy(rows.T @ rows)
 
     @cached_property
     def _norm_grams(self) -> dict[int, Tensor]:
         """By its term's number, each explicit norm's JᵀJ, unless that is far larger than J."""
         return {
-            k: J.mT @ J if len(J) > 1 else _gram(J[0])[None]
+            k: J.mT @ J if len(J) > 1 else times(J[0].T, J[0])[None]
             for k, J in enumerate(self.residuals.blocks(self.explicit))
             if self.residuals.terms[k].kind == "norm"
             and (len(J) == 1 or self.variables.size <= 4 * J.shape[1])
@@ -237,12 +239,3 @@ class Model:
 
 def _is_fixed(term: Term) -> bool:
     return term.kind == "squares" and not term.robust
-
-
-def _times(matrix: Any, tensor: Tensor) -> Tensor:
-    return torch.from_numpy(matrix @ tensor.numpy())
-
-
-def _gram(rows: Tensor) -> Tensor:
-    """NumPy knows that it is symmetric, and computes only half."""
-    return _times(rows.numpy().T, rows)

@@ -16,7 +16,7 @@ from scipy.sparse import csr_matrix
 from torch import Tensor
 
 from nncontrol._core.errors import NonFiniteError, SingularMatrixError
-from nncontrol.optim._derivatives import Operator
+from nncontrol.optim._derivatives import Operator, times
 from nncontrol.optim._low_rank import find_range
 from nncontrol.optim._model import Model
 from nncontrol.sparse import PatternSolver
@@ -50,7 +50,7 @@ def preconditioner(
                 return inverse
             smoothed = inverse(rows)
             with suppress(np.linalg.LinAlgError):
-                gram = torch.from_numpy(smoothed.numpy() @ rows.numpy().T)
+                gram = times(smoothed, rows.T)
                 return _woodbury(inverse, root, smoothed, gram, 1.0)
         shift += abs(sparse.diagonal().sum()) / metric.diagonal().sum()
     if not len(rows):
@@ -60,7 +60,7 @@ def preconditioner(
         model.row_grams.clear()
         rows = rows if (fewer := _leading_rows(model, root, riesz)) is None else fewer
         smoothed = riesz(rows)
-        model.row_grams[key] = smoothed, torch.from_numpy(smoothed.numpy() @ rows.numpy().T)
+        model.row_grams[key] = smoothed, times(smoothed, rows.T)
     smoothed, gram = model.row_grams[key]
     root = root if len(gram) == len(root) else root.new_ones(len(gram))
     shift = max(shift, 1e-13 * check_finite(float(root**2 @ gram.diagonal())))
@@ -75,11 +75,11 @@ def _leading_rows(model: Model, root: Tensor, riesz: Operator) -> Tensor | None:
         return None
 
     def gram(rows: Tensor) -> Tensor:
-        return riesz(rows * root @ J) @ J.T * root
+        return times(riesz(times(rows * root, J)), J.T) * root
 
     for basis, missed in find_range(gram, len(J), J.new_zeros(0, len(J)), most, _BLOCK):
         if missed <= least and len(basis):
-            return basis * root @ J
+            return times(basis * root, J)
         rate = min(missed / before, 1) ** ((most - len(basis)) / _BLOCK)
         if (before := missed) * rate > least:
             break  # At this pace it would not end in time.

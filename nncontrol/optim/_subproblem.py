@@ -76,7 +76,9 @@ class _Search:
 
     def quadratic(self, accuracy: float) -> None:
         weights = self.model.residuals.weights()
-        system, total = self._system(weights, None, accuracy), 0.0
+        # A correction of the step solves the same system again.
+        system = self.model.systems.pop(self.damping, None) or self._system(weights, None, accuracy)
+        self.model.systems, total = {self.damping: system} if self.model.dense else {}, 0.0
         for _ in range(50 if self.model.is_cheap else 5):
             gain = self._descend(system, weights)
             total += gain

@@ -14,7 +14,6 @@ from torch import Tensor
 
 from nncontrol._core.errors import InputError, UnsupportedError
 from nncontrol._core.product import SparseProduct
-from nncontrol._core.space import Space
 from nncontrol.optim import Objective, norm, squares
 
 _RULES = ("discrepancy", "evidence")
@@ -30,8 +29,8 @@ class Seminorm:
 
     is_gaussian: ClassVar[bool]
 
-    def __init__(self, space: Space, weight: float | str) -> None:
-        self.space: Any = space.collapse() if hasattr(space, "root") else space
+    def __init__(self, space: Any, weight: float | str) -> None:
+        self.space = space.collapse() if hasattr(space, "root") else space
         if not hasattr(self.space, "cell_dofs"):
             raise UnsupportedError(
                 f"{type(self).__name__} needs a `fem.FunctionSpace`, not a {type(space).__name__}."
@@ -52,8 +51,8 @@ class Seminorm:
 
     @weight.setter
     def weight(self, weight: Any) -> None:
-        number = isinstance(weight, Real) and not isinstance(weight, bool) and 0 < weight < np.inf
-        if not (number or (weight is None and self.rule)):
+        number = isinstance(weight, Real) and not isinstance(weight, bool)
+        if not ((number and 0 < weight < np.inf) or (weight is None and self.rule)):
             raise InputError(
                 'A prior\'s `weight` must be a positive, finite number, or be made "discrepancy" '
                 f'or "evidence", not {weight!r:.60}.'

@@ -60,7 +60,7 @@ def draw_field(
         corners, points = corners.clip(lower, upper), shown
         kind, cells = "hexahedron", np.array([[0, 4, 6, 2, 1, 5, 7, 3]])
         sides = (f"{x} {a:.4g} to {b:.4g}" for x, a, b in zip("xyz", lower, upper, strict=True))
-        style = {"size": layout.FONT_SIZE - 1.5, "color": layout.INK}
+        style: Any = {"size": layout.FONT_SIZE - 1.5, "color": layout.INK}
         ax.annotate(", ".join(sides), (0.1, 0), (0, -18), ax.transAxes, "offset points", **style)
     screen = geometry.on_screen(corners)
 

@@ -20,10 +20,10 @@ def l_curve(history: Mapping[str, Any]) -> Figure:
     ax.loglog(x[rows], y[rows], "o-", **layout.pen(layout.BLUE), label="weights tried")
     ax.loglog(x[-1], y[-1], "o", color=layout.RED, label=f"result, weight {weights[-1]:.3g}")
     for row in rows[np.abs(np.log(weights[rows] / weights[-1])) > 1][::-2]:
-        place = {"xytext": (4, 3), "textcoords": "offset points"}
+        place: Any = {"xytext": (4, 3), "textcoords": "offset points"}
         ax.annotate(f"{weights[row]:.2g}", (x[row], y[row]), fontsize=layout.FONT_SIZE - 2, **place)
-    for limit, values in [(ax.set_xlim, x[rows]), (ax.set_ylim, y[rows])]:  # A decade at least.
-        limit(values.min() / 4 or None, values.max() * 4 or None)
+    wider = [(v[rows].min() / 4 or None, v[rows].max() * 4 or None) for v in (x, y)]
+    ax.set(xlim=wider[0], ylim=wider[1])  # A decade at least.
     ax.minorticks_off()
     layout.finish(ax, "misfit", "L-curve: the penalty without its weight", legend=False)
     ax.legend(frameon=False, fontsize=layout.FONT_SIZE, loc="lower left")

@@ -120,7 +120,7 @@ def state_figure(solution: Solution, state: Any, boxes: Mapping[str, Any]) -> Fi
     if (space := _space_of(solution, state)) is None:
         return None
     if len(fields := list(solution.fields) if boxes else []) == 1:
-        box = boxes.get(fields[0])
+        box: Any = boxes.get(fields[0])
         space = within(space, box if np.shape(box)[1:] == space.dof_coordinates.shape[1:] else None)
     which, target = "", _target(problem, state)
     if problem.experiments:

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain
 from typing import Any, Protocol
 
 import numpy as np
@@ -91,7 +92,7 @@ class Call:
         Sensors that have no times read each of a stepper's levels.
         """
         if self.state_axes == 2 and sensors.in_time is None:
-            levels, each = self.output_shape[-2], np.ones((sensors.count, 1))
+            levels, each = self.output_shape[-2], np.ones((sensors.width, 1))
             in_space = kron(np.ones((levels, 1)), sensors.in_space, "csr")
             sensors = Sensors(in_space, kron(identity(levels), each, "csr"))
         shared = self.shared if self.batch > 1 else range(len(self.input_shapes))
@@ -101,7 +102,7 @@ class Call:
         call = replace(
             self,
             evaluate=lambda values: read(self.evaluate(values)),
-            output_shape=(*self.output_shape[: -self.state_axes], sensors.count),
+            output_shape=(*self.output_shape[: -self.state_axes], sensors.width),
             state_axes=0,
         )
         call.result = self.result and read(self.result)
@@ -116,9 +117,9 @@ class Call:
     def columns(self, i: int, width: int) -> Iterator[Tensor]:
         """Its Jacobian by input i, transposed, in blocks of `width` rows."""
         readings: Any = self.result
-        with self.holding(Weights.as_called):
-            for block in readings.columns(i, width):
-                yield torch.from_numpy(block.reshape(len(block), -1))
+        with self.holding(Weights.as_called):  # The later blocks need no solve and no form.
+            first = next(blocks := readings.columns(i, width))
+        return (torch.from_numpy(b.reshape(len(b), -1)) for b in chain([first], blocks))
 
     def shape(self, i: int | None) -> Shape:
         """The shape of input i, or of the output for None."""

@@ -89,7 +89,7 @@ class Readings:
             return Sensitivity(self._result, self._sensors)
         return self._result.sensitivity(self._sensors)
 
-    def _pays(self, flops: dict[int, float], k: int) -> bool:
+    def _pays(self, flops: dict[int, int], k: int) -> bool:
         direct = SOLVE * self._work * k
         return k > 1 and sum(self.cost(i) + FLOP * n for i, n in flops.items()) < direct
 

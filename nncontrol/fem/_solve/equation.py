@@ -170,6 +170,7 @@ class Equation:
         nodal = all(block.nodes.nodal for block in self.space._blocks)
         modes = _rigid_modes(self.space, self.free) if nodal else None
         options: dict = {"backend": self.backend, "symmetric": symmetric, "multigrid": nodal}
+        options["flat"] = self.space.mesh.tdim < 3
         if len(dense := np.flatnonzero(np.isin(self.free, self.space._global_dofs))):
             return BorderedSolver(indptr, indices, dense, modes, **options)
         return PatternSolver(indptr, indices, modes=modes, **options)

@@ -7,6 +7,7 @@ and ∂R/∂m only on the source's state. So S + R solves give the derivatives o
 import math
 from collections import defaultdict
 from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
 
@@ -25,8 +26,8 @@ class Sensitivity:
         for member, jacobian in enumerate(solution.jacobians):
             groups[jacobian, sensors.own is None or sensors.own[member].tobytes()].append(member)
         self._groups = list(groups.values())
-        self._shape = len(solution.z), sensors.count
-        self._solved = len(groups) * sensors.count * self._equation.space.dim
+        self._shape = len(solution.z), sensors.width
+        self._solved = len(groups) * sensors.width * self._equation.space.dim
         self._adjoints: dict[int, np.ndarray] = {}
 
     def work(self, i: int) -> float:
@@ -47,15 +48,18 @@ class Sensitivity:
         partial, z = self._equation.columns(i), self._solution.z
         assert partial is not None
         slopes = np.empty((len(z), *partial.shape))
-        for member in counted(range(len(z)), "sources"):
-            slopes[member] = partial.values(z[member])
+        # Each group's members lie together here, so that its product needs no copies.
+        order = np.concatenate(self._groups)
+        places = [slice(*ends) for ends in pairwise(np.cumsum([0, *map(len, self._groups)]))]
+        for place, member in enumerate(counted(order, "sources")):
+            slopes[place] = partial.values(z[member])
         for start in counted(starts, "blocks of the Jacobian"):
             rows = partial.rows[start : start + width]
             block = np.empty((len(rows), *self._shape))
-            for members in self._groups:
-                own = slopes[members, start : start + width].swapaxes(0, 1)
-                block[:, members] = own @ self._adjoint(members)[rows]
-            yield block
+            for members, part in zip(self._groups, places, strict=True):
+                own = slopes[part, start : start + width].swapaxes(0, 1)
+                np.matmul(own, self._adjoint(members)[rows], out=block[:, part])
+            yield block if (np.diff(order) > 0).all() else block[:, order.argsort()]
 
     def _by_columns(self, i: int) -> bool:
         """Whether all λ and all ∂R/∂m take less room than their product, which is then not kept."""
