@@ -200,11 +200,7 @@ def by_hand(survey, kind, start, goal):
         each = local.flatten(1, 2).mT @ pushed.flatten(1, 2)
         J = -survey.differences(each.permute(1, 2, 0)).numpy() * np.exp(m)
         J /= (voltages * survey.errors)[:, None]
-        weights = WEIGHTS[kind] * (
-            np.ones_like(d)
-            if kind == "smooth"
-            else 0.5 / np.hypot(d, float(os.environ.get("EPS", 1e-2)))
-        )
+        weights = WEIGHTS[kind] * (np.ones_like(d) if kind == "smooth" else 0.5 / np.hypot(d, 1e-3))
         matrix = J.T @ J + (jumps.T @ scipy.sparse.diags(weights) @ jumps).toarray()
         m -= cho_solve(cho_factor(matrix), J.T @ residual + jumps.T @ (weights * d))
     return {"seconds": time.process_time() - began, "steps": step, "loss": loss, "m": m.tolist()}

@@ -42,9 +42,9 @@ class Survey(torch.nn.Module):
             raise InputError(f"a reading names an electrode that is not among {len(electrodes)}")
         x, top = electrodes[electrodes[:, 0].argsort()].T
         spacing, length = np.median(np.diff(x)), np.ptp(x)
-        padding = np.geomspace(spacing, 10 * length, 8)
-        columns = np.concatenate([x[0] - padding[::-1], x, x[-1] + padding])
-        depths = [0, *np.geomspace(spacing / 2, length / 3, 16), *length * np.geomspace(0.5, 10, 4)]
+        padding = np.geomspace(spacing / 2, 5 * length, 7)
+        columns = np.sort([*x[0] - padding, *x, *(x[1:] + x[:-1]) / 2, *x[-1] + padding])
+        depths = [0, *np.geomspace(spacing / 2, length / 4, 12), *length * np.geomspace(0.4, 5, 3)]
         cells = len(columns) - 1, len(depths) - 1
         grid = fem.Mesh.rectangle((0, 0), cells, cells, "quadrilateral")
         i, j = grid.points.round().astype(int).T

@@ -67,6 +67,20 @@ def linear():
 
 
 @case
+def point_sources_and_a_response():
+    V = fem.FunctionSpace(plate(), P1)
+    u, v, kappa, q = (
+        fem.Function(V),
+        ufl.TestFunction(V),
+        fem.Function(V),
+        fem.Constant(V.mesh, shape=(2,)),
+    )
+    residual, wells = (kappa * inner(grad(u), grad(v)) + u * v) * dx, [[0.5, 0.5], [0.8, 0.3]]
+    layer = fem.PDELayer(residual, u, [kappa, q], sources={q: wells})
+    return derivatives(fem.Response(layer, wells), 1 + noise(V.dim), noise(3, 2))
+
+
+@case
 def inputs_that_change_on_one_rank_only():
     V = fem.FunctionSpace(plate(), P1)
     layer, kappa = diffusion(V), 1 + noise(V.dim)
