@@ -6,7 +6,6 @@ from functools import cached_property
 from torch import Tensor
 
 from nncontrol._core.errors import InputError, NonFiniteError
-from nncontrol._core.progress import counted
 from nncontrol._core.structure import declared_jacobians
 from nncontrol.optim._convergence import BlockModel, Response
 from nncontrol.optim._linear import NegativeCurvature
@@ -60,7 +59,7 @@ class _DampedNewton(SelfStoppingOptimizer):
                 return self._stop(point, converged=True)
 
         in_noise, earlier = self._in_noise(point, step.change, step.decrease), self._evaluations
-        for failures in counted(range(_MOST_TRIALS), "trial points", 0):
+        for failures in range(_MOST_TRIALS):
             trial = self._try(point, step.change)
             if trial is not None:
                 trial = trial if in_noise else self._corrected(model, point, step, trial)

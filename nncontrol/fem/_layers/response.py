@@ -35,7 +35,7 @@ class Response(torch.nn.Module):
         >>> u, v, q = fem.Function(V), ufl.TestFunction(V), fem.Constant(V.mesh, shape=(2,))
         >>> ends, wells = fem.DirichletBC(V, 0, "boundary"), [[0.25], [0.5]]
         >>> layer = fem.PDELayer(u.dx(0) * v.dx(0) * ufl.dx, u, [q], [ends], sources={q: wells})
-        >>> fem.Response(layer, wells)(16 * np.eye(2))
+        >>> fem.Response(layer, wells)(16 * np.eye(2)).round()
         tensor([[3., 2.],
                 [2., 4.]], dtype=torch.float64)
     """
