@@ -3,8 +3,9 @@
     python examples/resistivity.py survey.dat
 
 The file is in the format of BERT and pyGIMLi: the number of electrodes, `# x z` and their places,
-then the number of readings, `# a b m n rhoa err` and their rows. Electrodes count from 1, and 0 is
-one that is far away. `rhoa` is the apparent resistivity, and `err` its relative error.
+then the number of readings, `# a b m n rhoa err` and their rows. Electrodes count from 1, and one
+of a reading's four may be 0, for far away. `rhoa` is the apparent resistivity, and `err` its
+relative error. Rows with a `valid` of 0 are left out.
 """
 
 import sys
@@ -21,16 +22,44 @@ from nncontrol import InputError, Problem, controls, data, fem, priors, report, 
 
 
 def read(path: Path) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """The electrodes' (x, z), and the readings' columns by name."""
-    lines = iter(filter(str.strip, path.read_text("utf-8-sig", "replace").lower().splitlines()))
+    """The electrodes' (x, z), and the valid readings' columns by name."""
+    blocks: list[tuple[int, list[str], list[list[str]]]] = []  # A count, headings and rows.
+    for line in path.read_text("utf-8-sig", "replace").lower().splitlines():
+        words, comment = (part.split() for part in line.partition("#")[::2])
+        if len(words) == 1:
+            blocks.append((int(words[0]), [], []))
+        elif blocks and words:
+            blocks[-1][2].append(words)
+        elif blocks and {"x", "a"} & {*comment} and not blocks[-1][2]:
+            blocks[-1][1][:] = comment
+    need(len(blocks) > 1, "it needs the number of electrodes and that of readings, each on a line")
     tables = []
-    for wanted in (["x", "z"], ["a", "b", "m", "n", "rhoa", "err"]):
-        count, names = int(next(lines, "0").split("#")[0]), next(lines, "").strip("# ").split()
-        rows = [next(lines, "").split("#")[0].split() for _ in range(count)]
-        if not rows or not {*wanted} <= {*names} or {*map(len, rows)} != {len(names)}:
-            raise InputError(f"it needs a count, a line with `# {' '.join(wanted)}`, and the rows")
+    for (count, names, rows), wanted in zip(blocks, ["x z", "a b m n rhoa err"], strict=False):
+        need({*wanted.split()} <= {*names}, f"it needs the columns `{wanted}`, but has {names}")
+        need(count == len(rows) > 0, f"the count {count} is followed by {len(rows)} rows")
+        need([len(row) == len(names) for row in rows], f"not one number for each of {names}")
         tables.append(dict(zip(names, np.array(rows, float).T, strict=True)))
-    return np.column_stack([tables[0]["x"], tables[0]["z"]]), tables[1]
+    (x, z), table = (tables[0][name] for name in "xz"), tables[1]
+    need(
+        np.ptp(tables[0].get("y", 0)) == 0 and len({*x}) == len(x),
+        "each electrode needs its own x, and one y",
+    )
+    invalid, abmn = (
+        table.get("valid", 1 + 0 * table["a"]) == 0,
+        np.array([table[k] for k in "abmn"]),
+    )
+    known, distinct = (
+        np.isin(abmn, range(len(x) + 1)).all(0),
+        np.diff(np.sort(abmn, 0), axis=0).all(0),
+    )
+    need(invalid | known & distinct, "a, b, m, n must be four of the electrodes, or three and 0")
+    need(invalid | (table["rhoa"] > 0) & (table["err"] > 0), "rhoa and err must be positive")
+    return np.column_stack([x, z]), {name: column[~invalid] for name, column in table.items()}
+
+
+def need(right: Any, cause: str) -> None:
+    if not np.all(right):
+        raise InputError(f"row {np.argmin(right) + 1}: " * np.ndim(right) + cause)
 
 
 class Survey(torch.nn.Module):
@@ -38,8 +67,6 @@ class Survey(torch.nn.Module):
 
     def __init__(self, electrodes: np.ndarray, abmn: np.ndarray) -> None:
         super().__init__()
-        if not np.isin(abmn, range(len(electrodes) + 1)).all():
-            raise InputError(f"a reading names an electrode that is not among {len(electrodes)}")
         x, top = electrodes[electrodes[:, 0].argsort()].T
         spacing, length = np.median(np.diff(x)), np.ptp(x)
         padding = np.geomspace(spacing / 2, 5 * length, 7)

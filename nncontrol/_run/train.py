@@ -106,7 +106,12 @@ def _train(flags: Namespace, study: Study, options: dict[str, Any], stack: ExitS
 
     stack.enter_context(warnings.catch_warnings())
     # The first is torch's, about Lightning 2.6. The summary has the others.
-    for message in (".*LeafSpec.*", ".*constraints.*: `", "The misfit couples", "No weight meets"):
+    for message in (
+        ".*LeafSpec.*",
+        ".*constraints.*: `",
+        "The misfit couples",
+        ".*The result has the weight",
+    ):
         warnings.filterwarnings("ignore", message=message)
     # Idle BLAS threads spin, and take the cores from torch and from the factorisation.
     stack.enter_context(threadpool_limits(1, "blas"))

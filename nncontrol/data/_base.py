@@ -106,8 +106,8 @@ class Readings(Data):
             raise InputError("There are no readings.")
         for index in (~self.values.isfinite()).nonzero()[:1].tolist():
             raise InputError(
-                f"The data hold NaN or infinity, first at the index {index}. Leave such values "
-                "out, both here and in what the layer or `observe` gives."
+                f"The data hold NaN or infinity, or are masked, first at the index {index}. "
+                "Leave such values out, both here and in what the layer or `observe` gives."
             )
         self.sigma = noise(sigma, self.values.shape)
         self.training = Batch(*self._nodes(), self.values, self.sigma)

@@ -261,6 +261,7 @@ class Measurements(Data):
         if array.shape != (len(self.points),):
             raise InputError(
                 f"There are {len(self.points)} points, but `{what}` has shape {array.shape}."
+                + " Repeat a point for each component, and give `components`." * (array.ndim == 2)
             )
         return array
 

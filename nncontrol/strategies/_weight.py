@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy.special import chdtrc
 
 from nncontrol._core import ranks
 from nncontrol._core.errors import UnsupportedError
@@ -34,6 +35,10 @@ _FAILURES = {
     ("evidence", False): "the evidence goes on rising with it. A constant field explains the "
     "readings, or their `sigma` is too large",
 }
+_BELIED = (
+    "at its maximum the residuals are over twice the readings' `sigma`. Mend that or the model, "
+    "or leave it out to have the noise estimated"
+)
 
 
 class WeightDescent(Descent):
@@ -67,7 +72,7 @@ class WeightDescent(Descent):
         if not (reason or self._patient) and len(steps) > 2:
             before, now = steps[-3]["loss"], steps[-1]["loss"]
             reason = "converged" if before - now < 0.01 * now / self._count else None
-        if reason and self.search["failure"]:
+        if reason and self._failure():
             return "no_weight"
         return reason if reason and not self.complaint else None
 
@@ -75,15 +80,26 @@ class WeightDescent(Descent):
     def complaint(self) -> str | None:
         if not self.search["steps"]:
             return None
-        if not (cause := self.search["failure"]):
-            if abs(move := self._move()) < _TOLERANCE and not self._outdated(move):
-                return None
-            cause = "the search was unfinished when the fit ended. Give it more steps"
+        if cause := self._failure():
+            text = f'No weight meets the rule "{self.prior.rule}": {cause}.'
+        elif self._found():
+            return None
+        else:
+            text = "The search for the prior's weight is unfinished. Give it more steps."
         now = self.search["steps"][-1]
         return (
-            f'No weight meets the rule "{self.prior.rule}": {cause}. The result has the weight '
-            f"{now['prior_weight']:.3g}, and a mean squared residual of {now['chi_squared']:.3g}."
+            f"{text} The result has the weight {now['prior_weight']:.3g}, and a mean squared "
+            f"residual of {now['chi_squared']:.3g}."
         )
+
+    def _found(self) -> bool:
+        return abs(move := self._move()) < _TOLERANCE and not self._outdated(move)
+
+    def _failure(self) -> str | None:
+        """The evidence has a maximum even for a `sigma` that the residuals belie."""
+        size = self.search["steps"][-1]["chi_squared"] if self._noise_known else 0
+        belied = size > 4 and chdtrc(self._count, self._count * size) < 1e-4 and self._found()
+        return self.search["failure"] or (_BELIED if belied else None)
 
     def follow(self, earlier: Descent) -> None:
         """Starts from the weight of the phase before, which means the same on another mesh."""
@@ -103,6 +119,8 @@ class WeightDescent(Descent):
             raise
         steps = self.search["steps"] or [(self.first or point).balance]
         self.search.update(steps=[*steps, point.balance], stopped=bool(super().stop_reason))
+        if self.search["failure"] == _FAILURES["discrepancy", True] and self._excess(steps[-1]) < 0:
+            self.search.update(failure=None, trials=[])  # The weight had outrun the optimiser.
         return point
 
     def _evaluate(self, evaluate: Callable[[], Terms]) -> tuple[Point, Objective]:
@@ -160,6 +178,7 @@ class WeightDescent(Descent):
         if (kept := self._plateau()) is not None:
             search["failure"], weight = _FAILURES[self.prior.rule, move < 0], kept["prior_weight"]
         self.prior.weight, search["steps"] = weight, [now | {"prior_weight": weight}]
+        self.minimised = None  # It names the weight.
         # Newton's damping is still right, whereas L-BFGS has learnt the old weight's curvature.
         self.optimizer.objective_changed(self._slow and abs(move) > 1)  # type: ignore[attr-defined]
 
@@ -197,6 +216,8 @@ class WeightDescent(Descent):
         flat = max(gain, abs(falls[far[-1]])) < min(abs(excess) / 2, math.log(2))
         # The misfit is also flat before the weight matters: the penalty then grows, or is nothing.
         costs = [max(t["prior_weight"] * t["prior_integral"], 1e-6 * now["loss"]) for t in trials]
+        # A penalty that has died away leaves all further gain to the optimiser, at any weight.
+        flat |= excess > 0 and costs[-1] <= 1e-4 * now["loss"] < max(costs)
         varies = now["prior_integral"] > self._of_ramp(1e-7 * self.part.value().abs().max().item())
         early = costs[-1] > 2 * costs[-2] and (varies or excess > 0)
         early |= excess > 0 and max(costs) <= 1e-4 * now["loss"]

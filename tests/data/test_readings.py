@@ -123,8 +123,10 @@ def test_of_modes_the_eigenvalues_are_read():
 
 
 def test_bad_readings_are_refused():
-    with pytest.raises(InputError, match=r"NaN or infinity, first at the index \[1, 0\]"):
+    with pytest.raises(InputError, match=r"or are masked, first at the index \[1, 0\]"):
         Readings([[1.0, 2.0], [np.nan, 3.0]])
+    with pytest.raises(InputError, match=r"or are masked, first at the index \[1\]"):
+        Readings(np.ma.masked_equal([1, 0, 3], 0))
     with pytest.raises(InputError, match="no readings"):
         Readings([])
     with pytest.raises(InputError, match=r"`sigma` has shape \(3,\)"):

@@ -61,18 +61,30 @@ def test_a_file_as_users_save_it_is_the_same(example, write):
     saved = (
         text().replace("12\n#", "12# Électrodes\n\n#").replace(" ", "\t").replace("rhoa", "RhoA")
     )
+    saved = "# Line 1\n" + saved.replace("\n2\t5", "\n# a comment\n2\t5")
     clean = example["read"](write(text()))
     for encoding in ("utf-8-sig", "cp1252"):
         found = example["read"](write(saved.replace("\n", "\r\n").encode(encoding)))
         np.testing.assert_equal(found, clean)
 
 
+def test_invalid_rows_are_left_out(example, write):
+    marked = text().replace(" err", " err valid").replace(" 0.02", " 0.02 1")
+    marked = marked.replace("\n18\n", "\n19\n") + "\n1 1 2 3 -5 0 0\n0\n"
+    assert example["read"](write(marked))[1]["a"].tolist() == (ABMN[0] + 1).tolist()
+
+
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        (" err", "", "rhoa err"),
-        ("\n1 4 2 3", "\n1 13 2 3", "electrode"),
-        ("\n18\n", "\n19\n", "count"),
+        (" err", "", "needs the columns"),
+        ("\n2 5 3 4", "\n2 13 3 4", "row 2: a, b, m, n"),
+        ("\n2 5 3 4", "\n2 2 3 4", "row 2: a, b, m, n"),
+        ("\n2 5 3 4", "\n2 0 3 0", "row 2: a, b, m, n"),
+        ("\n2 5 3 4 ", "\n2 5 3 4 -", "row 2: rhoa"),
+        ("\n2 5 3 4", "\n2 5 3", "row 2: not one number"),
+        ("\n18\n", "\n10\n", "count 10 is followed by 18"),
+        ("\n2.0 0", "\n4.0 0", "its own x"),
     ],
 )
 def test_a_bad_file_is_refused(invert, write, old, new, message):

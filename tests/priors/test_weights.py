@@ -129,7 +129,15 @@ def test_where_no_weight_fits(fit, rule, kind, sigma, words):
         assert np.ptp(found) < 1e-3
 
 
-@pytest.mark.filterwarnings("ignore:No weight meets")
+def test_a_maximum_of_the_evidence_that_belies_the_noise_is_not_converged(fit):
+    blur = Blur(0, count=300, noise=0.02, degree=0)
+    with pytest.warns(UserWarning, match="over twice the readings' `sigma`"):
+        fit(strategy := PhysicsInformed(problem := blur.problem("evidence", sigma=0.3)))
+    assert strategy.stop_reason == "no_weight"
+    assert f"{problem.control.prior.weight:.6g}" in strategy.phase.progress.minimised
+
+
+@pytest.mark.filterwarnings("ignore:The search for")
 @pytest.mark.parametrize(("rule", "cuts"), [("discrepancy", [3]), ("evidence", [6, 11])])
 def test_a_resumed_fit_takes_the_same_steps(fit, tmp_path, rule, cuts):
     def make():
@@ -137,7 +145,7 @@ def test_a_resumed_fit_takes_the_same_steps(fit, tmp_path, rule, cuts):
 
     fit(whole := make())
     for cut in cuts:
-        with pytest.warns(UserWarning, match="search was unfinished"):
+        with pytest.warns(UserWarning, match="is unfinished"):
             trainer = fit(short := make(), max_steps=cut)
         trainer.save_checkpoint(tmp_path / "cut.ckpt")
         assert short.stop_reason == "max_steps"
