@@ -6,8 +6,8 @@ simulated. The unknown is the log-conductivity of each cell, the potential is P2
 wavenumbers. d is the unknown's jump across each edge.
 
 The times are processor times, each in a process of its own, up to the first step that reaches the
-goal. They leave out imports and compiling, except beside pyGIMLi, where both sides start from the
-file and make their mesh.
+goal. The two sides take turns, and the least of three counts. Imports and compiling are left out.
+Beside pyGIMLi, reading the file and setting up count too.
 """
 
 import json
@@ -18,6 +18,7 @@ import sys
 import tempfile
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 
 from common import (
@@ -150,7 +151,7 @@ def train(problem, steps, reached, began=None):
     }
 
 
-def ours(survey, kind, start, steps, goal=0.0):
+def ours(survey, kind, start, steps, goal=0.0, of="loss", began=None):
     import torch
 
     from nncontrol import Problem, controls, data, optim
@@ -170,7 +171,7 @@ def ours(survey, kind, start, steps, goal=0.0):
     problem = Inversion(
         Forward(), {"m": control}, data.Readings(survey.values, sigma=survey.errors)
     )
-    return train(problem, steps, lambda point: point.loss <= goal)
+    return train(problem, steps, lambda point: getattr(point, of) <= goal, began)
 
 
 def by_hand(survey, kind, start, goal):
@@ -232,12 +233,13 @@ def job(name, given):
 
     logging.disable(logging.INFO)
     warnings.filterwarnings("ignore", message=".*LeafSpec.*")
+    example = runpy.run_path(str(EXAMPLE))
+    began = time.process_time()
     if name == "file":
-        example = runpy.run_path(str(EXAMPLE))
-        began = time.process_time()
         problem = example["resistivity"](Path(given["path"]), weight=given["weight"])
-        goal = given["goal"] * problem.data.values.numel()
-        return train(problem, 100, lambda point: point.misfit <= goal, began)
+        return train(problem, 100, lambda point: point.misfit <= given["goal"], began)
+    if name == "whole":
+        return ours(survey := Survey(), "smooth", survey.start, 50, given["goal"], "misfit", began)
     survey = Survey(*given.pop("size", ()))
     m = torch.tensor(survey.start + 0.1, requires_grad=True)
     survey(m).sum().backward()  # compiles
@@ -250,6 +252,10 @@ def run(name, **given):
     return call("survey.py", name, json.dumps(given))
 
 
+def quickest(runs):
+    return min(runs, key=lambda found: found["seconds"])
+
+
 def beside_the_loop(folder):
     import numpy as np
 
@@ -257,8 +263,9 @@ def beside_the_loop(folder):
     for kind, title in {"smooth": "misfit + 20 Σ d²", "blocky": "misfit + 10 Σ \\|d\\|"}.items():
         plain = run("hand", kind=kind, goal=0, **start)
         goal = goals[kind] if FOLDER.exists() else plain["loss"] * 1.001
-        runs = {"by hand": run("hand", kind=kind, goal=goal, **start)}
-        runs["nncontrol"] = run("ours", kind=kind, goal=goal, steps=50, **start)
+        jobs = {"by hand": partial(run, "hand"), "nncontrol": partial(run, "ours", steps=50)}
+        rounds = [[job(kind=kind, goal=goal, **start) for job in jobs.values()] for _ in range(3)]
+        runs = dict(zip(jobs, map(quickest, zip(*rounds, strict=True)), strict=True))
         runs["nncontrol, to its own stop"] = run("ours", kind=kind, steps=100, **start)
         for name, found in runs.items():
             ratio = f"{runs['by hand']['seconds'] / found['seconds']:.1f}×" * (name == "nncontrol")
@@ -283,17 +290,21 @@ def beside_pygimli(folder):
         with path.open("w") as file:
             np.savetxt(file, survey.places, header="64\n# x z", comments="")
             np.savetxt(file, table, "%g", header="1223\n# a b m n rhoa err", comments="")
-    (folder / ".cache").mkdir()  # So it starts with an empty one.
+    (folder / ".cache").mkdir()
     packages = install("pygimli", ["pygimli==1.6.1", "pgcore==1.6.0", "scooby"])
-    theirs = call("peers/survey.py", path, PYTHONPATH=packages, HOME=str(folder))
-    yield "pyGIMLi", theirs["steps"], f"{theirs['misfit']:.2f}", duration(theirs["seconds"]), ""
-    run("file", path=str(path), weight=20, goal=1e9)  # compiles
-    for name, weight, goal in [
-        ("nncontrol", 20, theirs["misfit"]),
-        ('nncontrol, `"discrepancy"`', "discrepancy", 0),
-    ]:
-        found = run("file", path=str(path), weight=weight, goal=goal)
-        ratio = f"{theirs['seconds'] / found['seconds']:.1f}×"
+    run("file", path=str(path), weight=10, goal=1e9)  # compiles
+    rounds = []
+    for _ in range(3):
+        peer = call("peers/survey.py", path, PYTHONPATH=packages, HOME=str(folder))
+        goal = peer["misfit"] = 1223 * peer["misfit"]
+        rounds.append(
+            [peer, run("whole", goal=goal), run("file", path=str(path), weight=10, goal=goal)]
+        )
+    names = ["pyGIMLi", "nncontrol, misfit + 20 Σ d²", "`examples/resistivity.py`, weight 10"]
+    runs = dict(zip(names, map(quickest, zip(*rounds, strict=True)), strict=True))
+    runs['the same, `"discrepancy"`'] = run("file", path=str(path), weight="discrepancy", goal=0)
+    for name, found in runs.items():
+        ratio = f"{runs['pyGIMLi']['seconds'] / found['seconds']:.1f}×" * (name in names[1:])
         yield (
             name,
             found["steps"],
@@ -305,12 +316,12 @@ def beside_pygimli(folder):
 
 def growth():
     for size in [(64, 1, 1223), (200, 1, 12_230), (64, 3.2, 1223), (200, 3.2, 12_230)]:
-        found = run("ours", kind="smooth", steps=2, size=size)
+        found = run("ours", kind="smooth", steps=1, size=size)
         sizes = (f"{found[key]:,}" for key in ("readings", "unknowns"))
         yield (
             size[0],
             *sizes,
-            duration(found["seconds"] / 2),
+            duration(found["seconds"]),
             f"{found['megabytes']:.0f} MB",
             f"{found['loss'] / size[2]:.3g}",
         )
@@ -327,11 +338,9 @@ def main():
         header = ["objective", "", "steps", "reaches", "time", "memory", "ratio"]
         print_table(f"A {kind} survey", header, beside_the_loop(Path(folder)))
         header = ["", "steps", "misfit of a reading", "time", "ratio"]
-        print_table(
-            "From the file, with `examples/resistivity.py`", header, beside_pygimli(Path(folder))
-        )
-    header = ["electrodes", "readings", "unknowns", "time of a step", "memory", "loss of a reading"]
-    print_table("The first two steps of larger, simulated surveys", header, growth())
+        print_table("To pyGIMLi's misfit", header, beside_pygimli(Path(folder)))
+    header = ["electrodes", "readings", "unknowns", "time", "memory", "loss of a reading"]
+    print_table("The first step of larger, simulated surveys", header, growth())
 
 
 if __name__ == "__main__":

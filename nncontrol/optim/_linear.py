@@ -59,6 +59,7 @@ class DenseSystem:
     ) -> None:
         self._variables, self._matrix = model.variables, model.dense_curvature(weights, radial)
         matrix, self._factors = self._matrix, dict[bytes | None, Cholesky]()
+        self._diagonal: np.ndarray | None = None  # Kept while factors fill the upper triangle.
         if barrier is not None:
             matrix.diagonal().add_(barrier)
         if model.has_sparse:
@@ -73,7 +74,7 @@ class DenseSystem:
         check_finite(float((matrix if model.hessian else matrix.diagonal()).sum()))
 
     def apply(self, step: Tensor) -> Tensor:
-        return self._matrix @ step
+        return self._whole() @ step
 
     def solve(self, load: Tensor, free: Tensor | None) -> Tensor:
         step, index = torch.zeros_like(load), slice(None) if free is None else free
@@ -82,16 +83,26 @@ class DenseSystem:
         key = key_of(free)
         try:
             if key not in self._factors:
-                matrix = self._matrix.numpy()
-                matrix = matrix.copy() if free is None else matrix[free.numpy()][:, free.numpy()]
+                matrix = self._whole().numpy()
+                if free is not None:
+                    matrix = matrix[free.numpy()][:, free.numpy()]
+                else:
+                    self._diagonal = matrix.diagonal().copy()
                 self._factors = {key: Cholesky(matrix)}
         except np.linalg.LinAlgError:
             metric = self._variables.metric(identity(len(load)))
             inverse = torch.linalg.cholesky(metric[index][:, index]).inverse()
-            lowest = torch.linalg.eigvalsh(inverse @ self._matrix[index][:, index] @ inverse.T)[0]
+            lowest = torch.linalg.eigvalsh(inverse @ self._whole()[index][:, index] @ inverse.T)[0]
             raise NegativeCurvature(abs(float(lowest))) from None
         step[index] = self._factors[key].solve(load[index])
         return step
+
+    def _whole(self) -> Tensor:
+        if self._diagonal is not None:
+            lower = self._matrix.tril(-1)
+            self._matrix = (lower + lower.T).diagonal_scatter(torch.from_numpy(self._diagonal))
+            self._diagonal = None
+        return self._matrix
 
 
 class KrylovSystem:

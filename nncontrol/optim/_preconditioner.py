@@ -25,7 +25,7 @@ _BLOCK = 64
 
 
 class Cholesky:
-    """Of a symmetric matrix, which it may overwrite. Raises `LinAlgError` unless it is definite."""
+    """It overwrites a symmetric matrix's upper triangle, or raises `LinAlgError`."""
 
     def __init__(self, matrix: np.ndarray) -> None:
         self._factor = cho_factor(matrix.T, True, overwrite_a=True, check_finite=False)[0]

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.sparse import csr_matrix
 
 from nncontrol._core.costs import FLOP, NUMBER, SOLVE
-from nncontrol._core.structure import Sensors
+from nncontrol._core.structure import JACOBIANS, Sensors
 from nncontrol.fem._forms.variables import Directions
 from nncontrol.fem._solve.equation import Solution
 from nncontrol.fem._solve.sensitivity import Sensitivity
@@ -33,6 +33,7 @@ class Readings:
     ) -> None:
         self._result, self._sensors, self._sizes = result, sensors, sizes
         self.shared, self._work = shared, work
+        self._before_jacobian = JACOBIANS.get() is not None and isinstance(result, Solution)
         self._matrix = sensors.matrix(*result.value.shape)
         self.value = self._read(result.value[:, :, None])[:, :, 0]
 
@@ -64,7 +65,10 @@ class Readings:
         return out.transpose(1, 2, 0)
 
     def vjp(self, weights: np.ndarray, wanted: Sequence[int]) -> Directions:
-        k = weights.shape[2]
+        if (k := weights.shape[2]) == 1 and self._before_jacobian:
+            found = {i: self._sensitivity.gradient(i, weights[:, :, 0]) for i in wanted}
+            if all(gradient is not None for gradient in found.values()):
+                return {i: gradient[:, :, None] for i, gradient in found.items()}
         thin = _thinned(weights.reshape(-1, k).T) if k > 1 else weights
         flops = {i: 2 * self._sizes[i] * _entries(thin) for i in wanted}
         if not self._pays(flops, k):

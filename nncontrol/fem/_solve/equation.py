@@ -257,8 +257,9 @@ class Solution:
         for member, jacobian in enumerate(self.jacobians):
             groups[jacobian].append(member)
         for jacobian, members in groups.items():
-            columns = jacobian.solve(np.concatenate(b[members], axis=1), transpose)
-            x[members] = np.split(columns, len(members), axis=1)
+            columns = b[members].swapaxes(0, 1)
+            solved = jacobian.solve(columns.reshape(len(columns), -1), transpose)
+            x[members] = solved.reshape(columns.shape).swapaxes(0, 1)
         return x
 
     def jvp(self, tangents: Directions, k: int) -> np.ndarray:

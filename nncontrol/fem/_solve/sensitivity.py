@@ -8,6 +8,7 @@ import math
 from collections import defaultdict
 from collections.abc import Iterator
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -28,7 +29,8 @@ class Sensitivity:
         self._groups = list(groups.values())
         self._shape = len(solution.z), sensors.width
         self._solved = len(groups) * sensors.width * self._equation.space.dim
-        self._adjoints: dict[int, np.ndarray] = {}
+        self._partial: Any = self._equation.columns
+        self._adjoints, self._kept = dict[int, np.ndarray](), dict[tuple, np.ndarray]()
 
     def work(self, i: int) -> float:
         """The DoFs to solve for, or work of that amount."""
@@ -45,27 +47,38 @@ class Sensitivity:
             whole = self._whole(i)
             yield from (whole[start : start + width] for start in starts)
             return
-        partial, z = self._equation.columns(i), self._solution.z
-        assert partial is not None
-        slopes = np.empty((len(z), *partial.shape))
-        # Each group's members lie together here, so that its product needs no copies.
         order = np.concatenate(self._groups)
-        places = [slice(*ends) for ends in pairwise(np.cumsum([0, *map(len, self._groups)]))]
-        for place, member in enumerate(counted(order, "sources")):
-            slopes[place] = partial.values(z[member])
+        parts = [slice(*ends) for ends in pairwise(np.cumsum([0, *map(len, self._groups)]))]
         for start in counted(starts, "blocks of the Jacobian"):
-            rows = partial.rows[start : start + width]
+            rows = self._partial(i).rows[start : start + width]
             block = np.empty((len(rows), *self._shape))
-            for members, part in zip(self._groups, places, strict=True):
-                own = slopes[part, start : start + width].swapaxes(0, 1)
+            for members, part in zip(self._groups, parts, strict=True):
+                own = self._slopes(i, members)[:, start : start + width].swapaxes(0, 1)
                 np.matmul(own, self._adjoint(members)[rows], out=block[:, part])
             yield block if (np.diff(order) > 0).all() else block[:, order.argsort()]
+
+    def gradient(self, i: int, weights: np.ndarray) -> np.ndarray | None:
+        """Of (batch, readings) weights, from what `columns` will need, if that is no dearer."""
+        if len(self._groups) * self._shape[1] > self._shape[0] or not self._by_columns(i):
+            return None
+        out, rows = np.empty((len(weights), self._partial(i).shape[0])), self._partial(i).rows
+        for members in self._groups:
+            multipliers = (weights[members] @ self._adjoint(members).T).take(rows, 1)
+            out[members] = np.einsum("bpa,bpa->bp", self._slopes(i, members), multipliers)
+        return out
+
+    def _slopes(self, i: int, members: list[int]) -> np.ndarray:
+        """Each one's ∂R/∂m, by its columns."""
+        if (key := (i, members[0])) not in self._kept:
+            values = map(self._partial(i).values, (self._solution.z[member] for member in members))
+            self._kept[key] = np.fromiter(values, (float, self._partial(i).shape), len(members))
+        return self._kept[key]
 
     def _by_columns(self, i: int) -> bool:
         """Whether all λ and all ∂R/∂m take less room than their product, which is then not kept."""
         batch, readings = self._shape
         room = min(batch * readings * self._equation.variables.sizes[i], 2 * MEMORY)
-        partial = self._equation.columns(i) if self._solved < min(room, MEMORY) else None
+        partial = self._partial(i) if self._solved < min(room, MEMORY) else None
         return partial is not None and self._solved + batch * math.prod(partial.shape) < room
 
     def _whole(self, i: int) -> np.ndarray:
