@@ -108,7 +108,7 @@ def as_tensor(values: Any) -> Tensor:
             return values.detach().to(torch.float64, copy=True)
         if not is_complex:
             if np.ma.isMaskedArray(values):  # What is masked is missing, whatever lies beneath.
-                values = values.astype(np.float64).filled(np.nan)
+                values = np.ma.filled(values.astype(np.float64), np.nan)
             return torch.from_numpy(np.array(values, dtype=np.float64))
     except (TypeError, ValueError):
         raise InputError(f"Expected numbers, not {values!r}.") from None
