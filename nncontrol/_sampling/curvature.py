@@ -166,7 +166,7 @@ class Mode:
         size = self._density.size
         if size <= _DENSE:
             return np.eye(size), self._products(np.eye(size))
-        most = min(size, _MOST_RANK, max(MEMORY // 4 // size, 128) - len(self.reference.basis))
+        most = min(size, _MOST_RANK, max(MEMORY // 2 // size, 128) - len(self.reference.basis))
         start, first = torch.zeros(0, size, dtype=torch.float64), 0.0
 
         def correction(probes: torch.Tensor) -> torch.Tensor:

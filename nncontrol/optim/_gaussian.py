@@ -175,7 +175,7 @@ def leading_rows(
     """
     readings, size, flat = len(roots), variables.size, prior.flat.nonzero()[:, 0]
     derivative, full = Derivative(outputs, variables.tensors), min(readings, size)
-    cost, room = derivative.matrix_cost(), max(MEMORY // 4 // max(size, readings), 4 * _BLOCK)
+    cost, room = derivative.matrix_cost(), max(MEMORY // 2 // max(size, readings), 4 * _BLOCK)
     negligible = max(
         negligible, _TINY if fits(readings, size) and cost <= _PATIENCE else _NEGLIGIBLE
     )
@@ -221,7 +221,7 @@ def jacobian(outputs: list[Tensor], variables: Variables) -> Tensor:
 
 def has_room(rows: int, columns: int) -> bool:
     """For a matrix of this shape, and the copies that decomposing it takes."""
-    return 4 * rows * columns <= MEMORY
+    return 2 * rows * columns <= MEMORY
 
 
 def fits(rows: int, columns: int, patience: float = 0.0) -> bool:

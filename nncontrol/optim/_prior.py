@@ -106,7 +106,7 @@ def prior_matrix(prior: Objective, variables: Variables) -> Any:
         blocks = []
         for indices in torch.arange(size).split(128):
             blocks.append(sparse.csr_matrix(product(axes(indices, size)).numpy()))
-            if 4 * sum(block.nnz for block in blocks) > MEMORY:
+            if 2 * sum(block.nnz for block in blocks) > MEMORY:
                 raise UnsupportedError(
                     f"The regularisation couples all {size:,} parameters with each other, which "
                     "is too much for error bars. Use fewer, or penalise the weights themselves."

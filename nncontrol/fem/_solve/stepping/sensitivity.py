@@ -77,7 +77,7 @@ class Sensitivity:
         asked, whole = kept.pop(i, ([], None))
         if whole is None or not all(map(np.array_equal, asked, question)):
             whole = self._jacobian(i, direct, steady).T
-        if steady and 4 * whole.size <= MEMORY:  # No state enters it, so the next call may agree.
+        if steady and 2 * whole.size <= MEMORY:  # No state enters it, so the next call may agree.
             kept[i] = question, whole
         blocks = (whole[start : start + width] for start in range(0, len(whole), width))
         return (b.copy("K") if own is None else np.take_along_axis(b, own[None], 2) for b in blocks)

@@ -37,7 +37,7 @@ class Amg(Backend):
         self.pyamg = pyamg
         # A factorisation costs about width³ and an iteration nnz; the factor is measured.
         self.max_iterations = int(np.clip(pattern.band.width**3 / pattern.nnz / 20, 100, 5000))
-        if 11 * pattern.band.width**2 <= MEMORY:  # about the size of the factors in 3D
+        if 11 * pattern.band.width**2 <= 2 * MEMORY:  # about the size of the factors in 3D
             self.most_columns = self.max_iterations / 8  # The first also needs an ordering.
         self.too_slow, self.iterations = False, 0  # Those of the last solve.
         self._diagonal, self._witness = np.zeros(0), 0
