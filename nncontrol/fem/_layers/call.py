@@ -87,7 +87,7 @@ class Call:
         return self._members.setdefault(b, replace(self))
 
     def reading(self, sensors: Sensors) -> "Call":
-        """The call that gives the ([batch,] n) readings of this one's states.
+        """The call that gives the (..., n) readings of this one's states.
 
         Sensors that have no times read each of a stepper's levels.
         """

@@ -64,7 +64,7 @@ class Response(torch.nn.Module):
         return self.layer.input_names
 
     def forward(self, /, *values: Any, **named: Any) -> Tensor:
-        """([batch,] [levels,] *the sensors' shape), for the values that the layer takes."""
+        """For the layer's values: the sensors' shape, after any axes of a batch and of levels."""
         layer, sensors = self.layer, self.sensors
         if ranks.world is not None:
             states = layer(*values, **named)
