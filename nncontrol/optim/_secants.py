@@ -32,7 +32,7 @@ def note_step(memory: dict[str, Any], model: Model, step: Tensor, reached: Objec
 def secant_rows(memory: dict[str, Any], jacobian: Tensor, units: Tensor) -> Tensor:
     """``(k, parameters)``, given the readings' Jacobian at the point that the last step reached."""
     step, slopes, before = memory.pop("half_pair", (None, (), None))
-    if len(slopes) == len(jacobian):
+    if step is not None and len(slopes) == len(jacobian):
         pair = torch.stack([step, slopes @ jacobian - before])
         memory["pairs"] = (*memory.get("pairs", ()), pair)[-_MOST_PAIRS:]
     if not (pairs := memory.get("pairs")):
