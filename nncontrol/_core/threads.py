@@ -98,15 +98,21 @@ def clashes_badly(clashes: csr_matrix) -> bool:
     return clashes.nnz > clashes.shape[0] * max(clashes.shape[0] / 4, 4)
 
 
+def colour(clashes: csr_matrix) -> np.ndarray:
+    """For each row of a symmetric matrix in turn, the least number that its neighbours lack."""
+    colours = [-1] * clashes.shape[0]
+    others, ends = clashes.indices.tolist(), clashes.indptr.tolist()
+    for row in range(len(colours)):
+        taken = {colours[other] for other in others[ends[row] : ends[row + 1]]}
+        colours[row] = min(set(range(len(taken) + 1)) - taken)
+    return np.array(colours)
+
+
 def take_turns(clashes: csr_matrix) -> tuple[np.ndarray, Graph]:
     """Task t of the graph is piece `order[t]`, and no two pieces that clash can run at once.
 
     `clashes` is symmetric. The pieces are coloured, so that those of a colour do not clash, and the
     colours follow each other. In their given order each would have to wait for the one before.
     """
-    colours = np.full(clashes.shape[0], -1)
-    for piece, neighbours in enumerate(np.split(clashes.indices, clashes.indptr[1:-1])):
-        used = set(colours[neighbours].tolist())
-        colours[piece] = next(colour for colour in range(len(used) + 1) if colour not in used)
-    order = np.argsort(colours, kind="stable")
+    order = np.argsort(colour(clashes), kind="stable")
     return order, Graph(triu(clashes[order][:, order], 1, "csr"))

@@ -53,9 +53,9 @@ def preconditioner(
                 gram = times(smoothed, rows.T)
                 return _woodbury(inverse, root, smoothed, gram, 1.0)
         shift += abs(sparse.diagonal().sum()) / metric.diagonal().sum()
-    if not len(rows):
-        return lambda residual: variables.riesz(residual, free)
     riesz = partial(variables.riesz, free=free)
+    if not len(rows):
+        return riesz
     if (key := key_of(free)) not in model.row_grams:
         model.row_grams.clear()
         rows = rows if (fewer := _leading_rows(model, root, riesz)) is None else fewer

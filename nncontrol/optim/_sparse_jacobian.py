@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from scipy.sparse import csr_matrix, kron
 
+from nncontrol._core.threads import colour
 from nncontrol.optim._derivatives import Operator, axes, noise
 
 _PARTS, _LONGEST_ROW = 4, 255
@@ -26,7 +27,9 @@ def sparse_jacobian(jvp: Operator, rows: int, columns: int) -> csr_matrix | None
         width *= _PARTS
     while width > 1:
         width //= _PARTS
-        colours = (_PARTS * _colours(matrix)[:, None] + np.arange(_PARTS)).ravel()
+        pattern = matrix.astype(bool)
+        clashes = (pattern.T @ pattern).tocsr()
+        colours = (_PARTS * colour(clashes)[:, None] + np.arange(_PARTS)).ravel()
         entries = kron(matrix, np.ones((1, _PARTS)), "csr")[:, : -(-columns // width)].tocoo()
         own, of_entries = colours[np.arange(columns) // width], colours[entries.col]
         numbers = noise(columns).numpy() if width > 1 else np.ones(columns)
@@ -41,14 +44,3 @@ def sparse_jacobian(jvp: Operator, rows: int, columns: int) -> csr_matrix | None
         if np.diff(matrix.indptr).max(initial=0) > _LONGEST_ROW:
             return None
     return matrix
-
-
-def _colours(matrix: csr_matrix) -> np.ndarray:
-    """A number for each column, unlike those of the columns that share a row with it."""
-    pattern = matrix.astype(bool)
-    clashes, colours = (pattern.T @ pattern).tocsr(), [-1] * matrix.shape[1]
-    others, ends = clashes.indices.tolist(), clashes.indptr.tolist()
-    for column in range(len(colours)):
-        taken = {colours[other] for other in others[ends[column] : ends[column + 1]]}
-        colours[column] = min(set(range(len(taken) + 1)) - taken)
-    return np.array(colours)

@@ -9,7 +9,6 @@ import numpy as np
 import ufl
 from torch import Tensor
 
-from nncontrol._core.errors import UnsupportedError
 from nncontrol._core.trials import note_warm_start
 from nncontrol.fem._forms.symbolic import Symbol
 from nncontrol.fem._layers.inputs import as_list, check_inputs, check_used
@@ -67,9 +66,7 @@ class PDELayer(FormModule):
         super().__init__()
         self.residual, self.u = as_residual(residual, u), u
         self.space, self.inputs, self.bcs = u.space, check_inputs(inputs), as_list(bcs)
-        self._points = point_loads(sources, u.space)
-        if self._points and u.space.mesh in self.inputs:
-            raise UnsupportedError("Point `sources` cannot go with the mesh among the `inputs`.")
+        self._points = point_loads(sources, u.space, self.inputs)
         self._solver = backend, max_iterations, tolerance
         self._warm_start = WarmStart(u.values, {})
         self._build()

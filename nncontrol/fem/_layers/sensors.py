@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 import torch
 
-from nncontrol._core.errors import InputError, SolveError
+from nncontrol._core.errors import InputError, SolveError, UnsupportedError
 from nncontrol._core.moving import refuse_if_moving, shape_moving
 from nncontrol._core.structure import Sensors, reader_of
 from nncontrol.fem._forms.symbolic import Symbol
@@ -145,7 +145,9 @@ class _Basis:
         return self._values + (shift[:, None] @ self.slopes)[:, 0] + bend / 2
 
 
-def point_loads(sources: Any, space: FunctionSpace) -> dict[Symbol, scipy.sparse.csc_matrix]:
+def point_loads(
+    sources: Any, space: FunctionSpace, inputs: list
+) -> dict[Symbol, scipy.sparse.csc_matrix]:
     """For each amplitude, the (space.dim, size) values of the test functions at its points."""
     if not isinstance(sources, Mapping | None) or not all(
         isinstance(amplitude, Constant) for amplitude in sources or ()
@@ -165,4 +167,6 @@ def point_loads(sources: Any, space: FunctionSpace) -> dict[Symbol, scipy.sparse
                 f"amplitudes of {shape[0]} point source(s) it needs shape {shape}."
             )
         loads[amplitude] = sensors._evaluation.T.tocsc()
+    if loads and space.mesh in inputs:
+        raise UnsupportedError("Point `sources` cannot go with the mesh among the `inputs`.")
     return loads

@@ -12,7 +12,7 @@ import ufl
 from torch import Tensor, nn
 
 from nncontrol._core import ranks
-from nncontrol._core.errors import InputError, UnsupportedError
+from nncontrol._core.errors import InputError
 from nncontrol._core.state import hide_levels
 from nncontrol._core.structure import Sensors
 from nncontrol.fem._forms.symbolic import Expr, Symbol
@@ -127,9 +127,7 @@ class TimeStepper(FormModule):
         self.series = [s for s in check_inputs(series) if s not in self.feedback]
         self._time_axes = dict.fromkeys(self.series, times.shape)
         self._data = TimeData(data or {}, times, self.inputs)
-        self._points = point_loads(sources, u.space)
-        if self._points and u.space.mesh in self.inputs:
-            raise UnsupportedError("Point `sources` cannot go with the mesh among the `inputs`.")
+        self._points = point_loads(sources, u.space, self.inputs)
         listed = self.inputs, self.series, [*self._data], [*self.feedback], self.history
         roles = Roles(u, time, step, *listed, [getattr(bc, "source", None) for bc in self.bcs])
 

@@ -48,6 +48,7 @@ class Sensitivity:
             yield from (whole[start : start + width] for start in starts)
             return
         order = np.concatenate(self._groups)
+        restore = slice(None) if (np.diff(order) > 0).all() else order.argsort()
         parts = [slice(*ends) for ends in pairwise(np.cumsum([0, *map(len, self._groups)]))]
         for start in counted(starts, "blocks of the Jacobian"):
             rows = self._partial(i).rows[start : start + width]
@@ -55,7 +56,7 @@ class Sensitivity:
             for members, part in zip(self._groups, parts, strict=True):
                 own = self._slopes(i, members)[:, start : start + width].swapaxes(0, 1)
                 np.matmul(own, self._adjoint(members)[rows], out=block[:, part])
-            yield block if (np.diff(order) > 0).all() else block[:, order.argsort()]
+            yield block[:, restore]
 
     def gradient(self, i: int, weights: np.ndarray) -> np.ndarray | None:
         """Of (batch, readings) weights, from what `columns` will need, if that is no dearer."""
