@@ -4,6 +4,7 @@ Forms, optimisers and samplers work on the parts, and users see the numbers. Tor
 complex tensor is the gradient by its parts, joined in the same way.
 """
 
+from collections.abc import Mapping
 from typing import Any, TypeVar
 
 import numpy as np
@@ -37,6 +38,20 @@ def from_parts(parts: Array, axis: int = -1) -> Array:
         return np.moveaxis(last.view(np.complex128), -1, axis)
     axis %= parts.ndim
     return torch.complex(*parts.unflatten(axis, (-1, 2)).unbind(axis + 1))
+
+
+def named_parts(arrays: Mapping[str, Any]) -> dict[str, Any]:
+    """The same arrays, with `name_real` and `name_imag` in the place of each complex one."""
+    return {
+        name + suffix: part
+        for name, x in arrays.items()
+        for suffix, part in ([("_real", x.real), ("_imag", x.imag)] if is_complex(x) else [("", x)])
+    }
+
+
+def places_of_parts(index: np.ndarray) -> np.ndarray:
+    """From indices of complex numbers to those of their parts, along the last axis."""
+    return (2 * index[..., None] + np.arange(2, dtype=index.dtype)).reshape(*index.shape[:-1], -1)
 
 
 def on_parts(matrix: Any, from_real: bool = False) -> scipy.sparse.csr_matrix:

@@ -13,6 +13,7 @@ from scipy.spatial import Delaunay
 from torch import Tensor
 
 from nncontrol._core.errors import InputError
+from nncontrol._core.parts import is_complex
 
 if TYPE_CHECKING:
     import meshio
@@ -100,22 +101,29 @@ def as_points(points: Any, dimension: int | None = None) -> NDArray[np.float64]:
     return array
 
 
-def as_tensor(values: Any) -> Tensor:
-    """A float64 copy of numbers, outside any autograd graph."""
+def as_tensor(values: Any, complex: bool | None = False) -> Tensor:
+    """A float64 or complex128 copy of numbers, outside any graph. With None, they keep their kind."""
     try:
-        is_complex = values.is_complex() if isinstance(values, Tensor) else np.iscomplexobj(values)
-        if not is_complex and isinstance(values, Tensor):
-            return values.detach().to(torch.float64, copy=True)
-        if not is_complex:
-            if np.ma.isMaskedArray(values):  # What is masked is missing, whatever lies beneath.
-                values = np.ma.filled(values.astype(np.float64), np.nan)
-            return torch.from_numpy(np.array(values, dtype=np.float64))
+        found = is_complex(values)
+        if isinstance(values, Tensor):
+            tensor = (
+                values.detach()
+                .resolve_conj()
+                .to(torch.complex128 if found else torch.float64, copy=True)
+            )
+        else:  # What is masked is missing, whatever lies beneath.
+            dtype = np.complex128 if found else np.float64
+            masked = np.ma.isMaskedArray(values)
+            values = np.ma.filled(values.astype(dtype), np.nan) if masked else values
+            tensor = torch.from_numpy(np.array(values, dtype=dtype))
     except (TypeError, ValueError):
         raise InputError(f"Expected numbers, not {values!r}.") from None
-    raise InputError(
-        "Expected real numbers, not complex ones. Give the real and imaginary parts as two "
-        "components."
-    )
+    if found and complex is False:
+        raise InputError(
+            "Expected real numbers, not complex ones. A control takes those if its `start` is "
+            "complex, or its space has `complex=True`."
+        )
+    return tensor.to(torch.complex128) if complex else tensor
 
 
 def broadcast(

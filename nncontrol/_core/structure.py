@@ -18,6 +18,7 @@ from scipy.sparse import csr_matrix
 from torch import Tensor
 
 from nncontrol._core.contexts import setting
+from nncontrol._core.parts import from_parts, on_parts, places_of_parts
 from nncontrol._core.torch_adapter import is_transformed, version
 
 T = TypeVar("T")
@@ -49,6 +50,11 @@ class Sensors(NamedTuple):
         """The number of readings of each member."""
         return self.in_space.shape[0] if self.own is None else self.own.shape[1]
 
+    def of_parts(self) -> "Sensors":
+        """For a complex state, which has no times."""
+        own = None if self.own is None else places_of_parts(self.own)
+        return Sensors(on_parts(self.in_space), None, own)
+
     def matrix(self, batch: int, size: int) -> csr_matrix:
         """From the states of a batch, each of this size, to their readings, all end to end."""
         rows = np.tile(np.arange(self.width), batch) if self.own is None else self.own.ravel()
@@ -74,6 +80,13 @@ def declared_jacobians() -> Iterator[list[Jacobian]]:
         yield declared
 
 
+def complex_state(parts: Tensor) -> Tensor:
+    """It remembers the tensor that its layer gave, for `reader_of`."""
+    state = from_parts(parts)
+    vars(state)["parts"] = parts
+    return state
+
+
 def reader_of(state: Tensor, axes: int | None = None) -> Callable[[Sensors], Tensor] | None:
     """While Jacobians are asked for, the `read` of a layer's state that has not been changed.
 
@@ -81,6 +94,8 @@ def reader_of(state: Tensor, axes: int | None = None) -> Callable[[Sensors], Ten
     """
     if JACOBIANS.get() is None or not torch.is_grad_enabled() or is_transformed():
         return None
+    if hasattr(state, "parts") and not version(state) and (read := reader_of(state.parts, axes)):
+        return lambda sensors: from_parts(read(sensors.of_parts()))
     node: Any = state.grad_fn if type(state) is Tensor and not version(state) else None
     fits = hasattr(node, "read") and axes in (None, node.state_axes)
     return partial(node.read, node) if fits else None

@@ -10,6 +10,8 @@ import torch
 from torch import Tensor
 
 from nncontrol._core.errors import InputError, NonFiniteError
+from nncontrol._core.parts import to_parts
+from nncontrol._core.space import as_tensor
 
 _HALVINGS = 5
 
@@ -28,7 +30,7 @@ def taylor_test(
     Args:
         function: takes the inputs and returns a tensor. One that is not a scalar is reduced to
             J with fixed random weights.
-        inputs: float64 tensors x, of any shapes. They are not changed.
+        inputs: float64 or complex128 tensors x, of any shapes. They are not changed.
         directions: d, shaped like the inputs. By default random, and of each input's size.
         step: the largest h. It is halved five times.
     """
@@ -36,7 +38,7 @@ def taylor_test(
     generator = torch.Generator().manual_seed(0)
 
     def random(like: Tensor) -> Tensor:
-        return torch.rand(like.shape, generator=generator, dtype=torch.float64).to(like.device)
+        return torch.rand(like.shape, generator=generator, dtype=like.dtype).to(like.device)
 
     if directions is None:
         moves = [(0.5 + random(x)) * (float(x.detach().abs().mean()) or 1.0) for x in points]
@@ -46,8 +48,8 @@ def taylor_test(
             raise InputError("`directions` must have the shapes of `inputs`.")
 
     def evaluate(*arguments: Tensor) -> Tensor:
-        result = function(*arguments)
-        return result if isinstance(result, Tensor) else result.value  # An optim.Objective.
+        result = function(*arguments)  # It may be an optim.Objective.
+        return to_parts(result) if isinstance(result, Tensor) else result.value
 
     with torch.enable_grad():
         output = evaluate(*points)
@@ -56,7 +58,7 @@ def taylor_test(
         weights = 0.5 + random(output)
         gradients = torch.autograd.grad(output, points, weights, materialize_grads=True)
         output = output.detach()
-        slope = sum(float((g * d).sum()) for g, d in zip(gradients, moves, strict=True))
+        slope = sum(float((g.conj() * d).sum().real) for g, d in zip(gradients, moves, strict=True))
         remainders = []
         for h in (step / 2**i for i in range(_HALVINGS + 1)):
             moved = evaluate(*(x + h * d for x, d in zip(points, moves, strict=True))).detach()
@@ -73,6 +75,6 @@ def taylor_test(
 
 def _tensors(values: Any) -> list[Tensor]:
     values = values if isinstance(values, list | tuple) else [values]
-    if any(isinstance(x, Tensor) and x.dtype != torch.float64 for x in values):
+    if any(isinstance(x, Tensor) and x.real.dtype != torch.float64 for x in values):
         raise InputError("A Taylor test needs float64 tensors: in float32 it would see only noise.")
-    return [torch.as_tensor(x, dtype=torch.float64) for x in values]
+    return [x if isinstance(x, Tensor) else as_tensor(x, complex=None) for x in values]

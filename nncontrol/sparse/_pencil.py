@@ -6,6 +6,7 @@ import numpy as np
 from scipy.sparse import csr_matrix, identity
 
 from nncontrol._core.errors import InputError, NonFiniteError, SingularMatrixError, SolveError
+from nncontrol._core.parts import from_parts, to_parts
 from nncontrol.sparse._backends._base import Breakdown
 from nncontrol.sparse._backends._lu import definite_lu
 from nncontrol.sparse._solver import Factors, PatternSolver
@@ -14,10 +15,13 @@ Inverse = Callable[[np.ndarray], np.ndarray]
 
 
 class Pencils:
-    """Makes pencils that share a CSR pattern, to which it adds its transpose and diagonal."""
+    """Makes pencils that share a CSR pattern, to which it adds its transpose and diagonal.
 
-    def __init__(self, indptr: np.ndarray, indices: np.ndarray) -> None:
-        n = len(indptr) - 1
+    If they are `complex`, they are Hermitian matrices as they act on the parts of vectors.
+    """
+
+    def __init__(self, indptr: np.ndarray, indices: np.ndarray, complex: bool = False) -> None:
+        n, self.complex = len(indptr) - 1, complex
         given = csr_matrix((np.full(len(indices), 4, np.int8), indices, indptr), (n, n))
         whole = (given + given.T / 4 + identity(n)).tocsr().sorted_indices()
         self.solver = PatternSolver(whole.indptr, whole.indices, symmetric=True)
@@ -47,6 +51,8 @@ class Pencils:
             raise InputError(
                 f"The form `{name}` is not symmetric: it changes when the trial and test functions "
                 "swap places. In a mixed form, the two coupling terms need the same sign."
+                + " A complex form must be Hermitian, and so without losses."
+                * self.complex
             )
         return (values + mirrored) / 2
 
@@ -95,7 +101,7 @@ class Pencil:
     """
 
     def __init__(self, family: Pencils, a: np.ndarray, m: np.ndarray) -> None:
-        self._family, self._a, self._m = family, a, m
+        self._family, self._a, self._m, self.complex = family, a, m, family.complex
         self.A, self.M = (family.pattern.matrix(values).copy() for values in (a, m))
         self.A.eliminate_zeros()
         self.M.eliminate_zeros()
@@ -165,13 +171,16 @@ class Pencil:
         `b` is (n, k), and loses its part along M u first. This is Nelson's method: the matrix
         is regular once an unknown at which the mode is large is held at zero.
         """
-        weighted = self.M @ mode
-        held = np.arange(len(mode)) == (mode * weighted).argmax()
+        modes = np.column_stack(
+            [mode, *([to_parts(1j * from_parts(mode))] if self.complex else [])]
+        )
+        weighted, owners = self.M @ modes, np.arange(len(mode)) // modes.shape[1]
+        held = owners == owners[(modes * weighted).sum(axis=1).argmax()]
         values = self._family.without(self._a - value * self._m, held)
         inverse = self._family.cholesky(values) or self._family.lu(values)
 
         def solve(b: np.ndarray) -> np.ndarray:
-            x = inverse(~held[:, None] * (b - np.outer(weighted, mode @ b)))
-            return x - np.outer(mode, weighted @ x)
+            x = inverse(~held[:, None] * (b - weighted @ (modes.T @ b)))
+            return x - modes @ (weighted.T @ x)
 
         return solve

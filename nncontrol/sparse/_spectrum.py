@@ -6,13 +6,14 @@ finds nothing that belongs among the wanted.
 """
 
 import inspect
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
 
 from nncontrol._core.errors import ConvergenceError, InputError
+from nncontrol._core.parts import from_parts, to_parts
 from nncontrol.sparse._pattern import EPS
 from nncontrol.sparse._pencil import Pencil
 
@@ -42,7 +43,7 @@ def spectrum(pencil: Pencil, count: int, shift: float | None) -> Spectrum:
     else:
         search, sign = _Search(pencil, shift), 1
     search.run(count)
-    values, modes = search.rayleigh_ritz(search.modes)
+    values, modes = (search.distinct if pencil.complex else search.rayleigh_ritz)(search.modes)
     search.check(values, modes)
     values, modes = sign * values[::sign], modes[:, ::sign]
     # Unlike the largest entry, a generic mean has no ties in a symmetric structure.
@@ -78,6 +79,7 @@ class _Search:
         self.weighted, self.failures = self.modes, 0
 
     def run(self, count: int) -> None:
+        count *= (copies := 1 + self.pencil.complex)
         while True:
             before = np.sort(self._distances(self.values))
             dense = len(self.pencil.massive) <= max(_DENSE, 4 * count)
@@ -97,8 +99,8 @@ class _Search:
                 if len(before) >= count:
                     return
                 raise InputError(
-                    f"`count` is {count}, but the problem has only {len(before)} finite "
-                    "eigenvalue(s). Ask for fewer, or refine the mesh."
+                    f"`count` is {count // copies}, but the problem has only "
+                    f"{len(before) // copies} finite eigenvalue(s). Ask for fewer, or refine the mesh."
                 )
 
     def _distances(self, values: np.ndarray) -> np.ndarray:
@@ -169,15 +171,25 @@ class _Search:
         if self.shift is None:
             self.sigma, self.inverse = self.pencil.closer(self.sigma, upper_bound)
 
+    def distinct(self, parts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The complex eigenpairs among these columns, in which u and i u count as two."""
+        # With generic phases, real sums of a repeated value's modes are generic too.
+        basis = from_parts(parts, 0) * np.exp(1j * self.random.uniform(0, 7, parts.shape[1]))
+        gram = _projected(self.pencil.M, basis)
+        rank = np.count_nonzero(scipy.linalg.eigvalsh(gram) > 0.5)  # They are 0, 1 and 2.
+        chosen = scipy.linalg.qr(gram, mode="r", pivoting=True)[1][:rank]
+        values, modes = self.rayleigh_ritz(basis[:, chosen])
+        return values, to_parts(modes, 0)
+
     def rayleigh_ritz(self, basis: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The best eigenpairs in the span of these columns."""
-        a, m = (basis.T @ (matrix @ basis) for matrix in (self.pencil.A, self.pencil.M))
+        a, m = (_projected(matrix, basis) for matrix in (self.pencil.A, self.pencil.M))
         try:
             vectors = scipy.linalg.eigh(a, m)[1]
         except ValueError as error:
             raise _not_converged() from error
         # These quotients are exact for small values too, however large the others are.
-        values = (vectors * (a @ vectors)).sum(axis=0)
+        values = (vectors.conj() * (a @ vectors)).sum(axis=0).real
         order = np.argsort(values, kind="stable")
         return values[order], basis @ vectors[:, order]
 
@@ -197,6 +209,11 @@ class _Search:
         floor = 1e-12 * (np.abs(values).max() + min(abs(self.sigma), self.pencil.largest))
         if not (errors <= 1e-7 / EPS * self._rounding(values, modes) + floor).all():
             raise _not_converged()
+
+
+def _projected(matrix: Any, basis: np.ndarray) -> np.ndarray:
+    image = matrix @ to_parts(basis, 0)
+    return basis.conj().T @ (from_parts(image, 0) if np.iscomplexobj(basis) else image)
 
 
 def _not_converged() -> ConvergenceError:

@@ -126,7 +126,7 @@ class _Kernel:
     def _map(self, space: ufl.FunctionSpace) -> _Map:
         if isinstance(space, FunctionSpace | PointSpace):
             signs = getattr(space, "_cell_signs", None)
-            signs = None if signs is None else self._pointer(signs, np.int8)
+            signs = None if signs is None else self._pointer(signs, np.float64)
             return _Map(self._pointer(space.cell_dofs, np.int32), space.cell_dofs.shape[1], signs)
         return _Map(self._pointer(np.arange(space.ufl_element().dim), np.int32), 0)
 

@@ -13,7 +13,7 @@
  *   BY_ENTITY, ROWS_BY_ENTITY, COLUMNS_BY_ENTITY   whether each function, and the test and trial
  *                      function, has values of its own on each entity of the loop, and no DoF map
  *   SIGNED, ROWS_SIGNED, COLUMNS_SIGNED   whether some of their basis functions change sign in
- *                      some cells, as those of RT do on quadrilaterals
+ *                      some cells, as those of RT do on quadrilaterals, or have a Bloch phase
  *   LIMITS             whether the kernel calls apart(), capped() and ROUNDED()
  */
 
@@ -84,7 +84,7 @@ KERNEL
 }
 
 /* The DoFs of cell c start at dofs[stride * c]. A Constant has stride 0. `signs` is alike. */
-typedef struct { const int32_t *dofs; int64_t stride; const int8_t *signs; } Map;
+typedef struct { const int32_t *dofs; int64_t stride; const double *signs; } Map;
 
 /* Mirrored by _Loop in assemble.py. */
 typedef struct {
@@ -96,7 +96,7 @@ typedef struct {
   int64_t first_point;
   const int32_t *nodes;
   const int32_t *const *dofs;    /* each function's DoF map */
-  const int8_t *const *signs;    /* and its signs, if it is SIGNED */
+  const double *const *signs;    /* and its signs, if it is SIGNED */
   const int64_t *starts;         /* where each function starts in `values` */
   const int64_t *constants;      /* where each constant's entries are in `values` */
   Map rows, columns;
@@ -139,12 +139,13 @@ static inline void gather(const Loop *loop, const double *values, int64_t e, int
 static inline void apply_signs(const Loop *loop, int64_t e, double *A)
 {
   const int32_t *cells = loop->cells + SIDES * e;
-  int8_t columns[WIDTH];
+  double columns[WIDTH];
   for (int j = 0; j < WIDTH; ++j)
     columns[j] = COLUMNS_SIGNED
         ? loop->columns.signs[COLUMNS * (int64_t)cells[j / COLUMNS] + j % COLUMNS] : 1;
   for (int i = 0; i < HEIGHT; ++i) {
-    const int row = ROWS_SIGNED ? loop->rows.signs[ROWS * (int64_t)cells[i / ROWS] + i % ROWS] : 1;
+    const double row
+        = ROWS_SIGNED ? loop->rows.signs[ROWS * (int64_t)cells[i / ROWS] + i % ROWS] : 1;
     for (int j = 0; j < WIDTH; ++j)
       A[LANES * (WIDTH * i + j)] *= row * columns[j];
   }

@@ -7,6 +7,7 @@ from ufl.algorithms import extract_type
 
 from nncontrol._core.errors import InputError, UnsupportedError
 from nncontrol.fem._forms import symbolic
+from nncontrol.fem._forms.complex import as_written, split
 from nncontrol.fem._forms.geometry import check_geometry, correct_geometry
 from nncontrol.fem._forms.laws.spectral import extend_series
 from nncontrol.fem._forms.lower import LowerAverages
@@ -25,8 +26,13 @@ def check_is_form(form: object) -> None:
         )
 
 
-def prepare(form: ufl.Form, inputs: Sequence[symbolic.Symbol] = ()) -> ufl.Form:
-    """Refuse what the assembly loop cannot run, and bring the rest into the shape it needs."""
+def prepare(
+    form: ufl.Form, inputs: Sequence[symbolic.Symbol] = (), widen: bool = False
+) -> ufl.Form:
+    """Refuse what the assembly loop cannot run, and bring the rest into the shape it needs.
+
+    That is a real form, in the parts of any complex symbols. `widen` is as for `split`.
+    """
     check_is_form(form)
     if form.empty():
         raise InputError("The form has no integrals.")
@@ -66,11 +72,14 @@ def prepare(form: ufl.Form, inputs: Sequence[symbolic.Symbol] = ()) -> ufl.Form:
         raise UnsupportedError("subdomain_data is not supported. Give the tags to the Mesh.")
     check_geometry(form)
     check_double_counting(form)
-    form = symbolic.expand(across_seams(form))
+    form, written = across_seams(form), None
+    if symbolic.is_complex(form):
+        form, written = split(form, widen), as_written(form)
+    form = symbolic.expand(form)
     if form.empty():
         raise InputError("The form is zero, whatever the values in it.")
     extend_series(form)
     if mesh in inputs:
         moving = {symbolic.MOVING: True}
         form = ufl.Form([i.reconstruct(metadata=i.metadata() | moving) for i in form.integrals()])
-    return LowerAverages()(correct_geometry(pin_quadrature(form)))
+    return LowerAverages()(correct_geometry(pin_quadrature(form, written)))

@@ -28,11 +28,12 @@ _POLYNOMIAL = (
 )
 
 
-def pin_quadrature(form: ufl.Form) -> ufl.Form:
+def pin_quadrature(form: ufl.Form, written: ufl.Form | None = None) -> ufl.Form:
     """Write a degree into each integral that has none.
 
     Left to itself, FFCx would choose again for each derivative and each part of the form, and a
-    gradient would no longer be that of the discrete problem.
+    gradient would no longer be that of the discrete problem. A complex form's degrees are those of
+    the form as it was `written`, since the formulas for the parts would be given far higher ones.
     """
     limits = max(integral.metadata().get(LIMITS, 0) for integral in form.integrals())
     checked = (i.reconstruct(metadata=_settings(i, limits)) for i in form.integrals())
@@ -41,7 +42,9 @@ def pin_quadrature(form: ufl.Form) -> ufl.Form:
         metadata, dim = dict(integral.metadata()), _dimension(integral)
         if "quadrature_degree" not in metadata:
             extra = _degree_of_measure(integral.ufl_domain(), dim, MOVING in metadata)
-            metadata["quadrature_degree"] = _degree(integral.integrand()) + extra
+            terms = [i for i in written.integrals() if _joins(i, integral)] if written else []
+            degrees = (_degree(i.integrand()) for i in terms or [integral])
+            metadata["quadrature_degree"] = max(degrees) + extra
         degree = metadata["quadrature_degree"]
         if degree > 200 or (degree // 2 + 1) ** dim > _MOST_POINTS:
             raise InputError(
@@ -50,6 +53,13 @@ def pin_quadrature(form: ufl.Form) -> ufl.Form:
             )
         integrals.append(integral.reconstruct(metadata=metadata))
     return ufl.Form(integrals)
+
+
+def _joins(term: ufl.Integral, integral: ufl.Integral) -> bool:
+    """Whether it is over the same region, and has no rule of its own."""
+    one, other = ((i.integral_type(), i.subdomain_id()) for i in (term, integral))
+    chosen = term.metadata().get("quadrature_degree", -1) >= 0 or on_points(term.integrand())
+    return one == other and not chosen
 
 
 def economize(integral: ufl.Integral) -> ufl.Integral:

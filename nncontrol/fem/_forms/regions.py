@@ -94,6 +94,11 @@ def across_seams(form: ufl.Form) -> ufl.Form:
     bare = [i for i in on_facets if i.subdomain_id() == "everywhere"]
     if not (numbers and bare):
         return form
+    if any(i.integral_type() == "interior_facet" for i in bare) and any(s.bloch for s in spaces):
+        raise UnsupportedError(
+            "`dS` would cross the periodic sides, where it knows nothing of the `bloch` phase. "
+            "Name the facets, or leave `bloch` out and put the factor exp(i k·x) into the form."
+        )
     if len(numbers) > 1:
         raise UnsupportedError(
             "The form's functions are periodic across different sides, so its ds or dS could mean "

@@ -1,7 +1,6 @@
 """Algebra on UFL forms. Nothing here touches a number of the mesh."""
 
 import functools
-import re
 from collections.abc import Callable, Collection, Iterable
 from typing import Any, TypeAlias
 
@@ -53,6 +52,27 @@ def find(where: ufl.Form | Expr, kinds: Any) -> list[Expr]:
     return [n for root in roots for n in unique_post_traversal(root) if isinstance(n, kinds)]
 
 
+def is_complex(where: Any) -> bool:
+    """Whether a form or an expression holds a complex number or symbol, or asks for `imag`."""
+    if not isinstance(where, ufl.Form | Expr):
+        return False
+    return any(
+        isinstance(node, classes.ComplexValue | classes.Imag)
+        or getattr(
+            node.ufl_function_space() if isinstance(node, ufl.Argument) else node, "complex", 0
+        )
+        for node in find(where, (classes.Terminal, classes.Imag))
+    )
+
+
+def refuse_complex(*where: Any) -> None:
+    if any(map(is_complex, where)):
+        raise UnsupportedError(
+            "Complex numbers go with a PDELayer, a Functional or an EigenLayer in one process. For "
+            "a TimeStepper or MPI ranks, write the real and imaginary parts as two components."
+        )
+
+
 def rewrite(where: ufl.Form | Expr, rule: Callable[[Expr], Expr]) -> Any:
     """Apply `rule` to every node, after it was applied to the node's operands."""
     if isinstance(where, ufl.Form):
@@ -81,6 +101,7 @@ def restricted(expression: Expr, kind: str) -> Expr:
 
 def expand(form: ufl.Form) -> ufl.Form:
     """Carry out derivatives and tensor algebra, and drop the integrals that vanish."""
+    refuse_complex(form)  # UFL would silently drop each `conj`.
     if any(node.ufl_operands[0].ufl_operands for node in find(form, classes.Derivative)):
         form = with_limits(form, OF_ROOTS)
     maxima = {node.ufl_operands for node in find(form, classes.MaxValue)}
@@ -88,14 +109,18 @@ def expand(form: ufl.Form) -> ufl.Form:
     try:
         form = preprocess_form(form, False)
     except (ValueError, NotImplementedError, ZeroDivisionError) as error:
-        hint = " Forms are real." if re.search("complex|imag", str(error), re.I) else ""
-        raise UnsupportedError(f"UFL cannot expand this form: {error}{hint}") from error
+        raise UnsupportedError(f"UFL cannot expand this form: {error}") from error
     return rewrite(form, _after_expansion)
 
 
 def substitute(form: ufl.Form, replacements: dict[Expr, Expr]) -> ufl.Form:
     """The expanded form, with symbols replaced."""
     return map_integrands(expand(form), lambda i: ufl.replace(i.integrand(), replacements))
+
+
+def with_trial(form: ufl.Form, u: ufl.Coefficient) -> ufl.Form:
+    """The form with `u` in the place of its trial function."""
+    return rewrite(form, lambda x: u if isinstance(x, ufl.Argument) and x.number() == 1 else x)
 
 
 def merge(integrals: Iterable[ufl.Integral]) -> list[ufl.Integral]:
@@ -270,9 +295,6 @@ def _before_expansion(node: Expr, maxima: set[tuple[Expr, Expr]]) -> Expr:
         if not (isinstance(x, classes.Conditional) and x.ufl_operands[1] == _SATURATED):
             above = ufl.conditional(x < -_SATURATED, -_SATURATED, x)
             return ufl.tanh(ufl.conditional(x > _SATURATED, _SATURATED, above))
-    if isinstance(node, classes.Abs) and (node.ufl_shape or node.ufl_free_indices):
-        entries, restore = flatten(node.ufl_operands[0])
-        return restore(ufl.as_vector([abs(entry) for entry in entries]))
     if isinstance(node, classes.VariableDerivative):
         function, variable = node.ufl_operands
         averages = find(function, (classes.CellAvg, classes.FacetAvg))
@@ -281,6 +303,14 @@ def _before_expansion(node: Expr, maxima: set[tuple[Expr, Expr]]) -> Expr:
                 "`diff` is taken point by point, so it cannot pass through cell_avg or facet_avg. "
                 "Write the energy as a form, and use ufl.derivative."
             )
+    return entrywise(node)
+
+
+def entrywise(node: Expr) -> Expr:
+    """UFL has the slope of `abs` only for a scalar."""
+    if isinstance(node, classes.Abs) and (node.ufl_shape or node.ufl_free_indices):
+        entries, restore = flatten(node.ufl_operands[0])
+        return restore(ufl.as_vector([abs(entry) for entry in entries]))
     return node
 
 

@@ -10,6 +10,7 @@ import ufl
 from torch import Tensor
 
 from nncontrol._core.errors import InputError
+from nncontrol._core.parts import from_parts
 from nncontrol._core.state import Modes
 from nncontrol._core.torch_adapter import transforms
 from nncontrol.fem._forms.symbolic import Symbol
@@ -25,7 +26,7 @@ class EigenLayer(FormModule):
     """The smallest eigenvalues λ of a(u, v) = λ m(u, v), and their modes u.
 
     Args:
-        a: a symmetric bilinear form, in a `ufl.TrialFunction` and a `ufl.TestFunction`.
+        a: a symmetric or Hermitian form, in a `ufl.TrialFunction` and a `ufl.TestFunction`.
         m: another, with m(u, u) ≥ 0.
         count: how many eigenvalues. A repeated one counts as often as it occurs.
         inputs: as in `PDELayer`.
@@ -67,7 +68,7 @@ class EigenLayer(FormModule):
         self.space, self.inputs = space_of(a, m), check_inputs(inputs)
         self._definition, self._wanted = (a, m, as_list(bcs)), (int(count), shift)
         self._build()
-        if count > (free := len(self._problem.free)):
+        if count > (free := len(self._problem.free) // (1 + self.space.complex)):
             raise InputError(
                 f"`count` is {count}, but only {free} DoFs are free. Ask for fewer eigenvalues, "
                 "or refine the mesh."
@@ -92,8 +93,12 @@ class EigenLayer(FormModule):
         lenient = [kind for kind in transforms() if kind != "Vmap"][-2:] == ["Jvp", "Grad"]
         # With a node for each, the values' derivatives do not wait on those of the modes.
         values = self._call(tensors, self._shape, lenient=lenient)
-        modes = self._call(tensors, (*self._shape, self.space.dim), lenient=lenient, of_modes=True)
-        return Modes(evaluate(*values), evaluate(*modes))
+        shape = *self._shape, self._problem.form.size
+        values, modes = (
+            evaluate(*values),
+            self._call(tensors, shape, lenient=lenient, of_modes=True),
+        )
+        return Modes(values, _phased(evaluate(*modes)) if self.space.complex else evaluate(*modes))
 
     def _evaluate(self, batch: int, values: list[np.ndarray], **options: Any) -> Spectra:
         problem = self._problem
@@ -104,3 +109,10 @@ class EigenLayer(FormModule):
             if key not in solved:
                 solved[key] = Eigenpairs(problem, row, *self._wanted)
         return Spectra([solved[key] for key in keys], **options)
+
+
+def _phased(parts: Tensor) -> Tensor:
+    """Complex modes, turned so that a generic mean of each is positive."""
+    modes = from_parts(parts)
+    means = modes @ modes.new_tensor(np.random.default_rng(0).uniform(0.5, 1.5, modes.shape[-1]))
+    return modes * (means.abs() / means)[..., None]

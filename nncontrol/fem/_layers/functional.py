@@ -19,6 +19,8 @@ from nncontrol.fem._forms.variables import Variables
 from nncontrol.fem._layers.inputs import check_inputs, check_used
 from nncontrol.fem._layers.module import FormModule
 from nncontrol.fem._solve.equation import all_finite
+from nncontrol.fem._spaces.function import parts_of
+from nncontrol.fem._spaces.space import PartsSpace
 
 
 class Functional(FormModule):
@@ -26,6 +28,7 @@ class Functional(FormModule):
 
     Args:
         form: a UFL form. With a test function it gives a vector, such as a residual.
+            The result is complex, unless the integrand is plainly real, as `abs(u) ** 2` is.
         inputs: the Functions and Constants whose values are passed at each call. The others
             are read from their `.values` at each call. The mesh may be one, as in `PDELayer`.
 
@@ -44,15 +47,19 @@ class Functional(FormModule):
         self._build()
 
     def _build(self) -> None:
-        form = prepare(self.form, self.inputs)
-        variables = Variables([*self.inputs, *self._hold_laws(self.form), *sources(form)])
+        form, inputs = prepare(self.form, self.inputs, widen=True), map(parts_of, self.inputs)
+        variables = Variables([*inputs, *self._hold_laws(self.form), *sources(form)])
         check_used(self.inputs, sources(form))
         self._variables, self._forms = variables, [make_form(form, variables)]
         self._shape = (self._forms[0].size,) if form.arguments() else ()
+        self._complex = any(
+            isinstance(v.ufl_function_space(), PartsSpace) for v in form.arguments()
+        )
 
     def forward(self, /, *values: Any, **named: Any) -> Tensor:
         """Shape (), or (dim,) with a test function; (batch, ...) if a value has a batch axis."""
-        return self._run("_result", values, named)
+        result = self._run("_result", values, named)
+        return result[..., 0] if self._complex and not self.form.arguments() else result
 
     def _evaluate(self, batch: int, values: list[np.ndarray]) -> Any:
         variables = self._variables

@@ -13,7 +13,8 @@ from nncontrol.fem._forms.symbolic import Symbol
 from nncontrol.fem._forms.variables import describe, shape_of
 from nncontrol.fem._layers.call import Shape
 from nncontrol.fem._mesh.mesh import Mesh
-from nncontrol.fem._spaces.function import Constant, Function
+from nncontrol.fem._spaces.function import Constant, Function, parts_of
+from nncontrol.fem._spaces.values import COMPLEX_HINT
 
 
 def as_list(items: Any) -> list:
@@ -41,7 +42,7 @@ def check_inputs(inputs: Any) -> list[Symbol]:
 
 
 def check_used(inputs: Iterable[Symbol], used: Collection[Symbol]) -> None:
-    if unused := [symbol for symbol in inputs if symbol not in used]:
+    if unused := [symbol for symbol in inputs if parts_of(symbol) not in used]:
         raise InputError(
             f"The {describe(unused[0])} is an input, but appears neither in the form nor in a "
             "Dirichlet condition that is in force, so it could have no effect. "
@@ -83,14 +84,18 @@ def as_input(value: Any, symbol: Symbol) -> Tensor:
                 f"The input for the {describe(symbol)} must be a tensor, an array or a number, "
                 f"not a {type(value).__name__}. Join a list of tensors with torch.stack."
             ) from None
-    if value.dtype == torch.float64:
+    dtype = torch.complex128 if getattr(symbol, "complex", False) else torch.float64
+    if value.dtype == dtype:
         return value
-    if value.is_floating_point() or value.is_complex():
+    if value.is_complex() and not dtype.is_complex:
+        raise InputError(f"The {describe(symbol)} is real, but got complex values. {COMPLEX_HINT}")
+    if value.dtype != torch.float64 and (value.is_floating_point() or value.is_complex()):
+        name = str(dtype).removeprefix("torch.")
         raise InputError(
-            f"The input for the {describe(symbol)} is {value.dtype}, but layers work in float64. "
-            "Create it with dtype=torch.float64, or call .double() on the network that makes it."
+            f"The input for the {describe(symbol)} is {value.dtype}, but layers work in {name}. "
+            f"Create it with dtype={dtype}, or call .double() on the network that makes it."
         )
-    return value.double()
+    return value.to(dtype)
 
 
 def batch_size(tensor: Tensor, symbol: Symbol, time_axes: Mapping[Symbol, Shape]) -> int | None:

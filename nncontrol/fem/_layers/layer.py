@@ -9,6 +9,7 @@ import numpy as np
 import ufl
 from torch import Tensor
 
+from nncontrol._core.parts import to_parts
 from nncontrol._core.trials import note_warm_start
 from nncontrol.fem._forms.symbolic import Symbol
 from nncontrol.fem._layers.inputs import as_list, check_inputs, check_used
@@ -75,16 +76,17 @@ class PDELayer(FormModule):
         moving = [*self.inputs, *self._hold_laws(self.residual)]
         loads = {amplitude: -matrix for amplitude, matrix in self._points.items()}
         given = self.bcs, self._solver, self.residual, self.u, moving
-        equation, self._work = self._equation_type(*given, loads=loads), self.space.dim
+        equation, self._work = self._equation_type(*given, loads=loads), self.space._parts.dim
+        self._complex = self.space.complex
         check_used(self.inputs, [equation.variables.symbols[i] for i in equation.used])
-        self._equation, self._forms, self._shape = equation, [equation.form], (self.space.dim,)
+        self._equation, self._forms, self._shape = equation, [equation.form], (self._work,)
         self._last: list[Solution] = []  # At most one. Setting a module's attributes is slow.
 
     def forward(self, /, *values: Any, **named: Any) -> Tensor:
         """The state: (space.dim,), or (batch, space.dim) if a value has a batch axis.
 
-        A Function takes (dim,) values and a Constant its own shape, in float64. A scalar Constant
-        also takes a number, or a batch of shape (batch, 1).
+        A Function takes (dim,) values and a Constant its own shape, in float64 or, if they are
+        complex, complex128. A scalar Constant also takes a number, or a batch of shape (batch, 1).
         """
         return self._run("_result", values, named)
 
@@ -102,7 +104,9 @@ class PDELayer(FormModule):
         z = equation.variables.gather(batch, values, known)
         equation.impose(z)
         if not equation.linear:
-            return start.solve(equation, z, 0.0 if self.u.values is None else self.u.values)
+            return start.solve(
+                equation, z, 0.0 if self.u.values is None else to_parts(self.u.values)
+            )
         if not (self._last and equation.same_inputs(z, self._last[0].z)):
             self._last.clear()  # So that its factors can make room for the next.
             self._last.append(equation.solve_linear(z))

@@ -13,7 +13,8 @@ from nncontrol._core.contexts import setting
 from nncontrol._core.errors import InputError, NonFiniteError
 from nncontrol._core.locks import Lock
 from nncontrol._core.moving import MOVING
-from nncontrol._core.structure import Sensors
+from nncontrol._core.parts import to_parts
+from nncontrol._core.structure import Sensors, complex_state
 from nncontrol._mpi.exchange import spread
 from nncontrol.fem._forms.form import Form
 from nncontrol.fem._forms.laws.sample import sample
@@ -44,7 +45,8 @@ class FormModule(torch.nn.Module):
     _evaluate: Callable[..., Linearization]
     _built: tuple[str, ...] = ()
     _forms: list[Form]  # All are evaluated at the same `z`.
-    _shape: Shape  # Of the result.
+    _shape: Shape  # Of the result, or of its parts if it is `_complex`.
+    _complex = False
     _work = 0  # The DoFs that one member of a batch solves for.
     _gives_states = False  # Whether a result of that shape is one that sensors can read.
     _time_axes: Mapping[Symbol, Shape] = {}
@@ -80,7 +82,8 @@ class FormModule(torch.nn.Module):
         return getattr(runs, job)(tensors, **self._options() | more)
 
     def _result(self, tensors: list[Tensor], **options: Any) -> Any:
-        return evaluate(*self._call(tensors, self._shape, **options))
+        result = evaluate(*self._call(tensors, self._shape, **options))
+        return complex_state(result) if self._complex else result
 
     def _readings(self, tensors: list[Tensor], sensors: Sensors, **options: Any) -> Tensor:
         call, *tensors = self._call(tensors, self._shape, **options)
@@ -106,6 +109,7 @@ class FormModule(torch.nn.Module):
             symbols = [*symbols, *modules]
         sizes = [batch_size(x, s, self._time_axes) for x, s in zip(tensors, symbols, strict=True)]
         check_follows(self, self._forms[0], symbols, tensors)
+        tensors = [*map(to_parts, tensors)]
         if len(batches := sorted({size or 1 for size in sizes} - {1})) > 1:
             raise InputError(f"The inputs have different batch sizes: {batches}.")
         batch, fits = batches[0] if batches else 1, len(shape) == len(self._shape)

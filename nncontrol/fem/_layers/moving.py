@@ -15,6 +15,7 @@ from nncontrol.fem._forms.symbolic import Symbol
 from nncontrol.fem._forms.variables import describe
 from nncontrol.fem._mesh.input import show
 from nncontrol.fem._mesh.mesh import Mesh
+from nncontrol.fem._spaces.function import parts_of
 
 EVER_MOVED: WeakSet[Mesh] = WeakSet()
 _REMEDY = (
@@ -63,7 +64,7 @@ def check_moved(layer: Any, forms: list[Form], mesh: Mesh, batch: np.ndarray) ->
     batch, inputs = batch.reshape(-1, *mesh._points.shape), layer.inputs
     read = [symbol for form in forms for symbol in (*form.sources, *form.form.arguments())]
     for symbol in read:
-        check_attached(symbol, [*inputs, getattr(layer, "u", None)])
+        check_attached(symbol, [*map(parts_of, [*inputs, getattr(layer, "u", None)])])
     for bc in getattr(layer, "bcs", ()):
         if bc._sampled or _is_sampled(bc.source, inputs):
             own = mesh._points[bc._anchors]

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from nncontrol._core import ranks
 from nncontrol._core.errors import InputError, UnsupportedError
+from nncontrol._core.parts import from_parts, on_parts
 from nncontrol._core.structure import Sensors
 from nncontrol.fem._layers.functional import Functional
 from nncontrol.fem._layers.layer import PDELayer
@@ -69,11 +70,22 @@ class Response(torch.nn.Module):
         if ranks.world is not None:
             states = layer(*values, **named)
             return torch.stack([*map(sensors, states)]) if states.ndim > 2 else sensors(states)
-        is_integral = isinstance(sensors, Functional)
-        matrix, offset = _affine(sensors) if is_integral else (sensors._evaluation, 0.0)
+        if isinstance(sensors, Functional):
+            (matrix, offset), is_complex = _affine(sensors), sensors._complex
+            shape = tuple(v.ufl_function_space().dim for v in sensors.form.arguments())
+        else:
+            matrix, offset, is_complex, shape = (
+                sensors._evaluation,
+                0.0,
+                layer._complex,
+                sensors._shape,
+            )
+            matrix = on_parts(matrix) if is_complex else matrix
         readings = layer._run("_readings", values, named, sensors=Sensors(matrix))
-        readings = readings.reshape(readings.shape[:-1] + layer._shape[:-1] + sensors._shape)
-        return readings + readings.new_tensor(offset) if np.any(offset) else readings
+        readings = readings.unflatten(-1, (*layer._shape[:-1], -1))
+        readings = readings + readings.new_tensor(offset) if np.any(offset) else readings
+        readings = from_parts(readings) if is_complex else readings
+        return readings.reshape(readings.shape[:-1] + shape)
 
 
 def _check_linear(functional: Functional, layer: PDELayer | TimeStepper) -> None:
@@ -91,6 +103,6 @@ def _check_linear(functional: Functional, layer: PDELayer | TimeStepper) -> None
 def _affine(functional: Functional) -> tuple[csr_matrix, np.ndarray]:
     """Its matrix and its value at zero, for the present `.values` of what else it reads."""
     with functional._turn():
-        at_zero = functional._evaluate(1, [np.zeros((1, functional.inputs[0].space.dim))])
+        at_zero = functional._evaluate(1, [np.zeros((1, functional._variables.sizes[0]))])
         rows = at_zero.vjp(np.eye(math.prod(functional._shape))[None], [0])[0][0]
-    return csr_matrix(rows.T), at_zero.value.reshape(functional._shape)
+    return csr_matrix(rows.T), at_zero.value[0]

@@ -166,7 +166,11 @@ def point_loads(
                 f"The {describe(amplitude)} has shape {amplitude.ufl_shape}, but as the "
                 f"amplitudes of {shape[0]} point source(s) it needs shape {shape}."
             )
-        loads[amplitude] = sensors._evaluation.T.tocsc()
+        if amplitude.complex and not space.complex:
+            raise InputError(
+                f"The {describe(amplitude)} is complex, but the unknown's space is real."
+            )
+        loads[amplitude] = sensors._evaluation.T.conj().tocsc()
     if loads and space.mesh in inputs:
         raise UnsupportedError("Point `sources` cannot go with the mesh among the `inputs`.")
     return loads

@@ -15,7 +15,7 @@ from nncontrol._core import ranks
 from nncontrol._core.errors import InputError
 from nncontrol._core.state import hide_levels
 from nncontrol._core.structure import Sensors
-from nncontrol.fem._forms.symbolic import Expr, Symbol
+from nncontrol.fem._forms.symbolic import Expr, Symbol, refuse_complex
 from nncontrol.fem._forms.variables import shape_of, values_of
 from nncontrol.fem._layers.autograd import evaluate
 from nncontrol.fem._layers.inputs import as_list, check_inputs, check_used
@@ -121,6 +121,7 @@ class TimeStepper(FormModule):
         form, times = as_residual(form, u), _check_times(times)
         self.u, self.space, self.bcs = u, u.space, as_list(bcs)
         self.feedback, self.history = check_feedback(feedback), check_history(history, u)
+        refuse_complex(form, *self.history, *self.history.values())
         if self.feedback:
             self.policies = nn.ModuleList(self.feedback.values())
         self.inputs = [s for s in check_inputs(inputs) if s not in self.feedback]

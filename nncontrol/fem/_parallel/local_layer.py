@@ -158,7 +158,7 @@ def _unsupported(layer: FormModule) -> str | None:
     for option in ("feedback", "history"):
         if isinstance(layer, TimeStepper) and getattr(layer, option):
             return f"A stepper with `{option}`"
-    form = layer.residual if isinstance(layer, PDELayer) else layer.form
+    symbolic.refuse_complex(form := layer.residual if isinstance(layer, PDELayer) else layer.form)
     variables = layer._variables if isinstance(layer, Functional) else layer._equation.variables
     spaces = [argument.ufl_function_space() for argument in form.arguments()]
     for symbol in variables.symbols:

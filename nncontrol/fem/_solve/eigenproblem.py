@@ -2,6 +2,8 @@
 
 One form, F = α a(u, v) + β m(u, v), gives both matrices on one pattern. A simple eigenpair solves
 A u − λ M u = 0 and (1 − u·M u) / 2 = 0, and its derivatives follow from those staying zero.
+A Hermitian problem is a symmetric one in the parts. There u and i u are one mode, whose derivatives
+are taken at right angles to both.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -12,15 +14,17 @@ import ufl
 from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 
 from nncontrol._core.errors import InputError, SolveError, UnsupportedError
+from nncontrol._core.parts import places_of_parts
 from nncontrol.fem._forms import symbolic
 from nncontrol.fem._forms.assemble import Matrix
 from nncontrol.fem._forms.chain import make_form
+from nncontrol.fem._forms.complex import as_written
 from nncontrol.fem._forms.intermediates import sources
 from nncontrol.fem._forms.prepare import prepare
 from nncontrol.fem._forms.symbolic import Symbol
 from nncontrol.fem._forms.variables import Directions, Variables, add_to
 from nncontrol.fem._spaces.dirichlet import DirichletBC
-from nncontrol.fem._spaces.function import Constant, Function
+from nncontrol.fem._spaces.function import Constant, Function, parts_of
 from nncontrol.fem._spaces.space import FunctionSpace
 from nncontrol.sparse import Pencils, spectrum
 
@@ -35,11 +39,13 @@ def space_of(a: ufl.Form, m: ufl.Form) -> FunctionSpace:
         try:
             if not isinstance(form, ufl.Form) or len(form.arguments()) != 2:
                 raise ArityMismatch
-            check_form_arity(symbolic.expand(form), form.arguments())
+            expanded = as_written(form) if symbolic.is_complex(form) else symbolic.expand(form)
+            check_form_arity(expanded, form.arguments(), symbolic.is_complex(form.arguments()[0]))
         except ArityMismatch:
             raise InputError(
                 f"`{name}` must be a bilinear form, with a ufl.TrialFunction and a "
-                "ufl.TestFunction in every term, such as `u * v * ufl.dx`."
+                "ufl.TestFunction in every term, such as `u * v * ufl.dx`. On a complex space, "
+                "v alone is conjugated, as in `ufl.inner(u, v) * ufl.dx`."
             ) from None
         spaces += [argument.ufl_function_space() for argument in form.arguments()]
     if not isinstance(spaces[0], FunctionSpace) or any(space != spaces[0] for space in spaces):
@@ -58,11 +64,13 @@ class Eigenproblem:
             raise InputError("Each of `bcs` must be a DirichletBC on the forms' space.")
         fixed = np.concatenate([[-1], *(bc.dofs for bc in bcs)])
         self.free = np.setdiff1d(np.arange(space.dim), fixed)
+        self.complex = space.complex
+        self.free = places_of_parts(self.free) if self.complex else self.free
         u, factors = Function(space), Constant(space.mesh, shape=2)
-        a, m = (symbolic.substitute(form, {form.arguments()[1]: u}) for form in (a, m))
+        a, m = (symbolic.with_trial(form, u) for form in (a, m))
         a = symbolic.map_integrands(a, lambda integral: factors[0] * integral.integrand())
         m = symbolic.map_integrands(m, lambda integral: factors[1] * integral.integrand())
-        form = prepare(a + m, inputs)
+        form, u, inputs = prepare(a + m, inputs), parts_of(u), [*map(parts_of, inputs)]
         self.variables = variables = Variables([*inputs, u, factors, *sources(form)])
         self.unknown, self.form = variables.index[u], make_form(form, variables)
         self.known = range(self.unknown + 2, len(variables.symbols))
@@ -74,7 +82,7 @@ class Eigenproblem:
 
     @cached_property
     def pencils(self) -> Pencils:
-        return Pencils(self.matrix.indptr, self.matrix.indices)
+        return Pencils(self.matrix.indptr, self.matrix.indices, self.complex)
 
     def at(self, z: np.ndarray, mode: np.ndarray | float, alpha: float, beta: float) -> np.ndarray:
         """A batch of one `z`, with this state and these factors."""

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property, partial
-from itertools import combinations
+from itertools import combinations, pairwise
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ import ufl
 
 from nncontrol._core import ranks
 from nncontrol._core.errors import InputError, NonFiniteError, SingularMatrixError
+from nncontrol._core.parts import on_parts
 from nncontrol._core.progress import counted
 from nncontrol.fem._forms import symbolic
 from nncontrol.fem._forms.assemble import Columns, Matrix
@@ -23,7 +24,7 @@ from nncontrol.fem._forms.symbolic import Symbol
 from nncontrol.fem._forms.variables import Directions, Memo, Variables, describe
 from nncontrol.fem._solve.jacobian import Jacobian
 from nncontrol.fem._spaces.dirichlet import DirichletBC, check_sides
-from nncontrol.fem._spaces.function import Function
+from nncontrol.fem._spaces.function import Function, parts_of
 from nncontrol.fem._spaces.quadrature import rule_of
 from nncontrol.fem._spaces.space import FunctionSpace
 from nncontrol.sparse import BorderedSolver, Factors, PatternSolver, RigidModes, check_name
@@ -43,9 +44,7 @@ def as_residual(form: ufl.Form | ufl.equation.Equation, u: Function) -> ufl.Form
         raise InputError(
             "The residual has no test function. For an energy E, pass ufl.derivative(E, u)."
         )
-    if trials := {argument: u for argument in arguments if argument.number() == 1}:
-        form = symbolic.substitute(form, trials)
-    return form
+    return symbolic.with_trial(form, u) if len(arguments) > 1 else form
 
 
 def all_finite(array: np.ndarray) -> bool:
@@ -71,7 +70,8 @@ class Equation:
 
     `inputs` are the first variables, in their order. `others` get a place in `z` even if the
     residual does not read them. For each of `loads`, R gains that matrix times its values.
-    `options` are the backend, and Newton's `max_iterations` and `tolerance`.
+    `options` are the backend, and Newton's `max_iterations` and `tolerance`. All its variables and
+    its `space` are real: they hold the parts of what is complex.
     """
 
     def __init__(
@@ -84,7 +84,6 @@ class Equation:
         others: Iterable[Symbol] = (),
         loads: Mapping[Symbol, scipy.sparse.spmatrix] | None = None,
     ) -> None:
-        self.space, loads = u.space, loads or {}
         self.backend, self.max_iterations, self.tolerance = backend, iterations, tolerance = options
         if not isinstance(iterations, int) or iterations < 1 or not 0 < tolerance < 1:
             raise InputError("`max_iterations` must be 1 or more, and `tolerance` within (0, 1).")
@@ -95,7 +94,11 @@ class Equation:
         if u in inputs:
             raise InputError(f"The {describe(u)} is the unknown, so it cannot be an input too.")
 
-        form = prepare(residual, inputs)
+        form, loads = prepare(residual, inputs), loads or {}
+        if u.complex:
+            loads = {parts_of(s): on_parts(M, from_real=not s.complex) for s, M in loads.items()}
+        u, inputs, bcs = parts_of(u), [*map(parts_of, inputs)], [*map(parts_of, bcs)]
+        self.space = u.space
         if u not in sources(form):
             raise InputError(f"The residual does not contain the unknown, the {describe(u)}.")
         lifted = [bc.source for bc in bcs if bc.source is not None]
@@ -147,11 +150,9 @@ class Equation:
                 lift = scipy.sparse.csr_matrix(entries, shape=(dim, self.variables.sizes[i]))
                 self.lifts[i] = LinearMap(self.lifts[i].matrix + lift if i in self.lifts else lift)
 
-        parts = self.space.ufl_element().sub_elements if self.space.ufl_element().is_mixed else []
-        ends = [self.space.sub(i).dofs[-1] + 1 for i in range(len(parts))] or [dim]
-        cuts = np.searchsorted(self.free, [0, *ends]).tolist()
+        cuts = np.searchsorted(self.free, [0, *self.space._field_ends]).tolist()
         # The sub-spaces of a mixed space, as slices of the free DoFs.
-        self.fields = [slice(*cuts[i : i + 2]) for i in range(len(ends))]
+        self.fields = [slice(*ends) for ends in pairwise(cuts)]
 
     @cached_property
     def _matrix(self) -> Matrix:

@@ -1,5 +1,6 @@
 """Dirichlet boundary conditions."""
 
+import copy
 import math
 from collections.abc import Sequence
 from functools import cached_property
@@ -10,9 +11,11 @@ import scipy.sparse
 import ufl
 
 from nncontrol._core.errors import InputError, UnsupportedError
+from nncontrol._core.parts import on_parts, places_of_parts, to_parts
 from nncontrol.fem._mesh.tags import TOLERANCE_HINT, as_list
 from nncontrol.fem._spaces.function import Constant, Function
 from nncontrol.fem._spaces.space import FunctionSpace, SubSpace, split_space
+from nncontrol.fem._spaces.values import COMPLEX_HINT
 
 _WHAT = "The DirichletBC's value"
 
@@ -63,15 +66,18 @@ class DirichletBC:
         self.source: Function | Constant | None = None
         self._sampled = False  # Whether the values hold only while the `_anchors` stay.
 
+        if isinstance(value, Function | Constant) and value.complex and not own.complex:
+            raise InputError(f"{_WHAT} {value} is complex, but its space is real. {COMPLEX_HINT}")
         if isinstance(value, Function):
-            if value.space not in (own, self.space):
+            given = value.space if value.complex == own.complex else value.space._with(complex=True)
+            if given not in (own, self.space):
                 raise InputError(
                     f"The DirichletBC's value {value} is on another space or mesh. It must be on "
                     "the condition's space or, for a sub-space, on `V.sub(i).collapse()`."
                 )
             self.source = value
             # The matrix from the source's values to those of `dofs`.
-            self._lift = _picking(local if value.space == own else self.dofs, value.space.dim)
+            self._lift = _picking(local if given == own else self.dofs, value.space.dim)
         elif isinstance(value, Constant):
             if value.ufl_shape not in ((), own.value_shape):
                 raise InputError(
@@ -109,11 +115,14 @@ class DirichletBC:
         Returns what is asked on each side. The rest of the boundary is left out: its values may
         jump at the seam, as at any corner.
         """
-        plain = FunctionSpace(space.mesh, space.ufl_element())
-        joined, signs = np.empty(plain.dim, int), np.ones(plain.dim)
+        plain = FunctionSpace(space.mesh, space.ufl_element(), complex=space.complex)
+        joined, signs = (
+            np.empty(plain.dim, int),
+            np.ones(plain.dim, complex if space.bloch else float),
+        )
         joined[plain.cell_dofs] = space.cell_dofs
         own, theirs = (1 if s._cell_signs is None else s._cell_signs for s in (space, plain))
-        signs[plain.cell_dofs] = own * theirs
+        signs[plain.cell_dofs] = np.conj(own) * theirs
         chosen = plain.boundary_dofs(where)
         chosen = chosen[np.isin(joined[chosen], dofs) & (np.bincount(joined)[joined[chosen]] > 1)]
         if not len(chosen):
@@ -134,6 +143,20 @@ class DirichletBC:
         inner = ~np.isin(joined[chosen], space.boundary_dofs("boundary"))
         columns = (part[inner].tolist() for part in (self.dofs[index], places, values, rounding))
         return [Side(i, tuple(place), *rest) for i, place, *rest in zip(*columns, strict=True)]
+
+    @property
+    def _parts(self) -> "DirichletBC":
+        """The same condition on the parts of a complex space."""
+        if not self.space.complex:
+            return self
+        other = copy.copy(self)
+        other.space, other.dofs = self.space._parts, places_of_parts(self.dofs)
+        if self.source is None:
+            other._fixed = to_parts(self._fixed)
+        else:
+            other.source = self.source._parts
+            other._lift = on_parts(self._lift, from_real=not self.source.complex)
+        return other
 
     @cached_property
     def _anchors(self) -> np.ndarray:
@@ -184,7 +207,7 @@ def check_sides(sides: Sequence[Side]) -> None:
     seen: dict[int, Side] = {}
     for side in {(side.dof, side.place): side for side in sides}.values():
         other = seen.setdefault(side.dof, side)
-        numbers = isinstance(side.value, float) and isinstance(other.value, float)
+        numbers = all(isinstance(one.value, float | complex) for one in (side, other))
         if side.value is other.value or (
             numbers and abs(side.value - other.value) <= side.rounding + other.rounding
         ):

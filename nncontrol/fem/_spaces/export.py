@@ -10,6 +10,7 @@ import torch
 import ufl
 
 from nncontrol._core.errors import InputError
+from nncontrol._core.parts import named_parts
 from nncontrol.fem._mesh.geometry import jacobians
 from nncontrol.fem._mesh.grid import grid
 from nncontrol.fem._mesh.input import MESHIO_NAMES, MIRRORED, SIMPLICES
@@ -40,10 +41,11 @@ def to_meshio(blocks: Sequence[Block], element: Any, fields: Mapping[str, Any]) 
             if not _is_flat(block) and own.of_cell is not nodes.of_cell:
                 data = _resampled(own, data, nodes)
             data = data[:, block.layout].reshape(-1, *block.shape)
-            if _is_flat(block):
-                cell_data[label] = [np.repeat(data[own.of_cell[:, 0]], len(pieces), axis=0)]
-            else:
-                point_data[label] = data
+            for key, part in named_parts({label: data}).items():
+                if _is_flat(block):
+                    cell_data[key] = [np.repeat(part[own.of_cell[:, 0]], len(pieces), axis=0)]
+                else:
+                    point_data[key] = part
     named = [(MESHIO_NAMES[mesh.cell_name], cells.reshape(-1, pieces.shape[1]))]
     return meshio.Mesh(nodes.points.copy(), named, point_data=point_data, cell_data=cell_data)
 
@@ -57,13 +59,13 @@ def _resampled(own: Nodes, data: np.ndarray, lattice: Nodes) -> np.ndarray:
     """From (own.count, size) DoFs, the (lattice.count, components) values."""
     local = data[own.of_cell]
     if own.signs is not None:
-        local *= own.signs[:, :, None]
+        local = local * own.signs[:, :, None]
     values = np.tensordot(local, own.element.tabulate(0, lattice.reference)[0], (1, 1))
     values = values.swapaxes(1, 2).reshape(*lattice.of_cell.shape, -1)
     if is_mapped(own.element):
         J = jacobians(own.mesh, slice(None), lattice.reference).transpose(3, 2, 0, 1)
         values = (piola(own.element, J) @ values[..., None])[..., 0]
-    out = np.empty((lattice.count, values.shape[2]))
+    out = np.empty((lattice.count, values.shape[2]), values.dtype)
     out[lattice.of_cell] = values
     return out
 
@@ -100,5 +102,5 @@ def dof_values(field: Any, name: str, dofs: np.ndarray, whole: int) -> np.ndarra
     if np.shape(field) not in ((whole,), dofs.shape):
         got = "no values" if field is None else f"shape {np.shape(field)}"
         raise InputError(f"The field {name!r} has {got}, but the space needs shape {dofs.shape}.")
-    values = np.array(field, dtype=np.float64)
+    values = np.array(field, dtype=np.complex128 if np.iscomplexobj(field) else np.float64)
     return values[dofs] if len(values) == whole else values

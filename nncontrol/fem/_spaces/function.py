@@ -1,11 +1,13 @@
 """UFL's coefficients and constants, with a name and with values."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import ufl
 
 from nncontrol._core.errors import InputError
+from nncontrol._core.parts import to_parts
 from nncontrol.fem._mesh.mesh import Mesh
 from nncontrol.fem._spaces.space import FunctionSpace, SubSpace
 from nncontrol.fem._spaces.values import as_array
@@ -26,7 +28,7 @@ class Function(ufl.Coefficient):
         0.5
     """
 
-    _sampled = False  # Whether the values were interpolated in a way that ties them to the points.
+    _sampled: bool  # Whether the values were interpolated in a way that ties them to the points.
 
     def __new__(cls, *args: Any, **kwargs: Any) -> "Function":
         return object.__new__(cls)  # UFL's own takes the space by position only
@@ -37,7 +39,7 @@ class Function(ufl.Coefficient):
         if not isinstance(space, FunctionSpace):
             raise InputError(f"A Function needs a fem.FunctionSpace, not a {type(space).__name__}.")
         super().__init__(space)
-        self.space, self.name = space, name
+        self.space, self.name, self.complex = space, name, space.complex
         self.values = values
 
     @property
@@ -50,7 +52,9 @@ class Function(ufl.Coefficient):
         what, space, sampled = f"The value of {self}", self.space, callable(values)
         if sampled:
             values = space._values_at(values, None, what)
-        elif values is not None and (values := as_array(values, what)).shape != (space.dim,):
+        elif values is not None and (values := as_array(values, what, self.complex)).shape != (
+            space.dim,
+        ):
             if values.shape not in ((), space.value_shape):
                 raise InputError(
                     f"{what} has shape {values.shape}, but its space has {space.dim} DoFs. "
@@ -63,11 +67,18 @@ class Function(ufl.Coefficient):
     def __str__(self) -> str:
         return self.name or super().__str__()
 
+    @cached_property
+    def _parts(self) -> Any:
+        return _FunctionParts.of(self, ufl.Coefficient, self.space._parts) if self.complex else self
+
     def __copy__(self) -> "Function":
         return Function(self.space, self.values, self.name)
 
     def __reduce_ex__(self, protocol: Any) -> tuple:
-        state = {name: getattr(self, name) for name in ("space", "name", "_values", "_sampled")}
+        state = {
+            name: getattr(self, name)
+            for name in ("space", "name", "complex", "_values", "_sampled")
+        }
         return _restore, (Function, ufl.Coefficient, (self.space,), self.count(), state)
 
 
@@ -79,6 +90,7 @@ class Constant(ufl.Constant):
         value: its value. A layer's inputs need none.
         shape: its shape, where `value` does not give it.
         name: what messages call it.
+        complex: whether it is complex128, where `value` does not say so.
 
     Examples:
         >>> c = fem.Constant(fem.Mesh.interval(0, 2, 4), 3.0)
@@ -92,15 +104,17 @@ class Constant(ufl.Constant):
         value: Any = None,
         shape: tuple[int, ...] | int | None = None,
         name: str | None = None,
+        *,
+        complex: bool = False,
     ) -> None:
         if not isinstance(mesh, Mesh):
             raise InputError(
                 f"A Constant needs the mesh first, as in `Constant(mesh, 1.0)`; got {mesh!r:.60}."
             )
-        if shape is None:
-            shape = () if value is None else as_array(value, "The value of a Constant").shape
+        given = as_array(0 if value is None else value, "The value of a Constant", None)
+        shape = given.shape if shape is None else shape
         super().__init__(mesh, (shape,) if isinstance(shape, int) else tuple(shape))
-        self.name = name
+        self.name, self.complex = name, bool(complex) or np.iscomplexobj(given)
         self.values = value
 
     @property
@@ -110,7 +124,7 @@ class Constant(ufl.Constant):
 
     @values.setter
     def values(self, value: Any) -> None:
-        array = None if value is None else as_array(value, f"The value of {self}")
+        array = None if value is None else as_array(value, f"The value of {self}", self.complex)
         if array is not None and array.shape not in ((), self.ufl_shape):
             raise InputError(f"{self} has shape {self.ufl_shape}, but got shape {array.shape}.")
         self._values = None if array is None else np.full(self.ufl_shape, array)
@@ -118,13 +132,51 @@ class Constant(ufl.Constant):
     def __str__(self) -> str:
         return self.name or super().__str__()
 
+    @cached_property
+    def _parts(self) -> Any:
+        return (
+            _ConstantParts.of(self, ufl.Constant, self.ufl_domain(), (*self.ufl_shape, 2))
+            if self.complex
+            else self
+        )
+
     def __copy__(self) -> "Constant":
-        return Constant(self.ufl_domain(), self.values, self.ufl_shape, self.name)
+        return Constant(
+            self.ufl_domain(), self.values, self.ufl_shape, self.name, complex=self.complex
+        )
 
     def __reduce_ex__(self, protocol: Any) -> tuple:
         arguments = (self.ufl_domain(), self.ufl_shape)
-        state = {"name": self.name, "_values": self._values}
+        state = {"name": self.name, "complex": self.complex, "_values": self._values}
         return _restore, (Constant, ufl.Constant, arguments, self.count(), state)
+
+
+class _Parts:
+    """The real symbol that stands for a complex one in a prepared form, and follows its values."""
+
+    _whole: Any
+    complex = False
+    name = property(lambda self: str(self._whole))
+    space = property(lambda self: self._whole.space._parts)
+    _values = property(lambda self: to_parts(self._whole.values))
+    _sampled = property(lambda self: self._whole._sampled)
+
+    @classmethod
+    def of(cls, whole: Any, base: Any, *arguments: Any) -> Any:
+        base.__init__(parts := object.__new__(cls), *arguments)
+        parts._whole = whole
+        return parts
+
+
+class _FunctionParts(Function, _Parts): ...  # type: ignore[misc]
+
+
+class _ConstantParts(Constant, _Parts): ...  # type: ignore[misc]
+
+
+def parts_of(item: Any) -> Any:
+    """The real counterpart of a complex symbol or condition. Anything else is its own."""
+    return getattr(item, "_parts", item)
 
 
 def _restore(cls: type, base: Any, arguments: tuple, count: int, state: dict) -> Any:

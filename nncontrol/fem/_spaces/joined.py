@@ -34,9 +34,12 @@ class GlobalNode(Nodes):
 
 
 class PeriodicNodes(Nodes):
-    """Of the nodes that are joined, the one on the first side of every pair stands for all."""
+    """Of the nodes that are joined, the one on the first side of every pair stands for all.
 
-    def __init__(self, plain: Nodes, seams: Seams) -> None:
+    With a `bloch` vector, the `signs` are complex, and hold the phase from there to each other one.
+    """
+
+    def __init__(self, plain: Nodes, seams: Seams, bloch: tuple[float, ...] | None) -> None:
         self.mesh, self.element, self._plain, self._seams = plain.mesh, plain.element, plain, seams
         self.nodal, self.reference, self.continuous = plain.nodal, plain.reference, plain.continuous
         n = plain.count
@@ -57,6 +60,9 @@ class PeriodicNodes(Nodes):
         if (flipped := groups[0] != groups[0, leader]).any():
             signs = np.where(flipped, np.int8(-1), np.int8(1))[plain.of_cell]
             self.signs = frozen(signs if plain.signs is None else signs * plain.signs)
+        if bloch:
+            phases = np.exp(1j * (plain.points - plain.points[leader]) @ bloch)[plain.of_cell]
+            self.signs = frozen(phases if self.signs is None else phases * self.signs)
 
     @cached_property
     def points(self) -> np.ndarray:

@@ -123,7 +123,7 @@ def local_matrices(
                 entries = np.tensordot(metric @ table, weighted, ((1, 2), (0, 1)))
             if nodes.signs is not None:
                 signs = nodes.signs[chosen[part]][:, present]
-                entries *= signs[:, :, None] * signs[:, None, :]
+                entries = entries * (signs[:, :, None].conj() * signs[:, None, :])
             yield nodes.of_cell[chosen[part]][:, present], entries
 
 

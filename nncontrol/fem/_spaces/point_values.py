@@ -40,7 +40,7 @@ def _call(expression: Any, mesh: Mesh, arg: Any, mapping: Any, component: Any) -
     values = _evaluate(expression, points, dict(mapping or {}))[(slice(None), *component)]
     if len(points) > 1 or (arg.ndim if isinstance(arg, torch.Tensor) else np.ndim(arg)) > 1:
         return values
-    return values[0] if values.ndim > 1 else float(values[0])
+    return values[0] if values.ndim > 1 else values[0].item()
 
 
 def _evaluate(expression: Any, points: np.ndarray, given: dict) -> np.ndarray:
@@ -69,7 +69,9 @@ def _evaluate(expression: Any, points: np.ndarray, given: dict) -> np.ndarray:
             given[node] = np.asarray(node.values).tolist()
     if expression in fields:
         return fields[expression][..., 0]
-    values = np.empty((len(points), *expression.ufl_shape))
+    nodes = unique_pre_traversal(expression)
+    is_complex = any(isinstance(x, classes.ComplexValue) or getattr(x, "complex", 0) for x in nodes)
+    values = np.empty((len(points), *expression.ufl_shape), complex if is_complex else float)
     for row, point in enumerate(points.tolist()):
         mapping = given | {symbol: partial(_read, field[row]) for symbol, field in fields.items()}
         for component in np.ndindex(expression.ufl_shape):

@@ -10,9 +10,11 @@ import numpy as np
 import scipy.sparse
 import torch
 import ufl
+from basix.ufl import blocked_element, mixed_element
 
 from nncontrol._core.errors import InputError
 from nncontrol._core.moving import refuse_if_moving
+from nncontrol._core.parts import places_of_parts
 from nncontrol.fem._mesh.locate import points_in
 from nncontrol.fem._mesh.mesh import Mesh
 from nncontrol.fem._mesh.seams import seams_of
@@ -24,7 +26,7 @@ from nncontrol.fem._spaces.matrices import evaluation_matrices, mass_matrix
 from nncontrol.fem._spaces.nodes import Block, Nodes, check_space_size
 from nncontrol.fem._spaces.piola import is_mapped
 from nncontrol.fem._spaces.ufl_adapter import NotForForms
-from nncontrol.fem._spaces.values import at_points
+from nncontrol.fem._spaces.values import as_array, at_points
 
 
 class FunctionSpace(ufl.FunctionSpace):
@@ -40,6 +42,8 @@ class FunctionSpace(ufl.FunctionSpace):
             `basix.ufl` element. ("Real", 0) is one number for the whole mesh.
         periodic: pairs of facet tags, such as [("left", "right")], of which the second is the
             first shifted. Their paired nodes are one DoF, which lies on the first.
+        complex: whether its values are complex128.
+        bloch: a wave vector k. A complex field on periodic sides then has u(x + L) = exp(i k·L) u(x).
 
     Attributes:
         dim: the number of DoFs.
@@ -51,15 +55,31 @@ class FunctionSpace(ufl.FunctionSpace):
         [0.0, 2.0, 4.0]
     """
 
-    def __init__(self, mesh: Mesh, element: Any, *, periodic: Any = None) -> None:
+    def __init__(
+        self,
+        mesh: Mesh,
+        element: Any,
+        *,
+        periodic: Any = None,
+        complex: bool = False,
+        bloch: Any = None,
+    ) -> None:
         if not isinstance(mesh, Mesh):
             raise InputError(f"A FunctionSpace needs a fem.Mesh, not a {type(mesh).__name__}.")
         self._recipe = recipe_of(element, mesh.cell_name)
         element = self._recipe(mesh.cell_name)
         self._seams = seams = seams_of(mesh, periodic)
         self._periodic = seams.pairs if seams else None
-        # The label tells UFL that this is another space than the same element's without seams.
-        super().__init__(mesh, element, label=f"periodic {seams.pairs}" if seams else "")
+        self.complex = bool(complex)
+        self.bloch = None if bloch is None else tuple(as_array(bloch, "`bloch`").ravel().tolist())
+        if bloch is not None and not (complex and seams and len(self.bloch or ()) == mesh.gdim):
+            raise InputError(
+                f"`bloch` is a wave vector of {mesh.gdim} number(s), for a space with `periodic` "
+                "sides and `complex=True`."
+            )
+        # The label tells UFL that this is another space than the same element's without these.
+        label = ", ".join(f"{key} {value}" for key, value in self._options.items() if value)
+        super().__init__(mesh, element, label=label)
         shifts = [seam.check(mesh._points) for seam in seams.each] if seams else []
         self.periods = np.reshape(shifts, (-1, mesh.gdim))
         check_space_size(mesh, leaves(element))
@@ -72,7 +92,7 @@ class FunctionSpace(ufl.FunctionSpace):
             if key not in numbered:
                 base = leaf.basix_element
                 nodes = (GlobalNode if is_global(base) else Nodes)(mesh, base)
-                numbered[key] = PeriodicNodes(nodes, seams) if seams else nodes
+                numbered[key] = PeriodicNodes(nodes, seams, self.bloch) if seams else nodes
             nodes, shape = numbered[key], ufl.FunctionSpace(mesh, leaf).value_shape
             layout = np.arange(math.prod(shape))
             if leaf.is_symmetric:
@@ -85,6 +105,24 @@ class FunctionSpace(ufl.FunctionSpace):
         self._global_dofs = [b.first_dof + i for b in shared for i in range(b.size)]
         # Whether a field's DoFs depend on the cells' shapes, even if it is a constant.
         self._mapped = any(is_mapped(block.nodes.element) for block in self._blocks)
+
+    @property
+    def _options(self) -> dict[str, Any]:
+        return {"periodic": self._periodic, "complex": self.complex, "bloch": self.bloch}
+
+    def _with(self, **options: Any) -> "FunctionSpace":
+        return _rebuild(self.mesh, self._recipe, self._options | options)
+
+    @cached_property
+    def _parts(self) -> Any:
+        """The real space that forms are assembled on."""
+        return PartsSpace(self) if self.complex else self
+
+    @property
+    def _field_ends(self) -> list[int]:
+        """Where the DoFs of each sub-space of a mixed space end."""
+        parts = self.ufl_element().sub_elements if self.ufl_element().is_mixed else []
+        return [self.sub(i).dofs[-1] + 1 for i in range(len(parts))] or [self.dim]
 
     @cached_property
     def cell_dofs(self) -> np.ndarray:
@@ -160,7 +198,8 @@ class FunctionSpace(ufl.FunctionSpace):
     def to_meshio(self, fields: Mapping[str, Any]) -> meshio.Mesh:
         """Fields {name: (dim,) values} on first-order cells, for drawing and for ParaView.
 
-        Cells of higher degree are subdivided. A mixed space gives `name_0`, `name_1` and so on.
+        Cells of higher degree are subdivided. A mixed space gives `name_0`, `name_1` and so on,
+        and complex values `name_real` and `name_imag`.
         """
         refuse_if_moving(self.mesh, "`to_meshio`")
         own = {k: dof_values(v, k, np.arange(self.dim), self.dim) for k, v in fields.items()}
@@ -168,7 +207,7 @@ class FunctionSpace(ufl.FunctionSpace):
 
     def on(self, mesh: Mesh) -> "FunctionSpace":
         """The same element on another mesh. On `mesh.moved(points)`, it has the same DoFs."""
-        return _rebuild(mesh, self._recipe, self._periodic)
+        return _rebuild(mesh, self._recipe, self._options)
 
     def _values_at(self, value: Any, dofs: np.ndarray | None, what: str) -> np.ndarray:
         """The interpolant at sorted `dofs`, or at all. A callable sees only their points."""
@@ -180,7 +219,7 @@ class FunctionSpace(ufl.FunctionSpace):
             points, matrix = (
                 (nodes.points[chosen], None) if nodes.nodal else nodes.interpolation(chosen)
             )
-            whole = at_points(value, points, self.value_shape, what)
+            whole = at_points(value, points, self.value_shape, what, self.complex)
             values, given = whole[:, block.components], whole[:, first : first + len(block.layout)]
             if values.size < given.size and (
                 np.abs(values[:, block.layout] - given).max() > 1e-10 * np.abs(given).max()
@@ -222,11 +261,63 @@ class FunctionSpace(ufl.FunctionSpace):
 
     def __reduce__(self) -> tuple:
         # Basix's elements cannot be pickled.
-        return _rebuild, (self.mesh, self._recipe, self._periodic)
+        return _rebuild, (self.mesh, self._recipe, self._options)
 
 
-def _rebuild(mesh: Mesh, recipe: Recipe, periodic: Any) -> FunctionSpace:
-    return FunctionSpace(mesh, recipe(mesh.cell_name), periodic=periodic)
+def _rebuild(mesh: Mesh, recipe: Recipe, options: dict[str, Any]) -> FunctionSpace:
+    return FunctionSpace(mesh, recipe(mesh.cell_name), **options)
+
+
+class PartsSpace(FunctionSpace):
+    """Has the real and the imaginary part of each DoF of a complex space in turn. It serves forms.
+
+    Its element repeats the other's. A Bloch phase c + i s mixes the parts (a, b), so there are four
+    copies then, whose "signs" make them c a, −s b, s a and c b.
+
+    Attributes:
+        places: for each part and each component of the complex value, the components that add up
+            to it.
+    """
+
+    def __init__(self, whole: FunctionSpace) -> None:
+        self.mesh, self.dim, self.complex, self.bloch = whole.mesh, 2 * whole.dim, False, None
+        self._whole, self._seams, self._mapped = whole, whole._seams, whole._mapped
+        self._global_dofs = places_of_parts(np.array(whole._global_dofs, int)).tolist()
+        self._blocks, copies, first = [], np.arange(4 if whole.bloch else 2), 0
+        elements, places, dofs, signs = [], [], [], []
+        for block, leaf in zip(whole._blocks, leaves(whole.ufl_element()), strict=True):
+            base, nodes, size = (leaf.sub_elements or [leaf])[0], block.nodes, len(block.layout)
+            own = 2 * block.dofs(nodes.of_cell)[..., None] + copies.astype(np.int32) % 2
+            phase = np.ones((1, 1)) if nodes.signs is None else nodes.signs
+            c, s = phase.real[..., None, None], phase.imag[..., None, None]
+            factors = np.concatenate([c, -s, s, c] if whole.bloch else [c, c], -1)
+            pair = own, np.broadcast_to(factors, own.shape)
+            if base.reference_value_shape:  # Basix repeats only scalar elements at each node.
+                elements += [base] * len(copies)
+                places.append(first + block.layout[:, None] + size * copies)
+                self._blocks += [block] * len(copies)
+                pair, width = tuple(np.moveaxis(x, -1, 1) for x in pair), size * len(copies)
+            else:
+                elements.append(blocked_element(base, (width := block.size * len(copies),)))
+                places.append(first + len(copies) * block.layout[:, None] + copies)
+                start = 2 * block.first_dof
+                self._blocks.append(Block(nodes, width, start, first, (width,), np.arange(width)))
+            dofs.append(pair[0].reshape(len(own), -1))
+            signs.append(pair[1].reshape(len(own), -1))
+            first += width
+        element = mixed_element(elements) if len(elements) > 1 else elements[0]
+        ufl.FunctionSpace.__init__(self, whole.mesh, element, label=f"parts: {whole.label()}")
+        self.places = np.vstack(places).reshape(-1, 2, len(copies) // 2).swapaxes(0, 1).tolist()
+        self.cell_dofs = frozen(np.ascontiguousarray(np.hstack(dofs), np.int32))
+        self._cell_signs = None if whole._cell_signs is None else frozen(np.hstack(signs))
+
+    @property
+    def _field_ends(self) -> list[int]:
+        return [2 * end for end in self._whole._field_ends]
+
+    @cached_property
+    def _dof_coordinates(self) -> np.ndarray:
+        return self._whole._dof_coordinates.repeat(2, axis=0)
 
 
 class SubSpace(NotForForms):
@@ -239,6 +330,7 @@ class SubSpace(NotForForms):
 
     def __init__(self, root: FunctionSpace, path: tuple[int, ...]) -> None:
         self.root, self.mesh, self.periods, self._path = root, root.mesh, root.periods, path
+        self.complex = root.complex
         self._element, blocks, self.dofs = root.ufl_element(), root._blocks, np.arange(root.dim)
         for i in path:
             parts = self._element.sub_elements
@@ -310,7 +402,7 @@ class SubSpace(NotForForms):
 
     @cached_property
     def _collapsed(self) -> FunctionSpace:
-        return FunctionSpace(self.mesh, self._element, periodic=self.root._periodic)
+        return FunctionSpace(self.mesh, self._element, **self.root._options)
 
     def __reduce__(self) -> tuple:
         return SubSpace, (self.root, self._path)

@@ -9,9 +9,11 @@ import ufl
 
 from nncontrol._core.errors import InputError, NonFiniteError, UnsupportedError
 
+COMPLEX_HINT = "A FunctionSpace or a Constant takes those if it is made with `complex=True`."
 
-def as_array(value: Any, what: str) -> np.ndarray:
-    """A finite float64 copy of `value`."""
+
+def as_array(value: Any, what: str, complex: bool | None = False) -> np.ndarray:
+    """A finite float64 or complex128 copy of `value`. With None, it stays real or complex."""
     if isinstance(value, ufl.core.expr.Expr):
         raise UnsupportedError(
             f"{what} cannot be a UFL expression. Give a number or a callable of points, "
@@ -24,21 +26,26 @@ def as_array(value: Any, what: str) -> np.ndarray:
                 "Function or Constant among a layer's `inputs` and pass the tensor to the layer. "
                 "Otherwise use `.detach()`."
             )
-        value = value.detach().cpu().numpy()
+        value = value.numpy(force=True)
     try:
-        array = np.asarray(value).astype(np.float64, order="C", casting="same_kind")
+        dtype = np.complex128 if complex or np.iscomplexobj(value) else np.float64
+        array = np.asarray(value).astype(dtype, order="C", casting="same_kind")
     except (TypeError, ValueError, RuntimeError):
-        raise InputError(f"{what} must be made of real numbers; got {value!r:.80}.") from None
+        raise InputError(f"{what} must be made of numbers; got {value!r:.80}.") from None
+    if complex is False and dtype is np.complex128:
+        raise InputError(f"{what} must be made of real numbers, not complex ones. {COMPLEX_HINT}")
     if not np.isfinite(array).all():
         raise NonFiniteError(f"{what} holds NaN or infinity.")
     return array
 
 
-def at_points(value: Any, points: np.ndarray, shape: tuple[int, ...], what: str) -> np.ndarray:
+def at_points(
+    value: Any, points: np.ndarray, shape: tuple[int, ...], what: str, complex: bool
+) -> np.ndarray:
     """(n, components): from a number, one value of `shape`, or a callable of (n, gdim) points."""
     count, size = len(points), math.prod(shape)
     if not callable(value) or isinstance(value, ufl.core.expr.Expr):
-        array = as_array(value, what)
+        array = as_array(value, what, complex)
         if array.shape not in ((), shape, (size,)):
             raise InputError(
                 f"{what} has shape {array.shape}, but the space's values have shape {shape}."
@@ -55,10 +62,10 @@ def at_points(value: Any, points: np.ndarray, shape: tuple[int, ...], what: str)
             "with time, use a Function or Constant that is in a stepper's `data`."
         ) from None
     if shape and isinstance(result, tuple | list) and len(result) == size:
-        parts = [as_array(part, what) for part in result]
+        parts = [as_array(part, what, complex) for part in result]
         if all(part.shape in ((), (count,)) for part in parts):
             return np.stack([np.broadcast_to(part, count) for part in parts], axis=1)
-    array = as_array(result, what)
+    array = as_array(result, what, complex)
     if array.shape in ((count, *shape), (count, size)):
         return array.reshape(count, size)
     # One value of `shape` is not let through: that is what `x[0]`, meant as a coordinate, gives.
