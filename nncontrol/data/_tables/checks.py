@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from nncontrol.data._tables.headings import COORDINATES, is_unit, name_key, usual_role
+from nncontrol.data._tables.pairs import LOGARITHMIC
 from nncontrol.data._tables.roles import Roles
 from nncontrol.data._tables.values import MOMENT, Column, is_missing
 
@@ -36,18 +37,23 @@ def find_units(roles: Roles, known: dict[str, str]) -> dict[str, str]:
     stated = {role: [column.unit for column in some] for role, some in roles.of.items()}
     units = known | {role: max(some) for role, some in stated.items() if any(some)}
     groups = {"columns of values": [] if roles.is_listed else stated.get("value", [])}
+
+    def counts(unit: str) -> bool:
+        return is_unit(unit) or bool("phase" in stated and LOGARITHMIC.search(unit))
+
     for column in roles.free:
         if match := re.fullmatch(
             r"(.*?)(units?|uom)(ofmeasure|cd|code)?", name_key(column.heading)
         ):
             role, found = usual_role(match[1]) or "value", {*filterfalse(is_missing, column.cells)}
+            role = match[1] if match[1] in {"imag", "phase"} & {*stated} else role
             groups[f"rows of {column.heading!r}"] = [*found, units.get(role, "")]
-            for unit in filter(is_unit, found):
+            for unit in filter(counts, found):
                 units[role] = unit
     groups["coordinates"] = [_scale(units.get(axis, "")) for axis in COORDINATES]
     remedy = "Convert them, or if they are the same, spell them alike."
     for name, group in groups.items():
-        if len(kinds := sorted({*group} - {""})) > 1 and any(map(is_unit, kinds)):
+        if len(kinds := sorted({*group} - {""})) > 1 and any(map(counts, kinds)):
             raise roles.error(f"the {name} have different units, {' and '.join(kinds)}. {remedy}")
     pairs = [[x or units.get(k, "") for x in stated.get(k, [""])] for k in ("value", "sigma")]
     for unit, spread in np.broadcast(*pairs):

@@ -10,6 +10,7 @@ from typing import Any
 from nncontrol.data._tables import headings
 from nncontrol.data._tables.headings import COORDINATES, key_of, name_and_unit, name_key, usual_role
 from nncontrol.data._tables.layout import Layout
+from nncontrol.data._tables.pairs import PAIRS, PARTS, find_pair, unit_of
 from nncontrol.data._tables.times import date_and_clock, endings, join
 from nncontrol.data._tables.values import Column, is_number
 
@@ -46,7 +47,7 @@ class Roles:
 
     Attributes:
         of: {role: its column, or one for each channel}. While they are given out, none means
-            that the role is left out.
+            that the role is left out. Complex readings have "value", and "imag" or "phase".
         channels: A wide table's columns of values.
         used, free: The columns that are read, and those that the user has not called unused.
     """
@@ -58,6 +59,7 @@ class Roles:
         given = self._rename(given) if self._by_list else given or {}
         self._header = [column.heading for column in self.free]
         self._take_named(given, layout.where)
+        self._join_parts()
         self.is_listed = isinstance(given.get("value"), list | tuple)
         self.channels = self._sensor_channels()
         if not self.channels and (values is not False or self._by_list):
@@ -65,12 +67,14 @@ class Roles:
         if self.channels:
             self._take_channels()
         if values is False:
-            self.of |= {"value": [], "sigma": []}
+            self.of |= {"value": [], "sigma": [], "imag": [], "phase": []}
         self._take_usual()
         for column in self.free if self._by_list else ():
             self._role(column.heading)  # A name in the list has gone unused, so it is no role.
         self.of = {role: some for role, some in self.of.items() if some and role != "unused"}
         if not self.used or (values and "value" not in self.of):
+            for column in self.free:
+                column.refuse_complex()
             remedy = f"Name one, as in columns={{'value': {self._header[-1]!r}}}."
             raise self.error(f"no column of {self._header} could hold the values. {remedy}")
         for time in self.of.get("time", ()):
@@ -89,6 +93,17 @@ class Roles:
         self.used |= taken if role != "unused" else set()
         self.free = [column for column in self.free if column not in taken]
 
+    def _join_parts(self) -> None:
+        """Makes a pair's first half the value, so that it is checked as real values are."""
+        if not (parts := [role for role in PARTS if self.of.get(role)]):
+            return
+        if self.of.get("value") or {*parts} not in map(set, PAIRS.items()):
+            pairs = "'real' and 'imag', or 'amplitude' and 'phase', and then no 'value'"
+            raise self.error(f"`columns` names {parts}. For complex readings, name {pairs}.")
+        for role in parts:
+            self.of[role][0].unit = unit_of(self.of[role][0])
+        self.of["value"] = self.of.pop("real" if "real" in parts else "amplitude")
+
     def _several(self, role: str, columns: list[Column]) -> Exception:
         names = [column.heading for column in columns]
         remedy = f"Choose, as in columns={{{role!r}: {names[0]!r}}}."
@@ -100,9 +115,9 @@ class Roles:
         return [c for c in self.free if c.is_measured() and not usual_role(c.heading)]
 
     def _role(self, name: Any) -> str:
-        if role := name if name in ("sensor", "unused") else usual_role(str(name)):
+        if role := name if name in ("sensor", "unused", *PARTS) else usual_role(str(name)):
             return role
-        roles = f"{', '.join(headings.ROLES)}, date, sensor and unused"
+        roles = f"{', '.join([*headings.ROLES, *PARTS])}, date, sensor and unused"
         raise self.error(f"{name!r} in `columns` is not a role. The roles are {roles}.")
 
     def _rename(self, roles: Any) -> dict[str, str]:
@@ -117,7 +132,8 @@ class Roles:
         self.free, sensors = list(names), self._sensors.rows if self._sensors else ()
         for column, name in names.items():
             column.heading = name
-        return {x: x for x in ("sensor", "date", "time", "T") if x in roles and x not in sensors}
+        plain = "sensor", "date", "time", "T", *PARTS
+        return {x: x for x in plain if x in roles and x not in sensors}
 
     def _take_named(self, given: Mapping[Any, Any], where: str) -> None:
         is_plain = len(self._measured()) < 2 or any(map(usual_role, self._header))
@@ -215,6 +231,12 @@ class Roles:
         if time and {*time} <= {*pair} and self.of.get("time") != pair[:1]:
             claims["date"], claims["time"] = pair[:1], pair[1:]
         claims["value"] += others if wants_value else []
+        # Only where no one column holds the values, since "Re" or "amplitude" alone may well.
+        if len(claims["value"]) > 1 and not self.of.keys() & PARTS:
+            for role, column in find_pair(claims["value"], self.error).items():
+                self._take(role, [column])
+                claims["value"] = []
+            self._join_parts()
         for role in filter(claims.get, claims):
             if len(claims[role]) > 1:
                 raise self._several(role, claims[role])
@@ -230,6 +252,7 @@ class Roles:
         }
         if not any(best := max(ranks.values(), default=())):
             fault = f"none of the sensors {names[:10]} is among the headings {self._header}"
+            find_pair(self._measured(), self.error)  # It explains a pair for each sensor.
             raise self.error(f"{fault} or in a column of names. Head that column 'sensor'.")
         return [column for column in ranks if ranks[column] == best]
 

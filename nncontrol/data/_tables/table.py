@@ -19,6 +19,7 @@ from nncontrol._io.reading import announce
 from nncontrol.data._tables import checks
 from nncontrol.data._tables.headings import COORDINATES, LABELS, as_list
 from nncontrol.data._tables.layout import Layout
+from nncontrol.data._tables.pairs import complex_values
 from nncontrol.data._tables.roles import Roles, Sensors
 from nncontrol.data._tables.times import Calendar
 from nncontrol.data._tables.values import Column, find_decimal, is_missing
@@ -38,9 +39,10 @@ class Table:
     Attributes:
         points: (n, dim): those of the columns r, x, y, z that exist, in this order.
         values, times, sigma: (n,) numbers. `experiments` and `components` are (n,) of str.
+            Values that come as two parts, or as amplitude and phase, are complex128.
         lines: (n,) the line of the file that each reading came from, counted from 1.
         skipped: How many readings were left out because a cell was missing.
-        units: {role: unit}, as the file spells them. Nothing is converted.
+        units: {role: unit}, as the file spells them. Only complex readings are converted.
         unused: The headings of the other columns of numbers.
         channels: (n,) of str: each reading's sensor, or else its heading in a wide table.
     """
@@ -77,6 +79,7 @@ def read_table(
     time_unit: str | None = None,
     date_order: str | None = None,
     timezone: str | None = None,
+    phase_unit: str | None = None,
 ) -> Table:
     """Read a delimited text file or an .xlsx workbook. The options settle what it leaves open.
 
@@ -84,7 +87,8 @@ def read_table(
         columns: {role: heading} for unusual headings, or one role (or None) per column. The roles
             are x, y, z, r, time, experiment, component, sigma, value, date and sensor. For a
             vector, {"value": [headings]}, or roles such as ux and uy in the list. {"unused":
-            [headings]} leaves columns out.
+            [headings]} leaves columns out. Complex values have the roles real and imag, or
+            amplitude and phase.
         values: True if the table must have a value column, False to read no values or sigmas.
         separator: The character between cells; " " stands for any run of blanks.
         decimal: "." or ",".
@@ -97,6 +101,7 @@ def read_table(
         time_unit: The model's unit for them: ms, s, min, h or d.
         date_order: "dmy", "mdy" or "ymd", where the dates themselves leave it open.
         timezone: That of the times that name none, such as "Europe/Berlin" or "+01:00".
+        phase_unit: "deg" or "rad", for a column of phases that does not say.
     """
     if decimal not in (None, ".", ","):
         raise InputError(f"`decimal` must be '.' or ',', not {decimal!r}.")
@@ -131,11 +136,16 @@ def read_table(
     if "sigma" in found:
         fault = "is no positive deviation. To leave those out, pass columns={'sigma': None}."
         Column(path, found["line"], found["sigma"]).refuse(found["sigma"] <= 0, fault)
-    if "value" in found and (missing is None or marks):
-        checks.check_marks(Column(path, found["line"], found["value"]), _series(found))
+    for role in ("value", "imag", "phase") if missing is None or marks else ():
+        if role in found:
+            checks.check_marks(Column(path, found["line"], found[role]), _series(found))
     if numeric:
         numbers = np.column_stack([found[role] for role in numeric])
         checks.check_totals(path, found["line"], numbers, found.get("experiment"))
+    if found.keys() & {"imag", "phase"}:
+        found["value"] = complex_values(found, roles, units, phase_unit)
+    elif phase_unit and values is not False:
+        raise layout.error("`phase_unit` needs an amplitude and a phase. Name both in `columns`.")
 
     points = [found[axis] for axis in COORDINATES if axis in found]
     table = Table(

@@ -59,6 +59,10 @@ class Column:
             cell = f"{x:.15g}" if isinstance(x := self.cells[row], float) else repr(str(x)[:60])
             raise InputError(f"{place} {cell} {fault.replace('{}', cell)}")
 
+    def refuse_complex(self) -> None:
+        fault = "is complex. Write the real and imaginary parts in two columns, headed re and im."
+        self.refuse([*map(re.compile(r"\(?[-+\d.,eE ]*\d[ij]\)?").fullmatch, self.cells)], fault)
+
     def numbers(self, name: str, decimal: str) -> np.ndarray:
         """With NaN where a cell is missing."""
         if decimal == "." and "_" not in "".join(self.cells):
@@ -69,6 +73,7 @@ class Column:
         gaps = ["" if math.isfinite(x) else c for x, c in zip(numbers, self.cells, strict=True)]
         self.refuse([c == UNCALCULATED for c in gaps], "is here. Calculate and save the workbook.")
         self.refuse([*map(is_number, gaps)], f"lacks the decimal mark of the others, {decimal!r}.")
+        self.refuse_complex()
         remedy = "Correct it, begin the line with #, or pass missing=[{}]."
         self.refuse([not is_missing(c) for c in gaps], f"in the {name} is no number. {remedy}")
         return numbers
