@@ -18,6 +18,7 @@ CARTESIAN = {
     **dict.fromkeys(["S21(REAL),S21(IMAG)", "re:Trc1_S21,im:Trc1_S21", "Re(S21),Im(S21)"]),
     **dict.fromkeys(["Re p (Pa),Im p (Pa)", "Re(Pa),Im(Pa)", "Re(p) [Pa],Im(p) [Pa]"], "Pa"),
     "real(acpr.p_t) (Pa) @ freq=100,imag(acpr.p_t) (Pa) @ freq=100": "Pa",
+    "Re（p） （Pa）,Im（p） （Pa）": "Pa",
     "Re(p),Im(p)\nm,Pa,Pa": "Pa",
 }
 # Headings, `phase_unit`, and whether they state decibels and degrees.
@@ -122,6 +123,7 @@ def test_a_long_table(write):
         ("x,amp (dB SPL),phase (deg)\n1,2,3", {}, "logarithmic"),
         ("x,amp dB SPL,phase (deg)\n1,2,3", {}, "logarithmic"),
         ("x,log_amp,phase (deg)\n1,2,3", {}, "logarithmic"),
+        ("x,re,im,unit\n1,2,3,dB", {}, "logarithmic"),
         ("x,re (dB),im (dB)\n1,2,3", {}, "logarithmic"),
         ("x,amp,phase (deg)\n1,-2,3", {}, "line 2: -2 is a negative amplitude"),
         ("x,Re(p) (Pa),Im(p) (kPa)\n1,2,3", {}, "different units, Pa and kPa"),

@@ -39,7 +39,7 @@ def find_units(roles: Roles, known: dict[str, str]) -> dict[str, str]:
     groups = {"columns of values": [] if roles.is_listed else stated.get("value", [])}
 
     def counts(unit: str) -> bool:
-        return is_unit(unit) or bool("phase" in stated and LOGARITHMIC.search(unit))
+        return is_unit(unit) or bool({"imag", "phase"} & {*stated} and LOGARITHMIC.search(unit))
 
     for column in roles.free:
         if match := re.fullmatch(

@@ -12,7 +12,7 @@ from nncontrol.data._tables.values import Column, is_missing
 PAIRS = {"real": "imag", "amplitude": "phase"}
 PARTS = {"real": "re|real", "imag": "im|imag|imaginary", "phase": "phase|arg|angle|ang"}
 PARTS["amplitude"] = "ampl?|amplitude|mag|magnitude|abs|modulus"
-LOGARITHMIC = re.compile(r"(?i)(?<![a-z])(db[a-z]*|decibels?|spl|(?-i:Np)|log|ln)(?![a-z])")
+LOGARITHMIC = re.compile(r"(?i)(?<![a-z])(db[a-z]*|decibels?|d b|spl|(?-i:Np)|log|ln)(?![a-z])")
 _ANGLES = {"deg": r"deg(rees?|s)?\.?|[°º]", "rad": r"rad(ians?|s)?\.?"}
 _WORD, _ANGLE = "|".join(PARTS.values()), "|".join(_ANGLES.values())
 _BRACKETS = r"[(\[]([^()\[\]]*)[)\]]"
@@ -27,7 +27,8 @@ def _describe(column: Column) -> tuple[str, list[str], list[str]]:
         is_measure |= bool(re.fullmatch(f"(?i){_ANGLE}|m?g?rad|gon|cycles?|turns?", x))
         return call[0] if is_measure or LOGARITHMIC.search(x) else f"{call[1]} {x}"
 
-    text = re.sub(r"\|(.+)\|", r"abs \1", column.caption.split(" @ ")[0])  # COMSOL's "@ freq=50".
+    text = column.caption.replace("（", "(").replace("）", ")")
+    text = re.sub(r"\|(.+)\|", r"abs \1", text.split(" @ ")[0])  # COMSOL adds "@ freq=50".
     text = re.sub(rf"(?i)({_WORD}){_BRACKETS}", argument, text)
     text = re.sub(rf"(?i)[(\[]({_WORD})[)\]]", r" \1", text)
     text = re.sub(rf"(?i)(^db\b|(?<=[_ ])(db[^()\[\]]*|m?({_ANGLE})(?=$| \()))", r"(\1)", text)
