@@ -12,6 +12,8 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from nncontrol._core.errors import InputError
+
 Array = TypeVar("Array", np.ndarray, Tensor)
 
 
@@ -23,29 +25,58 @@ def to_parts(values: Array, axis: int = -1) -> Array:
     """Complex values with this axis twice as long, or one number as two. Real ones stay."""
     if not is_complex(values):
         return values
-    if not isinstance(values, Tensor):
-        last = np.ascontiguousarray(np.moveaxis(np.atleast_1d(values), axis, -1), np.complex128)
-        return np.moveaxis(last.view(np.float64), -1, axis)
-    pairs = torch.view_as_real(values.resolve_conj())
     axis %= max(values.ndim, 1)
+    if not isinstance(values, Tensor):
+        shape = [*values.shape] or [1]
+        shape[axis] *= 2
+        return np.stack([values.real, values.imag], axis + bool(values.ndim)).reshape(shape)
+    pairs = torch.view_as_real(values.resolve_conj())
     return pairs.movedim(-1, axis + 1).flatten(axis, axis + 1) if values.ndim else pairs
 
 
 def from_parts(parts: Array, axis: int = -1) -> Array:
     """The other way."""
-    if not isinstance(parts, Tensor):
-        last = np.ascontiguousarray(np.moveaxis(parts, axis, -1), np.float64)
-        return np.moveaxis(last.view(np.complex128), -1, axis)
     axis %= parts.ndim
+    if not isinstance(parts, Tensor):
+        pairs = parts.reshape(*parts.shape[:axis], -1, 2, *parts.shape[axis + 1 :])
+        pairs = np.ascontiguousarray(np.moveaxis(pairs, axis + 1, -1), np.float64)
+        return pairs.view(np.complex128)[..., 0]
     return torch.complex(*parts.unflatten(axis, (-1, 2)).unbind(axis + 1))
 
 
+def as_bound(given: Any, name: str, complex: bool) -> Any:
+    """Refuses a real bound on complex values, which could as well mean 0 or none for one part."""
+    if complex and callable(given):
+        return lambda points: as_bound(given(points), name, True)
+    if complex and given is not None and not is_complex(given):
+        raise InputError(
+            f"The values are complex, so `{name}` must be too. It bounds each part by itself, as "
+            "in `lower=complex(1, 0), upper=complex(5, math.inf)`."
+        )
+    return given
+
+
+def count_parts(tensor: Tensor) -> int:
+    return tensor.numel() * (1 + tensor.is_complex())
+
+
+def shaped_like(parts: Tensor, like: Tensor) -> Tensor:
+    """The last axis of real numbers, as tensors of the shape and kind of another."""
+    numbers = from_parts(parts) if like.is_complex() else parts
+    return numbers.reshape((*parts.shape[:-1], *like.shape))
+
+
+def suffixes(values: Any) -> list[str]:
+    """What their name gains for each part."""
+    return ["_real", "_imag"] if is_complex(values) else [""]
+
+
 def named_parts(arrays: Mapping[str, Any]) -> dict[str, Any]:
-    """The same arrays, with `name_real` and `name_imag` in the place of each complex one."""
+    """The same arrays, with each complex one as its two parts."""
     return {
-        name + suffix: part
+        name + end: getattr(x, end[1:]) if end else x
         for name, x in arrays.items()
-        for suffix, part in ([("_real", x.real), ("_imag", x.imag)] if is_complex(x) else [("", x)])
+        for end in suffixes(x)
     }
 
 

@@ -13,7 +13,7 @@ from scipy.spatial import Delaunay
 from torch import Tensor
 
 from nncontrol._core.errors import InputError
-from nncontrol._core.parts import is_complex
+from nncontrol._core.parts import is_complex, named_parts, on_parts, places_of_parts
 
 if TYPE_CHECKING:
     import meshio
@@ -75,8 +75,32 @@ class Nodes:
 
         cells, _ = self._simplices()
         kind = {2: "line", 3: "triangle", 4: "tetra"}[cells.shape[1]]
-        data = {name: as_tensor(values).cpu().numpy() for name, values in fields.items()}
-        return meshio.Mesh(self.dof_coordinates, [(kind, cells)], point_data=data)
+        data = {name: as_tensor(values, None).cpu().numpy() for name, values in fields.items()}
+        return meshio.Mesh(self.dof_coordinates, [(kind, cells)], point_data=named_parts(data))
+
+
+class Parts:
+    """A complex space as a real one, in which each DoF and each component is two."""
+
+    def __init__(self, whole: Any) -> None:
+        self._whole, self.dim, self.value_size = whole, 2 * whole.dim, 2 * whole.value_size
+        self.dof_coordinates = whole.dof_coordinates.repeat(2, axis=0)
+        self.dof_components = places_of_parts(whole.dof_components).clip(-1)
+        self.same_components = places_of_parts(whole.same_components)
+
+    def evaluation_matrix(self, points: Any) -> csr_matrix:
+        return on_parts(self._whole.evaluation_matrix(points))
+
+    def mass_matrix(self, where: Any) -> csr_matrix:
+        return on_parts(self._whole.mass_matrix(where))
+
+    def samples(self, dofs: np.ndarray) -> tuple[np.ndarray, np.ndarray, csr_matrix]:
+        points, components, matrix = self._whole.samples(dofs[::2] // 2)
+        return points.repeat(2, axis=0), places_of_parts(components), on_parts(matrix)
+
+
+def real_space(space: Any) -> Any:
+    return Parts(space) if getattr(space, "complex", False) else space
 
 
 def component_count(space: Space) -> int:
@@ -102,7 +126,7 @@ def as_points(points: Any, dimension: int | None = None) -> NDArray[np.float64]:
 
 
 def as_tensor(values: Any, complex: bool | None = False) -> Tensor:
-    """A float64 or complex128 copy of numbers, outside any graph. With None, they keep their kind."""
+    """A float64 or complex128 copy of numbers, outside any graph. None keeps their kind."""
     try:
         found = is_complex(values)
         if isinstance(values, Tensor):
@@ -120,16 +144,20 @@ def as_tensor(values: Any, complex: bool | None = False) -> Tensor:
         raise InputError(f"Expected numbers, not {values!r}.") from None
     if found and complex is False:
         raise InputError(
-            "Expected real numbers, not complex ones. A control takes those if its `start` is "
-            "complex, or its space has `complex=True`."
+            "Expected real numbers, not complex ones. A field takes those if its space has "
+            "`complex=True`, and another control if its `start` is complex."
         )
     return tensor.to(torch.complex128) if complex else tensor
 
 
 def broadcast(
-    given: Any, shape: Sequence[int], what: str, owner: str = "the control has"
+    given: Any,
+    shape: Sequence[int],
+    what: str,
+    owner: str = "the control has",
+    complex: bool = False,
 ) -> Tensor:
-    values = as_tensor(given)
+    values = as_tensor(given, complex)
     try:
         return values.expand(shape).contiguous()
     except RuntimeError:

@@ -131,7 +131,7 @@ def stack(experiments: Mapping[Any, Any], like: Any = None) -> tuple[Tensor, ...
     if not (isinstance(experiments, Mapping) and experiments):
         raise InputError('`experiments` must name their inputs, as in {"north": source}.')
     rows = [row if isinstance(row, tuple) else (row,) for row in experiments.values()]
-    shapes, *others = ([tuple(as_tensor(value).shape) for value in row] for row in rows)
+    shapes, *others = ([tuple(as_tensor(value, None).shape) for value in row] for row in rows)
     if any(other != shapes for other in others):
         raise InputError("Every experiment must give the same inputs, with the same shapes.")
     if like is not None and shapes != (wanted := [tuple(x.shape[1:]) for x in like]):
@@ -139,7 +139,9 @@ def stack(experiments: Mapping[Any, Any], like: Any = None) -> tuple[Tensor, ...
             f"The new experiments have inputs of the shapes {shapes}, but the problem's have "
             f"{wanted or 'none'}. Several inputs are a tuple, and a vector is a list or an array."
         )
-    return tuple(torch.stack([as_tensor(v) for v in column]) for column in zip(*rows, strict=True))
+    return tuple(
+        torch.stack([as_tensor(v, None) for v in column]) for column in zip(*rows, strict=True)
+    )
 
 
 def hold_out(names: Sequence[str] | None, holdout: Any) -> Tensor | None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
-from numbers import Real
+from numbers import Complex, Real
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,8 @@ from torch import Tensor, nn
 
 from nncontrol._core.errors import InputError
 from nncontrol._core.names import suggestion
+from nncontrol._core.parts import is_complex
+from nncontrol._core.space import as_tensor
 from nncontrol._problem.problem import Problem
 
 
@@ -23,7 +25,9 @@ def plain_parameters(problem: Problem) -> dict[str, Any]:
     """The values of its own attributes that are numbers, or `Constant`s other than inputs."""
     found: dict[str, Any] = {}
     for name, value in vars(problem).items():
-        if isinstance(value, Real) or (hasattr(value, "ufl_shape") and not hasattr(value, "space")):
+        if isinstance(value, Complex) or (
+            hasattr(value, "ufl_shape") and not hasattr(value, "space")
+        ):
             with suppress(InputError, AttributeError):
                 found |= read_parameters(problem, [name])
     return found
@@ -38,7 +42,7 @@ def write_parameters(problem: Problem, values: Mapping[str, Any]) -> set[str]:
         before = _storable(name, old)
         try:
             if isinstance(old, Tensor | np.ndarray):
-                shaped = torch.as_tensor(new, dtype=torch.float64).expand(old.shape).clone()
+                shaped = as_tensor(new, is_complex(old)).expand(old.shape).clone()
                 new = shaped.to(old) if isinstance(old, Tensor) else shaped.numpy()
                 if isinstance(old, nn.Parameter):
                     new = nn.Parameter(shaped.to(old), old.requires_grad)
@@ -131,7 +135,7 @@ def _storable(name: str, value: Any) -> Any:
         return torch.tensor(value) if isinstance(value, np.ndarray) else value.detach().clone()
     if isinstance(value, list | tuple):
         return [_storable(name, item) for item in value]
-    if value is None or isinstance(value, int | float | str):
+    if value is None or isinstance(value, int | float | complex | str):
         return str(value) if isinstance(value, str) else value
     raise InputError(
         f"The parameter `{name}` must hold numbers or text, not a {type(value).__name__}."

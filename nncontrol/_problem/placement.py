@@ -9,6 +9,7 @@ from scipy import sparse
 
 from nncontrol._core import ranks
 from nncontrol._core.errors import InputError, UnsupportedError
+from nncontrol._core.parts import to_parts
 from nncontrol._core.space import as_points, as_tensor, broadcast
 from nncontrol._core.state import field_of, with_hidden_levels
 from nncontrol._problem.laplace import as_fit
@@ -97,7 +98,7 @@ def _posterior_with(problem: Problem, space: Any, points: Any, noise: Any) -> tu
             rows, in_time = matrix[row], levels[level]
         shape = -1, len(points), matrix.shape[0] // len(points)
         readings = Stencil(rows, in_time)(state).reshape(shape).transpose(0, 1).flatten(1)
-        readings = readings / noise[:, None]
+        readings = to_parts(readings) / noise[:, None]
         found.extend([readings - readings.detach(), readings.detach().norm()])
         return squares(found[0]) + (0 if problem.data is None else terms.misfit)
 

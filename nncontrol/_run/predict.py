@@ -17,6 +17,7 @@ import torch
 
 from nncontrol._core.errors import InputError
 from nncontrol._core.names import claim
+from nncontrol._core.parts import named_parts
 from nncontrol._core.space import component_count
 from nncontrol._io.files import csv_text, write_atomically, write_npz
 from nncontrol._io.yaml import parse_yaml
@@ -142,7 +143,8 @@ def _at_points(
         axes["times"] = getattr(problem.layer, "times", None) if times is None else times
         return {"points": points} | results | {k: v for k, v in axes.items() if v is not None}
     given = {} if times is None else {"time": times}
-    unknowns, states = _columns(solution, results, len(points), times is not None)
+    columns = _columns(solution, results, len(points), times is not None)
+    unknowns, states = ([x for k, v in c for x in named_parts({k: v}).items()] for c in columns)
     if kind == ".csv":
         given = dict(zip("xyz", points.T, strict=False)) | given
         unknowns, states = _by_component(unknowns), _by_component(states)

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from nncontrol._core import ranks
 from nncontrol._core.errors import SolveError
+from nncontrol._core.parts import to_parts
 from nncontrol._core.state import Modes, each
 from nncontrol._core.trials import Trial
 from nncontrol._run.build import random_state_kept
@@ -84,8 +85,8 @@ def _evaluate(strategy: Strategy, in_full: bool, error: float = 0.0) -> Result:
 
 def _sums(tensors: list[Tensor]) -> Tensor:
     """The sums of up to 64 stretches of each."""
-    blocks = [block for x in tensors for block in x.flatten().split(x.numel() // 64 + 1)]
-    return torch.tensor([block.sum().real.item() for block in blocks], dtype=torch.float64)
+    blocks = [block for x in tensors for block in to_parts(x).flatten().split(x.numel() // 64 + 1)]
+    return torch.tensor([block.sum().item() for block in blocks], dtype=torch.float64)
 
 
 @contextmanager

@@ -14,6 +14,8 @@ from scipy import linalg, sparse
 from torch import Tensor
 
 from nncontrol._core.errors import InputError, UnsupportedError
+from nncontrol._core.parts import count_parts
+from nncontrol._core.space import as_tensor
 from nncontrol.controls import Control
 from nncontrol.optim import Cholesky, Variables
 
@@ -39,7 +41,7 @@ class Pinned(Cholesky):
 
     def __init__(self, part: Any) -> None:
         part.seminorm.penalty(value := part.value().detach())  # It needs its weight by now.
-        root = part.seminorm.matrix[:, part.entries(torch.arange(len(value))).numpy()]
+        root = part.seminorm.matrix[:, part.entries(torch.arange(count_parts(value))).numpy()]
         free = part.seminorm.weight * (root.T @ root)
         firsts = np.unique(sparse.csgraph.connected_components(free)[1], return_index=True)[1]
         pins = free.diagonal() * np.isin(range(free.shape[0]), firsts)
@@ -108,7 +110,8 @@ class Coordinates:
     def values(self, points: Array) -> dict[str, Tensor]:
         """(chains, draws, size) as each control's own values, (chains, draws, ...)."""
         lead, parts = points.shape[:-1], self.control.unknowns().items()
-        found = {k: torch.empty(*lead, *p.value().shape, dtype=torch.float64) for k, p in parts}
+        found = {k: as_tensor(p.value(), None).cpu() for k, p in parts}
+        found = {name: value.new_empty(*lead, *value.shape) for name, value in found.items()}
         for index in np.ndindex(lead):
             self.write(points[index])
             for name, part in parts:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from nncontrol._core.errors import InputError, MissingDependencyError
+from nncontrol._core.parts import named_parts
 from nncontrol._io.files import write_npz
 from nncontrol._io.format import FORMAT_VERSION
 from nncontrol._sampling.chains import STATISTICS, Chains
@@ -28,6 +29,8 @@ _SIZE = 400
 
 class Draws(Mapping[str, Tensor]):
     """A posterior's draws. `draws[name]` is (chains, draws, ...), in that control's own values.
+
+    For a complex control, all else has `name_real` and `name_imag`.
 
     Attributes:
         rhat: By name, for each entry: the rank-normalised split R-hat, which should be below 1.01.
@@ -59,11 +62,23 @@ class Draws(Mapping[str, Tensor]):
         self._statistics["energy"] = table[STATISTICS.index("energy"), :, -1]
         self._statistics["acceptance"] /= stride
         listed, parts = density.control.listed_parts(among=state.names), density.control.unknowns()
-        self._listed = {k: v for k, v in listed.items() if len(v) == self[k].shape[2:].numel()}
+        keys = {name: [*named_parts({name: x})] for name, x in self.items()}
+        self._real, self._names = named_parts(self), [k for name in state.names for k in keys[name]]
+        self._listed = {
+            key: labels[i :: len(keys[name])]
+            for name, labels in listed.items()
+            for i, key in enumerate(keys[name])
+            if len(labels) == len(keys[name]) * self[name].shape[2:].numel()
+        }
         self.complete = points.shape[1] == wanted
         boxes = seen_boxes(density.problem) if self.complete else {}
-        self._parts = {k: (p.support, p.times, p.truth, boxes.get(k)) for k, p in parts.items()}
-        found = {name: torch.from_numpy(diagnose(x.numpy())) for name, x in self._values.items()}
+        truths = named_parts({name: part.truth for name, part in parts.items()})
+        self._parts = {
+            key: (part.support, part.times, truths.get(key), boxes.get(name))
+            for name, part in parts.items()
+            for key in keys[name]
+        }
+        found = {name: torch.from_numpy(diagnose(x.numpy())) for name, x in self._real.items()}
         self.rhat, self.ess, self.ess_tail = ({k: v[i] for k, v in found.items()} for i in range(3))
         self.solves, self.failed = (int(self._statistics[k].sum()) for k in ("solves", "failed"))
         self.acceptance = float(self._statistics["acceptance"].mean()) if table.size else np.nan
@@ -86,7 +101,7 @@ class Draws(Mapping[str, Tensor]):
         if not self._statistics["energy"].size:
             raise InputError("There are no draws yet. Go on with `sample(..., resume=draws)`.")
         found = {}
-        for name, values in self.items():
+        for name, values in self._real.items():
             pooled = values.flatten(0, 1)
             levels = [(1 - probability) / 2, 0.5, (1 + probability) / 2]
             lower, median, upper = torch.from_numpy(np.quantile(pooled.numpy(), levels, axis=0))
@@ -112,7 +127,7 @@ class Draws(Mapping[str, Tensor]):
             )
         if not count:
             return
-        found = {k: v for k, v in self.summary().items() if k in self._sampler.names}
+        found = {k: v for k, v in self.summary().items() if k in self._names}
         summary = {
             "format_version": FORMAT_VERSION,
             "chains": chains,
@@ -133,7 +148,7 @@ class Draws(Mapping[str, Tensor]):
         write_results(folder, summary, {})
         if self.complete:
             sampled = {
-                name: Sampled(self[name], own, self._listed.get(name, []), *self._parts[name])
+                name: Sampled(self._real[name], own, self._listed.get(name, []), *self._parts[name])
                 for name, own in found.items()
             }
             write_results(folder, summary, posterior_files(sampled))
@@ -146,7 +161,7 @@ class Draws(Mapping[str, Tensor]):
             raise MissingDependencyError("This needs ArviZ: pip install arviz") from None
         stats = self._statistics
         groups: Any = {
-            "posterior": {name: values.numpy() for name, values in self.items()},
+            "posterior": {name: values.numpy() for name, values in self._real.items()},
             "sample_stats": {
                 "lp": -stats["energy"],
                 "acceptance_rate": stats["acceptance"],
@@ -173,7 +188,7 @@ class Draws(Mapping[str, Tensor]):
                 low, high = (f"{end[i]:.{digits}g}" for end in (lower, upper))
                 rows.append([label, f"{mean[i]:.{digits}g}", f"{std[i]:.3g}", low, high])
                 rows[-1] += [f"{rhat[i]:.3f}", *(f"{size[i]:.0f}" for size in sizes)]
-            if name not in self._listed and name in self._sampler.names:
+            if name not in self._listed and name in self._names:
                 worst = list(self._worst_diagnostics(name).values())
                 rows.append([f"{name} (worst of {len(mean):,})", *[""] * 4, f"{worst[0]:.3f}"])
                 rows[-1] += [f"{size:.0f}" for size in worst[1:]]
@@ -182,7 +197,7 @@ class Draws(Mapping[str, Tensor]):
             "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])])
             for row in rows
         ]
-        if blank := [name for name in self._sampler.names if name not in self._listed]:
+        if blank := [name for name in self._names if name not in self._listed]:
             lines.append(
                 f"Each entry of {', '.join(blank)} has its own mean, std and interval: see "
                 "`draws.summary()`, or a finished posterior's figures/ and, for a field, paraview/."
@@ -197,7 +212,7 @@ class Draws(Mapping[str, Tensor]):
         }
 
     def _weaknesses(self) -> Iterator[str]:
-        worst = {name: self._worst_diagnostics(name) for name in self._sampler.names}
+        worst = {name: self._worst_diagnostics(name) for name in self._names}
         sizes = {name: np.fmin(w["ess"], w["ess_tail"]) for name, w in worst.items()}
         if low := [f"{name} ({size:.0f})" for name, size in sizes.items() if not size >= _SIZE]:
             yield (

@@ -13,6 +13,7 @@ from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from nncontrol._core.errors import InputError
+from nncontrol._core.parts import named_parts
 from nncontrol._problem.problem import Problem
 from nncontrol._sampling.chains import STATISTICS, WINDOWS, Chains, State
 from nncontrol._sampling.density import Density
@@ -182,7 +183,7 @@ def _disagreement(draws: Draws, density: Density, stride: int) -> str | None:
         )
     # Independent draws have an R-hat² of up to about 1 + 30 / count, among many entries.
     limit = math.sqrt(1 + max(0.1, 30 / count))
-    worst = {name: draws._worst_diagnostics(name)["rhat"] for name in state.names}
+    worst = {name: draws._worst_diagnostics(name)["rhat"] for name in draws._names}
     high = [f"{name} ({rhat:.2f})" for name, rhat in worst.items() if not rhat <= limit]
     if high and count >= _LEAST_DRAWS:
         return (
@@ -194,7 +195,7 @@ def _disagreement(draws: Draws, density: Density, stride: int) -> str | None:
 
 
 def _places(draws: Draws, density: Density) -> str:
-    values, places = density.values(draws._sampler.centres[None]), []
+    values, places = named_parts(density.values(draws._sampler.centres[None])), []
     for i, share in enumerate(draws._sampler.shares):
         entries = [
             f"{label} = {value:.4g}"

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from nncontrol._core.errors import InputError
 from nncontrol._core.names import claim
+from nncontrol._core.parts import suffixes, to_parts
 from nncontrol._core.space import Space, as_tensor, broadcast
 from nncontrol.controls._calls import Binding, solve_all
 from nncontrol.controls._support import Support, evaluate
@@ -97,7 +98,9 @@ class Control(Trainable):
         if self.support is not None:
             entries = self.support.entries(values, "source")
         else:
-            entries = broadcast(values, self.value().shape, "source").cpu()
+            entries = to_parts(
+                broadcast(values, (own := self.value()).shape, "source", complex=own.is_complex())
+            ).cpu()
         if not entries.isfinite().all():
             raise InputError(f"The values for {self.name} hold NaN or infinity.")
         self._set_entries(entries.clamp(*(as_tensor(x).cpu() for x in self.limits())))
@@ -106,8 +109,10 @@ class Control(Trainable):
         return {self.name: self}
 
     def entries(self, value: Tensor) -> Tensor:
-        """The entries of a value that training can change, flat."""
-        return (value if self.support is None else self.support.restrict(value)).reshape(-1)
+        """The entries of a value that training can change, flat. A complex number is two."""
+        return (to_parts(value) if self.support is None else self.support.restrict(value)).reshape(
+            -1
+        )
 
     def limits(self) -> tuple[Tensor | float, Tensor | float]:
         """Those that its entries keep to, by bounds or by a map of its parameters."""
@@ -214,8 +219,10 @@ class Control(Trainable):
     def _entry_names(self, count: int) -> Sequence[str]:
         if self.times is not None:  # A history is drawn, and not listed.
             return []
+        count //= len(ends := suffixes(self.value()))
         numbered = [self.name] if count == 1 else [f"{self.name}[{i}]" for i in range(count)]
-        return self.names if self.names and len(self.names) == count else numbered
+        names = self.names if self.names and len(self.names) == count else numbered
+        return [name + end for name in names for end in ends]
 
     def _meet_layer(self, layer: nn.Module) -> None:
         """Is shown the layer of the problem that it joins."""

@@ -55,6 +55,8 @@ class DensityControl(Control):
                 "A DensityControl wraps a field or a network, as in "
                 f"`DensityControl(FieldControl(V, 0.5, lower=0, upper=1), 0.1)`, not {field!r:.60}."
             )
+        if field.support.complex:
+            raise UnsupportedError("A density is real. Give it a space without `complex=True`.")
         if field.entry_prior or field.seminorm:
             raise UnsupportedError(
                 "The field of a DensityControl cannot have a prior. Its `radius` makes it smooth."

@@ -10,9 +10,10 @@ from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from nncontrol._core.errors import InputError
+from nncontrol._core.parts import as_bound, from_parts, to_parts
 from nncontrol._core.space import as_tensor, broadcast
 from nncontrol.controls._range import BoundedControl, logarithm
-from nncontrol.controls._support import Support, as_support, as_times, metric_in_time
+from nncontrol.controls._support import Support, as_support, as_times, check_complex, metric_in_time
 from nncontrol.data import Measurements, as_space
 from nncontrol.priors import Prior, Seminorm
 
@@ -24,8 +25,8 @@ class VectorControl(BoundedControl):
     """An array of unknown numbers, of any shape.
 
     Args:
-        start: The first guess, which gives the shape.
-        lower, upper: Bounds, each a number or one for each entry.
+        start: The first guess, which gives the shape, and says whether the numbers are complex.
+        lower, upper: Bounds, each a number or one for each entry. Complex ones bound each part.
         log: Optimise the logarithm, for positive values of unknown magnitude.
         truth: The true value, if known. It is only used to report the error.
         names: A different name for each entry, for the figures and the summary.
@@ -56,11 +57,17 @@ class VectorControl(BoundedControl):
         first = _tabulated(start, times)
         if times is not None and first.shape[:1] != times.shape:
             first = first.expand(len(times), *first.shape)
+        check_complex(kind := first.is_complex(), log, times)
+        lower, upper = as_bound(lower, "lower", kind), as_bound(upper, "upper", kind)
         low, high, known = (
-            x if x is None else broadcast(_tabulated(x, times, first.ndim).cpu(), first.shape, key)
+            x
+            if x is None
+            else broadcast(_tabulated(x, times, first.ndim).cpu(), first.shape, key, complex=kind)
             for key, x in [("lower", lower), ("upper", upper), ("truth", truth)]
         )
-        super().__init__(first, low, high, log)
+        low, high = (x if x is None else to_parts(x) for x in (low, high))
+        super().__init__(to_parts(first), low, high, log)
+        self._like = first
         if names is not None:
             self.names = [str(name) for name in names]
             if len(self.names) != (size := (first if times is None else first[0]).numel()):
@@ -68,7 +75,9 @@ class VectorControl(BoundedControl):
             for name, count in Counter(self.names).items():
                 if count > 1:
                     raise InputError(f"{count} entries are named {name!r}. Give each its own name.")
-        self.parameter = nn.Parameter((first.log() if log else first.clone()).contiguous())
+        self.parameter = nn.Parameter(
+            (first.log() if log else to_parts(first).clone()).contiguous()
+        )
         self.times, self.truth, self.logarithmic, self.prior = times, known, log, prior
 
     @property
@@ -78,7 +87,7 @@ class VectorControl(BoundedControl):
 
     @prior.setter
     def prior(self, prior: Prior | Seminorm | None) -> None:
-        prior = _fit_prior(prior, self.parameter.shape, self.support)
+        prior = _fit_prior(prior, self._like, self.support)
         self.entry_prior = self._prior_metric = prior if isinstance(prior, Prior) else None
         self.seminorm = prior if isinstance(prior, Seminorm) else None
         self.found = _FoundWeight(self.seminorm) if self.seminorm and self.seminorm.rule else None
@@ -88,7 +97,9 @@ class VectorControl(BoundedControl):
 
     def value(self) -> Tensor:
         entries = self.parameter.exp() if self.logarithmic else self.parameter
-        return entries if self.support is None else self.support.extend(entries)
+        if self.support is not None:
+            return self.support.extend(entries)
+        return from_parts(entries).reshape(self._like.shape) if self._like.is_complex() else entries
 
     def assign(self, source: Any) -> None:
         if self.support is None and not isinstance(source, nn.Module):
@@ -183,7 +194,9 @@ class FieldControl(VectorControl):
         support = as_support(space, times)
         low, high, known = support.settings(lower, upper, truth, log)
         first = support.entries(0.0 if start is None else start, "start")
-        if start is None and isinstance(own := _fit_prior(prior, first.shape, support), Prior):
+        if start is None and isinstance(
+            own := _fit_prior(prior, support.joined(first), support), Prior
+        ):
             first = own.mean if low is None and high is None else own.mean.clamp(low, high)
             if log and (first <= 0).any():
                 raise InputError(
@@ -193,7 +206,7 @@ class FieldControl(VectorControl):
                 )
         super().__init__(first, lower=low, upper=high, log=log)
         self.support, self.times, self.truth, self.samples = support, support.times, known, samples
-        self.prior = prior
+        self._like, self.prior = support.joined(first), prior
 
 
 class InitialConditionControl(FieldControl):
@@ -215,9 +228,10 @@ class InitialConditionControl(FieldControl):
         if settings.get("times") is not None:
             raise InputError("An initial condition has no `times`. Use a `FieldControl`.")
         space = as_space(space)
-        rest, free = torch.zeros(space.dim, dtype=torch.float64), np.ones(space.dim, dtype=bool)
+        kind = getattr(space, "complex", False)
+        rest, free = as_tensor(np.zeros(space.dim), kind), np.ones(space.dim, dtype=bool)
         for bc in bcs:
-            rest[bc.dofs.tolist()], free[bc.dofs] = as_tensor(bc.values()), False
+            rest[bc.dofs.tolist()], free[bc.dofs] = as_tensor(bc.values(), kind), False
         support = Support(space, np.flatnonzero(free) if bcs else None, rest)
         super().__init__(support, start, **settings)
 
@@ -265,19 +279,19 @@ class _FoundWeight(nn.Module):
         self._prior.weight = weight
 
 
-def _fit_prior(prior: Any, shape: torch.Size, support: Support | None) -> Any:
+def _fit_prior(prior: Any, like: Tensor, support: Support | None) -> Any:
     if prior is None:
         return None
     if not isinstance(prior, Prior | Seminorm):
         raise InputError(f"`prior` must be a priors.Matern or the like, not {prior!r:.60}.")
     if support is not None:
         support.need_values("A control with a prior")
-    return prior.for_control(shape, support)
+    return prior.for_control(like, support)
 
 
 def _tabulated(given: Any, times: Any, ndim: int = 1) -> Tensor:
     """Numbers, or a function of t at `times`. If that gives one, it is for every amplitude."""
     if times is None or not callable(given):
-        return as_tensor(given)
-    table = torch.stack([as_tensor(given(t)) for t in times.tolist()])
+        return as_tensor(given, None)
+    table = torch.stack([as_tensor(given(t), None) for t in times.tolist()])
     return table if table.ndim > 1 else table.reshape(-1, *[1] * (ndim - 1))

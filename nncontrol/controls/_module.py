@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from nncontrol._core.errors import InputError, UnsupportedError
+from nncontrol._core.parts import count_parts, shaped_like, suffixes, to_parts
 from nncontrol._core.space import as_tensor
 from nncontrol.controls._base import Control
 from nncontrol.controls._neural import copy_weights
@@ -68,7 +69,7 @@ class ModuleControl(Control):
         self.table = None if samples is None else _checked(samples)
 
     def value(self) -> Tensor:
-        parts = [parameter.reshape(-1) for parameter in self._trained().values()]
+        parts = [to_parts(parameter).reshape(-1) for parameter in self._trained().values()]
         return torch.cat(parts or [torch.zeros(0, dtype=torch.float64)])
 
     def at(self, operands: Any) -> Tensor:
@@ -134,8 +135,8 @@ class ModuleControl(Control):
     def _pieces(self, value: Tensor) -> dict[Tensor, Tensor]:
         """Each trained parameter, with its part of a value."""
         trained = self._trained().values()
-        pieces = value.split([parameter.numel() for parameter in trained])
-        return {p: piece.view(p.shape) for p, piece in zip(trained, pieces, strict=False)}
+        pieces = value.split([*map(count_parts, trained)])
+        return {p: shaped_like(piece, p) for p, piece in zip(trained, pieces, strict=False)}
 
     def _set_entries(self, entries: Tensor) -> None:
         for parameter, piece in self._pieces(entries).items():
@@ -160,9 +161,10 @@ class ModuleControl(Control):
         if any(parameter.ndim > 1 for parameter in self._trained().values()):
             return []
         return [
-            f"{self.name}.{key}" + f"[{i}]" * (parameter.numel() > 1)
+            f"{self.name}.{key}" + f"[{i}]" * (parameter.numel() > 1) + end
             for key, parameter in self._trained().items()
             for i in range(parameter.numel())
+            for end in suffixes(parameter)
         ]
 
 

@@ -30,7 +30,8 @@ class NeuralControl(BoundedControl):
 
     The network sees coordinates scaled to [-1, 1], and its output is mapped smoothly into the
     bounds: `lower=0` keeps a coefficient positive. In a space such as RT, whose DoFs are integrals,
-    the value is the network's interpolant, and there can be no bounds.
+    the value is the network's interpolant, and there can be no bounds. In a complex space, the
+    network gives the real and the imaginary part of each component in turn.
 
     Args:
         space: A `fem.FunctionSpace`, or the (n, dim) points of a finite difference grid.
@@ -82,8 +83,8 @@ class NeuralControl(BoundedControl):
         self.register_buffer("_radius", torch.where(flat, 1, (last - first) / 2), persistent=False)
         self.register_buffer("_inputs", (points - self._centre) / self._radius, persistent=False)
         self.register_buffer("_components", components, persistent=False)
-        self._outputs = component_count(support.space)
-        same = getattr(support.space, "same_components", range(self._outputs))
+        self._outputs = component_count(support.real)
+        same = getattr(support.real, "same_components", range(self._outputs))
         self._same = torch.as_tensor(same)
         self._set_bounds(low, high)
         self.network = build_network(network, points.shape[1], self._outputs)
@@ -105,7 +106,7 @@ class NeuralControl(BoundedControl):
                 raise InputError(f"There are {len(x)} points, but {t.numel()} `times`.")
             x = torch.column_stack([x, t.expand(len(x))])
         columns = [self._sample(x, torch.full((len(x),), c)) for c in range(self._outputs)]
-        return columns[0] if self._outputs == 1 else torch.stack(columns, dim=-1)
+        return self.support.joined(torch.stack(columns, dim=-1)).squeeze(-1)
 
     def assign(self, source: Any) -> None:
         if isinstance(source, NeuralControl) and copy_weights(source.network, self.network):
@@ -140,16 +141,21 @@ class NeuralControl(BoundedControl):
             return given.training._replace(points=torch.from_numpy(points))
         if self.truth is None:
             return super().regression_data(coarse)
-        points, components = self.support.nodes()
+        each = 1 + self.support.complex
+        points, components = (x[::each] for x in self.support.nodes())
         places = points.copy()
         if self.times is not None:  # The whole time counts as much as the longest side.
             places[:, -1] *= np.ptp(self.support.points, axis=0).max() / np.ptp(self.times)
         rows = np.flatnonzero(_spread(places)) if coarse else np.arange(len(points))
-        values = self.support.at_nodes(self.entries(self.truth))[rows]
-        return Batch(torch.from_numpy(points[rows]), torch.from_numpy(components[rows]), values)
+        values = self.support.joined(self.support.at_nodes(self.entries(self.truth)))[rows]
+        return Batch(
+            torch.from_numpy(points[rows]), torch.from_numpy(components[rows] // each), values
+        )
 
     def regression_residual(self, samples: Batch) -> Tensor:
-        predicted = self._sample(samples.points, samples.components)
+        each = range(1 + self.support.complex)
+        parts = [self._sample(samples.points, len(each) * samples.components + i) for i in each]
+        predicted = torch.complex(*parts) if self.support.complex else parts[0]
         if self._log_scale and samples.sigma is None:
             return predicted.log() - samples.values.log()
         return samples.residual(predicted)

@@ -46,10 +46,9 @@ def _as_network(field: Any, network: Network) -> Control:
             f"{field.name} has a prior, which is a density of its DoF values and not of a "
             "network's weights. Leave out either the prior or the network."
         )
-    same = {key: getattr(field, key) for key in ("lower", "upper", "truth", "samples")}
-    return NeuralControl(
-        field.support, network, start=field._first_guess, log=field._log_scale, **same
-    )
+    start, lower, upper = map(field.support.joined, (field._first_guess, field.lower, field.upper))
+    same = {"log": field._log_scale, "truth": field.truth, "samples": field.samples}
+    return NeuralControl(field.support, network, start=start, lower=lower, upper=upper, **same)
 
 
 def _swap(old: nn.Module, new: nn.Module) -> None:

@@ -11,8 +11,9 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from nncontrol._core.errors import InputError, UnsupportedError
+from nncontrol._core.parts import as_bound, from_parts, places_of_parts, to_parts
 from nncontrol._core.product import SparseProduct
-from nncontrol._core.space import Nodes, Space, as_tensor, component_count
+from nncontrol._core.space import Nodes, Space, as_tensor, component_count, real_space
 from nncontrol.data import Stencil, as_space
 from nncontrol.priors import Smooth
 
@@ -25,16 +26,25 @@ class Support:
 
     A function is sampled at the `nodes`. They are the DoFs' own points, unless some DoFs are
     integrals, as in RT: those are weighted sums over nodes of their own.
+
+    Entries are real. Those of a `complex` field are its parts, and `dofs`, `points`, `components`
+    and `rest` are then of the space of those, `real`.
     """
 
     def __init__(
         self, space: Any, dofs: Any = None, rest: Any = None, where: Any = None, times: Any = None
     ) -> None:
         self.space = space = as_space(space)
+        self.complex, self.real = getattr(space, "complex", False), real_space(space)
+        if self.complex and dofs is not None:
+            dofs = places_of_parts(np.asarray(dofs))
         self.dofs = None if dofs is None else torch.tensor(np.asarray(dofs), dtype=torch.long)
-        self.rest = torch.zeros(space.dim, dtype=torch.float64) if rest is None else rest
+        self.rest = (
+            torch.zeros(self.real.dim, dtype=torch.float64) if rest is None else to_parts(rest)
+        )
         self.where, self.times = where, as_times(times)
         self.sampled: list[str] = []  # The lasting settings that were given as functions of points.
+        space = self.real
         chosen = np.arange(space.dim) if dofs is None else np.asarray(dofs)
         self.points = space.dof_coordinates[chosen]
         self.components = space.dof_components[chosen].astype(np.int64)
@@ -63,24 +73,24 @@ class Support:
         if self.nodal:
             return entries.reshape(-1)
         points, rows = self._distinct_nodes()
-        matrix = self.space.evaluation_matrix(points)[rows]
-        return SparseProduct.apply(self.extend(entries), matrix, matrix.T).reshape(-1)
+        matrix = self.real.evaluation_matrix(points)[rows]
+        return SparseProduct.apply(to_parts(self.extend(entries)), matrix, matrix.T).reshape(-1)
 
     def interpolate(self, other: Space, field_at: Callable[..., np.ndarray]) -> Tensor:
-        """(..., len(points)) entries from a field on another space, constant beyond its mesh."""
+        """The control's `numbers`, from a field on another space, constant beyond its mesh."""
         sizes = [(component_count(s), s.dof_coordinates.shape[1]) for s in (other, self.space)]
         if sizes[0] != sizes[1]:
             kinds = (f"{count} component(s) in {dimension}D" for count, dimension in sizes)
             raise InputError("A field of {} cannot give its values to one of {}.".format(*kinds))
         points, rows = self._distinct_nodes()
-        values = torch.from_numpy(field_at(other, moved_inside(other, points)[0]))
-        values = (values.flatten(-2) if sizes[0][0] > 1 else values)[..., rows]
-        return self.from_nodes(values.reshape(-1)).reshape(*values.shape[:-1], -1)
+        values = as_tensor(field_at(other, moved_inside(other, points)[0]), self.complex)
+        values = to_parts(values.flatten(-2) if sizes[0][0] > 1 else values)[..., rows]
+        return self.joined(self.from_nodes(values.reshape(-1)).reshape(*values.shape[:-1], -1))
 
     def _distinct_nodes(self) -> tuple[np.ndarray, np.ndarray]:
         """The nodes' points without repeats, and each node's row in their evaluation matrix."""
         points, which = np.unique(self._nodes[0], axis=0, return_inverse=True)
-        return points, which.ravel() * component_count(self.space) + self._nodes[1]
+        return points, which.ravel() * component_count(self.real) + self._nodes[1]
 
     def has_space_of(self, other: "Support") -> bool:
         """Whether their values mean the same, as in two spaces that were made alike."""
@@ -106,6 +116,11 @@ class Support:
         """The `entries` of a control's bounds, and the whole of its truth. Each may be None."""
         if log or lower is not None or upper is not None:
             self.need_values("A control with bounds or `log`")
+        check_complex(self.complex, log, self.times)
+        lower, upper = (
+            as_bound(lower, "lower", self.complex),
+            as_bound(upper, "upper", self.complex),
+        )
         given = {"lower": lower, "upper": upper, "truth": truth}
         self.sampled += [key for key, x in given.items() if callable(x)]
         lower, upper, truth = (x if x is None else self.entries(x, k) for k, x in given.items())
@@ -116,13 +131,20 @@ class Support:
         if self.times is not None:
             entries = entries.reshape(len(self.times), -1)
         if self.dofs is None:
-            return entries
+            return self.joined(entries)
         rest = self.rest.to(entries).expand(*entries.shape[:-1], -1)
-        return rest.index_copy(-1, self.dofs.to(entries.device), entries)
+        return self.joined(rest.index_copy(-1, self.dofs.to(entries.device), entries))
 
     def restrict(self, field: Tensor) -> Tensor:
         """(..., space.dim) to (..., len(points))."""
-        return field if self.dofs is None else field[..., self.dofs]
+        return to_parts(field) if self.dofs is None else to_parts(field)[..., self.dofs]
+
+    def joined(self, entries: Any) -> Any:
+        """The field's own numbers, from entries or None."""
+        return from_parts(entries) if self.complex and entries is not None else entries
+
+    def numbers(self, given: Any, what: str) -> Tensor:
+        return self.joined(self.entries(given, what))
 
     def entries(self, given: Any, what: str) -> Tensor:
         """A number, a function of points, or values for these or all DoFs, as (len(points),).
@@ -144,21 +166,26 @@ class Support:
 
     def _at_one_time(self, given: Any, what: str) -> Tensor:
         space: Any = self.space
-        count, components = len(self.points), component_count(space)
-        if not self.nodal and (callable(given) or as_tensor(given).numel() in (1, components)):
-            field = given if callable(given) else as_tensor(given).squeeze()
-            return self.restrict(space.interpolate(field))
-        values = as_tensor(given(self.points) if callable(given) else given).cpu()
+        each, components = 1 + self.complex, component_count(space)
+        points, own, count = (
+            self.points[::each],
+            self.components[::each] // each,
+            len(self.points) // each,
+        )
+        given = given if callable(given) else as_tensor(given, self.complex)
+        if not self.nodal and (callable(given) or given.numel() in (1, components)):
+            return self.restrict(space.interpolate(given if callable(given) else given.squeeze()))
+        values = (as_tensor(given(points), self.complex) if callable(given) else given).cpu()
         if values.numel() == 1:
-            return values.reshape(()).expand(count).clone()
+            return to_parts(values.reshape(()).expand(count).clone())
         if values.shape == (count, components) and self.nodal:
-            return values[np.arange(count), self.components]
+            return to_parts(values[np.arange(count), own])
         if values.shape == (count,):
-            return values
+            return to_parts(values)
         if values.shape == (space.dim,):
             return self.restrict(values)
         if values.shape == (components,):
-            return values[self.components]
+            return to_parts(values[own])
         raise InputError(
             f"`{what}` has shape {tuple(values.shape)}, but the control has {count} entries. "
             "Give a number, one value for each, or a function of (n, dim) points."
@@ -170,12 +197,20 @@ class Support:
         """The Gram matrix of L², or of H¹ if `smooth`. None for bare points at one time."""
         if not hasattr(self.space, "mass_matrix"):
             return None if self.times is None else metric_in_time(self.times, len(self.points))
-        mass = self.space.mass_matrix(self.where)
+        mass = self.real.mass_matrix(self.where)
         if smooth:
             rows = Smooth(self.space, 1.0).for_control(None, self).matrix
             mass = mass + np.square(np.ptp(self.points, axis=0)).sum() * (rows.T @ rows)
         mass = mass if self.dofs is None else mass[self.dofs.numpy()][:, self.dofs.numpy()]
         return mass if self.times is None else metric_in_time(self.times, mass)
+
+
+def check_complex(complex: bool, log: bool, times: Any) -> None:
+    if complex and (log or times is not None):
+        raise UnsupportedError(
+            "A complex control can have neither `log` nor `times`. Use two real ones, and join "
+            "them in the form or with `torch.complex`."
+        )
 
 
 def as_support(space: Any, times: Any) -> Support:
@@ -222,7 +257,7 @@ def evaluate(space: Space, values: Tensor, points: np.ndarray, in_time: Any = No
     """
     matrix, count = space.evaluation_matrix(points), component_count(space)
     if in_time is None:
-        flat = SparseProduct.apply(values.detach().double(), matrix, matrix.T)
+        flat = SparseProduct.apply(as_tensor(values, None), matrix, matrix.T)
     else:
         flat = Stencil(matrix, in_time[np.arange(matrix.shape[0]) // count])(values)
     return (flat.unflatten(-1, (-1, count)) if count > 1 else flat).numpy(force=True)

@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader
 
 from nncontrol._core.errors import InputError
+from nncontrol._core.parts import is_complex
 from nncontrol._core.space import Nodes, Space, as_tensor, broadcast
 
 # The numbers of the problem's experiments that a state holds, if it lacks some.
@@ -31,6 +32,12 @@ class Batch(NamedTuple):
     index: Tensor | None = None  # type: ignore[assignment]
 
     def residual(self, predicted: Tensor) -> Tensor:
+        if predicted.is_complex() != self.values.is_complex():
+            model, data = ("complex", "real") if predicted.is_complex() else ("real", "complex")
+            raise InputError(
+                f"The model gives {model} values, but the data are {data}. Give data of the same "
+                "kind, or let `observe` return what was measured, such as `.abs()` or `.real`."
+            )
         difference = predicted.to(self.values.device) - self.values
         return difference if self.sigma is None else difference / self.sigma
 
@@ -92,7 +99,7 @@ class Readings(Data):
     Args:
         values: Of any shape. For mini-batches and held-out experiments, a row for each experiment.
         sigma: The standard deviation of their noise: a number, or an array that broadcasts to
-            their shape. It divides the residual.
+            their shape. It divides the residual. For complex values, it is that of each part.
 
     Examples:
         >>> data.Readings([[1.2, 0.7, 0.4], [0.6, 1.1, 0.8]], sigma=0.05)
@@ -101,7 +108,7 @@ class Readings(Data):
 
     def __init__(self, values: ArrayLike | Tensor, *, sigma: Any = None) -> None:
         super().__init__()
-        self.values = as_tensor(values)
+        self.values = as_tensor(values, None)
         if not self.values.numel():
             raise InputError("There are no readings.")
         for index in (~self.values.isfinite()).nonzero()[:1].tolist():
@@ -162,7 +169,7 @@ class DofData(Readings):
 
     def __init__(self, space: Any, values: Any, *, sigma: Any = None) -> None:
         self.space = as_space(space, within_root=True)
-        if (values := as_tensor(values)).shape[-1:] != (self.space.dim,):
+        if (values := as_tensor(values, None)).shape[-1:] != (self.space.dim,):
             raise InputError(
                 f"The data have shape {tuple(values.shape)}, but their last axis must have "
                 f"one value for each of the {self.space.dim} DoFs."
@@ -186,6 +193,10 @@ def noise(sigma: Any, shape: tuple[int, ...]) -> Tensor | None:
     """Checks standard deviations, and gives one for each value."""
     if sigma is None:
         return None
+    if is_complex(sigma):
+        raise InputError(
+            "`sigma` must be real: it is the deviation of each of a value's two parts."
+        )
     deviations = as_tensor(sigma)
     if not (deviations.isfinite() & (deviations > 0)).all():
         raise InputError("`sigma` must be positive and finite.")

@@ -28,11 +28,12 @@ class Measurements(Data):
     Args:
         space: A `fem.FunctionSpace` or one of its sub-spaces, or an array of grid points.
         points: (n, dim).
-        values: (n,).
+        values: (n,), real or complex.
         times: (n,), for a time-dependent state. It is linear between the two steps around each.
         experiments: (n,) names from the problem's `experiments`.
         components: (n,) for a vector field: x, y, z or numbers from 0.
         sigma: The standard deviation of the noise, a number or (n,). It divides the residual.
+            For complex values, it is that of each part.
         holdout: The share of the sensors (distinct points) to keep out of the fit, for validation.
         seed: Chooses those sensors.
 
@@ -67,7 +68,7 @@ class Measurements(Data):
         self.points = as_points(points, self.space.dof_coordinates.shape[1])
         if not len(self.points):
             raise InputError("There are no readings.")
-        self.values = torch.from_numpy(self._numbers(values, "values"))
+        self.values = torch.from_numpy(self._numbers(values, "values", None))
         self.times = None if times is None else self._numbers(times, "times")
         self.experiments = None if experiments is None else self._labels(experiments, "experiments")
         self.components = self._component_numbers(components)
@@ -249,8 +250,8 @@ class Measurements(Data):
         )
         return np.array([numbers[label] for label in labels], dtype=np.int64)
 
-    def _numbers(self, given: Any, what: str) -> NDArray[np.float64]:
-        numbers = self._column(as_tensor(given).cpu().numpy(), what)
+    def _numbers(self, given: Any, what: str, complex: bool | None = False) -> NDArray[Any]:
+        numbers = self._column(as_tensor(given, complex).cpu().numpy(), what)
         self._refuse(~np.isfinite(numbers), numbers, f"is not a finite number in `{what}`")
         return numbers
 

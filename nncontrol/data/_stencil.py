@@ -94,6 +94,6 @@ class Stencil:
 def _padded(matrix: Any) -> tuple[Tensor, Tensor]:
     lengths = np.diff(matrix.indptr)
     filled = np.arange(lengths.max()) < lengths[:, None]
-    index, weights = np.zeros(filled.shape, dtype=np.int64), np.zeros(filled.shape)
+    index, weights = np.zeros(filled.shape, dtype=np.int64), np.zeros(filled.shape, matrix.dtype)
     index[filled], weights[filled] = matrix.indices, matrix.data
     return torch.from_numpy(index), torch.from_numpy(weights)

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from nncontrol._core import ranks
 from nncontrol._core.errors import InputError, NonFiniteError
+from nncontrol._core.parts import to_parts
 from nncontrol._core.space import as_tensor
 from nncontrol.optim._objective import Objective
 from nncontrol.optim._variables import SEPARATE, flatten
@@ -50,9 +51,12 @@ def at_least(value: Tensor | Objective, limit: Tensor | ArrayLike) -> Constraint
 
 def _constraint(kind: Any, value: Any, limit: Any) -> Constraint:
     value, limit = (x.value if isinstance(x, Objective) else ranks.whole(x) for x in (value, limit))
+    if kind == "equal" and isinstance(value, Tensor) and value.is_complex():
+        target = limit if isinstance(limit, Tensor) else as_tensor(limit, True)
+        value, limit = to_parts(value), to_parts(target + torch.zeros_like(value))
     if not (isinstance(value, Tensor) and value.is_floating_point() and value.numel()):
         raise InputError(
-            f"optim.{kind} takes a tensor of floats, computed from the state or the controls, "
+            f"optim.{kind} takes a tensor of real floats, computed from the state or the controls, "
             f"and then its limit. It was given {value!r:.60}."
         )
     limit = (limit if isinstance(limit, Tensor) else as_tensor(limit)).to(value.device)

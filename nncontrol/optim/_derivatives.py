@@ -18,6 +18,7 @@ from torch import Tensor
 
 from nncontrol._core.costs import ALONE, CALL, MEMORY, NUMBER, SOLVE
 from nncontrol._core.errors import InputError, SolveError, UnsupportedError
+from nncontrol._core.parts import count_parts, shaped_like, to_parts
 from nncontrol._core.progress import counted
 from nncontrol._core.structure import Jacobian, declared_partials
 from nncontrol.optim._graph import Graph
@@ -46,7 +47,7 @@ class Derivative:
 
     def __init__(self, outputs: Sequence[Tensor], inputs: Sequence[Tensor]) -> None:
         self._outputs, self._inputs = list(outputs), list(inputs)
-        self.rows, self.columns = (sum(t.numel() for t in ts) for ts in (outputs, inputs))
+        self.rows, self.columns = (sum(map(count_parts, ts)) for ts in (outputs, inputs))
         self._checked = False
 
     def vjp(self, weights: Tensor) -> Tensor:
@@ -133,7 +134,7 @@ class Derivative:
         assert total is not None
         # Some inputs, such as the gains of an instrument, also act beside the layers.
         if beside := [x for x in self._inputs if graph.bypasses(x)]:
-            flags = [torch.full((x.numel(),), graph.bypasses(x)) for x in self._inputs]
+            flags = [torch.full((count_parts(x),), graph.bypasses(x)) for x in self._inputs]
             others = Derivative(self._outputs, beside)
             others._reciprocal_cost = math.inf
             with graph.closed():
@@ -244,7 +245,7 @@ def cut_at_networks(
     covered = {p for jacobian in declared for p in jacobian.parameters}
     others = [p for p in variables.tensors if p not in covered]
     inputs = [*(jacobian.output for jacobian in declared), *others]
-    widths = [source.numel() for source in inputs]
+    widths = [*map(count_parts, inputs)]
     if covered.isdisjoint(variables.tensors) or variables.size * sum(widths) > MEMORY // 2:
         return Cut(variables.tensors)
     tangents = torch.zeros(variables.size, sum(widths), dtype=torch.float64)
@@ -306,13 +307,17 @@ def axes(index: Tensor, size: int) -> Tensor:
 
 
 def _split(vector: Tensor, like: Sequence[Tensor]) -> list[Tensor]:
-    pieces = vector.split([t.numel() for t in like])
-    return [v.reshape(t.shape).to(t.device, t.dtype) for v, t in zip(pieces, like, strict=True)]
+    pieces = vector.split([*map(count_parts, like)])
+    return [shaped_like(v, t).to(t.device, t.dtype) for v, t in zip(pieces, like, strict=True)]
 
 
 def _backward(outputs: Sequence[Tensor], inputs: Sequence[Tensor], seed: Tensor) -> Tensor:
     grads = _grad(outputs, inputs, _split(seed, outputs))
-    return grads[0].reshape(-1).to("cpu", torch.float64) if len(grads) == 1 else flatten(grads)
+    return (
+        to_parts(grads[0]).reshape(-1).to("cpu", torch.float64)
+        if len(grads) == 1
+        else flatten(grads)
+    )
 
 
 def _record(

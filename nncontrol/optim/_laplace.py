@@ -11,6 +11,7 @@ from torch import Tensor
 
 from nncontrol._core import ranks
 from nncontrol._core.errors import InputError, UnsupportedError
+from nncontrol._core.parts import shaped_like, to_parts
 from nncontrol.optim._derivatives import Derivative
 from nncontrol.optim._gaussian import has_room, jacobian
 from nncontrol.optim._objective import Objective
@@ -132,20 +133,24 @@ class ErrorBars:
             self.warnings += validity.check_noise()
 
     def std(self, values: Tensor) -> Tensor:
-        """The standard deviation of each of ``values``, in their shape; ``inf`` if unbounded."""
+        """The standard deviation of each of ``values``, in their shape; ``inf`` if unbounded.
+
+        Of a complex value, its real and imaginary parts are the deviations of the value's own.
+        """
         variance, _ = self._variances(values)
         deviation = torch.where(variance.isinf(), variance, self.noise * variance.sqrt())
-        return deviation.reshape(values.shape)
+        return shaped_like(deviation, values)
 
     def undetermined(self, values: Tensor) -> Tensor:
         """True where the deviation is unbounded, or the data take under 10 % off the prior's."""
         variance, prior = self._variances(values)
-        return (variance.isinf() | (variance > 0.9**2 * prior)).reshape(values.shape)
+        return (variance.isinf() | (variance > 0.9**2 * prior)).reshape(*values.shape, -1).any(-1)
 
     @torch.no_grad()
     def correlation(self, values: Tensor) -> Tensor:
-        """``(k, k)`` for the k entries of ``values``, flattened."""
-        if not has_room(self._checked(values).numel(), max(values.numel(), self._variables.size)):
+        """``(k, k)`` for the k entries of ``values``, flattened. A complex one is two."""
+        values = self._checked(values)
+        if not has_room(values.numel(), max(values.numel(), self._variables.size)):
             raise InputError(f"{values.numel():,} values are too many to correlate. Pick a few.")
         rows = jacobian([values], self._variables)
         loose = self._gaussian.loose() @ rows.T * self._variances(values)[0].isinf()
@@ -168,7 +173,8 @@ class ErrorBars:
         changes = self._walls.draws(count, None if seed is None else ~int(seed))
         draws = (centre := values.detach().cpu()) + self._changes(values, changes)
         for own, lower, upper in self._ranges:
-            if own.equal(centre) and ((draws < lower) | (draws > upper)).any():
+            own, lower, upper, parts = map(to_parts, (own, lower, upper, draws))
+            if own.equal(to_parts(centre)) and ((parts < lower) | (parts > upper)).any():
                 raise refusal("Linearised draws leave this control's range", "Draw its logarithm")
         return draws
 
@@ -197,12 +203,13 @@ class ErrorBars:
                 "These values were not computed from the parameters that the error bars are of. "
                 "If you loaded the run twice, use the same one for both."
             )
-        return values
+        with torch.enable_grad():
+            return to_parts(values)
 
     @torch.no_grad()
     def _changes(self, values: Tensor, directions: Tensor) -> Tensor:
         jvp = Derivative([self._checked(values)], self._variables.tensors).jvp
-        return jvp(directions).reshape(-1, *values.shape)
+        return shaped_like(jvp(directions), values)
 
     @torch.no_grad()
     def _variances(self, values: Tensor) -> tuple[Tensor, ...]:

@@ -15,6 +15,7 @@ from torch.autograd.forward_ad import unpack_dual
 
 from nncontrol._core import ranks
 from nncontrol._core.errors import InputError
+from nncontrol._core.parts import to_parts
 
 
 @dataclass(frozen=True)
@@ -74,7 +75,8 @@ class StudentT:
 class Term(NamedTuple):
     """``weight`` times a norm of ``tensor``, its sum of squares, or the scalar itself.
 
-    In a sum of squares, ``robust`` may take the place of the square.
+    In a sum of squares, ``robust`` may take the place of the square. If the residual was complex,
+    it is the ``source``, and ``tensor`` has its parts.
     """
 
     kind: Literal["norm", "squares", "scalar"]
@@ -82,6 +84,11 @@ class Term(NamedTuple):
     weight: float = 1.0
     dim: int | None = None
     robust: Huber | StudentT | None = None
+    source: Tensor | None = None
+
+    def on(self, residual: Tensor) -> Term:
+        parts = to_parts(residual, -1 if self.dim is None else self.dim)
+        return self._replace(tensor=parts, source=None if parts is residual else residual)
 
     def value(self) -> Tensor:
         if self.kind == "norm":
@@ -145,6 +152,11 @@ class Objective:
                 f"An objective must be one number, but this tensor has shape {tuple(value.shape)}. "
                 "If it is a residual, pass it to optim.norm or optim.squares."
             )
+        if value.is_complex():
+            raise InputError(
+                "An objective must be real, but this is complex. Take its `.real` or `.abs()`, or "
+                "write the integrand with `ufl.real` or `abs(u) ** 2`."
+            )
         return cls([Term("scalar", value.reshape(()) if value.ndim else value)])
 
     @property
@@ -177,7 +189,8 @@ class Objective:
         It is a sum over them, or one norm of them all. None stands for anything else, and for a
         plain scalar or a term of another tensor, which cannot say what became of the rows.
         """
-        if any(term.kind == "scalar" or term.tensor is not residual for term in self.terms):
+        others = (t.tensor is not residual and t.source is not residual for t in self.terms)
+        if any(term.kind == "scalar" for term in self.terms) or any(others):
             return None
         if self.is_lone_norm:
             return "norm"
@@ -186,7 +199,7 @@ class Objective:
 
     def on(self, residual: Tensor) -> Objective:
         """The same terms and weights for other rows, if they have a `reduction`."""
-        return Objective(term._replace(tensor=residual) for term in self.terms)
+        return Objective(term.on(residual) for term in self.terms)
 
     @property
     def is_lone_norm(self) -> bool:
@@ -248,13 +261,16 @@ def norm(residual: Tensor, dim: int | None = None) -> Objective:
     _check_residual(residual, "norm")
     if dim is not None and not -residual.ndim <= dim < residual.ndim:
         raise InputError(f"A residual of shape {tuple(residual.shape)} has no axis dim={dim}.")
-    return Objective([Term("norm", residual, 1.0, dim if residual.ndim > 1 else None)])
+    return Objective([Term("norm", residual, 1.0, dim if residual.ndim > 1 else None).on(residual)])
 
 
 def squares(residual: Tensor) -> Objective:
-    """The sum of the squares, with no factor ½, of a tensor of any shape."""
+    """The sum of the squares, with no factor ½, of a tensor of any shape.
+
+    Here and in the other terms, a complex entry counts as its real and its imaginary part.
+    """
     _check_residual(residual, "squares")
-    return Objective([Term("squares", residual)])
+    return Objective([Term("squares", residual).on(residual)])
 
 
 def huber(residual: Tensor, threshold: float = 1.345) -> Objective:
@@ -264,7 +280,8 @@ def huber(residual: Tensor, threshold: float = 1.345) -> Objective:
     readings have a ``sigma``. With the default, Gaussian noise costs 5 % in variance.
     """
     _check_residual(residual, "huber")
-    return Objective([Term("squares", residual, robust=Huber(_positive(threshold, "threshold")))])
+    robust = Huber(_positive(threshold, "threshold"))
+    return Objective([Term("squares", residual, robust=robust).on(residual)])
 
 
 def student_t(residual: Tensor, dof: float = 4.0) -> Objective:
@@ -274,7 +291,8 @@ def student_t(residual: Tensor, dof: float = 4.0) -> Objective:
     must be divided by the noise's scale, as it is if the readings have a ``sigma``.
     """
     _check_residual(residual, "student_t")
-    return Objective([Term("squares", residual, robust=StudentT(_positive(dof, "dof")))])
+    robust = StudentT(_positive(dof, "dof"))
+    return Objective([Term("squares", residual, robust=robust).on(residual)])
 
 
 def robust_weights(misfit: Objective, residual: Tensor) -> Tensor | None:
@@ -290,7 +308,7 @@ def robust_weights(misfit: Objective, residual: Tensor) -> Tensor | None:
         for t in misfit.terms
     )
     pull, full = (
-        torch.autograd.grad(objective.value, residual, retain_graph=True)[0]
+        to_parts(torch.autograd.grad(objective.value, residual, retain_graph=True)[0])
         for objective in (misfit, plain)
     )
     return (pull / full).where(full != 0, 1.0).clamp(0, 1)
@@ -303,9 +321,11 @@ def _positive(number: float, name: str) -> float:
 
 
 def _check_residual(residual: object, name: str) -> None:
-    if not (isinstance(residual, Tensor) and residual.is_floating_point()):
+    if not (
+        isinstance(residual, Tensor) and (residual.is_floating_point() or residual.is_complex())
+    ):
         found = residual.dtype if isinstance(residual, Tensor) else type(residual).__name__
-        raise InputError(f"optim.{name} takes a tensor of real floats, not {found}.")
+        raise InputError(f"optim.{name} takes a tensor of floats, not {found}.")
 
 
 def _sum_of_norms(residual: Tensor, dim: int | None) -> Tensor:

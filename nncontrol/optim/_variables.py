@@ -12,6 +12,8 @@ from scipy.sparse.linalg import splu
 from torch import Tensor
 
 from nncontrol._core.errors import InputError
+from nncontrol._core.parts import as_bound, count_parts, shaped_like, to_parts
+from nncontrol._core.space import as_tensor
 
 # Up to this many values of a group are taken to be separate quantities, each with its own unit.
 SEPARATE = 20
@@ -29,8 +31,8 @@ class Variables:
             start = self.size
             tensors = [p for p in dict.fromkeys(group["params"]) if p.requires_grad]
             for p in tensors:
-                self._spans[p] = slice(self.size, self.size + p.numel())
-                self.size += p.numel()
+                self._spans[p] = slice(self.size, self.size + count_parts(p))
+                self.size += count_parts(p)
                 lower.append(_bound(group, "lower", p, -np.inf))
                 upper.append(_bound(group, "upper", p, np.inf))
             span, many = slice(start, self.size), self.size - start > SEPARATE
@@ -44,8 +46,6 @@ class Variables:
         self.tensors = list(self._spans)
         if not self.size:
             raise InputError("None of the parameters requires a gradient: nothing can be fitted.")
-        if any(p.is_complex() for p in self.tensors):
-            raise InputError("Parameters must be real. Pass real and imaginary parts separately.")
         self.lower, self.upper = torch.cat(lower), torch.cat(upper)
         if not (self.lower <= self.upper).all():
             raise InputError("A lower bound is above its upper bound, or one of them is NaN.")
@@ -71,12 +71,12 @@ class Variables:
 
     def split(self, vector: Tensor) -> list[Tensor]:
         """``(size,)`` to one piece for each tensor, with its shape, type and device."""
-        return [vector[span].view_as(p).to(p) for p, span in self._spans.items()]
+        return [shaped_like(vector[span], p).to(p) for p, span in self._spans.items()]
 
     def write(self, x: Tensor) -> None:
         # Through `data`, so that the graph of an earlier point is valid again once we are back.
         for p, span in self._spans.items():
-            p.data.copy_(x[span].view_as(p))
+            p.data.copy_(shaped_like(x[span], p))
 
     def advance(self, x: Tensor, step: Tensor) -> Tensor:
         """``x + step`` within the bounds, and exactly on those that the step reaches."""
@@ -182,7 +182,7 @@ class _Gram:
     """A sparse inner product, scaled to a mean diagonal of one like the Euclidean one."""
 
     def __init__(self, matrix: Any, tensors: Sequence[Tensor]) -> None:
-        size = tensors[0].numel()
+        size = count_parts(tensors[0])
         if len(tensors) != 1:
             raise InputError('A group with a "metric" must hold one tensor. Give each its own.')
         if not sparse.issparse(matrix) or matrix.shape != (size, size):
@@ -224,7 +224,7 @@ class _Precision(_Gram):
 
     def __init__(self, prior: Any, tensors: Sequence[Tensor]) -> None:
         size = prior.mean.numel()
-        if [p.numel() for p in tensors] != [size]:
+        if [*map(count_parts, tensors)] != [size]:
             raise InputError(
                 f'A group whose "metric" is this prior needs one tensor of {size} values.'
             )
@@ -259,15 +259,16 @@ def flatten(tensors: Sequence[Tensor]) -> Tensor:
     if not tensors:
         return torch.zeros(0, dtype=torch.float64)
     if len(tensors) == 1:
-        return tensors[0].to("cpu", torch.float64, copy=True).reshape(-1)
-    return torch.cat([t.reshape(-1).to("cpu", torch.float64) for t in tensors])
+        return to_parts(tensors[0]).to("cpu", torch.float64, copy=True).reshape(-1)
+    return torch.cat([to_parts(t).reshape(-1).to("cpu", torch.float64) for t in tensors])
 
 
 def _bound(group: dict[str, Any], key: str, tensor: Tensor, default: float) -> Tensor:
-    given = group.get(key)
-    bound = torch.as_tensor(default if given is None else given, dtype=torch.float64).detach()
+    if (given := group.get(key)) is None:
+        return torch.full((count_parts(tensor),), default, dtype=torch.float64)
+    bound = as_tensor(as_bound(given, key, tensor.is_complex()), tensor.is_complex())
     try:
-        return bound.cpu().broadcast_to(tensor.shape).reshape(-1)
+        return to_parts(bound.cpu().broadcast_to(tensor.shape)).reshape(-1)
     except RuntimeError:
         raise InputError(
             f'"{key}" has shape {tuple(bound.shape)}, but its parameter has shape '

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from nncontrol._core.errors import InputError
+from nncontrol._core.parts import from_parts, to_parts
 from nncontrol._core.product import SparseProduct
 from nncontrol._core.space import as_tensor
 from nncontrol.optim import Objective, draw_noise, squares
@@ -37,7 +38,8 @@ class Prior:
 
     Attributes:
         mean: The mean, in the shape of the values.
-        sigma: The standard deviation of each value, in the same shape.
+        sigma: The standard deviation of each value, in the same shape. For complex values, both
+            have the real and the imaginary part of each in turn, along their last axis.
 
     Examples:
         >>> float(priors.Gaussian([1.0, 1.0], sigma=0.5).penalty(torch.tensor([2.0, 1.0])))
@@ -45,6 +47,7 @@ class Prior:
     """
 
     mean: Tensor
+    complex = False
     _square_root: Root  # All that a subclass needs to give, beside `mean` and `for_control`.
 
     @property
@@ -54,11 +57,12 @@ class Prior:
     def sample(self, count: int = 1, *, seed: int | None = None) -> Tensor:
         """(count, *mean.shape) draws. Without a `seed` they follow `torch.manual_seed`."""
         draws = self.colour(draw_noise(count, self.mean.numel(), seed))
-        return self.mean + draws.reshape(count, *self.mean.shape)
+        draws = self.mean + draws.reshape(count, *self.mean.shape)
+        return from_parts(draws) if self.complex else draws
 
     def penalty(self, values: Tensor) -> Objective:
         """(values − mean)ᵀ P (values − mean) for the precision P, as a sum of squares."""
-        if values.numel() != self.mean.numel():
+        if (values := to_parts(values)).numel() != self.mean.numel():
             raise InputError(f"The prior is of {self.mean.numel()} values, not {values.numel()}.")
         offset = values.reshape(-1) - self.mean.reshape(-1).to(values)
         return squares(SparseProduct.apply(offset, *self._inverses))
@@ -92,8 +96,8 @@ class Prior:
         matrix.data /= load.repeat(np.diff(matrix.indptr)) * scale[matrix.indices]
         return matrix
 
-    def for_control(self, shape: torch.Size, support: Any) -> Prior:
-        """The prior of a control's entries, which have this shape and perhaps a field's support."""
+    def for_control(self, like: Tensor, support: Any) -> Prior:
+        """The prior of a control's numbers, which are like these and may have a field's support."""
         raise NotImplementedError
 
     def divided(self, factors: Tensor) -> Prior:
@@ -117,12 +121,14 @@ class Prior:
         return torch.from_numpy(columns.T).reshape(vectors.shape)
 
 
-def checked(given: Any, name: str, positive: bool = False) -> Tensor:
+def checked(given: Any, name: str, positive: bool = False, complex: bool | None = False) -> Tensor:
     try:
-        values = as_tensor(given).cpu()
+        values = as_tensor(given, complex).cpu()
     except InputError:
-        raise InputError(f"A prior's `{name}` must be numbers, not {given!r:.60}.") from None
-    if (bad := ~values.isfinite() | ((values <= 0) & positive)).any() or not values.numel():
+        raise InputError(
+            f"A prior's `{name}` must be {'real ' * (complex is False)}numbers, not {given!r:.60}."
+        ) from None
+    if (bad := ~values.isfinite() | ((values.real <= 0) & positive)).any() or not values.numel():
         found = f"{values[bad][0]:g}" if bad.any() else "nothing"
         kind = "positive and finite" if positive else "finite"
         raise InputError(f"A prior's `{name}` must be {kind}, but it holds {found}.")

@@ -10,6 +10,8 @@ from scipy import sparse
 from torch import Tensor
 
 from nncontrol._core.errors import InputError
+from nncontrol._core.parts import to_parts
+from nncontrol._core.space import as_tensor
 from nncontrol.priors._base import Prior, Root, checked
 from nncontrol.sparse import PatternSolver
 
@@ -19,8 +21,8 @@ class Gaussian(Prior):
 
     Args:
         mean: A number, or one for each entry of the control.
-        sigma: The standard deviation, likewise.
-        covariance: In place of `sigma`: (n, n), for the n entries flattened.
+        sigma: The standard deviation, likewise. For complex values, it is that of each part.
+        covariance: In place of `sigma`: (n, n), for the n real entries flattened.
 
     Examples:
         >>> priors.Gaussian([1.0, 2.0], covariance=[[4, 1], [1, 9]]).sigma.tolist()
@@ -30,7 +32,11 @@ class Gaussian(Prior):
     def __init__(self, mean: Any = 0.0, sigma: Any = None, *, covariance: Any = None) -> None:
         if (sigma is None) == (covariance is None):
             raise InputError("A Gaussian prior takes either a `sigma` or a `covariance`.")
-        mean, self._covariance, factors = checked(mean, "mean"), covariance, None
+        mean, self._covariance, factors = checked(mean, "mean", complex=None), covariance, None
+        if mean.is_complex() and covariance is not None:
+            raise InputError(
+                "A Gaussian prior of complex values takes a `sigma`, and no `covariance`."
+            )
         if covariance is None:
             sigma = checked(sigma, "sigma", positive=True)
         else:
@@ -46,27 +52,34 @@ class Gaussian(Prior):
                 f"The prior's mean has shape {tuple(mean.shape)}, but its deviations have "
                 f"{tuple(sigma.shape)}."
             )
-        scale = sigma.expand_as(self.mean).numpy().flatten()
+        self._given, self.complex = (self.mean, sigma.expand_as(self.mean)), mean.is_complex()
+        scale = self._given[1].numpy().flatten().repeat(1 + self.complex)
+        self.mean = to_parts(self.mean)
         rows = sparse.csr_matrix(sparse.identity(len(scale)) if covariance is None else matrix)
         if covariance is not None:
             factors = PatternSolver(rows.indptr, rows.indices).factorize(rows.data)
         self._square_root = Root(rows, factors, np.ones_like(scale), scale, scale)
 
-    def for_control(self, shape: torch.Size, support: Any) -> Prior:
+    def for_control(self, like: Tensor, support: Any) -> Prior:
         def fitted(values: Tensor) -> Tensor:
             if values.numel() == shape.numel() and (values.ndim <= 1 or not shape):
                 return values.reshape(shape)
-            return values.expand(shape) if support is None else support.entries(values, "prior")
+            return values.expand(shape) if support is None else support.numbers(values, "prior")
 
+        shape, mean, sigma = (
+            like.shape,
+            as_tensor(self._given[0], like.is_complex()),
+            self._given[1],
+        )
         try:
             if self._covariance is None:
-                return Gaussian(fitted(self.mean), fitted(self.sigma))
-            if self.mean.numel() == shape.numel():
-                return Gaussian(fitted(self.mean), covariance=self._covariance)
+                return Gaussian(fitted(mean), fitted(sigma).real)
+            if mean.numel() == shape.numel():
+                return Gaussian(fitted(mean), covariance=self._covariance)
         except RuntimeError:
             pass
         raise InputError(
-            f"The prior has shape {tuple(self.mean.shape)}, but its control has {tuple(shape)}."
+            f"The prior has shape {tuple(mean.shape)}, but its control has {tuple(shape)}."
         )
 
 

@@ -21,7 +21,8 @@ import torch
 from scipy.sparse import block_diag, diags
 
 from nncontrol._core.errors import InputError, UnsupportedError
-from nncontrol._core.space import as_tensor
+from nncontrol._core.parts import to_parts
+from nncontrol._core.space import real_space
 from nncontrol.priors._base import Prior, Root, checked
 from nncontrol.priors._diagonal import variances
 from nncontrol.sparse import PatternSolver
@@ -38,7 +39,8 @@ class _Equation(NamedTuple):
 class Matern(Prior):
     """A Gaussian random field whose values are alike over a distance. Its shape is (space.dim,).
 
-    Its smoothness is ν = 2 − d/2 in d dimensions. The components of a vector are independent.
+    Its smoothness is ν = 2 − d/2 in d dimensions. The components of a vector are independent, and
+    so are the parts of a complex value, of which each has `sigma`.
 
     Args:
         space: A `fem.FunctionSpace` of continuous Lagrange elements, or a sub-space.
@@ -62,13 +64,16 @@ class Matern(Prior):
                 f"A Matérn prior needs a `fem.FunctionSpace`, not a {type(space).__name__}. "
                 "For values at bare points, use `priors.Gaussian` with a `covariance`."
             )
+        self._real, self.complex = real_space(self.space), self.space.complex
         self._transform = _transform(length, axes, self.space.mesh.gdim)
         self._equations = self._assemble(None)
-        self._dofs = np.arange(self.space.dim)  # Those that are unknown.
-        self._sigma = checked(self._field(sigma, "sigma"), "sigma", positive=True).numpy()
-        self.mean = checked(self._field(mean, "mean"), "mean")
+        self._dofs = np.arange(self._real.dim)  # Those that are unknown.
+        sigma = checked(self._field(sigma, "sigma", False), "sigma", True, self.complex)
+        self._sigma = sigma.real.numpy().repeat(1 + self.complex)
+        mean = self._field(mean, "mean", self.complex)
+        self.mean = to_parts(checked(mean, "mean", complex=self.complex))
 
-    def for_control(self, shape: torch.Size, support: Any) -> Prior:
+    def for_control(self, like: torch.Tensor, support: Any) -> Prior:
         """On facets, a field of their own. Beside DoFs that are fixed, it is tied to its mean."""
         if support is None:
             raise InputError("A Matérn prior is for a `FieldControl`. Here, use `priors.Gaussian`.")
@@ -92,10 +97,9 @@ class Matern(Prior):
                 raise InputError("A Matérn prior needs whole facets, and some DoFs lie on none.")
         return other
 
-    def _field(self, given: Any, name: str) -> Any:
-        if not callable(given) and as_tensor(given).shape == (self.space.dim,):
-            return given
-        return self.space.interpolate(given if callable(given) else checked(given, name).numpy())
+    def _field(self, given: Any, name: str, complex: bool) -> Any:
+        given = given if callable(given) else checked(given, name, complex=complex).numpy()
+        return given if np.shape(given) == (self.space.dim,) else self.space.interpolate(given)
 
     def _assemble(self, where: Any) -> list[_Equation]:
         from nncontrol.fem import laplacians
@@ -124,7 +128,7 @@ class Matern(Prior):
         return equations
 
     def _points(self, dofs: np.ndarray) -> np.ndarray:
-        return self.space.dof_coordinates[dofs[:, 0]] @ self._transform
+        return self._real.dof_coordinates[dofs[:, 0]] @ self._transform
 
     @cached_property
     def _square_root(self) -> Root:  # type: ignore[override]

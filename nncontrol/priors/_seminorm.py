@@ -13,6 +13,7 @@ from scipy import sparse
 from torch import Tensor
 
 from nncontrol._core.errors import InputError, UnsupportedError
+from nncontrol._core.parts import to_parts
 from nncontrol._core.product import SparseProduct
 from nncontrol.optim import Objective, norm, squares
 
@@ -71,7 +72,7 @@ class Seminorm:
     # The rest is for the other packages of nncontrol.
 
     def integral(self, values: Tensor) -> Objective:
-        if values.shape[-1:] != (size := self.space.dim,):
+        if (values := to_parts(values)).shape[-1:] != (size := self._operators[0][0].shape[1],):
             raise InputError(f"The prior is of {size} values, not of shape {tuple(values.shape)}.")
         total = Objective()
         for matrix, transpose, width in self._operators:
@@ -84,7 +85,7 @@ class Seminorm:
         """All the `integral`'s rows, by all the space's DoFs."""
         return sparse.vstack([matrix for matrix, *_ in self._operators], "csr")
 
-    def for_control(self, shape: Any, support: Any) -> Self:
+    def for_control(self, like: Any, support: Any) -> Self:
         if support is None or support.times is not None:
             raise UnsupportedError(
                 f"{type(self).__name__} is the `prior` of a field with no `times`. For a field in "

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from nncontrol._core.errors import InputError
-from nncontrol._core.space import Nodes, Space, component_count
+from nncontrol._core.space import Nodes, Space, component_count, real_space
 from nncontrol._problem.levels import time_labels
 from nncontrol.controls import Support
 from nncontrol.report import _geometry as geometry
@@ -85,7 +85,8 @@ def field_figure(fields: Mapping[str, tuple], *, shared: bool = False, **options
 
     Args:
         fields: {title: (V, values)} with (V.dim,) values, or {title: (meshio mesh, field name)}.
-            A third entry holds that panel's own options. Vectors show their length.
+            A third entry holds that panel's own options. Vectors show their length, and complex
+            values have a panel for each part.
         shared: give all panels the same range.
         options: `limits`, the range; `diverging`, for colours symmetric about zero; `displacement`,
             the name of a field that moves the points, `scale` times over; and `through`, the point
@@ -93,7 +94,7 @@ def field_figure(fields: Mapping[str, tuple], *, shared: bool = False, **options
     """
     if not fields:
         raise InputError("A figure needs at least one field.")
-    fields = {title: _on_mesh(title, *entry) for title, entry in fields.items()}
+    fields = {k: v for title, entry in fields.items() for k, v in _on_mesh(title, *entry).items()}
     if shared:
         values = np.concatenate([_scalars(*entry[:2]) for entry in fields.values()])
         options.setdefault("limits", value_range(values, options.get("diverging", False)))
@@ -119,15 +120,15 @@ def _shown(mesh: meshio.Mesh, points: np.ndarray) -> np.ndarray:
     return np.array(list(itertools.product(*mesh.info.T[: points.shape[1]])))
 
 
-def _on_mesh(title: str, where: Any, field: Any, *own: Any) -> tuple:
+def _on_mesh(title: str, where: Any, field: Any, *own: Any) -> dict[str, tuple]:
     if isinstance(field, str):
-        return where, field, *own
+        return {title: (where, field, *own)}
     if not hasattr(where, "dof_coordinates"):
         raise InputError(f"The values of {title!r} need their function space: give (V, values).")
     mesh = where.to_meshio({title: field})
-    if title not in mesh.point_data and title not in mesh.cell_data:
+    if not {title, f"{title}_real"} & {*(names := [*mesh.point_data, *mesh.cell_data])}:
         raise InputError(f"{title!r} is on a mixed space. Give one part, as (W.sub(0), values).")
-    return mesh, title, *own
+    return {name: (mesh, name, *own) for name in names}
 
 
 def _data(mesh: meshio.Mesh, name: str) -> np.ndarray:
@@ -188,6 +189,8 @@ def figure_of(
     if times is not None:
         return _in_time(space, np.asarray(times), with_truth(name, value, truth))
     panels = panels_of(space, name, value)
+    if truth is not None and value.is_complex():
+        return field_figure(panels_of(space, f"True {name}", truth) | panels)
     if truth is None or name not in panels:  # A mixed space has only its parts.
         return field_figure(panels)
     value, truth, signed = value.cpu(), truth.cpu(), component_count(space) == 1
@@ -232,7 +235,8 @@ def view_of(support: Support) -> tuple[Space, Callable[[Any], Any]]:
 
 
 def is_on_a_line(space: Space) -> bool:
-    return space.dof_coordinates.shape[1] == 1 == component_count(space) and Support(space).nodal
+    scalar = component_count(real_space(space)) == 1
+    return space.dof_coordinates.shape[1] == 1 and scalar and Support(space).nodal
 
 
 def _in_time(space: Space, times: np.ndarray, fields: Mapping[str, Tensor]) -> Figure:

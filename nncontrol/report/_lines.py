@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogFormatter, NullLocator, StrMethodFormatter
 
+from nncontrol._core.parts import named_parts, to_parts
 from nncontrol._core.space import as_tensor
 from nncontrol.report import _layout as layout
 from nncontrol.report._layout import BLUE, COLOURS, GREY, RED, finish, pen
@@ -20,9 +21,12 @@ def line_figure(curves: Mapping[str, tuple[Any, Any]], x_label: str, y_label: st
     """Draws {label: (x, y)}. A curve labelled "true" goes in grey, behind the others."""
     figure, (ax,) = layout.panels()
     colours = cycle(COLOURS)
-    for label, curve in curves.items():
-        x, y = (as_tensor(values).cpu().numpy() for values in curve)
-        if label == "true":
+    for label, x, y in (
+        (label, as_tensor(x).cpu().numpy(), y)
+        for name, (x, values) in curves.items()
+        for label, y in named_parts({name: as_tensor(values, None).cpu().numpy()}).items()
+    ):
+        if label in ("true", "true_real", "true_imag"):
             ax.plot(x, y, color=GREY, linewidth=3.5, label=label, zorder=1)
         else:
             # Dashes let a curve show through one that lies on it.
@@ -35,6 +39,7 @@ def line_figure(curves: Mapping[str, tuple[Any, Any]], x_label: str, y_label: st
 
 def table_figure(tables: Mapping[str, Any], labels: tuple[str, str], *edges: Any) -> Figure:
     """Arrays of one shape as colours on one scale, between these `edges` or else by index."""
+    tables = named_parts(tables)
     limits = layout.value_range(np.array([*tables.values()]), diverging=False)
     figure, axes = layout.panels(len(tables), 0.62 if edges else 0.75, size=3.0, right=0.8)
     for ax, (title, table) in zip(axes, tables.items(), strict=True):
@@ -157,15 +162,20 @@ def estimate_figure(summary: Mapping[str, Any]) -> Figure:
 
 def readings_figure(readings: FittedReadings) -> Figure:
     """The model against the readings: over time for a few sensors, else one against the other."""
-    data, predicted, residual = readings.data, readings.predicted, readings.residual
-    places, held_out, discounted = data.places(), readings.held_out, readings.discounted
+    data, predicted, residual = (
+        readings.data,
+        *map(to_parts, (readings.predicted, readings.residual)),
+    )
+    each = len(residual) // len(readings.residual)  # A complex reading is drawn as its two parts.
+    places = {name: column.repeat(each) for name, column in data.places().items()}
+    held_out, discounted = readings.held_out.repeat(each), readings.discounted.repeat(each)
     times, series = places.get("time", ()), _sensor_names(places)
-    measured, far = _pulled_in(data.values.numpy().ravel(), discounted, predicted)
+    measured, far = _pulled_in(to_parts(data.values.numpy().ravel()), discounted, predicted)
     residual, large = _pulled_in(residual, discounted, [0])
     figure, (ax, rest) = layout.panels(2, 0.75, size=3.2)
     uses = [(~held_out & ~discounted, BLUE, "fitted"), (held_out, RED, "held out")]
     rest.axhline(0, color=GREY, linewidth=1)
-    lines = places.get("line", np.arange(len(residual)))
+    lines = places.get("line", np.arange(len(residual)) // each)
     for used, colour, _ in uses:
         rest.plot(lines[used], residual[used], "o", **pen(colour), alpha=0.7)
     _cross_out(rest, lines, residual, discounted, large)
@@ -190,7 +200,7 @@ def readings_figure(readings: FittedReadings) -> Figure:
         if used.any():
             ax.plot(measured[used], predicted[used], "o", **pen(colour), alpha=0.7, label=name)
     _cross_out(ax, measured, predicted, discounted, far)
-    finish(ax, "reading", "model against readings", legend=False)
+    finish(ax, "reading", "model against readings" + ", both parts" * (each - 1), legend=False)
     return _with_legend(figure)
 
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from nncontrol._core import ranks
+from nncontrol._core.parts import named_parts
 from nncontrol._io.files import write_csv
 from nncontrol._problem.problem import Problem
 from nncontrol.optim import Objective, robust_weights
@@ -27,8 +28,11 @@ class FittedReadings:
             shape = problem.fitted_batch()["state"].values.shape
             fitted = torch.tensor(self.residual[~self.held_out].reshape(shape), requires_grad=True)
             weights = robust_weights(Objective.of(problem.misfit(fitted)), fitted)
-        self.robust, self.weights = weights is not None, np.zeros_like(self.residual)
-        self.weights[~self.held_out] = 1 if weights is None else weights.numpy().ravel()
+        self.robust, self.weights = weights is not None, np.zeros(len(self.residual))
+        # A complex reading has the lesser weight of its parts.
+        self.weights[~self.held_out] = (
+            1 if weights is None else weights.reshape(fitted.numel(), -1).amin(1).numpy()
+        )
         self.discounted = ~self.held_out & (self.weights < 0.5)
 
     def warnings(self) -> Iterator[str]:
@@ -61,4 +65,4 @@ class FittedReadings:
             "weight": self.weights,
             "use": np.where(self.held_out, "held out", use),
         }
-        write_csv(path, {k: column.tolist() for k, column in columns.items() if column is not None})
+        write_csv(path, {k: x.tolist() for k, x in named_parts(columns).items() if x is not None})

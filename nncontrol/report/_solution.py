@@ -14,6 +14,7 @@ from torch import Tensor
 from nncontrol._core import ranks
 from nncontrol._core.errors import UnsupportedError
 from nncontrol._core.names import claim
+from nncontrol._core.parts import suffixes
 from nncontrol._core.space import Nodes, Space, component_count
 from nncontrol._core.state import Modes, each, field_of
 from nncontrol._io.files import write_npz
@@ -127,9 +128,11 @@ def state_figure(solution: Solution, state: Any, boxes: Mapping[str, Any]) -> Fi
         which = f" in experiment {problem.experiments[0]}"
         state, target = each(lambda part: part[0], state), None if target is None else target[0]
     if isinstance(state, Modes):
+        ends = suffixes(state.modes)
         panels = {
-            f"mode {i}, λ = {value:.5g}": next(iter(panels_of(space, "mode", mode).values()))
-            for i, value, mode in zip(range(_MOST_MODES), *state, strict=False)
+            f"mode {i}{end}, λ = {value:.5g}": panel
+            for i, value, mode in zip(range(_MOST_MODES // len(ends)), *state, strict=False)
+            for end, panel in zip(ends, panels_of(space, "mode", mode).values(), strict=False)
         }
         return field_figure(panels, diverging=component_count(space) == 1)
     if state.ndim > 1:
@@ -145,7 +148,7 @@ def state_figure(solution: Solution, state: Any, boxes: Mapping[str, Any]) -> Fi
         values = mesh.point_data[key] if key in mesh.point_data else mesh.cell_data[key][0]
         panels[(key if values.size == len(values) else f"|{key}|") + which] = mesh, key
     if target is None or len(panels) > 1:
-        return field_figure(panels)
+        return field_figure(panels, diverging=state.is_complex() and component_count(space) == 1)
     return figure_of(space, next(iter(panels)), state, target)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from nncontrol._core.names import OPTIMIZERS, name_of
+from nncontrol._core.parts import named_parts
 from nncontrol._core.structure import declared_jacobians
 from nncontrol._io.files import without_nan, write_csv, write_npz
 from nncontrol._io.format import FORMAT_VERSION
@@ -39,7 +40,7 @@ def summarise(strategy: Strategy) -> dict[str, Any]:
     if unlisted:
         summary["control_arrays"] = {
             name: {"shape": list(v.shape), "min": v.min().item(), "max": v.max().item()}
-            for name, v in unlisted.items()
+            for name, v in named_parts(unlisted).items()
         }
     parts = problem.control.unknowns().items()
     if weights := {name: part.seminorm.weight for name, part in parts if part.seminorm}:
@@ -154,9 +155,13 @@ def estimate(problem: Problem, laws: dict[str, LearnedLaw]) -> tuple[dict, list[
             where = f"at {max(share, 0.01):.0%} of its entries"
             warnings.append(f"The data do not determine {name} {where}.")
         if (support := part.support) is not None and support.nodal and deviation.isfinite().any():
-            deviations[name] = support.extend(deviation) - support.rest
+            deviations[name] = support.extend(deviation) - support.joined(support.rest)
     return summary, warnings, deviations
 
 
 def _plain(parameters: Mapping[str, Any]) -> dict[str, Any]:
-    return json.loads(json.dumps(parameters, default=lambda value: value.tolist()))
+    return json.loads(json.dumps(parameters, default=_for_json))
+
+
+def _for_json(value: Any) -> Any:
+    return str(value) if isinstance(value, complex) else value.tolist()

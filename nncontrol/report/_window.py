@@ -7,6 +7,7 @@ import meshio
 import numpy as np
 import torch
 
+from nncontrol._core.parts import to_parts
 from nncontrol._core.trials import Trial
 from nncontrol._problem.problem import Problem
 from nncontrol.report._draw import view_of
@@ -60,16 +61,20 @@ def seen_boxes(problem: Problem, chunk: int | None = None) -> dict[str, np.ndarr
     if chunk:
         rows = torch.arange(len(whole["experiments"][0])).split(chunk)
         batches = [problem.select_batch(whole, some) for some in rows]
-    squares = {k: torch.zeros_like(values[k]) for k in supports if values[k].requires_grad}
+    squares = {
+        k: torch.zeros_like(to_parts(values[k])) for k in supports if values[k].requires_grad
+    }
     generator, fields = torch.Generator().manual_seed(0), [values[name] for name in squares]
     # A figure is worth having also where there is no adjoint, or a user's backward runs only once.
     with Trial() as trial, suppress(Exception):
         for batch in batches if fields else ():
-            residual = problem.objective_terms(batch, tuple(values.values())).residual
+            residual = to_parts(problem.objective_terms(batch, tuple(values.values())).residual)
             for _ in range(max(_ADJOINTS // len(batches), 1) * residual.requires_grad):
                 weights = torch.randn(residual.shape, generator=generator).to(residual)
                 found = torch.autograd.grad(residual, fields, weights, True, materialize_grads=True)
-                squares = {k: squares[k] + x**2 for k, x in zip(squares, found, strict=True)}
+                squares = {
+                    k: squares[k] + to_parts(x) ** 2 for k, x in zip(squares, found, strict=True)
+                }
     trial.reject()
     boxes = {name: _box(supports[name], x.cpu()) for name, x in squares.items()}
     return {name: box for name, box in boxes.items() if box is not None}

@@ -100,7 +100,8 @@ class _Search:
                     return
                 raise InputError(
                     f"`count` is {count // copies}, but the problem has only "
-                    f"{len(before) // copies} finite eigenvalue(s). Ask for fewer, or refine the mesh."
+                    f"{len(before) // copies} finite eigenvalue(s). Ask for fewer, or refine the "
+                    "mesh."
                 )
 
     def _distances(self, values: np.ndarray) -> np.ndarray:

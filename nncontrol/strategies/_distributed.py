@@ -15,6 +15,7 @@ from torch import Tensor
 
 from nncontrol._core import ranks
 from nncontrol._core.errors import SolveError
+from nncontrol._core.parts import count_parts, shaped_like, to_parts
 from nncontrol._core.state import each
 
 
@@ -25,9 +26,9 @@ def observe_shared(
     count, rank, size = len(inputs[0]), dist.get_rank(), dist.get_world_size()
     first, last = count * rank // size, count * (rank + 1) // size
     # One tensor, so that a backward pass makes one exchange, in the same order everywhere.
-    flat = _Exchange.apply(torch.cat([value.reshape(-1) for value in values]), False)
-    pieces = flat.split([value.numel() for value in values])
-    copies = [piece.view(value.shape) for piece, value in zip(pieces, values, strict=True)]
+    flat = _Exchange.apply(torch.cat([to_parts(value).reshape(-1) for value in values]), False)
+    pieces = flat.split([*map(count_parts, values)])
+    copies = [*map(shaped_like, pieces, values)]
     failure: SolveError | None = None
     try:
         # A process with no share still needs a graph, to take part in the backward exchange.
@@ -64,7 +65,7 @@ class _Exchange(torch.autograd.Function):
 
     @staticmethod
     def forward(tensor: Tensor, add: bool) -> Tensor:
-        result = tensor.clone(memory_format=torch.contiguous_format)
+        result = tensor.resolve_conj().clone(memory_format=torch.contiguous_format)
         if add:
             dist.all_reduce(result)
         return result

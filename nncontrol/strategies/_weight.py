@@ -14,6 +14,8 @@ from scipy.special import chdtrc
 
 from nncontrol._core import ranks
 from nncontrol._core.errors import UnsupportedError
+from nncontrol._core.parts import count_parts
+from nncontrol._core.space import real_space
 from nncontrol._problem.laplace import as_fit
 from nncontrol._problem.problem import Problem
 from nncontrol._problem.recipe import Recipe
@@ -47,7 +49,7 @@ class WeightDescent(Descent):
     def __init__(self, problem: Problem, recipe: Recipe, parts: list[Any]) -> None:
         self.part, self.prior, self._problem = parts[0], parts[0].seminorm, problem
         rule, data = self.prior.rule, problem.fitted_batch()["state"]
-        self._count = 0 if data is None else data.values.numel()
+        self._count = 0 if data is None else count_parts(data.values)
         self._noise_known = data is not None and data.sigma is not None
         for fault, cause in [
             (len(parts) > 1, f"is for one prior only, not {len(parts)}"),
@@ -159,7 +161,7 @@ class WeightDescent(Descent):
         self.prior.weight = misfit.item() / cost if 0 < cost < math.inf else 1.0
 
     def _of_ramp(self, height: float) -> float:
-        points = self.prior.space.dof_coordinates
+        points = real_space(self.prior.space).dof_coordinates
         ramp = torch.from_numpy(np.linalg.norm(points - points.min(axis=0), axis=1))
         return float(self.prior.integral(ramp / ramp.max() * height))
 

@@ -169,20 +169,32 @@ class Assembler:
 
 
 class Matrix:
-    """A bilinear form as a CSR matrix. `rows` and `columns` are the DoFs to keep; None is all."""
+    """A bilinear form as a CSR matrix. `rows` and `columns` are the DoFs to keep; None is all.
+
+    A form on parts that is linear over the complex numbers can give its `complex` matrix: a quarter
+    of the entries, which are the columns of the real parts.
+    """
 
     def __init__(
-        self, assembler: Assembler, rows: np.ndarray | None, columns: np.ndarray | None
+        self,
+        assembler: Assembler,
+        rows: np.ndarray | None,
+        columns: np.ndarray | None,
+        complex: bool = False,
     ) -> None:
-        self._kernels = assembler.kernels
+        self._kernels, self._parts = assembler.kernels, 1 + complex
         test, trial = (argument.ufl_function_space() for argument in assembler.form.arguments())
         axes = _Axis(test, rows), _Axis(trial, columns)
+        if complex:
+            for axis in axes:
+                axis.number, axis.size = axis.number // 2, axis.size // 2
+            axes[1].number[1::2] = -1
         self.shape = axes[0].size, axes[1].size
         pattern = scipy.sparse.csr_matrix(self.shape, dtype=bool)
         for kernel in self._kernels:
             for block in _couplings(kernel, *axes):
                 pattern = pattern + block
-        if pattern.nnz >= np.iinfo(np.int32).max - _SPARE:
+        if self._parts * (pattern.nnz + _SPARE) >= np.iinfo(np.int32).max:
             raise UnsupportedError(f"The matrix has {pattern.nnz:,} entries; the limit is 2³¹.")
         pattern.sort_indices()
         self.indptr = pattern.indptr.astype(np.int32)
@@ -194,14 +206,18 @@ class Matrix:
         for kernel in self._kernels:
             slots = np.empty((len(kernel.region.cells), len(kernel.entries)), np.int32)
             kernel.library.locate(kernel.loop, *arrays, pattern.nnz, slots.ctypes.data)
+            if complex:
+                slots *= 2
+                slots += test.cell_dofs[0].take(kernel.entries[:, 0], mode="wrap") % 2
             self._slots.append((kernel, slots, slots.ctypes.data))
 
     def values(self, z: np.ndarray, exact: bool = True) -> np.ndarray:
         """Without `exact`, a derivative that rounding has spoilt is no error."""
-        out = np.zeros(len(self.indices) + _SPARE)
+        count = self._parts * len(self.indices)
+        out = np.zeros(count + self._parts * _SPARE)
         for kernel, _, slots in self._slots:
-            kernel.run(address(z), _ASSEMBLE, slots, out, len(self.indices), exact)
-        return out[:-_SPARE]
+            kernel.run(address(z), _ASSEMBLE, slots, out, count, exact)
+        return out[:count].view(np.complex128 if self._parts == 2 else np.float64)
 
 
 class Columns:

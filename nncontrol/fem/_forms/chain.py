@@ -1,7 +1,7 @@
 """A form that reads intermediates, and the chain rule through them."""
 
 from collections.abc import Collection, Iterable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
@@ -105,7 +105,7 @@ class Chain(Form):
             return Slope(sources(form), False, False)
         return slope_of(form, symbolic.differentiate(form, u), u)
 
-    def matrix(self, i: int, free: np.ndarray | None) -> Matrix:
+    def matrix(self, i: int, free: np.ndarray | None, complex: bool = False) -> Matrix:
         """Laws are local, so their part comes from UFL's derivative and takes one kernel.
 
         An average couples a whole cell or facet, so its part is a product of sparse matrices.
@@ -116,7 +116,7 @@ class Chain(Form):
             slopes = {by: symbolic.differentiate(form, by) for by in [u, *averages]}
             plans = {by: _Plan(slope, self._own, self.regions) for by, slope in slopes.items()}
             return {
-                by: _Partial(plan, self.regions, rows, free if by is u else None)
+                by: _Partial(plan, self.regions, rows, free if by is u else None, complex)
                 for by, plan in plans.items()
                 if not plan.form.empty()
             }
@@ -193,7 +193,7 @@ class Chain(Form):
 class _Partial(Matrix):
     """A bilinear form that computes its own intermediates."""
 
-    def __init__(self, plan: _Plan, regions: Regions, *kept: np.ndarray | None) -> None:
+    def __init__(self, plan: _Plan, regions: Regions, *kept: Any) -> None:
         super().__init__(Assembler(plan.form, plan.variables, regions), *kept)
         self._plan = plan
 

@@ -21,6 +21,7 @@ from ufl.corealg.traversal import unique_post_traversal
 from nncontrol._core.errors import InputError, UnsupportedError
 from nncontrol.fem._forms import symbolic
 from nncontrol.fem._forms.symbolic import Expr
+from nncontrol.fem._spaces.parts import parts_of
 from nncontrol.fem._spaces.space import FunctionSpace
 from nncontrol.fem._spaces.ufl_adapter import with_operands
 
@@ -145,8 +146,8 @@ def _terminal(node: Expr) -> _Parts:
     if not symbolic.is_complex(node):
         return _Parts(node, _zero(node))
     if isinstance(node, classes.Constant):
-        return _Parts(node._parts[..., 0], node._parts[..., 1])
-    pairs, places = _of_parts(node), node.ufl_function_space()._parts.places
+        return _Parts(parts_of(node)[..., 0], parts_of(node)[..., 1])
+    pairs, places = _of_parts(node), parts_of(node.ufl_function_space()).places
     entries = [[sum(pairs[i] for i in terms) for terms in part] for part in places]
     return _Parts(*(symbolic.reshape(part, node.ufl_shape) for part in entries))
 
@@ -156,12 +157,12 @@ def _of_parts(symbol: Expr) -> Expr:
     if not symbolic.is_complex(symbol):
         return symbol
     if isinstance(symbol, classes.Argument):
-        return ufl.Argument(symbol.ufl_function_space()._parts, symbol.number())
+        return ufl.Argument(parts_of(symbol.ufl_function_space()), symbol.number())
     if not isinstance(symbol, classes.Coefficient):
         raise UnsupportedError(
             "In a complex form, `ufl.derivative` takes whole Functions and test or trial functions."
         )
-    return symbol._parts
+    return parts_of(symbol)
 
 
 def _parts(node: Expr, operands: list[_Parts], labels: dict[Any, Any]) -> _Parts:
@@ -182,9 +183,9 @@ def _parts(node: Expr, operands: list[_Parts], labels: dict[Any, Any]) -> _Parts
         others = [o for i, o in enumerate(operands) if i not in range(len(operands))[own]]
         if isinstance(node, kinds) and all(other.is_real for other in others):
             return _Parts(*(_linear(node, operands, own, part) for part in ("re", "im")))
-    if isinstance(node, classes.Power) and isinstance(first, classes.Abs):
-        if isinstance(rest[0], classes.RealValue) and isinstance(z.re, classes.Sqrt):
-            return _Parts(z.re.ufl_operands[0] ** (float(rest[0]) / 2))  # |u|² is a polynomial.
+    is_modulus = isinstance(first, classes.Abs) and isinstance(z.re, classes.Sqrt)
+    if is_modulus and isinstance(node, classes.Power) and isinstance(rest[0], classes.RealValue):
+        return _Parts(z.re.ufl_operands[0] ** (float(rest[0]) / 2))  # |u|² is a polynomial.
     if all(operand.is_real for operand in operands):
         return _Parts(with_operands(node, (operand.re for operand in operands)), _zero(node))
     if isinstance(node, classes.Variable) and type(rest[0]) is classes.Label:

@@ -104,9 +104,9 @@ class Form:
         """What can be told of ∂F/∂zᵢ from the symbols alone, or None if it is zero."""
         return slope_of(self.form, self.derivative(i).form, self.variables.symbols[i])
 
-    def matrix(self, i: int, free: np.ndarray | None) -> Matrix:
+    def matrix(self, i: int, free: np.ndarray | None, complex: bool = False) -> Matrix:
         """The rows and columns `free` of ∂F/∂zᵢ, or all."""
-        return Matrix(self.derivative(i), free, free)
+        return Matrix(self.derivative(i), free, free, complex)
 
     def derivative(self, i: int) -> Assembler:
         """The matrix ∂F/∂zᵢ."""

@@ -94,11 +94,9 @@ class EigenLayer(FormModule):
         # With a node for each, the values' derivatives do not wait on those of the modes.
         values = self._call(tensors, self._shape, lenient=lenient)
         shape = *self._shape, self._problem.form.size
-        values, modes = (
-            evaluate(*values),
-            self._call(tensors, shape, lenient=lenient, of_modes=True),
-        )
-        return Modes(values, _phased(evaluate(*modes)) if self.space.complex else evaluate(*modes))
+        modes = self._call(tensors, shape, lenient=lenient, of_modes=True)
+        found = Modes(evaluate(*values), evaluate(*modes))
+        return Modes(found.values, _phased(found.modes)) if self.space.complex else found
 
     def _evaluate(self, batch: int, values: list[np.ndarray], **options: Any) -> Spectra:
         problem = self._problem

@@ -19,8 +19,7 @@ from nncontrol.fem._forms.variables import Variables
 from nncontrol.fem._layers.inputs import check_inputs, check_used
 from nncontrol.fem._layers.module import FormModule
 from nncontrol.fem._solve.equation import all_finite
-from nncontrol.fem._spaces.function import parts_of
-from nncontrol.fem._spaces.space import PartsSpace
+from nncontrol.fem._spaces.parts import PartsSpace, parts_of
 
 
 class Functional(FormModule):

@@ -13,7 +13,8 @@ from nncontrol.fem._forms.symbolic import Symbol
 from nncontrol.fem._forms.variables import describe, shape_of
 from nncontrol.fem._layers.call import Shape
 from nncontrol.fem._mesh.mesh import Mesh
-from nncontrol.fem._spaces.function import Constant, Function, parts_of
+from nncontrol.fem._spaces.function import Constant, Function
+from nncontrol.fem._spaces.parts import parts_of
 from nncontrol.fem._spaces.values import COMPLEX_HINT
 
 

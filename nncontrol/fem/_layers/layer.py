@@ -19,6 +19,7 @@ from nncontrol.fem._solve.equation import Solution, as_residual
 from nncontrol.fem._solve.warm_start import WarmStart
 from nncontrol.fem._spaces.dirichlet import DirichletBC
 from nncontrol.fem._spaces.function import Constant, Function
+from nncontrol.fem._spaces.parts import parts_of
 
 
 class PDELayer(FormModule):
@@ -76,7 +77,7 @@ class PDELayer(FormModule):
         moving = [*self.inputs, *self._hold_laws(self.residual)]
         loads = {amplitude: -matrix for amplitude, matrix in self._points.items()}
         given = self.bcs, self._solver, self.residual, self.u, moving
-        equation, self._work = self._equation_type(*given, loads=loads), self.space._parts.dim
+        equation, self._work = self._equation_type(*given, loads=loads), parts_of(self.space).dim
         self._complex = self.space.complex
         check_used(self.inputs, [equation.variables.symbols[i] for i in equation.used])
         self._equation, self._forms, self._shape = equation, [equation.form], (self._work,)

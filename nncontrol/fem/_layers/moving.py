@@ -15,7 +15,7 @@ from nncontrol.fem._forms.symbolic import Symbol
 from nncontrol.fem._forms.variables import describe
 from nncontrol.fem._mesh.input import show
 from nncontrol.fem._mesh.mesh import Mesh
-from nncontrol.fem._spaces.function import parts_of
+from nncontrol.fem._spaces.parts import parts_of
 
 EVER_MOVED: WeakSet[Mesh] = WeakSet()
 _REMEDY = (

@@ -74,13 +74,8 @@ class Response(torch.nn.Module):
             (matrix, offset), is_complex = _affine(sensors), sensors._complex
             shape = tuple(v.ufl_function_space().dim for v in sensors.form.arguments())
         else:
-            matrix, offset, is_complex, shape = (
-                sensors._evaluation,
-                0.0,
-                layer._complex,
-                sensors._shape,
-            )
-            matrix = on_parts(matrix) if is_complex else matrix
+            offset, is_complex, shape = np.zeros(()), layer._complex, sensors._shape
+            matrix = on_parts(sensors._evaluation) if is_complex else sensors._evaluation
         readings = layer._run("_readings", values, named, sensors=Sensors(matrix))
         readings = readings.unflatten(-1, (*layer._shape[:-1], -1))
         readings = readings + readings.new_tensor(offset) if np.any(offset) else readings

@@ -24,7 +24,8 @@ from nncontrol.fem._forms.prepare import prepare
 from nncontrol.fem._forms.symbolic import Symbol
 from nncontrol.fem._forms.variables import Directions, Variables, add_to
 from nncontrol.fem._spaces.dirichlet import DirichletBC
-from nncontrol.fem._spaces.function import Constant, Function, parts_of
+from nncontrol.fem._spaces.function import Constant, Function
+from nncontrol.fem._spaces.parts import parts_of
 from nncontrol.fem._spaces.space import FunctionSpace
 from nncontrol.sparse import Pencils, spectrum
 

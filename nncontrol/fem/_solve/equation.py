@@ -12,11 +12,12 @@ import ufl
 
 from nncontrol._core import ranks
 from nncontrol._core.errors import InputError, NonFiniteError, SingularMatrixError
-from nncontrol._core.parts import on_parts
+from nncontrol._core.parts import from_parts, on_parts, to_parts
 from nncontrol._core.progress import counted
 from nncontrol.fem._forms import symbolic
 from nncontrol.fem._forms.assemble import Columns, Matrix
 from nncontrol.fem._forms.chain import make_form
+from nncontrol.fem._forms.complex import varies_as
 from nncontrol.fem._forms.form import Vector
 from nncontrol.fem._forms.intermediates import sources
 from nncontrol.fem._forms.prepare import check_is_form, prepare
@@ -24,7 +25,8 @@ from nncontrol.fem._forms.symbolic import Symbol
 from nncontrol.fem._forms.variables import Directions, Memo, Variables, describe
 from nncontrol.fem._solve.jacobian import Jacobian
 from nncontrol.fem._spaces.dirichlet import DirichletBC, check_sides
-from nncontrol.fem._spaces.function import Function, parts_of
+from nncontrol.fem._spaces.function import Function
+from nncontrol.fem._spaces.parts import parts_of
 from nncontrol.fem._spaces.quadrature import rule_of
 from nncontrol.fem._spaces.space import FunctionSpace
 from nncontrol.sparse import BorderedSolver, Factors, PatternSolver, RigidModes, check_name
@@ -95,6 +97,7 @@ class Equation:
             raise InputError(f"The {describe(u)} is the unknown, so it cannot be an input too.")
 
         form, loads = prepare(residual, inputs), loads or {}
+        holomorphic = u.complex and varies_as(residual, u) == {1}
         if u.complex:
             loads = {parts_of(s): on_parts(M, from_real=not s.complex) for s, M in loads.items()}
         u, inputs, bcs = parts_of(u), [*map(parts_of, inputs)], [*map(parts_of, bcs)]
@@ -117,6 +120,8 @@ class Equation:
         if slope is None:
             raise InputError(f"The residual's derivative by the {describe(u)} is zero everywhere.")
         self.slope, self.linear = slope, slope.constant
+        # Complex symmetric factors take a quarter of the work of those for the parts.
+        self._complex = holomorphic and self.linear and not self.space._global_dofs
         # A tangent that reads a state at quadrature points may jump, and needs a line search.
         self.may_yield = any(isinstance(s, Function) and rule_of(s) for s in slope.reads)
         if self.linear:
@@ -156,7 +161,7 @@ class Equation:
 
     @cached_property
     def _matrix(self) -> Matrix:
-        return self.form.matrix(self.unknown, self.free)
+        return self.form.matrix(self.unknown, self.free, self._complex)
 
     @cached_property
     def solver(self) -> PatternSolver:
@@ -165,11 +170,11 @@ class Equation:
                 "The matrix is singular: some DoFs appear in no equation. Do the integrals cover "
                 "every part of the mesh, and every part of a mixed test function?"
             )
-        symmetric = self.slope.symmetric or None
+        symmetric = (self.slope.symmetric and not self._complex) or None
         indptr, indices = self._matrix.indptr, self._matrix.indices
         # Multigrid's modes are given by their values at points.
         nodal = all(block.nodes.nodal for block in self.space._blocks)
-        modes = _rigid_modes(self.space, self.free) if nodal else None
+        modes = _rigid_modes(self.space, self.free) if nodal and not self._complex else None
         options: dict = {"backend": self.backend, "symmetric": symmetric, "multigrid": nodal}
         options["flat"] = self.space.mesh.tdim < 3
         if len(dense := np.flatnonzero(np.isin(self.free, self.space._global_dofs))):
@@ -190,8 +195,9 @@ class Equation:
             self._columns[i] = Columns(self.form.matrix(i, None)) if acts else None
         return self._columns[i]
 
-    def _factorize(self, z: np.ndarray) -> Factors:
-        return self.solver.factorize(self._matrix.values(z), copy=False)
+    def _factorize(self, z: np.ndarray) -> Any:
+        factors = self.solver.factorize(self._matrix.values(z), copy=False)
+        return _FactorsOnParts(factors) if self._complex else factors
 
     def same_inputs(self, z: np.ndarray, other: np.ndarray) -> bool:
         parts = slice(self.state.start), slice(self.state.stop, None)
@@ -236,6 +242,18 @@ class Equation:
         for member in range(len(z)):  # Iterating over an array ends with a costly IndexError.
             z[member][self.free_in_z] = -x[member]
         return solution
+
+
+class _FactorsOnParts:
+    """A complex matrix's, for the parts of vectors. The transpose there is the adjoint."""
+
+    def __init__(self, factors: Factors) -> None:
+        self._factors = factors
+
+    def solve(self, b: np.ndarray, transpose: bool = False) -> np.ndarray:
+        b = from_parts(b, 0)
+        x = self._factors.solve(b.conj(), True).conj() if transpose else self._factors.solve(b)
+        return to_parts(x, 0)
 
 
 class Solution:

@@ -1,6 +1,5 @@
 """Dirichlet boundary conditions."""
 
-import copy
 import math
 from collections.abc import Sequence
 from functools import cached_property
@@ -11,7 +10,6 @@ import scipy.sparse
 import ufl
 
 from nncontrol._core.errors import InputError, UnsupportedError
-from nncontrol._core.parts import on_parts, places_of_parts, to_parts
 from nncontrol.fem._mesh.tags import TOLERANCE_HINT, as_list
 from nncontrol.fem._spaces.function import Constant, Function
 from nncontrol.fem._spaces.space import FunctionSpace, SubSpace, split_space
@@ -143,20 +141,6 @@ class DirichletBC:
         inner = ~np.isin(joined[chosen], space.boundary_dofs("boundary"))
         columns = (part[inner].tolist() for part in (self.dofs[index], places, values, rounding))
         return [Side(i, tuple(place), *rest) for i, place, *rest in zip(*columns, strict=True)]
-
-    @property
-    def _parts(self) -> "DirichletBC":
-        """The same condition on the parts of a complex space."""
-        if not self.space.complex:
-            return self
-        other = copy.copy(self)
-        other.space, other.dofs = self.space._parts, places_of_parts(self.dofs)
-        if self.source is None:
-            other._fixed = to_parts(self._fixed)
-        else:
-            other.source = self.source._parts
-            other._lift = on_parts(self._lift, from_real=not self.source.complex)
-        return other
 
     @cached_property
     def _anchors(self) -> np.ndarray:

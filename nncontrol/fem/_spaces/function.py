@@ -1,13 +1,11 @@
 """UFL's coefficients and constants, with a name and with values."""
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import ufl
 
 from nncontrol._core.errors import InputError
-from nncontrol._core.parts import to_parts
 from nncontrol.fem._mesh.mesh import Mesh
 from nncontrol.fem._spaces.space import FunctionSpace, SubSpace
 from nncontrol.fem._spaces.values import as_array
@@ -66,10 +64,6 @@ class Function(ufl.Coefficient):
 
     def __str__(self) -> str:
         return self.name or super().__str__()
-
-    @cached_property
-    def _parts(self) -> Any:
-        return _FunctionParts.of(self, ufl.Coefficient, self.space._parts) if self.complex else self
 
     def __copy__(self) -> "Function":
         return Function(self.space, self.values, self.name)
@@ -132,14 +126,6 @@ class Constant(ufl.Constant):
     def __str__(self) -> str:
         return self.name or super().__str__()
 
-    @cached_property
-    def _parts(self) -> Any:
-        return (
-            _ConstantParts.of(self, ufl.Constant, self.ufl_domain(), (*self.ufl_shape, 2))
-            if self.complex
-            else self
-        )
-
     def __copy__(self) -> "Constant":
         return Constant(
             self.ufl_domain(), self.values, self.ufl_shape, self.name, complex=self.complex
@@ -149,34 +135,6 @@ class Constant(ufl.Constant):
         arguments = (self.ufl_domain(), self.ufl_shape)
         state = {"name": self.name, "complex": self.complex, "_values": self._values}
         return _restore, (Constant, ufl.Constant, arguments, self.count(), state)
-
-
-class _Parts:
-    """The real symbol that stands for a complex one in a prepared form, and follows its values."""
-
-    _whole: Any
-    complex = False
-    name = property(lambda self: str(self._whole))
-    space = property(lambda self: self._whole.space._parts)
-    _values = property(lambda self: to_parts(self._whole.values))
-    _sampled = property(lambda self: self._whole._sampled)
-
-    @classmethod
-    def of(cls, whole: Any, base: Any, *arguments: Any) -> Any:
-        base.__init__(parts := object.__new__(cls), *arguments)
-        parts._whole = whole
-        return parts
-
-
-class _FunctionParts(Function, _Parts): ...  # type: ignore[misc]
-
-
-class _ConstantParts(Constant, _Parts): ...  # type: ignore[misc]
-
-
-def parts_of(item: Any) -> Any:
-    """The real counterpart of a complex symbol or condition. Anything else is its own."""
-    return getattr(item, "_parts", item)
 
 
 def _restore(cls: type, base: Any, arguments: tuple, count: int, state: dict) -> Any:

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.sparse import csr_matrix, diags, kron
 
 from nncontrol._core.errors import UnsupportedError
+from nncontrol._core.parts import on_parts
 from nncontrol.fem._mesh.geometry import determinant, make_rule, placed, shape_functions
 from nncontrol.fem._mesh.input import SIMPLICES
 from nncontrol.fem._mesh.topology import entities
@@ -36,15 +37,17 @@ def gradient_rows(space: FunctionSpace, where: Any, power: int) -> list[tuple[cs
     for block in space._blocks:
         nodes, repeats = block.nodes, np.bincount(block.layout)[: block.size]
         family = getattr(nodes.element, "family", None)
-        if family != basix.ElementFamily.P or not nodes.nodal:
-            raise UnsupportedError('A prior on the gradient needs "Lagrange" or "DG" elements.')
+        if family != basix.ElementFamily.P or not nodes.nodal or space.bloch:
+            raise UnsupportedError(
+                'A prior on the gradient needs "Lagrange" or "DG" elements, and no `bloch` phase.'
+            )
         if where is not None and not (nodes.continuous and space.mesh.tdim > 1):
             raise UnsupportedError("Along facets, only a continuous 2D or 3D field has a gradient.")
         for rows, width in _scalar_rows(nodes, space._seams, where, power):
             rows = kron(rows, diags(np.sqrt(repeats)), "csr")
             parts, count = (rows.data, rows.indices + block.first_dof, rows.indptr), rows.shape[0]
             found += [(csr_matrix(parts, (count, space.dim)), width * block.size)] * (rows.nnz > 0)
-    return found
+    return [(on_parts(rows), 2 * width) for rows, width in found] if space.complex else found
 
 
 def _scalar_rows(nodes: Nodes, seams: Any, where: Any, power: int) -> list[tuple[csr_matrix, int]]:

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.sparse import csr_matrix
 
 from nncontrol._core.errors import UnsupportedError
+from nncontrol._core.parts import places_of_parts
 from nncontrol.fem._mesh.geometry import make_rule, placed
 from nncontrol.fem._mesh.input import SIMPLICES
 from nncontrol.fem._mesh.topology import entities
@@ -23,8 +24,8 @@ class Integrals(NamedTuple):
 def laplacians(space: FunctionSpace, where: Any, transform: np.ndarray) -> list[tuple]:
     """Over the cells, or the facets `where`, of the mesh with its points times `transform`.
 
-    For the components that share an element: their (nodes, components) DoFs, the dimension, and
-    the `Integrals` inside and on the rim.
+    For the components that share an element: their (nodes, components) DoFs or parts, the
+    dimension, and the `Integrals` inside and on the rim.
     """
     mesh = space.mesh
     dimension, cells, local = placed(mesh, chosen_facets(space._blocks[0].nodes, where))
@@ -32,16 +33,22 @@ def laplacians(space: FunctionSpace, where: Any, transform: np.ndarray) -> list[
     for block in space._blocks:
         nodes = block.nodes
         element = nodes.element
-        if not (nodes.continuous and nodes.nodal) or element.family != basix.ElementFamily.P:
+        if (
+            not (nodes.continuous and nodes.nodal)
+            or element.family != basix.ElementFamily.P
+            or space.bloch
+        ):
             raise UnsupportedError(
                 'A Matérn prior needs continuous "Lagrange" elements, since it penalises '
-                "derivatives. Use such a space, or `priors.Gaussian` for independent values."
+                "derivatives, and no `bloch` phase. Use such a space, or `priors.Gaussian` for "
+                "independent values."
             )
         inside = _integrate(nodes, points, dimension, cells, local)
         rim = _integrate(nodes, points, dimension - 1, *_rim(nodes, dimension, cells, local))
         used = np.flatnonzero(inside.sizes)
         inside, rim = (Integrals(K[used][:, used], sizes[used]) for K, sizes in (inside, rim))
-        found.append((block.dofs(used), dimension, inside, rim))
+        dofs = places_of_parts(block.dofs(used)) if space.complex else block.dofs(used)
+        found.append((dofs, dimension, inside, rim))
     return found
 
 

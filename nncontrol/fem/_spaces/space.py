@@ -10,11 +10,9 @@ import numpy as np
 import scipy.sparse
 import torch
 import ufl
-from basix.ufl import blocked_element, mixed_element
 
 from nncontrol._core.errors import InputError
 from nncontrol._core.moving import refuse_if_moving
-from nncontrol._core.parts import places_of_parts
 from nncontrol.fem._mesh.locate import points_in
 from nncontrol.fem._mesh.mesh import Mesh
 from nncontrol.fem._mesh.seams import seams_of
@@ -43,7 +41,7 @@ class FunctionSpace(ufl.FunctionSpace):
         periodic: pairs of facet tags, such as [("left", "right")], of which the second is the
             first shifted. Their paired nodes are one DoF, which lies on the first.
         complex: whether its values are complex128.
-        bloch: a wave vector k. A complex field on periodic sides then has u(x + L) = exp(i k·L) u(x).
+        bloch: a wave vector k. Across periodic sides, u(x + L) is then exp(i k·L) u(x).
 
     Attributes:
         dim: the number of DoFs.
@@ -112,11 +110,6 @@ class FunctionSpace(ufl.FunctionSpace):
 
     def _with(self, **options: Any) -> "FunctionSpace":
         return _rebuild(self.mesh, self._recipe, self._options | options)
-
-    @cached_property
-    def _parts(self) -> Any:
-        """The real space that forms are assembled on."""
-        return PartsSpace(self) if self.complex else self
 
     @property
     def _field_ends(self) -> list[int]:
@@ -266,58 +259,6 @@ class FunctionSpace(ufl.FunctionSpace):
 
 def _rebuild(mesh: Mesh, recipe: Recipe, options: dict[str, Any]) -> FunctionSpace:
     return FunctionSpace(mesh, recipe(mesh.cell_name), **options)
-
-
-class PartsSpace(FunctionSpace):
-    """Has the real and the imaginary part of each DoF of a complex space in turn. It serves forms.
-
-    Its element repeats the other's. A Bloch phase c + i s mixes the parts (a, b), so there are four
-    copies then, whose "signs" make them c a, −s b, s a and c b.
-
-    Attributes:
-        places: for each part and each component of the complex value, the components that add up
-            to it.
-    """
-
-    def __init__(self, whole: FunctionSpace) -> None:
-        self.mesh, self.dim, self.complex, self.bloch = whole.mesh, 2 * whole.dim, False, None
-        self._whole, self._seams, self._mapped = whole, whole._seams, whole._mapped
-        self._global_dofs = places_of_parts(np.array(whole._global_dofs, int)).tolist()
-        self._blocks, copies, first = [], np.arange(4 if whole.bloch else 2), 0
-        elements, places, dofs, signs = [], [], [], []
-        for block, leaf in zip(whole._blocks, leaves(whole.ufl_element()), strict=True):
-            base, nodes, size = (leaf.sub_elements or [leaf])[0], block.nodes, len(block.layout)
-            own = 2 * block.dofs(nodes.of_cell)[..., None] + copies.astype(np.int32) % 2
-            phase = np.ones((1, 1)) if nodes.signs is None else nodes.signs
-            c, s = phase.real[..., None, None], phase.imag[..., None, None]
-            factors = np.concatenate([c, -s, s, c] if whole.bloch else [c, c], -1)
-            pair = own, np.broadcast_to(factors, own.shape)
-            if base.reference_value_shape:  # Basix repeats only scalar elements at each node.
-                elements += [base] * len(copies)
-                places.append(first + block.layout[:, None] + size * copies)
-                self._blocks += [block] * len(copies)
-                pair, width = tuple(np.moveaxis(x, -1, 1) for x in pair), size * len(copies)
-            else:
-                elements.append(blocked_element(base, (width := block.size * len(copies),)))
-                places.append(first + len(copies) * block.layout[:, None] + copies)
-                start = 2 * block.first_dof
-                self._blocks.append(Block(nodes, width, start, first, (width,), np.arange(width)))
-            dofs.append(pair[0].reshape(len(own), -1))
-            signs.append(pair[1].reshape(len(own), -1))
-            first += width
-        element = mixed_element(elements) if len(elements) > 1 else elements[0]
-        ufl.FunctionSpace.__init__(self, whole.mesh, element, label=f"parts: {whole.label()}")
-        self.places = np.vstack(places).reshape(-1, 2, len(copies) // 2).swapaxes(0, 1).tolist()
-        self.cell_dofs = frozen(np.ascontiguousarray(np.hstack(dofs), np.int32))
-        self._cell_signs = None if whole._cell_signs is None else frozen(np.hstack(signs))
-
-    @property
-    def _field_ends(self) -> list[int]:
-        return [2 * end for end in self._whole._field_ends]
-
-    @cached_property
-    def _dof_coordinates(self) -> np.ndarray:
-        return self._whole._dof_coordinates.repeat(2, axis=0)
 
 
 class SubSpace(NotForForms):

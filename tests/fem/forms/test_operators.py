@@ -127,5 +127,3 @@ def test_what_cannot_be_right_is_refused(square):
     w = ufl.variable(square.u)
     with pytest.raises(UnsupportedError, match=r"ufl\.derivative"):
         fem.Functional(ufl.diff(cell_avg(w) ** 2, w) * dx)
-    with pytest.raises(UnsupportedError, match="real"):
-        fem.Functional(1j * square.u * dx)

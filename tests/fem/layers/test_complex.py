@@ -177,7 +177,7 @@ def test_a_law_and_a_shape_go_with_complex_fields():
 @pytest.fixture(scope="module")
 def survey():
     mesh = square(24)
-    (V, u, v), R = unknown(mesh), fem.FunctionSpace(mesh, ("DG", 0))
+    (_, u, v), R = unknown(mesh), fem.FunctionSpace(mesh, ("DG", 0))
     eps, k, q = fem.Function(R), fem.Constant(mesh), fem.Constant(mesh, shape=3, complex=True)
     residual = (inner(grad(u), grad(v)) - k**2 * eps * inner(u, v)) * dx - 1j * k * inner(u, v) * ds
     layer = fem.PDELayer(
