@@ -69,9 +69,9 @@ def connect(library: ctypes.CDLL) -> None:
     ctypes.c_void_p.in_dll(library, "nncontrol_share").value = share.value
 
 
-def load_threaded(*paths: Path) -> ctypes.CDLL:
+def load_threaded(*paths: Path, prelude: str = "") -> ctypes.CDLL:
     """Compiles files that use tasks.c, as if they were one."""
-    source = HEADER + "".join(path.read_text(encoding="utf-8") for path in paths)
+    source = prelude + HEADER + "".join(path.read_text(encoding="utf-8") for path in paths)
     library = load_library(source, lambda: (source, {}))[0]
     connect(library)
     return library

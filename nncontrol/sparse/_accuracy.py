@@ -22,9 +22,11 @@ _MAX_REFINEMENTS = 10
 class Checker:
     """Compares factors with their matrix, whose rows are scaled unless it is symmetric."""
 
-    def __init__(self, pattern: Pattern, values: np.ndarray, numeric: Numeric) -> None:
+    def __init__(
+        self, pattern: Pattern, values: np.ndarray, numeric: Numeric, symmetric: bool
+    ) -> None:
         self.pattern, self.values, self.numeric = pattern, values, numeric
-        self.needs_refining = False
+        self.symmetric, self.needs_refining = symmetric, False
 
     @cached_property
     def _matrix(self) -> csr_matrix:
@@ -32,16 +34,16 @@ class Checker:
 
     @cached_property
     def _transpose(self) -> csr_matrix:
-        return self._matrix.T.tocsr()
+        return self._matrix if self.symmetric else self._matrix.T.tocsr()
 
     @cached_property
     def _matrices(self) -> tuple[csr_matrix, csr_matrix]:
         return self._matrix, self.pattern.matrix(np.abs(self.values))
 
-    def examine(self, kind: type[Backend], *, symmetric: bool) -> None:
+    def examine(self, kind: type[Backend]) -> None:
         """Find out from a trial solve whether the matrix is singular or the factors inaccurate."""
-        weight = np.sqrt(self.values.take(self.pattern.diagonal)) if symmetric else 1.0
-        b = self.pattern.probe * weight
+        weight = np.sqrt(np.abs(self.values.take(self.pattern.diagonal))) if self.symmetric else 1.0
+        b = np.asarray(self.pattern.probe * weight, self.values.dtype)
         x = self.numeric.solve(b, False)
         growth = np.abs(x * weight).max()
         if kind.stable and growth < SUSPICIOUS_GROWTH:
@@ -50,23 +52,23 @@ class Checker:
             raise singular("its inverse overflows") if kind.pivoting else Breakdown
 
         matrix, magnitudes = self._matrices
-        residual, size = b - matrix @ x, magnitudes @ np.abs(x) + b
+        residual, size = b - matrix @ x, magnitudes @ np.abs(x) + b.real
         if not kind.pivoting and (np.abs(residual) > _USELESS * size).any():
             raise Breakdown
         if not kind.stable and (np.abs(residual) > _ACCURATE * size).any():
             self.needs_refining = True
             x = self.refine(x, b, False)
-            residual, size = b - matrix @ x, magnitudes @ np.abs(x) + b
+            residual, size = b - matrix @ x, magnitudes @ np.abs(x) + b.real
             if not np.abs(residual).max() < _USELESS * size.max():
                 raise singular("its factors do not solve the equations")
         if growth < SUSPICIOUS_GROWTH:
             return
         # To first order, a residual r changes x by y·r, measured along x itself. Unlike a
         # condition number, this does not hold bad scaling against the matrix.
-        along = x * weight / growth * weight
+        along = x.conj() * weight / growth * weight
         y = self.numeric.solve(along, True) / growth
         error = abs(y @ residual) + EPS * (np.abs(y) @ size)
-        if not error < 0.25 * (along @ (x / growth)):
+        if not error < 0.25 * (along @ (x / growth)).real:
             raise singular("to working precision, no digit of a solution would be correct")
 
     def verify(self, x: np.ndarray, b: np.ndarray, transpose: bool) -> np.ndarray:
@@ -77,9 +79,9 @@ class Checker:
         matrix, b = self._transpose if transpose else self._matrix, np.ascontiguousarray(b)
 
         def error(x: np.ndarray) -> float:
-            work, x = np.zeros((4, x.size // len(x))), np.ascontiguousarray(x)
+            work, x = np.zeros((5, x.size // len(x))), np.ascontiguousarray(x)
             arrays = matrix.indptr, matrix.indices, matrix.data, x, b, work
-            library().backward_errors(work.shape[1], len(x), *map(address, arrays))
+            library(x.dtype.kind).backward_errors(work.shape[1], len(x), *map(address, arrays))
             return work[0].max()
 
         with np.errstate(all="ignore"):

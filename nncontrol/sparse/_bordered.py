@@ -47,7 +47,7 @@ class BorderedSolver(PatternSolver):
     def factorize(self, values: np.ndarray, *, copy: bool = True) -> Any:
         values = values.copy() if copy else values
         few = len(self.dense) <= min(_MOST_DENSE, self.pattern.n / 4)
-        if few and np.isfinite(values).all():
+        if few and np.isrealobj(values) and np.isfinite(values).all():
             if self._split:
                 with suppress(SingularMatrixError):
                     return _BorderedFactors(self, self._split, values)

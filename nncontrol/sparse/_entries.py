@@ -56,6 +56,12 @@ class Stored(NamedTuple):
             raise InputError(f"The sparse matrix has an index outside {self.shape}.") from None
 
 
+def sum_at(slots: np.ndarray, values: np.ndarray, size: int) -> np.ndarray:
+    """Like `np.bincount`, which takes no complex weights."""
+    np.add.at(sums := np.zeros(size, np.result_type(values, float)), slots, values)
+    return sums
+
+
 class Entries:
     """The distinct entries of a matrix, or of a batch of them, sorted by row and column.
 
@@ -92,7 +98,7 @@ class Entries:
         """From one value per stored index to one per entry."""
         if self.targets is None:
             return values.ravel()
-        return np.bincount(self.targets, values.ravel(), len(self.positions))
+        return sum_at(self.targets, values.ravel(), len(self.positions))
 
     def solvers(self, backend: str) -> list[PatternSolver]:
         """A solver for each matrix of the batch; equal patterns share one."""

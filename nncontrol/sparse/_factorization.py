@@ -19,13 +19,14 @@ def solve(A: Tensor, b: Tensor, *, values: Tensor | None = None, backend: str = 
     """Solve A x = b, differentiably in both.
 
     Args:
-        A: Sparse COO or CSR, float64, (n, n) or (batch, n, n).
-        b: Dense, float64, (n,), (n, k) or (batch, n, k).
+        A: Sparse COO or CSR, float64 or complex128, (n, n) or (batch, n, n).
+        b: Dense, float64 or complex128, (n,), (n, k) or (batch, n, k).
         values: See `factorize`.
         backend: See `factorize`.
 
     Returns:
-        x on the device of `b`, with the shape of `b` and any batch axis that only `A` has.
+        x on the device of `b`, with the shape of `b` and any batch axis that only `A` has. It is
+        complex if either is.
     """
     return factorize(A, values=values, backend=backend).solve(b)
 
@@ -34,10 +35,11 @@ def factorize(A: Tensor, *, values: Tensor | None = None, backend: str = "auto")
     """Factorise A once for many solves.
 
     Args:
-        A: Sparse COO or CSR, float64, (n, n) or (batch, n, n). Duplicate entries add up.
-        values: Dense, float64, shaped and ordered like the values stored in `A`, which they
-            replace. This is the way to forward mode and `vmap` with respect to the matrix, since
-            torch's sparse tensors support neither.
+        A: Sparse COO or CSR, float64 or complex128, (n, n) or (batch, n, n). Duplicate entries
+            add up.
+        values: Dense, float64 or complex128, shaped and ordered like the values stored in `A`,
+            which they replace. This is the way to forward mode and `vmap` with respect to the
+            matrix, since torch's sparse tensors support neither.
         backend: "auto", "frontal", "cholmod", "umfpack", "klu", "superlu", "banded", "amg",
             "pardiso" or "torch_sparse_solve".
 
@@ -47,7 +49,7 @@ def factorize(A: Tensor, *, values: Tensor | None = None, backend: str = "auto")
     """
     _check_matrix(A)
     if values is None:
-        _check_float64("A", A)
+        _check_precision("A", A)
     stored = Stored.of(A)
     numbers = stored.values if values is None else _replacement(values, stored)
 
@@ -55,9 +57,8 @@ def factorize(A: Tensor, *, values: Tensor | None = None, backend: str = "auto")
     same_pattern = (
         system and system.entries.shape == stored.shape and system.entries.matches(stored)
     )
-    if not (
-        same_pattern and system.requested == backend and np.array_equal(system.values, numbers)
-    ):
+    alike = same_pattern and system.requested == backend and system.values.dtype == numbers.dtype
+    if not (alike and np.array_equal(system.values, numbers)):
         entries = system.entries if same_pattern else entries_of(stored)
         # Dropping the old factors first lets the new ones take their memory.
         system = _latest[A] = None
@@ -96,7 +97,10 @@ class Factorization:
         return "+".join(sorted({factors.backend for factors in self._system.factors}))
 
     def solve(self, b: Tensor, *, transpose: bool = False) -> Tensor:
-        """Solve A x = b, or Aᵀ x = b, for `b` of shape (n,), (n, k) or (batch, n, k)."""
+        """Solve A x = b, or Aᵀ x = b, for `b` of shape (n,), (n, k) or (batch, n, k).
+
+        The transpose does not conjugate.
+        """
         _check_dense("b", b)
         if not b.is_cpu:
             return self.solve(b.cpu(), transpose=transpose).to(b.device)
@@ -110,6 +114,7 @@ class Factorization:
                 f"({n}, k) or ({batch}, {n}, k). For a batch of vectors, pass b[..., None]."
             )
 
+        b = b.cdouble() if self._system.is_complex else b
         rest = self._values, self._system, bool(transpose)
         if axes < 3 and len(shape) == 2:
             return apply_inverse(b, *rest)
@@ -120,12 +125,12 @@ class Factorization:
         return apply_inverse(b.flatten(0, 1), *rest).reshape(b.shape)
 
 
-def _check_float64(name: str, tensor: Tensor) -> None:
-    if tensor.dtype == torch.float64:
-        return
-    if tensor.is_complex():
-        raise UnsupportedError(f"{name} is complex. Only real float64 systems are supported.")
-    raise InputError(f"{name} is {tensor.dtype}, but solves need float64. Use {name}.double().")
+def _check_precision(name: str, tensor: Tensor) -> None:
+    if tensor.dtype not in (torch.float64, torch.complex128):
+        needed, cast = ("complex128", "cdouble") if tensor.is_complex() else ("float64", "double")
+        raise InputError(
+            f"{name} is {tensor.dtype}, but solves need {needed}. Use {name}.{cast}()."
+        )
 
 
 def _check_dense(name: str, tensor: Tensor) -> None:
@@ -134,7 +139,7 @@ def _check_dense(name: str, tensor: Tensor) -> None:
         raise InputError(f"{name} must be a tensor, not {kind}. Use torch.as_tensor({name}).")
     if tensor.layout != torch.strided:
         raise InputError(f"{name} must be dense. Use {name}.to_dense().")
-    _check_float64(name, tensor)
+    _check_precision(name, tensor)
 
 
 def _check_matrix(A: Tensor) -> None:

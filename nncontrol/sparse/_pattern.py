@@ -76,17 +76,17 @@ class Pattern:
         return np.random.default_rng(0).uniform(0.5, 1.5, self.n)
 
     def is_symmetric(self, values: np.ndarray) -> bool:
-        """Whether the matrix, whose diagonal is positive, is its transpose up to rounding."""
+        """Whether the matrix, whose diagonal has no zero, is its transpose up to rounding."""
         if self.mirror is None:
             return False
         gap = values.take(self.mirror)
         gap -= values
         if not gap.any():
             return True
-        root = np.sqrt(values.take(self.diagonal))
+        root = np.sqrt(np.abs(values.take(self.diagonal)))
         allowed = (8 * EPS * root).repeat(self.counts)
         allowed *= root.take(self.indices)
-        return bool((np.abs(gap, out=gap) <= allowed).all())
+        return bool((np.abs(gap, out=gap.real) <= allowed).all())
 
 
 class Band:

@@ -8,9 +8,12 @@ import numpy as np
 
 from nncontrol._core.errors import InputError, NonFiniteError
 from nncontrol._core.locks import Lock
+from nncontrol._core.parts import from_parts, to_parts
 from nncontrol.sparse import _backends
 from nncontrol.sparse._accuracy import SUSPICIOUS_GROWTH, Checker
 from nncontrol.sparse._backends._base import Backend, Breakdown, singular
+from nncontrol.sparse._backends._frontal import FrontalLdl, FrontalLu
+from nncontrol.sparse._backends._parts import OnParts
 from nncontrol.sparse._pattern import Pattern, RigidModes
 
 # How many matrices skip a method that has failed, and how that grows if it fails again at once.
@@ -22,6 +25,7 @@ _MENDED = 100
 class PatternSolver:
     """Factorises matrices that share one square CSR pattern, which is analysed only once.
 
+    They may be real or complex, and no transpose here conjugates.
     `symmetric` says whether the matrices equal their transposes; None means look each time.
     Without `multigrid`, "auto" never picks that; without `modes`, it takes them for constant.
     `flat` says that the matrices come from a mesh of under three dimensions.
@@ -44,7 +48,7 @@ class PatternSolver:
         self.backend = backend
         self.symmetric, self.multigrid, self.flat = symmetric, multigrid, flat
         self.seconds = 0.0
-        self._analyses: dict[type[Backend], Backend] = {}
+        self._analyses: dict[tuple[type[Backend], bool], Backend] = {}
         self.rejections: dict[type[Backend], Rejections] = {}
         self.lock = Lock()  # Backends learn from the values that they factorise.
 
@@ -63,33 +67,39 @@ class PatternSolver:
     def general_kinds(self) -> list[type[Backend]]:
         return _backends.for_general(self.backend, self.pattern)
 
-    def analysis(self, kind: type[Backend]) -> Backend:
-        if kind not in self._analyses:
-            self._analyses[kind] = kind(self.pattern)
-        return self._analyses[kind]
+    def analysis(self, kind: type[Backend], is_complex: bool = False) -> Backend:
+        key = kind, is_complex and kind.name != "frontal"
+        if key not in self._analyses:
+            self._analyses[key] = OnParts(self.pattern, kind) if key[1] else kind(self.pattern)
+        return self._analyses[key]
 
     def factorize(self, values: np.ndarray, *, copy: bool = True) -> "Factors":
         """Factorise the matrix with these (nnz,) values. Without `copy`, it may change them."""
-        pattern = self.pattern
-        values = (np.array if copy else np.ascontiguousarray)(values, dtype=np.float64)
+        pattern, dtype = self.pattern, complex if np.iscomplexobj(values) else float
+        values = (np.array if copy else np.ascontiguousarray)(values, dtype=dtype)
         if values.shape != (pattern.nnz,):
             raise InputError(f"Expected {pattern.nnz} matrix values, got shape {values.shape}.")
-        if not np.isfinite(values).all():
+        if not np.isfinite(values.view(float)).all():
             row = pattern.rows[np.isfinite(values).argmin()]
             raise NonFiniteError(
                 f"Row {row} of the matrix holds NaN or infinity. Check what it is computed from."
             )
         if pattern.has_empty_row:
             raise singular(f"row {pattern.counts.argmin()} is empty")
-        return Factors(self, values, self.definite_kinds if self._looks_definite(values) else [])
+        return Factors(self, values, self._symmetric_kinds(values))
 
-    def _looks_definite(self, values: np.ndarray) -> bool:
+    def _symmetric_kinds(self, values: np.ndarray) -> list[type[Backend]]:
+        """The methods that need only a triangle, if the matrix looks fit for them."""
         pattern = self.pattern
         if self.symmetric is False or pattern.mirror is None or len(pattern.diagonal) < pattern.n:
-            return False
-        if values.take(pattern.diagonal).min() <= 0:
-            return False
-        return self.symmetric or pattern.is_symmetric(values)
+            return []
+        diagonal, is_complex = values.take(pattern.diagonal), values.dtype.kind == "c"
+        fit = (
+            diagonal.all() and FrontalLu in self.general_kinds if is_complex else diagonal.min() > 0
+        )
+        if not (fit and (self.symmetric or pattern.is_symmetric(values))):
+            return []
+        return [FrontalLdl] if is_complex else self.definite_kinds
 
 
 class Factors:
@@ -98,11 +108,11 @@ class Factors:
     backend: str
 
     def __init__(
-        self, solver: PatternSolver, values: np.ndarray, definite_kinds: list[type[Backend]]
+        self, solver: PatternSolver, values: np.ndarray, symmetric_kinds: list[type[Backend]]
     ) -> None:
-        self.solver, self._values = solver, values
+        self.solver, self._values, self._complex = solver, values, values.dtype.kind == "c"
         self._scale: np.ndarray | None = None
-        self._untried = iter(definite_kinds)
+        self._untried = iter(symmetric_kinds)
         self._tried: dict[type[Backend], Rejections] = {}
         self._factorize()
 
@@ -115,7 +125,7 @@ class Factors:
     @property
     def is_definite(self) -> bool:
         """Whether a method for symmetric positive definite matrices has served so far."""
-        return self._scale is None
+        return self._scale is None and not self._complex
 
     def _factorize(self) -> None:
         """Use the next backend that does not break down."""
@@ -146,16 +156,17 @@ class Factors:
             self._tried[kind] = rejections
         try:
             with solver.lock:
-                numeric = solver.analysis(kind).factorize(self._values)
-            checker = Checker(solver.pattern, self._values, numeric)
+                analysis = solver.analysis(kind, self._complex)
+                numeric = analysis.factorize(self._values)
+            checker = Checker(solver.pattern, self._values, numeric, symmetric=self._scale is None)
             if numeric.least_pivot < 1 / SUSPICIOUS_GROWTH:
-                checker.examine(kind, symmetric=self._scale is None)
+                checker.examine(kind)
         except Breakdown:
             return False
         finally:
             solver.seconds += perf_counter() - start
         self.backend, self._kind, self._numeric = kind.name, kind, numeric
-        self._most_columns = solver.analysis(kind).most_columns
+        self._most_columns = analysis.most_columns
         self._improve: Callable[..., np.ndarray] | None = None
         if checker.needs_refining or not kind.pivoting:
             self._improve = checker.refine if kind.pivoting else checker.verify
@@ -167,12 +178,15 @@ class Factors:
         `refine=False` is for use as a preconditioner: it skips iterative refinement, which is
         otherwise done where the factors need it. NaN in `b` gives NaN in the result.
         """
-        b = np.asarray(b, dtype=np.float64)
+        b = np.asarray(b, dtype=complex if self._complex or np.iscomplexobj(b) else float)
         n, scale = self.solver.pattern.n, self._scale
         if not 1 <= b.ndim <= 2 or len(b) != n:
             raise InputError(f"Expected a right-hand side ({n},) or ({n}, k), got {b.shape}.")
         if not b.size:
             return b.copy()
+        if b.dtype != self._values.dtype:
+            parts = self.solve(to_parts(b.reshape(n, -1)), transpose, refine=refine)
+            return from_parts(parts).reshape(b.shape)
         solver, many = self.solver, b.size > n * self._most_columns
         if many and solver.backend == "auto" and (direct := solver.definite_kinds[1:]):
             # Such factors are large, and so serve this call alone.

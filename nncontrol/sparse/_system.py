@@ -20,7 +20,7 @@ class System:
 
     def __init__(self, entries: Entries, values: np.ndarray, backend: str) -> None:
         self.entries, self.values, self.requested = entries, values.copy(), backend
-        values = entries.sum_duplicates(values)
+        values, self.is_complex = entries.sum_duplicates(values), values.dtype.kind == "c"
         bounds = pairwise(entries.row_pointers[:: entries.n])
         self.factors = []
         for number, (solver, (start, stop)) in enumerate(
@@ -76,15 +76,18 @@ class _Solve(QuickFunction):
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor | None, None, None]:
         values, x = (None, None) if ctx.constant else ctx.saved_tensors
-        adjoint = apply_inverse(gradient, values, ctx.system, not ctx.transpose)
+        # torch's gradients go through the conjugate transpose.
+        adjoint = apply_inverse(gradient.conj(), values, ctx.system, not ctx.transpose)
+        by_b = adjoint.conj().resolve_conj()
         if x is None or not ctx.needs_input_grad[1]:
-            return adjoint, None, None, None
+            return by_b, None, None, None
         rows, columns = ctx.system.indices(ctx.transpose)
         chunks = zip(_column_chunks(adjoint, len(rows)), _column_chunks(x, len(rows)), strict=True)
         products = (
             (a.index_select(0, rows) * c.index_select(0, columns)).sum(1) for a, c in chunks
         )
-        return adjoint, -sum(products, next(products)), None, None
+        total = -sum(products, next(products)).conj()
+        return by_b, total if ctx.system.is_complex else total.real, None, None
 
     @staticmethod
     def jvp(ctx: Any, b_dot: Tensor, values_dot: Tensor, *_: None) -> Tensor:

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from nncontrol._core import torch_adapter
 from nncontrol._core.errors import UnsupportedError
-from nncontrol.sparse._entries import Entries, Stored, entries_of
+from nncontrol.sparse._entries import Entries, Stored, entries_of, sum_at
 
 
 def sum_duplicates(values: Tensor, entries: Entries) -> Tensor:
@@ -75,12 +75,12 @@ class _Gather(torch.autograd.Function):
             return A.cpu().reshape(-1)[torch.from_numpy(entries.positions)]
         stored = Stored.of(A)
         if len(stored.indices) == len(entries.indices) and entries.matches(stored):
-            return torch.from_numpy(entries.sum_duplicates(stored.values).astype(np.float64))
+            sums = entries.sum_duplicates(stored.values)
+            return torch.from_numpy(sums.astype(np.result_type(sums, float)))
         positions, size = stored.positions(), len(entries.positions)
         slots = np.searchsorted(entries.positions, positions)
         wanted = np.append(entries.positions, -1)[slots] == positions
-        sums = np.bincount(slots[wanted], stored.values.ravel()[wanted], size)
-        return torch.from_numpy(sums.astype(np.float64, copy=False))
+        return torch.from_numpy(sum_at(slots[wanted], stored.values.ravel()[wanted], size))
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple, output: Tensor) -> None:

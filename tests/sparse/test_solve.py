@@ -121,7 +121,7 @@ def unchecked(indices, values):
     [
         (matrix().float().to_sparse(), random(5), InputError, r"float32.*A\.double"),
         (matrix().to_sparse(), random(5).float(), InputError, r"float32.*b\.double"),
-        (matrix().cdouble().to_sparse(), random(5), UnsupportedError, "complex"),
+        (matrix().cfloat().to_sparse(), random(5), InputError, r"complex64.*A\.cdouble"),
         (matrix(), random(5), InputError, "to_sparse"),
         (matrix().to_sparse(1), random(5), InputError, "every axis"),
         (np.eye(5), random(5), InputError, "ndarray"),

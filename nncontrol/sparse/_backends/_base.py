@@ -11,7 +11,7 @@ import numpy as np
 from nncontrol._core.errors import SingularMatrixError, SolveError
 from nncontrol.sparse._pattern import Pattern
 
-# Takes b, float64 of shape (n,) or (n, k) with any strides, and whether to transpose. Returns a
+# Takes b of shape (n,) or (n, k) with any strides, and whether to transpose. Returns a
 # new array of that shape.
 Solve = Callable[[np.ndarray, bool], np.ndarray]
 

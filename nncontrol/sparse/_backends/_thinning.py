@@ -49,5 +49,5 @@ class Thinning(Backend):
 
 
 def _negligible(values: np.ndarray, positions: np.ndarray) -> np.ndarray:
-    entry, first, second = values.take(positions)
-    return np.abs(entry) <= EPS * np.minimum(first, second)
+    entry, first, second = np.abs(values.take(positions))
+    return entry <= EPS * np.minimum(first, second)

@@ -31,7 +31,7 @@ _MANY = 16
 def preferred() -> bool:
     """Whether there are SuiteSparse, a compiler, a place for its output, and AVX2."""
     try:
-        return _suitesparse.available() and bool(library().is_fast())
+        return _suitesparse.available() and bool(library("f").is_fast())
     except NNControlError:
         return False
 
@@ -42,7 +42,7 @@ class _Analysis:
     def __init__(
         self, pattern: Pattern, kept: np.ndarray, diagonal: Diagonal | None = None
     ) -> None:
-        self.library, n = library(), pattern.n
+        n = pattern.n
         order = None if diagonal is None else diagonal.order
         rows, columns = pattern.rows[kept], pattern.indices[kept]
         rows = rows if order is None else order[rows]
@@ -60,42 +60,53 @@ class _Analysis:
         self.idle = deque[np.ndarray](maxlen=1)  # The memory of factors that are no longer used.
 
     def factorize(self, values: np.ndarray) -> Numeric:
-        plan = self.plan
+        plan, dtype = self.plan, values.dtype
         size = 16 * plan.sides * plan.factor + plan.places
-        memory = self.idle.pop() if self.idle else _aligned(size)
+        memory = self.idle.pop() if self.idle else None
+        if memory is None or memory.dtype != dtype:
+            memory = _aligned(size, dtype)
         solve = partial(self._solve, memory)
         when_freed(solve, self.idle.append, memory)
-        stack = _aligned(16 * plan.sides * plan.stack + self.tasks)
+        stack = _aligned(16 * plan.sides * plan.stack + self.tasks, dtype)
         arrays = address(values), address(memory), address(stack)
-        least = self.library.factorize(self.address, threads_for(self.seconds), *arrays)
-        if plan.sides == 1 and not least > 0:
+        least = library(dtype.kind).factorize(self.address, threads_for(self.seconds), *arrays)
+        if plan.sides == 2 or dtype.kind == "c":
+            return Numeric(solve)
+        if not least > 0:
             raise Breakdown
-        return Numeric(solve, least if plan.sides == 1 else 0.0)
+        return Numeric(solve, least)
 
     def _solve(self, memory: np.ndarray, b: np.ndarray, transpose: bool) -> np.ndarray:
-        b = np.ascontiguousarray(b)
+        b = np.ascontiguousarray(b, memory.dtype)
         x, k = np.empty_like(b), b.size // len(b)
         threads = threads_for(self.solve_seconds * (1 + min(k, _MANY)) / 2)
-        solve, width = self.library.solve, k
+        solve, width = library(b.dtype.kind).solve, k
         if k >= _MANY:
-            solve, width = self.library.solve_many, 8 * min(threads, k // 8)
-        work = _aligned(width * (self.plan.places + 4 * self.plan.vectors))
+            solve, width = library(b.dtype.kind).solve_many, 8 * min(threads, k // 8)
+        work = _aligned(width * (self.plan.places + 4 * self.plan.vectors), b.dtype)
         for done in range(0, k, max(width, 1)):
-            columns = min(k - done, width)
-            vectors = address(b) + 8 * done, address(x) + 8 * done, columns, k, address(work)
+            columns, skip = min(k - done, width), b.itemsize * done
+            vectors = address(b) + skip, address(x) + skip, columns, k, address(work)
             solve(self.address, threads, address(memory), int(transpose), *vectors)
         return x
 
 
-def _aligned(size: int) -> np.ndarray:
+def _aligned(size: int, dtype: np.dtype) -> np.ndarray:
     """Memory that starts with a cache line, so that no tile's column lies across two."""
-    memory = np.empty(size + 8)
-    return memory[-address(memory) // 8 % 8 :]
+    memory = np.empty(size * dtype.itemsize + 64, np.uint8)
+    return np.ndarray(size, dtype, memory, -address(memory) % 64)
 
 
 class FrontalCholesky(Thinning):
     name = "frontal"
     analyse = _Analysis
+
+
+class FrontalLdl(FrontalCholesky):
+    """For complex symmetric matrices, of which nothing promises that the pivots are good."""
+
+    stable = False
+    pivoting = False
 
 
 class FrontalLu(Backend):
@@ -109,7 +120,7 @@ class FrontalLu(Backend):
 
     def factorize(self, values: np.ndarray) -> Numeric:
         if self._analysis is None and self._usable:
-            library()  # A missing compiler is an error, whatever the values.
+            library(values.dtype.kind)  # A missing compiler is an error, whatever the values.
             diagonal = Diagonal(self.pattern, values)
             self._usable = diagonal.usable
             if diagonal.usable:

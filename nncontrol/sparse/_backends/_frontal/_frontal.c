@@ -17,11 +17,11 @@ static void add_update(const Plan *plan, const Front *f, const Front *child, int
   const uint64_t size = child[1].rows - child->rows, height = child->height - child->width;
   const uint32_t *rows = (const uint32_t *)plan->rows_in_parent + child->rows;
   for (; j < min(end, height); ++j) {
-    const double *from = (double *)(stack + child->update + column(height, j));
-    double *to[4];
+    const number *from = (number *)(stack + child->update + column(height, j));
+    number *to[4];
     UNROLLED for (uint64_t c = 0; c < 4; ++c) {
       const uint32_t own = rows[min(4 * j + c, size - 1)];
-      to[c] = (double *)(*locate(f, factor, stack, own / 4) + own % 4);
+      to[c] = (number *)(*locate(f, factor, stack, own / 4) + own % 4);
     }
     UNROLLED for (uint64_t r = 0; r < 4; ++r)
       UNROLLED for (uint64_t c = 0; c <= r && 4 * j + r < size; ++c)
@@ -37,29 +37,36 @@ static void add_update(const Plan *plan, const Front *f, const Front *child, int
 INLINED void subtract(int count, Tile *restrict target, const Tile *panel, int64_t height,
                       int64_t i, int64_t depth, const double *by)
 {
-  Tile sum[3];
-  UNROLLED for (int t = 0; t < count; ++t)
-    UNROLLED for (int c = 0; c < 4; ++c) sum[t][c] = target[i + t][c];
-  panel += i;
-  for (int64_t p = 0; p < depth; panel += height - ++p)
-    UNROLLED for (int k = 0; k < 4; ++k, by += 4) {
-      /* Without volatile, GCC loads these again for each use. */
-      Four a[3];
-      UNROLLED for (int t = 0; t < count; ++t) a[t] = *(const volatile Four *)&panel[t][k];
-      UNROLLED for (int c = 0; c < 4; ++c)
-        UNROLLED for (int t = 0; t < count; ++t) sum[t][c] -= a[t] * by[c];
-    }
-  UNROLLED for (int t = 0; t < count; ++t)
-    UNROLLED for (int c = 0; c < 4; ++c) target[i + t][c] = sum[t][c];
+  for (int h = 0; h < REGISTERS; ++h) {
+    Register sum[3][4];
+    UNROLLED for (int t = 0; t < count; ++t)
+      UNROLLED for (int c = 0; c < 4; ++c) sum[t][c] = ((Register *)&target[i + t][c])[h];
+    const Tile *row = panel + i;
+    const double *next = by;
+    for (int64_t p = 0; p < depth; row += height - ++p)
+      UNROLLED for (int k = 0; k < 4; ++k, next += 4 * PARTS) {
+        /* Without volatile, GCC loads these again for each use. */
+        Register a[3];
+        UNROLLED for (int t = 0; t < count; ++t) a[t] = ((const volatile Register *)&row[t][k])[h];
+        UNROLLED for (int part = 0; part < PARTS; ++part) {
+          UNROLLED for (int c = 0; c < 4; ++c)
+            UNROLLED for (int t = 0; t < count; ++t) sum[t][c] -= a[t] * next[PARTS * c + part];
+          UNROLLED for (int t = 0; t < count; ++t) a[t] = TURN(a[t]);
+        }
+      }
+    UNROLLED for (int t = 0; t < count; ++t)
+      UNROLLED for (int c = 0; c < 4; ++c) ((Register *)&target[i + t][c])[h] = sum[t][c];
+  }
 }
 
 /* A factorisation, and where one of its tasks has got to. */
 typedef struct {
   const Plan *plan;
   int threads;
-  const double *values;
+  const number *values;
   Tile *factor[2], *stack[2];
-  double *pivots, *least;
+  number *pivots;
+  double *least;
   const Front *f, *child;
   int64_t from, to; /* The block of pivots, in columns of tiles. */
 } Work;
@@ -72,12 +79,12 @@ INLINED void catch_up(const Work *w, int s, int64_t j, int64_t i, int64_t end)
   /* The rest of a triangle is a triangle, in which the block comes first. */
   const int64_t corner = f->panel + column(f->height, w->from) + w->from;
   const Tile *panel = w->factor[s] + corner, *other = w->factor[w->plan->sides - 1 - s] + corner;
-  const double *pivots = w->pivots + f->first + 4 * w->from;
+  const number *pivots = w->pivots + f->first + 4 * w->from;
   Tile *target = locate(f, w->factor[s], w->stack[s], j) + w->from, by[BLOCK];
   j -= w->from, i -= w->from, end -= w->from;
   for (int64_t p = 0; p < depth; ++p)
     UNROLLED for (int k = 0; k < 4; ++k)
-      by[p][k] = other[column(height, p) + j][k] * pivots[4 * p + k];
+      by[p][k] = TIMES(other[column(height, p) + j][k], pivots[4 * p + k]);
   for (; i + 3 <= end; i += 3)
     subtract(3, target, panel, height, i, depth, (double *)by);
   if (i + 2 == end)
@@ -91,29 +98,30 @@ INLINED void catch_up(const Work *w, int s, int64_t j, int64_t i, int64_t end)
 INLINED void divide(int sides, const Work *w, int64_t j, int64_t i, int64_t end)
 {
   const int64_t at = w->f->panel + column(w->f->height, j);
-  double *pivots = w->pivots + w->f->first + 4 * j, inverse[4];
+  number *pivots = w->pivots + w->f->first + 4 * j, inverse[4];
   Tile top[2];
   UNROLLED for (int s = 0; s < sides; ++s)
     UNROLLED for (int k = 0; k < 4; ++k) top[s][k] = w->factor[s][at + j][k];
   if (i == j) {
     UNROLLED for (int k = 0; k < 4; ++k) {
-      inverse[k] = 1 / (pivots[k] = top[0][k][k]);
+      inverse[k] = INVERSE(pivots[k] = AT(top[0][k], k));
       UNROLLED for (int s = 0; s < sides; ++s)
         UNROLLED for (int c = k + 1; c < 4; ++c)
-          top[s][c] -= top[s][k] * (top[sides - 1 - s][k][c] * inverse[k]);
-      UNROLLED for (int s = 0; s < sides; ++s) w->factor[s][at + j][k] = top[s][k] *= inverse[k];
+          top[s][c] -= TIMES(top[s][k], TIMES(AT(top[sides - 1 - s][k], c), inverse[k]));
+      UNROLLED for (int s = 0; s < sides; ++s)
+        w->factor[s][at + j][k] = top[s][k] = TIMES(top[s][k], inverse[k]);
     }
     ++i;
   } else {
-    UNROLLED for (int k = 0; k < 4; ++k) inverse[k] = 1 / pivots[k];
+    UNROLLED for (int k = 0; k < 4; ++k) inverse[k] = INVERSE(pivots[k]);
   }
   UNROLLED for (int s = 0; s < sides; ++s)
     for (Tile *tile = w->factor[s] + at + i, *last = tile + end - i; tile < last; ++tile) {
       Tile t;
       UNROLLED for (int c = 0; c < 4; ++c) {
         t[c] = (*tile)[c];
-        UNROLLED for (int k = 0; k < c; ++k) t[c] -= t[k] * top[sides - 1 - s][k][c];
-        (*tile)[c] = t[c] * inverse[c];
+        UNROLLED for (int k = 0; k < c; ++k) t[c] -= TIMES(t[k], AT(top[sides - 1 - s][k], c));
+        (*tile)[c] = TIMES(t[c], inverse[c]);
       }
     }
 }
@@ -189,13 +197,13 @@ static double factorize_front(Work *w, double least)
     spread(w->threads, clear_piece, w, parts(f->height, STRIP));
   else
     clear(w, 0, f->height);
-  double *const panel[2] = {(double *)(w->factor[0] + f->panel), (double *)(w->factor[1] + f->panel)};
+  number *const panel[2] = {(number *)(w->factor[0] + f->panel), (number *)(w->factor[1] + f->panel)};
   for (int64_t e = f->entries; e < f[1].entries; ++e)
     panel[plan->slots[e] & 1][plan->slots[e] >> 1] = w->values[plan->sources[e]];
-  double given[4 * f->width];
+  number given[4 * f->width];
   for (int64_t k = 0; k < 4 * f->width; ++k) {
-    double *entry = panel[0] + 16 * (column(f->height, k / 4) + k / 4) + k % 4 * 5;
-    given[k] = k < f->pivots ? *entry : (*entry = 1);
+    number *entry = panel[0] + 16 * (column(f->height, k / 4) + k / 4) + k % 4 * 5;
+    given[k] = k < f->pivots ? *entry : (*entry = (number){1});
   }
   for (int64_t child = f->child; child >= 0; child = w->child->sibling) {
     w->child = plan->fronts + child;
@@ -215,10 +223,12 @@ static double factorize_front(Work *w, double least)
       update(w, w->to, f->height, w->to, f->height);
     }
   }
-  const double *pivots = w->pivots + f->first;
+#ifndef COMPLEX
+  const number *pivots = w->pivots + f->first;
   for (int64_t k = 0; k < f->pivots; ++k)
     if (least > 0 && !(pivots[k] / given[k] >= least))
       least = pivots[k] / given[k];
+#endif
   return least;
 }
 
@@ -233,12 +243,12 @@ static void factorize_task(void *data, int64_t task)
 }
 
 /* Fills `out` with the sides and then D. `stack` has room for the sides, and a number for each task.
- * Returns the least ratio of a pivot to its entry in A, which is positive if a symmetric A with a
- * positive diagonal is definite. */
-double factorize(const Plan *plan, int threads, const double *values, Tile *out, Tile *stack)
+ * Returns the least ratio of a pivot to its entry in A, which is positive if a real symmetric A
+ * with a positive diagonal is definite. */
+double factorize(const Plan *plan, int threads, const number *values, Tile *out, Tile *stack)
 {
   Work w = {plan, threads, values, {out, out + plan->factor}, {stack, stack + plan->stack},
-            (double *)(out + plan->sides * plan->factor),
+            (number *)(out + plan->sides * plan->factor),
             (double *)(stack + plan->sides * plan->stack)};
   traverse(threads, factorize_task, &w, plan->tasks, 0);
   double least = 1;

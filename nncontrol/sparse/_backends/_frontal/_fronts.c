@@ -34,7 +34,54 @@ int is_fast(void) { return 0; }
  * STRIP of columns, whose part of the panel stays cached. Fronts from a height of LARGE are shared. */
 enum { BLOCK = 32, BAND = 48, STRIP = 16, LARGE = 64 };
 
-typedef double Four __attribute__((vector_size(32), aligned(8), may_alias));
+#define DOUBLES(count) __attribute__((vector_size(8 * (count)), aligned(8), may_alias))
+
+/* All this is compiled a second time for COMPLEX numbers, which are pairs of doubles: zig has no
+ * runtime for C's own. Sums need no change. TIMES multiplies a number or a Four by a number, EACH
+ * and OVER take two Fours entry by entry, and a Register is as much of a Four as fits into one. */
+#ifndef COMPLEX
+typedef double number, Four DOUBLES(4), Register DOUBLES(4);
+#define AT(four, k) (four)[k]
+#define FOUR(a, b, c, d) (Four){a, b, c, d}
+#define TIMES(a, b) (a) * (b)
+#define EACH(a, b) (a) * (b)
+#define OVER(a, b) (a) / (b)
+#define INVERSE(a) 1 / (a)
+#define SIZE(a) fabs(a)
+#define TURN(a) (a)
+#else
+typedef double number DOUBLES(2), Four DOUBLES(8);
+#ifdef __AVX512F__
+typedef Four Register;
+#define PAIRS(a, b) {a, b, a, b, a, b, a, b}
+#define PICK(r, i, j) (Register){r[i], r[j], r[i + 2], r[j + 2], r[i + 4], r[j + 4], r[i + 6], r[j + 6]}
+#else
+typedef double Register DOUBLES(4);
+#define PAIRS(a, b) {a, b, a, b}
+#define PICK(r, i, j) (Register){r[i], r[j], r[i + 2], r[j + 2]}
+#endif
+#define AT(four, k) ((number *)&(four))[k]
+#define FOUR(a, b, c, d) (Four){a[0], a[1], b[0], b[1], c[0], c[1], d[0], d[1]}
+#define TIMES(a, b) _Generic(a, number: product, default: scaled)(a, b)
+#define SIZE(a) (fabs((a)[0]) + fabs((a)[1]))
+#define TURN(a) (PICK(a, 1, 0) * (Register)PAIRS(-1, 1)) /* Times i. */
+#define BY_REGISTERS(formula) \
+  UNROLLED for (int h = 0; h < sizeof(Four) / sizeof(Register); ++h) { \
+    const Register x = ((Register *)&a)[h]; \
+    ((Register *)&a)[h] = formula; \
+  } \
+  return a
+INLINED number product(number a, number b) { return a * b[0] + (number){-a[1], a[0]} * b[1]; }
+INLINED number INVERSE(number a) { return (number){a[0], -a[1]} / (a[0] * a[0] + a[1] * a[1]); }
+INLINED Four scaled(Four a, number b) { BY_REGISTERS(x * b[0] + TURN(x) * b[1]); }
+#define Y ((Register *)&b)[h]
+INLINED Four EACH(Four a, Four b) { BY_REGISTERS(x * PICK(Y, 0, 0) + TURN(x) * PICK(Y, 1, 1)); }
+INLINED Four OVER(Four a, Four b)
+{
+  BY_REGISTERS((x * PICK(Y, 0, 0) - TURN(x) * PICK(Y, 1, 1)) / (Y * Y + PICK(Y, 1, 0) * PICK(Y, 1, 0)));
+}
+#endif
+enum { PARTS = sizeof(number) / sizeof(double), REGISTERS = sizeof(Four) / sizeof(Register) };
 typedef Four Tile[4]; /* By columns. */
 
 /* Each list of a front ends where the next front's starts. */

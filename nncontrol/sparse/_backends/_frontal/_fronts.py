@@ -149,7 +149,8 @@ def quickest_fronts(
 
 
 @cache
-def library() -> Any:
+def library(kind: str) -> Any:
+    """For real numbers, or for complex ones if that is the `kind` of their dtype."""
     names = "_fronts.c", "_frontal.c", "_substitution.c", "_lanes.c", "_dissection.c"
     pointer, whole, size = ctypes.c_void_p, ctypes.c_int, ctypes.c_int64
     solve = None, pointer, whole, pointer, whole, pointer, pointer, size, size, pointer
@@ -161,7 +162,8 @@ def library() -> Any:
         "dissect": (None, size, pointer, pointer, size, size, pointer, pointer),
         "is_fast": (whole,),
     }
-    return declare(load_threaded(*map(Path(__file__).with_name, names)), signatures)
+    paths, prelude = map(Path(__file__).with_name, names), "#define COMPLEX\n" * (kind == "c")
+    return declare(load_threaded(*paths, prelude=prelude), signatures)
 
 
 def dissect(graph: csr_matrix) -> np.ndarray | None:
@@ -179,7 +181,7 @@ def dissect(graph: csr_matrix) -> np.ndarray | None:
     whole = (graph + graph.T).tocsr().sorted_indices()
     lists = whole.indptr.astype(np.int64), whole.indices.astype(np.int64)
     (sets, order), work = np.empty((2, n), np.int64), np.empty(2 * n, np.int32)
-    library().dissect(n, *map(address, lists), _SMALLEST, _CUTS, address(sets), address(work))
+    library("f").dissect(n, *map(address, lists), _SMALLEST, _CUTS, address(sets), address(work))
     # Minimum degree again, but each set is finished before the next is begun.
     failed = camd.order(n, *map(address, lists), address(order), None, None, address(sets))
     return None if failed else order

@@ -5,9 +5,9 @@ typedef struct {
   Four low, high;
 } Eight;
 
-INLINED void take_off(Eight *from, double factor, Eight x)
+INLINED void take_off(Eight *from, number factor, Eight x)
 {
-  from->low -= factor * x.low, from->high -= factor * x.high;
+  from->low -= TIMES(x.low, factor), from->high -= TIMES(x.high, factor);
 }
 
 /* The place of a front's row. */
@@ -23,18 +23,18 @@ static void forward_lanes(const Sweep *s, const Front *f, Eight *x)
     const Tile *L = s->L + f->panel + column(f->height, j);
     Eight *own = x + f->first + 4 * j, y[4];
     int64_t any = 0;
-    for (int i = 0; i < 32; ++i)
+    for (int i = 0; i < 32 * PARTS; ++i)
       any |= ((const double *)own)[i] != 0;
     if (!any) /* A sensor's load reaches only the fronts above its own. */
       continue;
     UNROLLED for (int c = 0; c < 4; ++c) {
       y[c] = own[c];
-      UNROLLED for (int p = 0; p < c; ++p) take_off(y + c, L[j][p][c], y[p]);
-      const double inverse = 1 / s->pivots[f->first + 4 * j + c];
-      own[c] = (Eight){y[c].low * inverse, y[c].high * inverse};
+      UNROLLED for (int p = 0; p < c; ++p) take_off(y + c, AT(L[j][p], c), y[p]);
+      const number inverse = INVERSE(s->pivots[f->first + 4 * j + c]);
+      own[c] = (Eight){TIMES(y[c].low, inverse), TIMES(y[c].high, inverse)};
     }
     for (int64_t row = 4 * j + 4; row < rows; ++row) {
-      const double *entries = (const double *)L + offset(row);
+      const number *entries = (const number *)L + offset(row);
       Eight *target = x + place_of(s->plan, f, row), sum = *target;
       UNROLLED for (int c = 0; c < 4; ++c) take_off(&sum, entries[4 * c], y[c]);
       *target = sum;
@@ -50,12 +50,12 @@ static void backward_lanes(const Sweep *s, const Front *f, Eight *x)
     Eight *own = x + f->first + 4 * j, y[4];
     UNROLLED for (int c = 0; c < 4; ++c) y[c] = own[c];
     for (int64_t row = rows - 1; row >= 4 * j + 4; --row) {
-      const double *entries = (const double *)M + offset(row);
+      const number *entries = (const number *)M + offset(row);
       const Eight known = x[place_of(s->plan, f, row)];
       UNROLLED for (int c = 0; c < 4; ++c) take_off(y + c, entries[4 * c], known);
     }
     UNROLLED for (int c = 3; c >= 0; --c) {
-      UNROLLED for (int p = 3; p > c; --p) take_off(y + c, M[j][c][p], y[p]);
+      UNROLLED for (int p = 3; p > c; --p) take_off(y + c, AT(M[j][c], p), y[p]);
       own[c] = y[c];
     }
   }
@@ -71,31 +71,31 @@ static void solve_eight(void *data, int64_t group)
   Eight *x = (Eight *)s->x + group * plan->places;
   memset(x, 0, plan->places * sizeof(Eight));
   for (int64_t r = 0; r < size; ++r) {
-    const double *from = s->b + s->in_at[r] * s->stride + first;
+    const number *from = s->b + s->in_at[r] * s->stride + first;
     if (count == 8)
       x[plan->place_at[r]] = *(const Eight *)from;
     else
-      memcpy(x + plan->place_at[r], from, count * sizeof(double));
+      memcpy(x + plan->place_at[r], from, count * sizeof(number));
   }
   for (const Front *f = plan->fronts; f < end; ++f)
     forward_lanes(s, f, x);
   for (const Front *f = end; f-- > plan->fronts;)
     backward_lanes(s, f, x);
   for (int64_t r = 0; r < size; ++r) {
-    double *to = s->out + s->out_at[r] * s->stride + first;
+    number *to = s->out + s->out_at[r] * s->stride + first;
     if (count == 8)
       *(Eight *)to = x[plan->place_at[r]];
     else
-      memcpy(to, x + plan->place_at[r], count * sizeof(double));
+      memcpy(to, x + plan->place_at[r], count * sizeof(number));
   }
 }
 
 /* As `solve`. `x` has room for all places, for k rounded up to a multiple of eight. */
-void solve_many(const Plan *plan, int threads, const Tile *factors, int transpose, const double *b,
-                double *out, int64_t k, int64_t stride, Four *x)
+void solve_many(const Plan *plan, int threads, const Tile *factors, int transpose, const number *b,
+                number *out, int64_t k, int64_t stride, Four *x)
 {
   const Tile *L = factors, *M = factors + (plan->sides - 1) * plan->factor;
-  Sweep s = {plan, threads, L, M, (const double *)(M + plan->factor), b, out,
+  Sweep s = {plan, threads, L, M, (const number *)(M + plan->factor), b, out,
              plan->row_at, plan->column_at, k, stride, x};
   if (transpose)
     s.L = M, s.M = L, s.in_at = plan->column_at, s.out_at = plan->row_at;

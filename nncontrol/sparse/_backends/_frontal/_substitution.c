@@ -7,8 +7,8 @@ typedef struct {
   const Plan *plan;
   int threads;
   const Tile *L, *M;
-  const double *pivots, *b;
-  double *out;
+  const number *pivots, *b;
+  number *out;
   const int32_t *in_at, *out_at;
   int64_t k, stride;
   Four *x; /* For each right-hand side: all places, and then the fronts' vectors. */
@@ -34,15 +34,16 @@ INLINED void forward(const Sweep *s, int64_t rhs, int64_t first, int64_t end)
   const Four *pivots = (const Four *)(s->pivots + s->f->first);
   Four *t = vector(s, s->f, rhs), *own = unknowns(s, rhs) + s->f->first / 4;
   for (int64_t j = s->from; j < to; tiles += height - ++j) {
-    double a = t[j][0], b = t[j][1], c = t[j][2], d = t[j][3];
+    number a = AT(t[j], 0), b = AT(t[j], 1), c = AT(t[j], 2), d = AT(t[j], 3);
     if (j >= first) {
       const Four *L = tiles[j];
-      b = b - L[0][1] * a, c = c - L[0][2] * a - L[1][2] * b;
-      d = d - L[0][3] * a - L[1][3] * b - L[2][3] * c;
-      own[j] = (t[j] = (Four){a, b, c, d}) / pivots[j];
+      b = b - TIMES(AT(L[0], 1), a), c = c - TIMES(AT(L[0], 2), a) - TIMES(AT(L[1], 2), b);
+      d = d - TIMES(AT(L[0], 3), a) - TIMES(AT(L[1], 3), b) - TIMES(AT(L[2], 3), c);
+      own[j] = OVER(t[j] = FOUR(a, b, c, d), pivots[j]);
     }
     for (int64_t i = max(first, j + 1); i < end; ++i)
-      t[i] -= tiles[i][0] * a + tiles[i][1] * b + tiles[i][2] * c + tiles[i][3] * d;
+      t[i] -= TIMES(tiles[i][0], a) + TIMES(tiles[i][1], b) + TIMES(tiles[i][2], c) +
+              TIMES(tiles[i][3], d);
   }
 }
 
@@ -56,16 +57,16 @@ INLINED void backward(const Sweep *s, int64_t rhs, int64_t from, int64_t to, int
   for (int64_t j = to - 1; j >= from; tiles -= height - j--) {
     Tile sum = {0};
     for (int64_t i = end - 1; i >= max(first, j + 1); --i)
-      UNROLLED for (int k = 0; k < 4; ++k) sum[k] += tiles[i][k] * t[i];
-    double r[4];
+      UNROLLED for (int k = 0; k < 4; ++k) sum[k] += EACH(tiles[i][k], t[i]);
+    number r[4];
     UNROLLED for (int k = 0; k < 4; ++k)
-      r[k] = own[j][k] - ((sum[k][0] + sum[k][2]) + (sum[k][1] + sum[k][3]));
+      r[k] = AT(own[j], k) - ((AT(sum[k], 0) + AT(sum[k], 2)) + (AT(sum[k], 1) + AT(sum[k], 3)));
     if (j >= first) {
       const Four *M = tiles[j];
-      r[2] = r[2] - M[2][3] * r[3], r[1] = r[1] - M[1][3] * r[3] - M[1][2] * r[2];
-      r[0] = r[0] - M[0][3] * r[3] - M[0][2] * r[2] - M[0][1] * r[1];
+      UNROLLED for (int c = 2; c >= 0; --c)
+        UNROLLED for (int p = 3; p > c; --p) r[c] -= TIMES(AT(M[c], p), r[p]);
     }
-    own[j] = t[j] = (Four){r[0], r[1], r[2], r[3]};
+    own[j] = t[j] = FOUR(r[0], r[1], r[2], r[3]);
   }
 }
 
@@ -99,10 +100,10 @@ INLINED void forward_fronts(Sweep s, int64_t task, int64_t k)
   const Front *begin = plan->fronts + plan->task_fronts[task];
   const Front *end = plan->fronts + plan->task_fronts[task + 1];
   for (int64_t c = 0; c < s.k; ++c)
-    memset(unknowns(&s, c) + begin->first / 4, 0, (end->first - begin->first) * sizeof(double));
+    memset(unknowns(&s, c) + begin->first / 4, 0, (end->first - begin->first) * sizeof(number));
   for (int64_t r = plan->task_ranks[task]; r < plan->task_ranks[task + 1]; ++r)
     for (int64_t c = 0; c < s.k; ++c)
-      ((double *)unknowns(&s, c))[plan->place_at[r]] = s.b[s.in_at[r] * s.stride + c];
+      ((number *)unknowns(&s, c))[plan->place_at[r]] = s.b[s.in_at[r] * s.stride + c];
 
   for (const Front *f = begin; f < end; ++f) {
     for (int64_t c = 0; c < s.k; ++c) {
@@ -111,9 +112,9 @@ INLINED void forward_fronts(Sweep s, int64_t task, int64_t k)
         t[i] = i < width ? own[i] : (Four){0};
       for (int64_t next = f->child; next >= 0; next = plan->fronts[next].sibling) {
         const Front *child = plan->fronts + next;
-        const double *rest = (double *)(vector(&s, child, c) + child->width);
+        const number *rest = (number *)(vector(&s, child, c) + child->width);
         UNROLLED for (int64_t i = child->rows; i < child[1].rows; ++i)
-          ((double *)t)[plan->rows_in_parent[i]] += *rest++;
+          ((number *)t)[plan->rows_in_parent[i]] += *rest++;
       }
     }
     for (s.f = f, s.from = 0; s.from < f->width; s.from = s.to) {
@@ -135,8 +136,8 @@ INLINED void backward_fronts(Sweep s, int64_t task, int64_t k)
   for (const Front *f = plan->fronts + starts[1]; f-- > plan->fronts + starts[0];) {
     for (int64_t c = 0; c < s.k; ++c) {
       Four *t = vector(&s, f, c);
-      const double *x = (double *)unknowns(&s, c);
-      double *rest = (double *)(t + f->width);
+      const number *x = (number *)unknowns(&s, c);
+      number *rest = (number *)(t + f->width);
       t[f->height - 1] = (Four){0};
       UNROLLED for (int64_t i = f->rows; i < f[1].rows; ++i)
         *rest++ = x[plan->rows[i]];
@@ -151,7 +152,7 @@ INLINED void backward_fronts(Sweep s, int64_t task, int64_t k)
   }
   for (int64_t r = plan->task_ranks[task]; r < plan->task_ranks[task + 1]; ++r)
     for (int64_t c = 0; c < s.k; ++c)
-      s.out[s.out_at[r] * s.stride + c] = ((double *)unknowns(&s, c))[plan->place_at[r]];
+      s.out[s.out_at[r] * s.stride + c] = ((number *)unknowns(&s, c))[plan->place_at[r]];
 }
 
 /* One right-hand side deserves code of its own. The pieces get copies, so that the rest of a sweep
@@ -170,11 +171,11 @@ static void backward_task(void *data, int64_t task)
 
 /* Solves for k right-hand sides, which lie `stride` apart by rows in both `b` and `out`. They share
  * each panel while it is in the cache. */
-void solve(const Plan *plan, int threads, const Tile *factors, int transpose, const double *b,
-           double *out, int64_t k, int64_t stride, Four *x)
+void solve(const Plan *plan, int threads, const Tile *factors, int transpose, const number *b,
+           number *out, int64_t k, int64_t stride, Four *x)
 {
   const Tile *L = factors, *M = factors + (plan->sides - 1) * plan->factor;
-  Sweep s = {plan, threads, L, M, (const double *)(M + plan->factor), b, out,
+  Sweep s = {plan, threads, L, M, (const number *)(M + plan->factor), b, out,
              plan->row_at, plan->column_at, k, stride, x};
   if (transpose)
     s.L = M, s.M = L, s.in_at = plan->column_at, s.out_at = plan->row_at;
@@ -186,26 +187,27 @@ void solve(const Plan *plan, int threads, const Tile *factors, int transpose, co
 #define LARGER(a, b) ((a) > (b) ? (a) : (b))
 
 INLINED void compare(int64_t k, int64_t n, const int32_t *indptr, const int32_t *indices,
-                     const double *A, const double *x, const double *b, double *restrict work)
+                     const number *A, const number *x, const number *b, double *restrict work)
 {
-  double *error = work, *least = work + k, *rest = work + 2 * k, *size = work + 3 * k;
+  double *error = work, *least = work + k, *size = work + 2 * k;
+  number *rest = (number *)(work + 3 * k);
   for (int64_t i = 0; i < n; ++i) /* For equations in which every term is zero but for rounding. */
-    EACH_COLUMN least[c] = LARGER(1e-6 * fabs(x[k * i + c]), least[c]);
+    EACH_COLUMN least[c] = LARGER(1e-6 * SIZE(x[k * i + c]), least[c]);
   for (int64_t i = 0; i < n; ++i) {
-    EACH_COLUMN size[c] = fabs(rest[c] = b[k * i + c]) + 1e-300;
+    EACH_COLUMN size[c] = SIZE(b[k * i + c]) + 1e-300, rest[c] = b[k * i + c];
     for (int64_t p = indptr[i]; p < indptr[i + 1]; ++p)
       EACH_COLUMN {
-        rest[c] -= A[p] * x[k * indices[p] + c];
-        size[c] += fabs(A[p]) * (fabs(x[k * indices[p] + c]) + least[c]);
+        rest[c] -= TIMES(A[p], x[k * indices[p] + c]);
+        size[c] += SIZE(A[p]) * (SIZE(x[k * indices[p] + c]) + least[c]);
       }
-    EACH_COLUMN error[c] = LARGER(fabs(rest[c]) / size[c], error[c]);
+    EACH_COLUMN error[c] = LARGER(SIZE(rest[c]) / size[c], error[c]);
   }
 }
 
 /* For each of k columns, the largest residual in A x = b, relative to the sizes of its equation's
- * terms. They are written to the start of `work`, which holds 4 k zeros. A is in CSR form. */
+ * terms. They are written to the start of `work`, which holds 5 k zeros. A is in CSR form. */
 void backward_errors(int64_t k, int64_t n, const int32_t *indptr, const int32_t *indices,
-                     const double *A, const double *x, const double *b, double *work)
+                     const number *A, const number *x, const number *b, double *work)
 {
   k == 1 ? compare(1, n, indptr, indices, A, x, b, work)
          : compare(k, n, indptr, indices, A, x, b, work);
