@@ -16,6 +16,9 @@ SUSPICIOUS_GROWTH = 1e6
 # Relative residuals of single equations. Stable factorisations stay below the first, even large
 # ones; factors that cannot be refined to the second are not those of this matrix.
 _ACCURATE, _USELESS = 1e-12, 1e-9
+# Complex matrices are indefinite as a rule. With fixed pivots a few of their equations end up just
+# above the first, and refining for those would double the cost of each solve.
+_ACCURATE_COMPLEX = 1e-10
 _MAX_REFINEMENTS = 10
 
 
@@ -27,6 +30,7 @@ class Checker:
     ) -> None:
         self.pattern, self.values, self.numeric = pattern, values, numeric
         self.symmetric, self.needs_refining = symmetric, False
+        self._accurate = _ACCURATE_COMPLEX if values.dtype.kind == "c" else _ACCURATE
 
     @cached_property
     def _matrix(self) -> csr_matrix:
@@ -55,7 +59,7 @@ class Checker:
         residual, size = b - matrix @ x, magnitudes @ np.abs(x) + b.real
         if not kind.pivoting and (np.abs(residual) > _USELESS * size).any():
             raise Breakdown
-        if not kind.stable and (np.abs(residual) > _ACCURATE * size).any():
+        if not kind.stable and (np.abs(residual) > self._accurate * size).any():
             self.needs_refining = True
             x = self.refine(x, b, False)
             residual, size = b - matrix @ x, magnitudes @ np.abs(x) + b.real
@@ -85,7 +89,7 @@ class Checker:
             return work[0].max()
 
         with np.errstate(all="ignore"):
-            if self.needs_refining or error(x) > _ACCURATE:
+            if self.needs_refining or error(x) > self._accurate:
                 x = self.refine(x, b, transpose)
                 if error(x) > _USELESS:
                     raise Breakdown

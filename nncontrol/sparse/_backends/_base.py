@@ -31,7 +31,7 @@ class Numeric(NamedTuple):
     """The factors of one matrix."""
 
     solve: Solve
-    #: From a Cholesky factorisation: the least ratio of a pivot to its diagonal entry. Unless
+    #: From a symmetric factorisation: the least ratio of a pivot to its diagonal entry. Unless
     #: it is well above zero, a trial solve has to show that the matrix is regular.
     least_pivot: float = 0.0
 

@@ -70,11 +70,9 @@ class _Analysis:
         stack = _aligned(16 * plan.sides * plan.stack + self.tasks, dtype)
         arrays = address(values), address(memory), address(stack)
         least = library(dtype.kind).factorize(self.address, threads_for(self.seconds), *arrays)
-        if plan.sides == 2 or dtype.kind == "c":
-            return Numeric(solve)
-        if not least > 0:
+        if plan.sides == 1 and not least > 0:
             raise Breakdown
-        return Numeric(solve, least)
+        return Numeric(solve, least if plan.sides == 1 else 0.0)
 
     def _solve(self, memory: np.ndarray, b: np.ndarray, transpose: bool) -> np.ndarray:
         b = np.ascontiguousarray(b, memory.dtype)

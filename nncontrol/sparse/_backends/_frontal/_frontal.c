@@ -223,12 +223,10 @@ static double factorize_front(Work *w, double least)
       update(w, w->to, f->height, w->to, f->height);
     }
   }
-#ifndef COMPLEX
   const number *pivots = w->pivots + f->first;
   for (int64_t k = 0; k < f->pivots; ++k)
-    if (least > 0 && !(pivots[k] / given[k] >= least))
-      least = pivots[k] / given[k];
-#endif
+    if (least > 0 && !(RATIO(pivots[k], given[k]) >= least))
+      least = RATIO(pivots[k], given[k]);
   return least;
 }
 

@@ -48,6 +48,7 @@ typedef double number, Four DOUBLES(4), Register DOUBLES(4);
 #define OVER(a, b) (a) / (b)
 #define INVERSE(a) 1 / (a)
 #define SIZE(a) fabs(a)
+#define RATIO(a, b) (a) / (b)
 #define TURN(a) (a)
 #else
 typedef double number DOUBLES(2), Four DOUBLES(8);
@@ -64,6 +65,8 @@ typedef double Register DOUBLES(4);
 #define FOUR(a, b, c, d) (Four){a[0], a[1], b[0], b[1], c[0], c[1], d[0], d[1]}
 #define TIMES(a, b) _Generic(a, number: product, default: scaled)(a, b)
 #define SIZE(a) (fabs((a)[0]) + fabs((a)[1]))
+/* The smaller over the larger. Unless a matrix is definite, a pivot that has grown is as bad a sign. */
+#define RATIO(a, b) (SIZE(a) < SIZE(b) ? SIZE(a) / SIZE(b) : SIZE(b) / SIZE(a))
 #define TURN(a) (PICK(a, 1, 0) * (Register)PAIRS(-1, 1)) /* Times i. */
 #define BY_REGISTERS(formula) \
   UNROLLED for (int h = 0; h < sizeof(Four) / sizeof(Register); ++h) { \
