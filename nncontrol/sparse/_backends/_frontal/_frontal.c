@@ -198,8 +198,11 @@ static double factorize_front(Work *w, double least)
   else
     clear(w, 0, f->height);
   number *const panel[2] = {(number *)(w->factor[0] + f->panel), (number *)(w->factor[1] + f->panel)};
-  for (int64_t e = f->entries; e < f[1].entries; ++e)
+  const int64_t last = plan->fronts[plan->task_fronts[plan->tasks->count]].entries - 1;
+  for (int64_t e = f->entries; e < f[1].entries; ++e) {
+    __builtin_prefetch(w->values + plan->sources[min(e + 64, last)]); /* They lie far apart. */
     panel[plan->slots[e] & 1][plan->slots[e] >> 1] = w->values[plan->sources[e]];
+  }
   number given[4 * f->width];
   for (int64_t k = 0; k < 4 * f->width; ++k) {
     number *entry = panel[0] + 16 * (column(f->height, k / 4) + k / 4) + k % 4 * 5;
@@ -241,7 +244,7 @@ static void factorize_task(void *data, int64_t task)
 }
 
 /* Fills `out` with the sides and then D. `stack` has room for the sides, and a number for each task.
- * Returns the least ratio of a pivot to its entry in A, which is positive if a real symmetric A
+ * Returns the least RATIO of a pivot to its entry in A, which is positive if a real symmetric A
  * with a positive diagonal is definite. */
 double factorize(const Plan *plan, int threads, const number *values, Tile *out, Tile *stack)
 {

@@ -54,34 +54,41 @@ typedef double number, Four DOUBLES(4), Register DOUBLES(4);
 typedef double number DOUBLES(2), Four DOUBLES(8);
 #ifdef __AVX512F__
 typedef Four Register;
-#define PAIRS(a, b) {a, b, a, b, a, b, a, b}
 #define PICK(r, i, j) (Register){r[i], r[j], r[i + 2], r[j + 2], r[i + 4], r[j + 4], r[i + 6], r[j + 6]}
-#else
+#else /* GCC would keep a whole Four in memory. */
 typedef double Register DOUBLES(4);
-#define PAIRS(a, b) {a, b, a, b}
 #define PICK(r, i, j) (Register){r[i], r[j], r[i + 2], r[j + 2]}
 #endif
 #define AT(four, k) ((number *)&(four))[k]
 #define FOUR(a, b, c, d) (Four){a[0], a[1], b[0], b[1], c[0], c[1], d[0], d[1]}
 #define TIMES(a, b) _Generic(a, number: product, default: scaled)(a, b)
 #define SIZE(a) (fabs((a)[0]) + fabs((a)[1]))
-/* The smaller over the larger. Unless a matrix is definite, a pivot that has grown is as bad a sign. */
+/* The smaller over the larger: with indefinite matrices, a pivot that has grown is as bad a sign. */
 #define RATIO(a, b) (SIZE(a) < SIZE(b) ? SIZE(a) / SIZE(b) : SIZE(b) / SIZE(a))
-#define TURN(a) (PICK(a, 1, 0) * (Register)PAIRS(-1, 1)) /* Times i. */
-#define BY_REGISTERS(formula) \
-  UNROLLED for (int h = 0; h < sizeof(Four) / sizeof(Register); ++h) { \
-    const Register x = ((Register *)&a)[h]; \
-    ((Register *)&a)[h] = formula; \
-  } \
-  return a
+#define TURN(a) (PICK(a, 1, 0) * PICK(((Four){-1, 1, -1, 1, -1, 1, -1, 1}), 0, 1)) /* Times i. */
+#define BY_REGISTERS(x, four) \
+  UNROLLED for (Register *x = (Register *)&four; x < (Register *)(&four + 1); ++x)
 INLINED number product(number a, number b) { return a * b[0] + (number){-a[1], a[0]} * b[1]; }
-INLINED number INVERSE(number a) { return (number){a[0], -a[1]} / (a[0] * a[0] + a[1] * a[1]); }
-INLINED Four scaled(Four a, number b) { BY_REGISTERS(x * b[0] + TURN(x) * b[1]); }
-#define Y ((Register *)&b)[h]
-INLINED Four EACH(Four a, Four b) { BY_REGISTERS(x * PICK(Y, 0, 0) + TURN(x) * PICK(Y, 1, 1)); }
+INLINED Four scaled(Four a, number b)
+{
+  BY_REGISTERS(x, a) *x = *x * b[0] + TURN((*x)) * b[1];
+  return a;
+}
+INLINED Four EACH(Four a, Four b)
+{
+  const Register *y = (Register *)&b;
+  BY_REGISTERS(x, a) *x = *x * PICK((*y), 0, 0) + TURN((*x)) * PICK((*y), 1, 1), ++y;
+  return a;
+}
+INLINED number INVERSE(number a)
+{
+  const number unit = a / SIZE(a); /* The squares of a's own parts could overflow. */
+  return (number){unit[0], -unit[1]} / (unit[0] * a[0] + unit[1] * a[1]);
+}
 INLINED Four OVER(Four a, Four b)
 {
-  BY_REGISTERS((x * PICK(Y, 0, 0) - TURN(x) * PICK(Y, 1, 1)) / (Y * Y + PICK(Y, 1, 0) * PICK(Y, 1, 0)));
+  UNROLLED for (int k = 0; k < 4; ++k) AT(b, k) = INVERSE(AT(b, k));
+  return EACH(a, b);
 }
 #endif
 enum { PARTS = sizeof(number) / sizeof(double), REGISTERS = sizeof(Four) / sizeof(Register) };
