@@ -11,7 +11,7 @@ import numpy as np
 from nncontrol._core.errors import SingularMatrixError, SolveError
 from nncontrol.sparse._pattern import Pattern
 
-# Takes b, float64 of shape (n,) or (n, k) with any strides, and whether to transpose. Returns a
+# Takes b of shape (n,) or (n, k) with any strides, and whether to transpose. Returns a
 # new array of that shape.
 Solve = Callable[[np.ndarray, bool], np.ndarray]
 
@@ -31,7 +31,7 @@ class Numeric(NamedTuple):
     """The factors of one matrix."""
 
     solve: Solve
-    #: From a Cholesky factorisation: the least ratio of a pivot to its diagonal entry. Unless
+    #: From a symmetric factorisation: the least ratio of a pivot to its diagonal entry. Unless
     #: it is well above zero, a trial solve has to show that the matrix is regular.
     least_pivot: float = 0.0
 

@@ -34,7 +34,64 @@ int is_fast(void) { return 0; }
  * STRIP of columns, whose part of the panel stays cached. Fronts from a height of LARGE are shared. */
 enum { BLOCK = 32, BAND = 48, STRIP = 16, LARGE = 64 };
 
-typedef double Four __attribute__((vector_size(32), aligned(8), may_alias));
+#define DOUBLES(count) __attribute__((vector_size(8 * (count)), aligned(8), may_alias))
+
+/* All this is compiled a second time for COMPLEX numbers, which are pairs of doubles: zig has no
+ * runtime for C's own. Sums need no change. TIMES multiplies a number or a Four by a number, EACH
+ * and OVER take two Fours entry by entry, and a Register is as much of a Four as fits into one. */
+#ifndef COMPLEX
+typedef double number, Four DOUBLES(4), Register DOUBLES(4);
+#define AT(four, k) (four)[k]
+#define FOUR(a, b, c, d) (Four){a, b, c, d}
+#define TIMES(a, b) (a) * (b)
+#define EACH(a, b) (a) * (b)
+#define OVER(a, b) (a) / (b)
+#define INVERSE(a) 1 / (a)
+#define SIZE(a) fabs(a)
+#define RATIO(a, b) (a) / (b)
+#define TURN(a) (a)
+#else
+typedef double number DOUBLES(2), Four DOUBLES(8);
+#ifdef __AVX512F__
+typedef Four Register;
+#define PICK(r, i, j) (Register){r[i], r[j], r[i + 2], r[j + 2], r[i + 4], r[j + 4], r[i + 6], r[j + 6]}
+#else /* GCC would keep a whole Four in memory. */
+typedef double Register DOUBLES(4);
+#define PICK(r, i, j) (Register){r[i], r[j], r[i + 2], r[j + 2]}
+#endif
+#define AT(four, k) ((number *)&(four))[k]
+#define FOUR(a, b, c, d) (Four){a[0], a[1], b[0], b[1], c[0], c[1], d[0], d[1]}
+#define TIMES(a, b) _Generic(a, number: product, default: scaled)(a, b)
+#define SIZE(a) (fabs((a)[0]) + fabs((a)[1]))
+/* The smaller over the larger: with indefinite matrices, a pivot that has grown is as bad a sign. */
+#define RATIO(a, b) (SIZE(a) < SIZE(b) ? SIZE(a) / SIZE(b) : SIZE(b) / SIZE(a))
+#define TURN(a) (PICK(a, 1, 0) * PICK(((Four){-1, 1, -1, 1, -1, 1, -1, 1}), 0, 1)) /* Times i. */
+#define BY_REGISTERS(x, four) \
+  UNROLLED for (Register *x = (Register *)&four; x < (Register *)(&four + 1); ++x)
+INLINED number product(number a, number b) { return a * b[0] + (number){-a[1], a[0]} * b[1]; }
+INLINED Four scaled(Four a, number b)
+{
+  BY_REGISTERS(x, a) *x = *x * b[0] + TURN((*x)) * b[1];
+  return a;
+}
+INLINED Four EACH(Four a, Four b)
+{
+  const Register *y = (Register *)&b;
+  BY_REGISTERS(x, a) *x = *x * PICK((*y), 0, 0) + TURN((*x)) * PICK((*y), 1, 1), ++y;
+  return a;
+}
+INLINED number INVERSE(number a)
+{
+  const number unit = a / SIZE(a); /* The squares of a's own parts could overflow. */
+  return (number){unit[0], -unit[1]} / (unit[0] * a[0] + unit[1] * a[1]);
+}
+INLINED Four OVER(Four a, Four b)
+{
+  UNROLLED for (int k = 0; k < 4; ++k) AT(b, k) = INVERSE(AT(b, k));
+  return EACH(a, b);
+}
+#endif
+enum { PARTS = sizeof(number) / sizeof(double), REGISTERS = sizeof(Four) / sizeof(Register) };
 typedef Four Tile[4]; /* By columns. */
 
 /* Each list of a front ends where the next front's starts. */
