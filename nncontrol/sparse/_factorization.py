@@ -114,7 +114,7 @@ class Factorization:
                 f"({n}, k) or ({batch}, {n}, k). For a batch of vectors, pass b[..., None]."
             )
 
-        b = b.cdouble() if self._system.is_complex else b
+        b = b.to(torch.complex128) if self._system.is_complex else b
         rest = self._values, self._system, bool(transpose)
         if axes < 3 and len(shape) == 2:
             return apply_inverse(b, *rest)

@@ -68,7 +68,9 @@ def test_fixed_pivots_need_no_refinement(make, name, kind, columns):
     factors, b = make.factors(A, "frontal"), random(A.shape[0], *columns)
     assert factors._kind is kind
     for matrix, transpose in ((A, False), (A.T, True)):
-        np.testing.assert_allclose(matrix @ factors.solve(b, transpose, refine=False), b, atol=1e-10)
+        np.testing.assert_allclose(
+            matrix @ factors.solve(b, transpose, refine=False), b, atol=1e-10
+        )
 
 
 @pytest.mark.parametrize("skew", [0, 0.1j])
@@ -134,7 +136,9 @@ def coo(values):
 
 def csr(values):
     pointers = torch.tensor([0, 2, 4, 6])
-    return torch.sparse_csr_tensor(pointers, INDICES[1, :6], values[:6], (3, 3), check_invariants=True)
+    return torch.sparse_csr_tensor(
+        pointers, INDICES[1, :6], values[:6], (3, 3), check_invariants=True
+    )
 
 
 def tensors(kinds):

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import torch
 
-from nncontrol import InputError, NonFiniteError, SingularMatrixError, UnsupportedError, sparse
+from nncontrol import InputError, NonFiniteError, SingularMatrixError, sparse
 from nncontrol.sparse._solver import PatternSolver
 
 pytestmark = pytest.mark.filterwarnings("ignore:Sparse CSR tensor support")

@@ -54,7 +54,8 @@ typedef double number, Four DOUBLES(4), Register DOUBLES(4);
 typedef double number DOUBLES(2), Four DOUBLES(8);
 #ifdef __AVX512F__
 typedef Four Register;
-#define PICK(r, i, j) (Register){r[i], r[j], r[i + 2], r[j + 2], r[i + 4], r[j + 4], r[i + 6], r[j + 6]}
+#define PICK(r, i, j) \
+  (Register){r[i], r[j], r[i + 2], r[j + 2], r[i + 4], r[j + 4], r[i + 6], r[j + 6]}
 #else /* GCC would keep a whole Four in memory. */
 typedef double Register DOUBLES(4);
 #define PICK(r, i, j) (Register){r[i], r[j], r[i + 2], r[j + 2]}

@@ -63,8 +63,9 @@ INLINED void backward(const Sweep *s, int64_t rhs, int64_t from, int64_t to, int
       r[k] = AT(own[j], k) - ((AT(sum[k], 0) + AT(sum[k], 2)) + (AT(sum[k], 1) + AT(sum[k], 3)));
     if (j >= first) {
       const Four *M = tiles[j];
-      UNROLLED for (int c = 2; c >= 0; --c)
-        UNROLLED for (int p = 3; p > c; --p) r[c] -= TIMES(AT(M[c], p), r[p]);
+      r[2] = r[2] - TIMES(AT(M[2], 3), r[3]);
+      r[1] = r[1] - TIMES(AT(M[1], 3), r[3]) - TIMES(AT(M[1], 2), r[2]);
+      r[0] = r[0] - TIMES(AT(M[0], 3), r[3]) - TIMES(AT(M[0], 2), r[2]) - TIMES(AT(M[0], 1), r[1]);
     }
     own[j] = t[j] = FOUR(r[0], r[1], r[2], r[3]);
   }
