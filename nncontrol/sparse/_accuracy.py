@@ -26,7 +26,7 @@ class Checker:
     """Compares factors with their matrix, whose rows are scaled unless it is symmetric."""
 
     def __init__(
-        self, pattern: Pattern, values: np.ndarray, numeric: Numeric, symmetric: bool
+        self, pattern: Pattern, values: np.ndarray, numeric: Numeric, symmetric: bool = False
     ) -> None:
         self.pattern, self.values, self.numeric = pattern, values, numeric
         self.symmetric, self.needs_refining = symmetric, False
