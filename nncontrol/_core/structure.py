@@ -38,12 +38,14 @@ class Jacobian(NamedTuple):
 class Sensors(NamedTuple):
     """Reading i applies row i of `in_space` (n, dim) and of `in_time` (n, levels) to a state.
 
-    Each member of a batch has all n readings, or those in its row of `own`.
+    Each member of a batch has all n readings, or those in its row of `own`. If they are `paired`,
+    they are the parts of readings that are linear over the complex numbers.
     """
 
     in_space: csr_matrix
     in_time: csr_matrix | None = None
     own: np.ndarray | None = None
+    paired: bool = False
 
     @property
     def width(self) -> int:
@@ -53,7 +55,7 @@ class Sensors(NamedTuple):
     def of_parts(self) -> "Sensors":
         """For a complex state, which has no times."""
         own = None if self.own is None else places_of_parts(self.own)
-        return Sensors(on_parts(self.in_space), None, own)
+        return Sensors(on_parts(self.in_space), None, own, True)
 
     def matrix(self, batch: int, size: int) -> csr_matrix:
         """From the states of a batch, each of this size, to their readings, all end to end."""

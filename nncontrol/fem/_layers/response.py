@@ -10,7 +10,7 @@ from torch import Tensor
 
 from nncontrol._core import ranks
 from nncontrol._core.errors import InputError, UnsupportedError
-from nncontrol._core.parts import from_parts, on_parts
+from nncontrol._core.parts import from_parts
 from nncontrol._core.structure import Sensors
 from nncontrol.fem._layers.functional import Functional
 from nncontrol.fem._layers.layer import PDELayer
@@ -71,12 +71,12 @@ class Response(torch.nn.Module):
             states = layer(*values, **named)
             return torch.stack([*map(sensors, states)]) if states.ndim > 2 else sensors(states)
         if isinstance(sensors, Functional):
-            (matrix, offset), is_complex = _affine(sensors), sensors._complex
+            (rows, offset), is_complex = _affine(sensors), sensors._complex
             shape = tuple(v.ufl_function_space().dim for v in sensors.form.arguments())
         else:
-            offset, is_complex, shape = np.zeros(()), layer._complex, sensors._shape
-            matrix = on_parts(sensors._evaluation) if is_complex else sensors._evaluation
-        readings = layer._run("_readings", values, named, sensors=Sensors(matrix))
+            rows, offset, is_complex = Sensors(sensors._evaluation), np.zeros(()), layer._complex
+            rows, shape = rows.of_parts() if is_complex else rows, sensors._shape
+        readings = layer._run("_readings", values, named, sensors=rows)
         readings = readings.unflatten(-1, (*layer._shape[:-1], -1))
         readings = readings + readings.new_tensor(offset) if np.any(offset) else readings
         readings = from_parts(readings) if is_complex else readings
@@ -95,9 +95,9 @@ def _check_linear(functional: Functional, layer: PDELayer | TimeStepper) -> None
         raise InputError("As sensors, a Functional must be linear in the state.")
 
 
-def _affine(functional: Functional) -> tuple[csr_matrix, np.ndarray]:
+def _affine(functional: Functional) -> tuple[Sensors, np.ndarray]:
     """Its matrix and its value at zero, for the present `.values` of what else it reads."""
     with functional._turn():
         at_zero = functional._evaluate(1, [np.zeros((1, functional._variables.sizes[0]))])
         rows = at_zero.vjp(np.eye(math.prod(functional._shape))[None], [0])[0][0]
-    return csr_matrix(rows.T), at_zero.value[0]
+    return Sensors(csr_matrix(rows.T)), at_zero.value[0]

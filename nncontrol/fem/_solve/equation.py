@@ -97,7 +97,7 @@ class Equation:
             raise InputError(f"The {describe(u)} is the unknown, so it cannot be an input too.")
 
         form, loads = prepare(residual, inputs), loads or {}
-        holomorphic = u.complex and varies_as(residual, u) == {1}
+        self.holomorphic = u.complex and varies_as(residual, u) == {1}
         if u.complex:
             loads = {parts_of(s): on_parts(M, from_real=not s.complex) for s, M in loads.items()}
         u, inputs, bcs = parts_of(u), [*map(parts_of, inputs)], [*map(parts_of, bcs)]
@@ -121,7 +121,7 @@ class Equation:
             raise InputError(f"The residual's derivative by the {describe(u)} is zero everywhere.")
         self.slope, self.linear = slope, slope.constant
         # Complex symmetric factors take a quarter of the work of those for the parts.
-        self._complex = holomorphic and self.linear and not self.space._global_dofs
+        self._complex = self.holomorphic and self.linear and not self.space._global_dofs
         # A tangent that reads a state at quadrature points may jump, and needs a line search.
         self.may_yield = any(isinstance(s, Function) and rule_of(s) for s in slope.reads)
         if self.linear:

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from nncontrol._core.costs import MEMORY
+from nncontrol._core.parts import from_parts, to_parts
 from nncontrol._core.progress import counted
 from nncontrol._core.structure import Sensors
 from nncontrol.fem._solve.equation import Solution
@@ -93,13 +94,18 @@ class Sensitivity:
     def _adjoint(self, members: list[int]) -> np.ndarray:
         """(dim, readings)."""
         if (adjoint := self._adjoints.get(members[0])) is None:
-            adjoint = self._member(members[0]).adjoint(self._weights(members)[None])[0]
+            paired = self._sensors.paired and self._equation.holomorphic
+            weights = self._weights(members)[None, :, :: 1 + paired]
+            adjoint = self._member(members[0]).adjoint(weights)[0]
+            if paired:  # An imaginary part's is i times the real part's.
+                turned = to_parts(1j * from_parts(adjoint, 0), 0)
+                adjoint = np.stack([adjoint, turned], -1).reshape(len(adjoint), -1)
             if self._solved < MEMORY:
                 self._adjoints[members[0]] = adjoint
         return adjoint
 
     def _weights(self, members: list[int]) -> np.ndarray:
-        matrix, _, own = self._sensors
+        matrix, own = self._sensors.in_space, self._sensors.own
         return (matrix if own is None else matrix[own[members[0]]]).T.toarray(order="C")
 
     def _member(self, member: int) -> Solution:
