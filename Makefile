@@ -78,3 +78,4 @@ benchmark: $(READY)
 	$(BIN)/python benchmarks/posterior.py
 	$(BIN)/python benchmarks/advection.py
 	$(BIN)/python benchmarks/survey.py
+	$(BIN)/python benchmarks/waves.py

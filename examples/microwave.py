@@ -4,7 +4,8 @@
 
 The file is one of their TM series of 2005. Each row has a source's number, a receiver's, the GHz,
 and the real and imaginary parts of the total and of the incident field. The result has `points` in
-metres and their `permittivity`, and a figure is written beside it.
+metres and their `permittivity`, and a figure is written beside it. If no real permittivity explains
+the readings, as with a metal, the fit is repeated with an imaginary part, which is the `loss`.
 """
 
 import sys
@@ -26,8 +27,10 @@ CELL, HIGHEST_GHZ, STEPS = 0.005, 10, 4
 # The model's error, as a share of the scattered field; and the weight of the total variation.
 ERROR, WEIGHT = 0.1, 3.0
 
+Measured = dict[float, tuple[np.ndarray, np.ndarray]]
 
-def read(path: Path) -> dict[float, tuple[np.ndarray, np.ndarray]]:
+
+def read(path: Path) -> Measured:
     """For each frequency, the receivers' angles and their scattered fields: (sources, n) each."""
     table = np.loadtxt(path, ndmin=2, encoding="utf-8-sig")
     if table.shape[1:] != (7,) or not np.isfinite(table).all():
@@ -72,11 +75,14 @@ def outwards(k: float, angles: np.ndarray, count: int) -> np.ndarray:
 class Scattering(torch.nn.Module):
     """From the permittivity to the scattered field on the ring, for wavenumbers and sources."""
 
-    def __init__(self, count: int) -> None:
+    def __init__(self, count: int, lossy: bool) -> None:
         super().__init__()
-        mesh = fem.Mesh.rectangle((-EDGE,) * 2, (EDGE,) * 2, round(2 * EDGE / CELL), "quadrilateral")
+        mesh = fem.Mesh.rectangle(
+            (-EDGE,) * 2, (EDGE,) * 2, round(2 * EDGE / CELL), "quadrilateral"
+        )
         V = fem.FunctionSpace(mesh, ("Lagrange", 2), complex=True)
-        u, v, eps = fem.Function(V), ufl.TestFunction(V), fem.Function(pixels(mesh))
+        u, v = fem.Function(V), ufl.TestFunction(V)
+        eps = fem.Function(fem.FunctionSpace(mesh, ("DG", 0), complex=lossy))
         k, strengths = fem.Constant(mesh), fem.Constant(mesh, shape=count, complex=True)
         width = EDGE - ABSORBING
         depths = (ufl.max_value(abs(x) - ABSORBING, 0) / width for x in ufl.SpatialCoordinate(mesh))
@@ -86,21 +92,17 @@ class Scattering(torch.nn.Module):
         ring = RING * np.column_stack([np.cos(circle(count)), np.sin(circle(count))])
         inputs, form = [eps, k, strengths], residual * ufl.dx(degree=4)
         self.response = fem.Response(fem.PDELayer(form, u, inputs, sources={strengths: ring}), ring)
-        self.air = torch.ones(eps.space.dim, dtype=torch.float64)
+        self.air = eps.space.interpolate(1)
         self.inside = torch.from_numpy(abs(eps.space.dof_coordinates).max(axis=1) < HALF_SIDE)
 
     def forward(self, permittivity: torch.Tensor, *experiments: torch.Tensor) -> torch.Tensor:
         return self.response(self.air.masked_scatter(self.inside, permittivity), *experiments)
 
 
-def pixels(mesh: fem.Mesh) -> fem.FunctionSpace:
-    return fem.FunctionSpace(mesh, ("DG", 0))
-
-
 class Microwave(Problem):
     """Each source at each frequency is an experiment."""
 
-    def __init__(self, measured: dict[float, tuple[np.ndarray, np.ndarray]]) -> None:
+    def __init__(self, measured: Measured, lossy: bool) -> None:
         count = 2 * int(wavenumber(max(measured)) * RING + 4) + 1
         experiments, factors, values, sigma = {}, [], [], []
         for ghz, (angles, fields) in measured.items():
@@ -112,22 +114,23 @@ class Microwave(Problem):
             factors, values = [*factors, *R], [*values, *(Q.conj().mT @ fields[..., None])[..., 0]]
             sigma += [[ERROR * np.linalg.norm(fields)]] * len(angles)
         square = (-HALF_SIDE,) * 2, (HALF_SIDE,) * 2, round(2 * HALF_SIDE / CELL), "quadrilateral"
-        self.pixels = pixels(fem.Mesh.rectangle(*square))
+        self.pixels = fem.FunctionSpace(fem.Mesh.rectangle(*square), ("DG", 0), complex=lossy)
         prior = priors.TotalVariation(self.pixels, WEIGHT * len(measured))
-        unknown = {"permittivity": controls.FieldControl(self.pixels, 1, lower=1, prior=prior)}
+        air = self.pixels.interpolate(1)
+        unknown = {"permittivity": controls.FieldControl(self.pixels, air, lower=air, prior=prior)}
         readings = data.Readings(np.array(values), sigma=sigma)
-        super().__init__(Scattering(count), unknown, readings, experiments=experiments)
+        super().__init__(Scattering(count, lossy), unknown, readings, experiments=experiments)
         self.factors = torch.from_numpy(np.array(factors))
-        self.incident = self.layer(torch.ones(self.pixels.dim).double(), *self.experiment_inputs)
+        self.incident = self.layer(air, *self.experiment_inputs)
 
     def observe(self, total: torch.Tensor) -> torch.Tensor:
         return torch.stack([*map(torch.mv, self.factors, total - self.incident)])
 
 
-def invert(measured: dict[float, tuple[np.ndarray, np.ndarray]]) -> Microwave:
-    """Long waves come first, since their misfit has no false minima near air."""
+def invert(measured: Measured, lossy: bool = False) -> tuple[Microwave, float]:
+    """Also the relative misfit. Long waves come first, since they have no false minima near air."""
     bands = [band for band in np.array_split([*measured], 3) if len(band)]
-    problems = [Microwave({ghz: measured[ghz] for ghz in band}) for band in bands]
+    problems = [Microwave({ghz: measured[ghz] for ghz in band}, lossy) for band in bands]
     phases = [
         Phase(f"up to {band[-1]:g} GHz", Recipe("gauss_newton", STEPS), problem=problem)
         for band, problem in zip(bands, problems, strict=True)
@@ -135,7 +138,7 @@ def invert(measured: dict[float, tuple[np.ndarray, np.ndarray]]) -> Microwave:
     quiet = {"logger": False, "enable_checkpointing": False, "enable_model_summary": False}
     strategy = Strategy(problems[0], phases)
     Trainer(callbacks=[strategy], accelerator="cpu", **quiet).fit(strategy.control)
-    return problems[-1]
+    return problems[-1], ERROR * (strategy.point.misfit / len(bands[-1])) ** 0.5
 
 
 if __name__ == "__main__":
@@ -146,12 +149,19 @@ if __name__ == "__main__":
         measured = read(path)
     except (OSError, ValueError) as error:
         sys.exit(f"Cannot use {path}: {error}")
-    problem = invert(measured)
-    points, permittivity = problem.pixels.dof_coordinates, problem.control.value().detach().numpy()
-    np.savez(out, points=points, permittivity=permittivity)
-    figure, side = Figure((5, 4), layout="constrained"), round(len(points) ** 0.5)
-    ax = figure.add_subplot(xlabel="x (mm)", ylabel="y (mm)", aspect="equal")
-    image = ax.pcolormesh(*(x.reshape(side, side) for x in (*1e3 * points.T, permittivity)))
-    figure.colorbar(image, label="relative permittivity")
+    problem, misfit = invert(measured)
+    if misfit > 2.5 * ERROR:
+        problem, misfit = invert(measured, lossy=True)
+    points, found = problem.pixels.dof_coordinates, problem.control.value().detach().numpy()
+    np.savez(out, points=points, permittivity=found.real, loss=found.imag)
+    shown = {"relative permittivity": found.real} | (
+        {"loss": found.imag} if found.imag.any() else {}
+    )
+    figure, side = Figure((5 * len(shown), 4), layout="constrained"), round(len(points) ** 0.5)
+    for ax, (title, values) in zip(
+        figure.subplots(1, len(shown), squeeze=False)[0], shown.items(), strict=True
+    ):
+        figure.colorbar(ax.pcolormesh(*(x.reshape(side, side) for x in (*1e3 * points.T, values))))
+        ax.set(xlabel="x (mm)", ylabel="y (mm)", title=title, aspect="equal")
     figure.savefig(picture := out.with_suffix(".png"), dpi=110)
-    print(f"Wrote {out} and {picture}")
+    print(f"The misfit at the highest frequencies is {misfit:.0%}. Wrote {out} and {picture}.")

@@ -108,7 +108,7 @@ def test_a_fit_resumes_reports_and_predicts(case, tmp_path):
     read = problem.read(problem.control()).detach().numpy()
     if "eigenvalues" in case:
         assert np.allclose(report.summary["eigenvalues"], 10 * read[..., :2])
-        assert np.allclose(state[..., 0, :] ** 2, read[..., 2:])
+        assert np.allclose(abs(state[..., 0, :]) ** 2, read[..., 2:])
     else:
         last = state[..., -1, :] if problem.on & combinations.STEPPED else state
         assert np.allclose(last / found["k"], read)

@@ -190,7 +190,11 @@ def figure_of(
         return _in_time(space, np.asarray(times), with_truth(name, value, truth))
     panels = panels_of(space, name, value)
     if truth is not None and value.is_complex():
-        return field_figure(panels_of(space, f"True {name}", truth) | panels)
+        true = panels_of(space, f"True {name}", truth)
+        pairs = zip(true.values(), panels.values(), strict=True)
+        ranges = [value_range(np.array([_scalars(*a), _scalars(*b)]), False) for a, b in pairs]
+        each = zip((true | panels).items(), 2 * ranges, strict=True)
+        return field_figure({title: (*panel, {"limits": x}) for (title, panel), x in each})
     if truth is None or name not in panels:  # A mixed space has only its parts.
         return field_figure(panels)
     value, truth, signed = value.cpu(), truth.cpu(), component_count(space) == 1

@@ -16,7 +16,7 @@ import ufl
 from pytorch_lightning import Trainer
 from torch import nn
 from torch.nn.utils import parameters_to_vector
-from ufl import curl, grad, inner
+from ufl import curl, dot, grad
 
 import nncontrol
 from nncontrol import Problem, Recipe, controls, fem, optim, priors
@@ -37,6 +37,9 @@ CASES = [
     f"{_ANYWHERE} {_STEPS} sampling laplace optimisers processes",
     "priors experiments eigenvalues sampling laplace mini-batches",
     "priors sampling constraints",
+    f"complex {_ANYWHERE} {_MODELS} shapes mini-batches processes",
+    "complex families real periodic eigenvalues constraints optimisers",
+    "complex priors robust sampling laplace optimisers",
     f"priors robust experiments {_MODELS} times constraints optimisers ranks",
     "priors robust optimisers ranks",
     "priors experiments mini-batches ranks",
@@ -47,8 +50,11 @@ WORDS = {
     "densities": "DensityControl",
     "shapes": "[Ss]hape|mesh",
     "laws": "law",
-    "feedback": "policy|feedback",
+    "feedback": "policy|feedback|TimeStepper",
     "eigenvalues": "EigenLayer",
+    "complex": "Complex",
+    "times": "TimeStepper",
+    "history": "history|TimeStepper",
     "families": "not of Lagrange",
     "real": "not of Lagrange",
     "mini-batches": "batch_size",
@@ -56,7 +62,7 @@ WORDS = {
     "laplace": "Laplace|[Ee]rror bars",
     "sampling": "[Ss]ampl",
     "processes": "devices",
-    "ranks": "distributed",
+    "ranks": "distributed|MPI ranks",
 }
 PAGE = Path(__file__).parents[2] / "docs" / "combinations.md"
 STEPPED = {"times", "feedback", "history"}
@@ -116,18 +122,23 @@ def make_layer(on, mesh, law):
     """From a conductivity k, a field f, the points and a load. `law` maps an operand to UFL."""
     sides = {"periodic": [("left", "right")]} if "periodic" in on else {}
     elements = [("P", 1), *[("N1curl", 1)] * ("families" in on), *[("Real", 0)] * ("real" in on)]
-    W = fem.FunctionSpace(mesh, elements if elements[1:] else elements[0], **sides)
+    W = fem.FunctionSpace(
+        mesh, elements if elements[1:] else elements[0], complex="complex" in on, **sides
+    )
     w, f = fem.Function(W), fem.Function(fem.FunctionSpace(mesh, ("P", 1), **sides), name="f")
     k, load, g = fem.Constant(mesh, name="k"), fem.Constant(mesh, 1.0), fem.Constant(mesh, 0.0)
     inputs = [k, f, *[mesh] * ("shapes" in on), *[load] * ("experiments" in on)]
     bcs, tests = [fem.DirichletBC(first_part(W), 0.0, "top")], ufl.TestFunctions(W)
+    tests = [ufl.conj(test) for test in tests] if "complex" in on else tests
     trials, u, v = ufl.TrialFunctions(W), ufl.split(w)[0], tests[0]
 
     def stiffness(parts, conductivity):
-        total = conductivity * inner(grad(parts[0]), grad(v))
+        total = conductivity * dot(grad(parts[0]), grad(v))
+        if "complex" in on:
+            total += 0.3j * (parts[0].dx(0) * v - parts[0] * v.dx(0))
         if "families" in on:
             E, F = parts[1], tests[1]
-            total += 9 * inner(E, F) + curl(E) * curl(F) + E[0] * v + parts[0] * F[0]
+            total += 9 * dot(E, F) + curl(E) * curl(F) + E[0] * v + parts[0] * F[0]
         if "real" in on:
             total += parts[-1] * v + parts[0] * tests[-1]
         return total * dx
@@ -136,7 +147,10 @@ def make_layer(on, mesh, law):
         a, m = stiffness(trials, k * law(f)), (load + f) * trials[0] * v * dx
         return fem.EigenLayer(a, m, 2, inputs, bcs), f.space
     source = 5 * load * f + g * ufl.SpatialCoordinate(mesh)[0]
-    residual = stiffness(ufl.split(w), k * law(u)) - source * v * dx
+    residual = (
+        stiffness(ufl.split(w), k * law(ufl.real(u)))
+        - (1 + 1j if "complex" in on else 1) * source * v * dx
+    )
     if "real" in on:
         residual -= 0.4 * tests[-1] * dx
     if not on & STEPPED:
@@ -205,7 +219,9 @@ class Combined(Problem):
 
     def read(self, state):
         if "eigenvalues" in self.on:
-            return torch.cat([state.values / 10, self.sensors(state.modes[..., 0, :]) ** 2], -1)
+            return torch.cat(
+                [state.values / 10, self.sensors(state.modes[..., 0, :]).abs() ** 2], -1
+            )
         return self.sensors(state[..., -1, :] if self.on & STEPPED else state) / self.k.value()
 
     def _data(self, layer):
@@ -236,7 +252,7 @@ class Combined(Problem):
         )
 
     def _constraints(self, state, *values):
-        total, exact = self.read(state).square().sum(), self.exact.square().sum()
+        total, exact = (x.abs().square().sum() for x in (self.read(state), self.exact))
         sampled = "sampling" in self.on  # It takes no nonlinear equality.
         return {"sum": optim.at_most(total, 1.5 * exact) if sampled else optim.equal(total, exact)}
 
@@ -249,6 +265,7 @@ class Combined(Problem):
     def residuals(self):
         """The readings' and the regularisation's, without the data modules or a strategy."""
         readings = (self.read(self.control()) - self.readings).flatten() / SIGMA
+        readings = torch.view_as_real(readings).flatten() if readings.is_complex() else readings
         return readings, self._distances(self.control.values().values())
 
     def objective(self):

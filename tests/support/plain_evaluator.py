@@ -28,6 +28,8 @@ def monomials(X, degree, simplex):
 
 def slopes(y, X):
     """∂y/∂X at each point, on a new last axis."""
+    if y.is_complex():
+        return torch.complex(slopes(y.real, X), slopes(y.imag, X))
     y = y + 0 * X.sum(1).view(-1, *[1] * (y.ndim - 1)) ** 3
     parts = [torch.autograd.grad(c.sum(), X, create_graph=True)[0] for c in y.reshape(len(y), -1).T]
     return torch.stack(parts, 1).view(*y.shape, -1)
@@ -145,17 +147,27 @@ class Points:
         return (self.weights.ravel() * self(tree)).sum()
 
     def __call__(self, tree):
-        name, *operands = tree
+        is_complex = any(isinstance(field, list) for field in self.fields.values())
+        return self.evaluate(*tree).cdouble() if is_complex else self.evaluate(*tree)
+
+    def of_field(self, value):
+        """A complex field is a list of its two parts."""
+        if isinstance(value, list):
+            return torch.complex(*map(self.of_field, value))
+        if torch.is_tensor(value):
+            return value.expand(len(self.X), *value.shape)
+        degree, coefficients, shape, kind = value
+        basis = self.domain.basis(self.X, degree)
+        return self.mapped(einsum("pm,pmc->pc", basis, coefficients[self.owners]), kind, shape)
+
+    def evaluate(self, name, *operands):
         if name in self.fields:
-            if torch.is_tensor(value := self.fields[name]):
-                return value.expand(len(self.X), *value.shape)
-            degree, coefficients, shape, kind = value
-            basis = self.domain.basis(self.X, degree)
-            return self.mapped(einsum("pm,pmc->pc", basis, coefficients[self.owners]), kind, shape)
+            return self.of_field(self.fields[name])
         if name in SIDES:
             return SIDES[name][1](self(*operands), self.other(*operands))
         if name in DIFFERENTIAL:
-            gradient = einsum("p...t,ptg->p...g", slopes(self(*operands), self.X), self.K)
+            own = slopes(self(*operands), self.X)
+            gradient = einsum("p...t,ptg->p...g", own, self.K.to(own.dtype))
             return DIFFERENTIAL[name][2](gradient)
         if name in POINTWISE:
             return POINTWISE[name][2](*map(self, operands))
@@ -181,7 +193,7 @@ class Points:
         values = whole(tree)
         values = values.view(*whole.weights.shape, *values.shape[1:])
         shares = whole.weights / whole.weights.sum(1, keepdim=True)
-        return self.spread(einsum("cq,cq...->c...", shares, values))
+        return self.spread(einsum("cq,cq...->c...", shares.to(values.dtype), values))
 
     def cell_avg(self, tree):
         return self.mean(tree, None)

@@ -175,7 +175,56 @@ BY_DIMENSION = {
     | {"perp": ("vv", lambda U, a: U.perp(a), lambda a: torch.stack([-a[:, 1], a[:, 0]], 1))},
     3: PLANAR | {"cross": ("vvv", lambda U, a, b: U.cross(a, b), torch.linalg.cross)},
 }
+
+
+def _small(a):
+    """Within the unit circle, and off the axes even if `a` is real."""
+    return a / (1 + abs(a) ** 2) + (0.2 + 0.1j)
+
+
+def _of_parts(U, a, b):
+    return _law(U, U.imag(a), U.real(b)) * (1 - 2j)
+
+
+# For complex operands. In torch, every value is complex.
+_CONJUGATING = ("inner", "outer")
+COMPLEX_POLYNOMIAL = {name: x for name, x in POLYNOMIAL.items() if name not in _CONJUGATING} | {
+    "turn": _same("ss", lambda a: (0.3 - 1j) * a + 0.5j),
+    "conj_s": ("ss", lambda U, a: U.conj(a), torch.conj),
+    "conj_v": ("vv", lambda U, a: U.conj(a), torch.conj),
+    "real": ("ss", lambda U, a: U.real(a), torch.real),
+    "imag": ("vv", lambda U, a: U.imag(a), torch.imag),
+    "norm": ("sv", lambda U, a: U.inner(a, a), lambda a: (a * a.conj()).sum(1)),
+    "modulus_2": ("ss", lambda U, a: abs(a) ** 2, lambda a: a * a.conj()),
+    "hermitian": ("smm", lambda U, a, b: U.inner(a, b), lambda a, b: (a * b.conj()).sum((1, 2))),
+    "dyad": ("mvv", lambda U, a, b: U.outer(a, b), lambda a, b: a.conj()[:, :, None] * b[:, None]),
+}
+COMPLEX = {
+    **{
+        f"complex_{name}": _function(name, _small)
+        for name in "sqrt exp sin cos tan sinh cosh tanh asin acos atan".split()  # noqa: SIM905
+    },
+    "complex_ln": _function("ln", _small, torch.log),
+    "modulus": _same("ss", lambda a: 2 * abs(a + 0.11 - 0.2j)),
+    "quotient": _same("sss", lambda a, b: a / (1 + _small(b))),
+    "whole_power": _same("ss", lambda a: (1 + _small(a)) ** -3),
+    "real_power": _same("ss", lambda a: _small(a) ** 1.3),
+    "complex_power": _same("sss", lambda a, b: _small(a) ** _small(b)),
+    "by_real_part": (
+        "ssss",
+        lambda U, a, b, c: U.conditional(U.lt(U.real(a), 0.11), b, c),
+        lambda a, b, c: torch.where(a.real < 0.11, b, c),
+    ),
+    "determinant": ("sm", lambda U, a: U.det(_ufl_stiff(U, a)), lambda a: torch.det(_stiff(a))),
+    "holomorphic_diff": (
+        "ss",
+        lambda U, a: U.diff(U.sin(v := U.variable(_small(a))), v),
+        lambda a: _small(a).cos(),
+    ),
+    "law_of_parts": ("vsv", _of_parts, lambda a, b: (1 - 2j) * LAWS["law"][2](a.imag, b.real)),
+}
 POINTWISE = POLYNOMIAL | SMOOTH | SWITCHES | RECENT | LAWS | BY_DIMENSION[2] | BY_DIMENSION[3]
+POINTWISE |= COMPLEX_POLYNOMIAL | COMPLEX
 
 # name: (kinds, UFL, what it takes from the gradient)
 DIFFERENTIAL = {

@@ -186,6 +186,8 @@ def _parts(node: Expr, operands: list[_Parts], labels: dict[Any, Any]) -> _Parts
     is_modulus = isinstance(first, classes.Abs) and isinstance(z.re, classes.Sqrt)
     if is_modulus and isinstance(node, classes.Power) and isinstance(rest[0], classes.RealValue):
         return _Parts(z.re.ufl_operands[0] ** (float(rest[0]) / 2))  # |u|² is a polynomial.
+    if isinstance(node, classes.Abs) and z.is_real and isinstance(z.re, classes.Abs):
+        return z  # UFL would make the inner one its own operand.
     if all(operand.is_real for operand in operands):
         return _Parts(with_operands(node, (operand.re for operand in operands)), _zero(node))
     if isinstance(node, classes.Variable) and type(rest[0]) is classes.Label:

@@ -2,6 +2,7 @@
 
 import copy
 import os
+import re
 
 import numpy as np
 import pytest
@@ -35,6 +36,8 @@ def seeds(count):
 
 
 class Case:
+    complex_share = 0  # of the symbols beside u
+
     def __init__(self, seed):
         self.rng = rng = np.random.default_rng(seed)
         others = seed >= 10**6
@@ -50,7 +53,12 @@ class Case:
         self.mesh = mesh = fem.Mesh(mesh.points, mesh.cells, cell, **tags)
         self.straight = mesh.is_piecewise_linear_simplex_domain()
 
-        self.symbols = {"c": fem.Constant(mesh, 0.0), "b": fem.Constant(mesh, np.zeros(mesh.gdim))}
+        kinds = np.random.default_rng([seed, 1]).random(5) * [0, 1, 1, 1, 1] < self.complex_share
+        kinds = dict(zip("uwvcb", kinds.tolist(), strict=True))
+        self.symbols = {
+            name: fem.Constant(mesh, np.zeros(shape), complex=kinds[name])
+            for name, shape in [("c", ()), ("b", mesh.gdim)]
+        }
         highest = 2 if mesh.tdim == 3 or not self.domain.simplex else 4
         for name, shape in [("u", ()), ("w", (mesh.gdim,)), ("v", ())]:
             degree = int(rng.integers(1 + (min(highest, 5 - mesh.tdim - len(shape)))))
@@ -58,11 +66,13 @@ class Case:
             element = family, degree, shape
             if others:
                 element = element_of(self.pick(FAMILIES[cell][len(shape)].split()), cell, mesh.gdim)
-            self.symbols[name] = fem.Function(fem.FunctionSpace(mesh, element), 0.0)
+            self.symbols[name] = fem.Function(
+                fem.FunctionSpace(mesh, element, complex=kinds[name]), 0.0
+            )
         # Piola's maps make polynomials rational, and then no rule is exact.
         self.rational = others and not self.straight
         for symbol in self.symbols.values():
-            symbol.values = rng.uniform(-1, 1, symbol.values.shape)
+            symbol.values = self.random(symbol.values, lambda size: rng.uniform(-1, 1, size))
         self.tested = rng.random() < 0.5
         self.terms = [self.term(self.pick(["dx", "ds", "dS"]))]
         if rng.random() < 0.35:  # Often on the same measure, where two rules could get mixed up.
@@ -70,6 +80,11 @@ class Case:
             (tree, measure, tag, _), (_, other, _, rule) = self.terms
             if other == measure and rule and seed % 2:  # Above all if they share a factor.
                 self.terms[1] = ("times", ("last", ("SpatialCoordinate",)), tree), other, tag, rule
+
+    def random(self, like, draw):
+        return (
+            draw(like.shape) + 1j * draw(like.shape) if like.dtype == complex else draw(like.shape)
+        )
 
     def pick(self, options):
         return options[self.rng.integers(len(options))]
@@ -89,6 +104,7 @@ class Case:
         whole = rng.random() < 0.7 or (
             measure != "dx" and mesh.tdim > 1 and not self.tag_fits(measure)
         )
+        test = ("conj_s", test) if self.complex_share else test
         return ("times", tree, test) if self.tested else tree, measure, None if whole else 1, rule
 
     def tag_fits(self, measure):
@@ -149,10 +165,13 @@ class Case:
         return sum(parts[1:], parts[0])
 
     def reference(self, name, value, factor=1.0):
-        domain, fields, total = self.domain, {}, 0 * (value**3).sum()
+        domain, fields, total = self.domain, {}, 0 * (value**3).sum().real
         for key, symbol in self.symbols.items():
             values = factor * (value if key == name else torch.tensor(symbol.values))
-            fields[key] = domain.field(symbol.space)(values) if key in "uwv" else values
+            field = domain.field(symbol.space) if key in "uwv" else lambda values: values
+            fields[key] = (
+                [field(values.real), field(values.imag)] if symbol.complex else field(values)
+            )
         domain = copy.copy(domain).move(value) if name == "points" else domain
         in_first = np.isin(np.arange(len(domain.cells)), self.mesh.cell_tags[1])
         for tree, measure, tag, rule in self.terms:
@@ -182,15 +201,41 @@ class Case:
         return 1e-5 if asked and not (self.straight or flat) else 1e-9
 
 
+class ComplexCase(Case):
+    complex_share = 0.7
+
+    def leaves(self):
+        tensor = ("dyad", ("w",), ("b",))
+        return {"s": [("u",), ("u",), ("c",)], "v": [("w",), ("b",)], "m": [tensor]}
+
+    def polynomial(self, measure):
+        return "add", ("u",), grow(self.rng, "s", 1, trees.COMPLEX_POLYNOMIAL, self.leaves())
+
+    def anything(self, measure):
+        rng, fields, leaves = self.rng, self.leaves(), self.leaves()
+        operators = trees.COMPLEX_POLYNOMIAL | trees.COMPLEX
+        for name, (kinds, *_) in trees.DIFFERENTIAL.items():
+            if name in ("grad_s", "grad_v", "div_v", f"curl_{self.mesh.gdim}"):
+                leaves[kinds[0]].append(
+                    (name, grow(rng, kinds[1], rng.integers(2), operators, fields))
+                )
+        leaves["v"] += [("SpatialCoordinate",)] + [("FacetNormal",)] * (measure != "dx")
+        leaves["s"].append((self.pick(self.averages(measure)), self.polynomial(measure)))
+        outer = self.pick([name for name, (kinds, *_) in trees.COMPLEX.items() if kinds == "ss"])
+        tree = outer, ("add", ("u",), grow(rng, "s", 2, operators, leaves))
+        return "times", tree, ("last", grow(rng, "v", 1, operators, leaves))
+
+
 def derivatives(function, value, direction):
     """The value, the gradient, and the Hessian times the direction."""
     x = torch.tensor(value, requires_grad=True)
     y = function(x)
+    y = ((1 + 2j) * y).real if y.is_complex() else y
     (gradient,) = torch.autograd.grad(y, x, create_graph=True)
     if direction is None:
-        return [y.detach().numpy(), gradient.detach().numpy()]
-    (product,) = torch.autograd.grad((gradient * direction).sum(), x, materialize_grads=True)
-    return [t.detach().numpy() for t in (y, gradient, product)]
+        return [y.detach().numpy(), gradient.numpy(force=True)]
+    (product,) = torch.autograd.grad((gradient * direction).sum().real, x, materialize_grads=True)
+    return [t.numpy(force=True) for t in (y, gradient, product)]
 
 
 @pytest.mark.parametrize("seed", seeds(COUNT))
@@ -224,6 +269,36 @@ def test_a_random_form_and_its_derivatives(seed):
         parts = [case.form([term]) for term in case.terms]
         if not any(expand(part).empty() for part in parts):
             torch.testing.assert_close(present(), sum(fem.Functional(part)() for part in parts))
+
+
+@pytest.mark.parametrize("seed", seeds(COUNT))
+@pytest.mark.slow
+def test_a_random_complex_form_and_its_derivatives(seed):
+    case = ComplexCase(seed)
+    form = case.form(case.terms)
+    weights = torch.tensor(case.symbols["v"].values.conj()) if case.tested else 1.0
+    for name in (case.pick("uuwwcb"), case.pick("uuuM"), None):
+        symbol = case.symbols.get(name, case.mesh)
+        try:
+            integral = fem.Functional(form, [symbol] if name else [])
+            break
+        except ValueError as error:
+            assert re.search("no effect|is zero|no integrals", str(error))
+    else:
+        assert abs(case.reference("c", torch.tensor(case.symbols["c"].values))) < 1e-9
+        return
+    name = name if name in case.symbols else "points"
+    value = case.mesh.points if name == "points" else symbol.values
+    direction = torch.tensor(case.random(value, lambda size: case.rng.normal(size=size)))
+    direction = None if name == "points" else direction
+    expected = derivatives(lambda x: case.reference(name, x), value, direction)
+    if integral.inputs:
+        found = derivatives(lambda x: (integral(x) * weights).sum() + 0j, value, direction)
+    else:
+        found = [((1 + 2j) * (integral() * weights).sum()).real.numpy()]
+    for order, (ours, theirs) in enumerate(zip(found, expected, strict=False)):
+        allowed = case.tolerance * (np.abs(theirs).max() + 1) * 10**order
+        np.testing.assert_allclose(ours, theirs, 0, allowed, False, err_msg=f"{name}: {case.terms}")
 
 
 @pytest.mark.parametrize("seed", seeds(max(8, COUNT // 2)))
