@@ -1,8 +1,8 @@
 """A complex solve and its gradient, against the split by hand and NGSolve. Prints Markdown.
 
-A step is the norm of u at the vertices, and its gradient by a P1 permittivity that is new each time.
-Δu + k²εu = −δ holds in a square with an absorbing layer, with 200,000 complex unknowns. Times are
-medians by the clock, so the machine must be idle.
+A step is the norm of u at the vertices, and its gradient by a P1 permittivity that is new each
+time. Δu + k²εu = −δ holds in a square with an absorbing layer, with 200,000 complex unknowns. Times
+are medians by the clock, so the machine must be idle.
 """
 
 import json

@@ -25,13 +25,11 @@ def to_parts(values: Array, axis: int = -1) -> Array:
     """Complex values with this axis twice as long, or one number as two. Real ones stay."""
     if not is_complex(values):
         return values
-    axis %= max(values.ndim, 1)
-    if not isinstance(values, Tensor):
-        shape = [*values.shape] or [1]
-        shape[axis] *= 2
-        return np.stack([values.real, values.imag], axis + bool(values.ndim)).reshape(shape)
-    pairs = torch.view_as_real(values.resolve_conj())
-    return pairs.movedim(-1, axis + 1).flatten(axis, axis + 1) if values.ndim else pairs
+    shape, axis = [*values.shape] or [1], axis % max(values.ndim, 1)
+    shape[axis] *= 2
+    # The backward pass of `view_as_real` fails on a gradient that starts at an odd place.
+    stack: Any = torch.stack if isinstance(values, Tensor) else np.stack
+    return stack([values.real, values.imag], axis + bool(values.ndim)).reshape(shape)
 
 
 def from_parts(parts: Array, axis: int = -1) -> Array:
