@@ -1,7 +1,7 @@
 """The smallest feature of a black-and-white image, by morphological opening and closing."""
 
 import numpy as np
-from scipy.ndimage import binary_dilation, binary_erosion, binary_opening
+from scipy.ndimage import binary_dilation, binary_erosion, binary_opening, convolve
 
 
 def smallest_feature(solid: np.ndarray, most: int = 25) -> int:
@@ -15,9 +15,10 @@ def brush(image: np.ndarray, most: int) -> int:
     for diameter in range(1, most + 1):
         x = np.arange(diameter) - (diameter - 1) / 2
         disc = np.hypot(x, x[:, None]) < diameter / 2
+        disc = binary_opening(disc) if diameter > 2 else disc  # This rounds off square corners.
         widths[binary_opening(padded, disc)[most:-most, most:-most]] = diameter
     # No disc fits the staircase of a curved edge, so the outermost pixels of a bulk are excused.
     square = np.ones((3, 3))
     bulk = binary_dilation(binary_erosion(image, square, border_value=1), square)
-    excused = binary_dilation(bulk) & ~binary_erosion(image, border_value=1)
+    excused = binary_dilation(bulk) & (convolve(1 * ~image, square, mode="nearest") >= 3)
     return int(widths[image & ~excused].min(initial=most))

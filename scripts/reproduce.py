@@ -6,6 +6,7 @@ import io
 import json
 import math
 import shutil
+import subprocess
 import sys
 from pathlib import Path
 
@@ -57,6 +58,12 @@ def frequency(run: Path, summary: dict) -> tuple[str, float]:
     return f"{hertz:.0f} Hz", -hertz
 
 
+def converter(run: Path, summary: dict) -> tuple[str, float]:
+    text = "{transmission:.3f} dB, {reflection:.1f} dB, {feature} nm".format(**summary)
+    met = summary["transmission"] > -0.02 and summary["feature"] >= 90
+    return text, summary["reflection"] if met else math.inf
+
+
 # The command's arguments, the stated result, what to measure, and the most that it may be.
 PAPER = [
     ("poisson_scalar", "f = -0.999999583 at step 55", force, 2e-6),
@@ -85,6 +92,7 @@ EXAMPLES = [
     ("topology/double_pipe.yaml", "24.15", objective, 24.9),
     ("topology/heat.yaml", "6.38e-05", objective, 6.6e-5),
     ("topology/cantilever_3d.yaml", "1762", objective, 1815),
+    ("python converter.py", "-0.003 dB, -50.4 dB, 100 nm", converter, -40),
 ]
 PICTURES = {
     "poisson_scalar": "parameters",
@@ -97,6 +105,11 @@ PICTURES = {
 
 def train(words: str, output: str) -> Path:
     name, *flags = words.split()
+    if name == "python":  # A script with a command line of its own.
+        run = Path(output, Path(flags[0]).stem)
+        command = [sys.executable, FOLDER / flags[0], "--output", run]
+        subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
+        return run
     source = str(FOLDER / name) if "." in name else name
     flags += ["--config" if name.endswith(".yaml") else "--problem", source, "--output", output]
     with contextlib.redirect_stdout(io.StringIO()) as printed:
