@@ -1,4 +1,4 @@
-"""The smallest feature of a black-and-white image, by morphological opening and closing."""
+"""The smallest feature of a black-and-white image, as NanoComp's imageruler defines it."""
 
 import numpy as np
 from scipy.ndimage import binary_dilation, binary_erosion, binary_opening, convolve
