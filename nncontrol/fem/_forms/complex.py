@@ -92,6 +92,14 @@ def varies_as(form: ufl.Form, symbol: Expr) -> set[int]:
     return set().union(*(ways[root] for root in roots))
 
 
+def on_real_trials(form: ufl.Form) -> ufl.Form:
+    """A bilinear form on parts, without the columns of the imaginary ones."""
+    trial = form.arguments()[1]
+    dropped = trial.ufl_function_space().imaginary
+    kept = ufl.as_vector([0 if i in dropped else entry for i, entry in enumerate(trial)])
+    return symbolic.expand(symbolic.substitute(form, {trial: kept}))
+
+
 def _lowered(form: ufl.Form) -> ufl.Form:
     return symbolic.rewrite(apply_algebra_lowering(form), symbolic.entrywise)
 

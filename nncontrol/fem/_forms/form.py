@@ -10,6 +10,7 @@ from torch import nn
 
 from nncontrol.fem._forms import symbolic
 from nncontrol.fem._forms.assemble import Assembler, Matrix
+from nncontrol.fem._forms.complex import on_real_trials
 from nncontrol.fem._forms.intermediates import Intermediate, sources
 from nncontrol.fem._forms.motion import differentiate
 from nncontrol.fem._forms.regions import Regions
@@ -106,7 +107,10 @@ class Form:
 
     def matrix(self, i: int, free: np.ndarray | None, complex: bool = False) -> Matrix:
         """The rows and columns `free` of ∂F/∂zᵢ, or all."""
-        return Matrix(self.derivative(i), free, free, complex)
+        slope = self.derivative(i)
+        if complex:
+            slope = Assembler(on_real_trials(slope.form), self.variables, self.regions)
+        return Matrix(slope, free, free, complex)
 
     def derivative(self, i: int) -> Assembler:
         """The matrix ∂F/∂zᵢ."""

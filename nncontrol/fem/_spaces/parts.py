@@ -38,6 +38,7 @@ class PartsSpace(FunctionSpace):
     Attributes:
         places: for each part and each component of the complex value, the components that add up
             to it.
+        imaginary: the components whose DoFs are imaginary parts.
     """
 
     def __init__(self, whole: FunctionSpace) -> None:
@@ -69,6 +70,7 @@ class PartsSpace(FunctionSpace):
         element = mixed_element(elements) if len(elements) > 1 else elements[0]
         ufl.FunctionSpace.__init__(self, whole.mesh, element, label=f"parts: {whole.label()}")
         self.places = np.vstack(places).reshape(-1, 2, len(copies) // 2).swapaxes(0, 1).tolist()
+        self.imaginary = np.vstack(places)[:, 1::2].ravel().tolist()
         self.cell_dofs = frozen(np.ascontiguousarray(np.hstack(dofs), np.int32))
         self._cell_signs = None if whole._cell_signs is None else frozen(np.hstack(signs))
 
