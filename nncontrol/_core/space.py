@@ -130,11 +130,8 @@ def as_tensor(values: Any, complex: bool | None = False) -> Tensor:
     try:
         found = is_complex(values)
         if isinstance(values, Tensor):
-            tensor = (
-                values.detach()
-                .resolve_conj()
-                .to(torch.complex128 if found else torch.float64, copy=True)
-            )
+            kind = torch.complex128 if found else torch.float64
+            tensor = values.detach().resolve_conj().to(kind, copy=True)
         else:  # What is masked is missing, whatever lies beneath.
             dtype = np.complex128 if found else np.float64
             masked = np.ma.isMaskedArray(values)

@@ -98,9 +98,10 @@ class Control(Trainable):
         if self.support is not None:
             entries = self.support.entries(values, "source")
         else:
+            own = self.value()
             entries = to_parts(
-                broadcast(values, (own := self.value()).shape, "source", complex=own.is_complex())
-            ).cpu()
+                broadcast(values, own.shape, "source", complex=own.is_complex()).cpu()
+            )
         if not entries.isfinite().all():
             raise InputError(f"The values for {self.name} hold NaN or infinity.")
         self._set_entries(entries.clamp(*(as_tensor(x).cpu() for x in self.limits())))
@@ -110,9 +111,8 @@ class Control(Trainable):
 
     def entries(self, value: Tensor) -> Tensor:
         """The entries of a value that training can change, flat. A complex number is two."""
-        return (to_parts(value) if self.support is None else self.support.restrict(value)).reshape(
-            -1
-        )
+        own = to_parts(value) if self.support is None else self.support.restrict(value)
+        return own.reshape(-1)
 
     def limits(self) -> tuple[Tensor | float, Tensor | float]:
         """Those that its entries keep to, by bounds or by a map of its parameters."""

@@ -75,9 +75,8 @@ class VectorControl(BoundedControl):
             for name, count in Counter(self.names).items():
                 if count > 1:
                     raise InputError(f"{count} entries are named {name!r}. Give each its own name.")
-        self.parameter = nn.Parameter(
-            (first.log() if log else to_parts(first).clone()).contiguous()
-        )
+        entries = first.log() if log else to_parts(first).clone()
+        self.parameter = nn.Parameter(entries.contiguous())
         self.times, self.truth, self.logarithmic, self.prior = times, known, log, prior
 
     @property
@@ -194,9 +193,8 @@ class FieldControl(VectorControl):
         support = as_support(space, times)
         low, high, known = support.settings(lower, upper, truth, log)
         first = support.entries(0.0 if start is None else start, "start")
-        if start is None and isinstance(
-            own := _fit_prior(prior, support.joined(first), support), Prior
-        ):
+        like = support.joined(first)
+        if start is None and isinstance(own := _fit_prior(prior, like, support), Prior):
             first = own.mean if low is None and high is None else own.mean.clamp(low, high)
             if log and (first <= 0).any():
                 raise InputError(
@@ -206,7 +204,7 @@ class FieldControl(VectorControl):
                 )
         super().__init__(first, lower=low, upper=high, log=log)
         self.support, self.times, self.truth, self.samples = support, support.times, known, samples
-        self._like, self.prior = support.joined(first), prior
+        self._like, self.prior = like, prior
 
 
 class InitialConditionControl(FieldControl):

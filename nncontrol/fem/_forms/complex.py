@@ -33,6 +33,7 @@ _LINEAR = {
     (classes.Derivative, classes.CellAvg, classes.FacetAvg): slice(1),
 }
 _REAL_VALUED = (classes.Real, classes.Imag, classes.Abs)
+_SHAPELESS = (classes.MultiIndex, classes.Label, classes.ExprList, classes.ExprMapping)
 
 
 def split(form: ufl.Form, widen: bool) -> ufl.Form:
@@ -141,9 +142,7 @@ def _number(z: complex) -> _Parts:
 
 
 def _zero(like: Expr) -> Expr:
-    if isinstance(
-        like, classes.MultiIndex | classes.Label | classes.ExprList | classes.ExprMapping
-    ):
+    if isinstance(like, _SHAPELESS):
         return ufl.zero()
     return classes.Zero(like.ufl_shape, like.ufl_free_indices, like.ufl_index_dimensions)
 

@@ -105,9 +105,8 @@ class PDELayer(FormModule):
         z = equation.variables.gather(batch, values, known)
         equation.impose(z)
         if not equation.linear:
-            return start.solve(
-                equation, z, 0.0 if self.u.values is None else to_parts(self.u.values)
-            )
+            guess = 0.0 if self.u.values is None else to_parts(self.u.values)
+            return start.solve(equation, z, guess)
         if not (self._last and equation.same_inputs(z, self._last[0].z)):
             self._last.clear()  # So that its factors can make room for the next.
             self._last.append(equation.solve_linear(z))

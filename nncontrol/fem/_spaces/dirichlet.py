@@ -114,10 +114,8 @@ class DirichletBC:
         jump at the seam, as at any corner.
         """
         plain = FunctionSpace(space.mesh, space.ufl_element(), complex=space.complex)
-        joined, signs = (
-            np.empty(plain.dim, int),
-            np.ones(plain.dim, complex if space.bloch else float),
-        )
+        joined = np.empty(plain.dim, int)
+        signs = np.ones(plain.dim, complex if space.bloch else float)
         joined[plain.cell_dofs] = space.cell_dofs
         own, theirs = (1 if s._cell_signs is None else s._cell_signs for s in (space, plain))
         signs[plain.cell_dofs] = np.conj(own) * theirs

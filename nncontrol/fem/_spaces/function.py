@@ -50,9 +50,9 @@ class Function(ufl.Coefficient):
         what, space, sampled = f"The value of {self}", self.space, callable(values)
         if sampled:
             values = space._values_at(values, None, what)
-        elif values is not None and (values := as_array(values, what, self.complex)).shape != (
-            space.dim,
-        ):
+        elif values is not None:
+            values = as_array(values, what, self.complex)
+        if values is not None and values.shape != (space.dim,):
             if values.shape not in ((), space.value_shape):
                 raise InputError(
                     f"{what} has shape {values.shape}, but its space has {space.dim} DoFs. "
@@ -69,10 +69,8 @@ class Function(ufl.Coefficient):
         return Function(self.space, self.values, self.name)
 
     def __reduce_ex__(self, protocol: Any) -> tuple:
-        state = {
-            name: getattr(self, name)
-            for name in ("space", "name", "complex", "_values", "_sampled")
-        }
+        names = "space", "name", "complex", "_values", "_sampled"
+        state = {name: getattr(self, name) for name in names}
         return _restore, (Function, ufl.Coefficient, (self.space,), self.count(), state)
 
 

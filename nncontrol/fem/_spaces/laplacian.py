@@ -33,11 +33,8 @@ def laplacians(space: FunctionSpace, where: Any, transform: np.ndarray) -> list[
     for block in space._blocks:
         nodes = block.nodes
         element = nodes.element
-        if (
-            not (nodes.continuous and nodes.nodal)
-            or element.family != basix.ElementFamily.P
-            or space.bloch
-        ):
+        is_lagrange = nodes.continuous and nodes.nodal and element.family == basix.ElementFamily.P
+        if not is_lagrange or space.bloch:
             raise UnsupportedError(
                 'A Matérn prior needs continuous "Lagrange" elements, since it penalises '
                 "derivatives, and no `bloch` phase. Use such a space, or `priors.Gaussian` for "
