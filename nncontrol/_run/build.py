@@ -5,7 +5,7 @@ import copy
 import inspect
 import random
 from collections.abc import Callable, Collection, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -180,6 +180,10 @@ def _set_prior(part: Any, options: dict[str, Any]) -> None:
         raise InputError("A field's prior needs a `sigma`, and usually a `length`.")
     if "axes" in options and "length" not in options:
         raise InputError("A Matérn prior needs a `sigma` and a `length`.")
+    for key in options.keys() & {"mean", "sigma"}:
+        with suppress(ValueError):  # YAML has complex numbers as text.
+            if (given := np.array(options[key])).dtype.kind == "U":
+                options = options | {key: given.astype(complex)}
     space = support.space if support is not None and "length" in options else None
     part.prior = Gaussian(**options) if space is None else Matern(space, **options)
 

@@ -102,7 +102,8 @@ def describe(summary: dict[str, Any], said: list[str]) -> str:
     if "readings" in summary and summary["pde_solves"] and "misfit" in rows:
         counts = summary["readings"]
         discounted = f", {counts['discounted']} discounted" if "discounted" in counts else ""
-        rows["misfit"] += f" ({counts['fitted']} readings{discounted})"
+        kind = "complex readings, which count twice" if "complex" in counts else "readings"
+        rows["misfit"] += f" ({counts['fitted']} {kind}{discounted})"
     if summary.get("val_loss") == summary.get("val_misfit"):
         rows.pop("val_loss", None)
     if "best_step" in summary:

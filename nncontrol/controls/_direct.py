@@ -66,7 +66,7 @@ class VectorControl(BoundedControl):
             for key, x in [("lower", lower), ("upper", upper), ("truth", truth)]
         )
         low, high = (x if x is None else to_parts(x) for x in (low, high))
-        super().__init__(to_parts(first), low, high, log)
+        super().__init__(to_parts(first), low, high, log, kind)
         self._like = first
         if names is not None:
             self.names = [str(name) for name in names]
@@ -82,12 +82,13 @@ class VectorControl(BoundedControl):
     @property
     def prior(self) -> Any:
         """The prior of the entries that are trained. Setting it replaces the one before."""
-        return self.entry_prior or self.seminorm
+        return self._given_prior
 
     @prior.setter
     def prior(self, prior: Prior | Seminorm | None) -> None:
-        prior = _fit_prior(prior, self._like, self.support)
-        self.entry_prior = self._prior_metric = prior if isinstance(prior, Prior) else None
+        self._given_prior = prior = _fit_prior(prior, self._like, self.support)
+        self.entry_prior = prior.of_parts() if isinstance(prior, Prior) else None
+        self._prior_metric = self.entry_prior
         self.seminorm = prior if isinstance(prior, Seminorm) else None
         self.found = _FoundWeight(self.seminorm) if self.seminorm and self.seminorm.rule else None
         if self.entry_prior is not None and self.logarithmic:
@@ -195,16 +196,18 @@ class FieldControl(VectorControl):
         first = support.entries(0.0 if start is None else start, "start")
         like = support.joined(first)
         if start is None and isinstance(own := _fit_prior(prior, like, support), Prior):
-            first = own.mean if low is None and high is None else own.mean.clamp(low, high)
+            first = to_parts(own.mean)
+            first = first if low is None and high is None else first.clamp(low, high)
             if log and (first <= 0).any():
                 raise InputError(
                     "A prior is of the values themselves, so with `log=True` give a positive "
                     "mean or `start`. For a prior of the logarithm, leave `log` out and write "
                     "exp(m) in the form."
                 )
+        first, low, high = map(support.joined, (first, low, high))
         super().__init__(first, lower=low, upper=high, log=log)
         self.support, self.times, self.truth, self.samples = support, support.times, known, samples
-        self._like, self.prior = like, prior
+        self.prior = prior
 
 
 class InitialConditionControl(FieldControl):

@@ -71,7 +71,8 @@ class NeuralControl(BoundedControl):
     ) -> None:
         support = as_support(space, times)
         low, high, known = support.settings(lower, upper, truth, log)
-        super().__init__(None if start is None else support.entries(start, "start"), low, high, log)
+        first = None if start is None else support.entries(start, "start")
+        super().__init__(first, low, high, log, support.complex)
         self.support, self.times, self.truth, self.samples = support, support.times, known, samples
 
         points, components = map(torch.from_numpy, support.nodes())

@@ -23,12 +23,15 @@ class BoundedControl(Control):
     lower: Entries
     upper: Entries
 
-    def __init__(self, start: Entries, lower: Entries, upper: Entries, log: bool) -> None:
+    def __init__(
+        self, start: Entries, lower: Entries, upper: Entries, log: bool, complex: bool = False
+    ) -> None:
         super().__init__()
         if start is not None and not start.isfinite().all():
             raise InputError("`start` holds NaN or infinity.")
         if any(bound is not None and bound.isnan().any() for bound in (lower, upper)):
-            raise InputError("A bound is NaN. Use None or infinity for no bound.")
+            free = "`complex(3, math.inf)`, not `1j * math.inf`," if complex else "infinity"
+            raise InputError(f"A bound is NaN. Use None or {free} for no bound.")
         for low, high, fault in [
             (lower, upper, "`lower` is above `upper`"),
             (lower, start, "`start` is below `lower`"),
@@ -36,8 +39,9 @@ class BoundedControl(Control):
         ]:
             if low is not None and high is not None and (low > high).any():
                 i = int((low > high).ravel().nonzero()[0])
+                place = f"{i // 2}, in its {('real', 'imaginary')[i % 2]} part" if complex else i
                 raise InputError(
-                    f"{fault} at entry {i} ({low.ravel()[i]:g} > {high.ravel()[i]:g})."
+                    f"{fault} at entry {place} ({low.ravel()[i]:g} > {high.ravel()[i]:g})."
                 )
         if log and any(given is not None and (given <= 0).any() for given in (start, upper)):
             raise InputError("On a log scale, `start` and `upper` must be positive.")

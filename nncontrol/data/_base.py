@@ -36,7 +36,7 @@ class Batch(NamedTuple):
             model, data = ("complex", "real") if predicted.is_complex() else ("real", "complex")
             raise InputError(
                 f"The model gives {model} values, but the data are {data}. Give data of the same "
-                "kind, or let `observe` return what was measured, such as `.abs()` or `.real`."
+                "kind. For a state, `observe` can return what was measured, such as its `.abs()`."
             )
         difference = predicted.to(self.values.device) - self.values
         return difference if self.sigma is None else difference / self.sigma

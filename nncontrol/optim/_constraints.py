@@ -10,7 +10,7 @@ from torch import Tensor
 
 from nncontrol._core import ranks
 from nncontrol._core.errors import InputError, NonFiniteError
-from nncontrol._core.parts import to_parts
+from nncontrol._core.parts import is_complex, to_parts
 from nncontrol._core.space import as_tensor
 from nncontrol.optim._objective import Objective
 from nncontrol.optim._variables import SEPARATE, flatten
@@ -54,9 +54,13 @@ def _constraint(kind: Any, value: Any, limit: Any) -> Constraint:
     if kind == "equal" and isinstance(value, Tensor) and value.is_complex():
         target = limit if isinstance(limit, Tensor) else as_tensor(limit, True)
         value, limit = to_parts(value), to_parts(target + torch.zeros_like(value))
+    if is_complex(limit) or (isinstance(value, Tensor) and value.is_complex()):
+        raise InputError(
+            f"This optim.{kind} needs a real value and a real limit. Use `.abs()`, `.real` or `.imag`."
+        )
     if not (isinstance(value, Tensor) and value.is_floating_point() and value.numel()):
         raise InputError(
-            f"optim.{kind} takes a tensor of real floats, computed from the state or the controls, "
+            f"optim.{kind} takes a tensor of floats, computed from the state or the controls, "
             f"and then its limit. It was given {value!r:.60}."
         )
     limit = (limit if isinstance(limit, Tensor) else as_tensor(limit)).to(value.device)

@@ -15,7 +15,7 @@ from torch.autograd.forward_ad import unpack_dual
 
 from nncontrol._core import ranks
 from nncontrol._core.errors import InputError
-from nncontrol._core.parts import to_parts
+from nncontrol._core.parts import is_complex, to_parts
 
 
 @dataclass(frozen=True)
@@ -232,6 +232,8 @@ class Objective:
             return Objective.of(factor * self.value)
         if isinstance(factor, Objective):
             return Objective.of(factor.value * self.value)
+        if is_complex(factor):
+            raise InputError(f"The weight of an objective must be real, not {factor}.")
         weight = float(factor)
         if weight < 0:  # no longer a distance to be made small
             return Objective.of(weight * self.value)

@@ -223,6 +223,7 @@ class _Precision(_Gram):
     """
 
     def __init__(self, prior: Any, tensors: Sequence[Tensor]) -> None:
+        prior = prior.of_parts()
         size = prior.mean.numel()
         if [*map(count_parts, tensors)] != [size]:
             raise InputError(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -11,7 +12,7 @@ import torch
 from torch import Tensor
 
 from nncontrol._core.errors import InputError
-from nncontrol._core.parts import from_parts, to_parts
+from nncontrol._core.parts import count_parts, from_parts, shaped_like, to_parts
 from nncontrol._core.product import SparseProduct
 from nncontrol._core.space import as_tensor
 from nncontrol.optim import Objective, draw_noise, squares
@@ -38,8 +39,8 @@ class Prior:
 
     Attributes:
         mean: The mean, in the shape of the values.
-        sigma: The standard deviation of each value, in the same shape. For complex values, both
-            have the real and the imaginary part of each in turn, along their last axis.
+        sigma: The standard deviation of each value, in the same shape. Of a complex value, its
+            parts are the deviations of the value's own.
 
     Examples:
         >>> float(priors.Gaussian([1.0, 1.0], sigma=0.5).penalty(torch.tensor([2.0, 1.0])))
@@ -47,35 +48,43 @@ class Prior:
     """
 
     mean: Tensor
-    complex = False
-    _square_root: Root  # All that a subclass needs to give, beside `mean` and `for_control`.
+    # All that a subclass needs to give, beside `mean` and `for_control`. It acts on parts.
+    _square_root: Root
 
     @property
     def sigma(self) -> Tensor:
-        return torch.from_numpy(self._square_root.sigma).view_as(self.mean)
+        return shaped_like(torch.from_numpy(self._square_root.sigma), self.mean)
 
     def sample(self, count: int = 1, *, seed: int | None = None) -> Tensor:
         """(count, *mean.shape) draws. Without a `seed` they follow `torch.manual_seed`."""
-        draws = self.colour(draw_noise(count, self.mean.numel(), seed))
-        draws = self.mean + draws.reshape(count, *self.mean.shape)
-        return from_parts(draws) if self.complex else draws
+        draws = self.colour(draw_noise(count, count_parts(self.mean), seed))
+        return self.mean + shaped_like(draws, self.mean)
 
     def penalty(self, values: Tensor) -> Objective:
         """(values − mean)ᵀ P (values − mean) for the precision P, as a sum of squares."""
-        if (values := to_parts(values)).numel() != self.mean.numel():
-            raise InputError(f"The prior is of {self.mean.numel()} values, not {values.numel()}.")
-        offset = values.reshape(-1) - self.mean.reshape(-1).to(values)
-        return squares(SparseProduct.apply(offset, *self._inverses))
+        values, mean = to_parts(values).reshape(-1), to_parts(self.mean).reshape(-1)
+        if len(values) != len(mean):
+            raise InputError(f"The prior is of {len(mean)} real values, not {len(values)}.")
+        return squares(SparseProduct.apply(values - mean.to(values), *self._inverses))
 
     def precision(self, vectors: Tensor) -> Tensor:
-        """The inverse of the covariance times flat vectors, (..., n)."""
-        return self._rows(self._inverses[1].dot, self.whiten(vectors))
+        """The inverse of the covariance times flat vectors, (..., n). It acts on each part."""
+        return self._joined(self._rows(self._inverses[1].dot, self.whiten(self._parts(vectors))))
 
     def covariance(self, vectors: Tensor) -> Tensor:
-        """The covariance times flat vectors, (..., n)."""
-        return self.colour(self.colour_t(vectors))
+        """The covariance times flat vectors, (..., n). It acts on each part."""
+        return self._joined(self.colour(self.colour_t(self._parts(vectors))))
 
-    # The rest is for the other packages of nncontrol. The maps take (..., n), and keep no graph.
+    # The rest is for the other packages of nncontrol. The maps take (..., n) parts, and keep no
+    # graph.
+
+    def of_parts(self) -> Prior:
+        """The same, as a prior of real numbers."""
+        if not self.mean.is_complex():
+            return self
+        other = copy.copy(self)
+        other.mean = to_parts(self.mean)
+        return other
 
     def colour(self, noise: Tensor) -> Tensor:
         """T z: standard normal numbers become a draw's offset from the mean."""
@@ -112,11 +121,18 @@ class Prior:
         """T⁻¹ and its transpose."""
         return (matrix := self.whitening_matrix()), matrix.T.tocsr()
 
+    def _parts(self, vectors: Any) -> Tensor:
+        return to_parts(as_tensor(vectors, self.mean.is_complex()))
+
+    def _joined(self, parts: Tensor) -> Tensor:
+        return from_parts(parts) if self.mean.is_complex() else parts
+
     def _rows(self, product: Callable[[np.ndarray], np.ndarray], vectors: Tensor) -> Tensor:
         """A product with (n, k) columns, for the last axis of a tensor."""
-        vectors, size = torch.as_tensor(vectors, dtype=torch.float64), self.mean.numel()
+        vectors, size = torch.as_tensor(vectors, dtype=torch.float64), count_parts(self.mean)
         if vectors.shape[-1:] != (size,):
-            raise InputError(f"Vectors must be (..., {size}), not {tuple(vectors.shape)}.")
+            shape = tuple(self._joined(vectors).shape)
+            raise InputError(f"Vectors must be (..., {self.mean.numel()}), not {shape}.")
         columns = product(vectors.detach().cpu().reshape(-1, size).numpy().T)
         return torch.from_numpy(columns.T).reshape(vectors.shape)
 
@@ -128,7 +144,10 @@ def checked(given: Any, name: str, positive: bool = False, complex: bool | None 
         raise InputError(
             f"A prior's `{name}` must be {'real ' * (complex is False)}numbers, not {given!r:.60}."
         ) from None
-    if (bad := ~values.isfinite() | ((values.real <= 0) & positive)).any() or not values.numel():
+    if positive and values.is_complex():  # A real deviation is that of each part.
+        values = values.where(values.imag != 0, values * (1 + 1j))
+    least = values.real.minimum(values.imag) if values.is_complex() else values
+    if (bad := ~values.isfinite() | ((least <= 0) & positive)).any() or not values.numel():
         found = f"{values[bad][0]:g}" if bad.any() else "nothing"
         kind = "positive and finite" if positive else "finite"
         raise InputError(f"A prior's `{name}` must be {kind}, but it holds {found}.")

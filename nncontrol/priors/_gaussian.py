@@ -11,7 +11,6 @@ from torch import Tensor
 
 from nncontrol._core.errors import InputError
 from nncontrol._core.parts import to_parts
-from nncontrol._core.space import as_tensor
 from nncontrol.priors._base import Prior, Root, checked
 from nncontrol.sparse import PatternSolver
 
@@ -21,7 +20,8 @@ class Gaussian(Prior):
 
     Args:
         mean: A number, or one for each entry of the control.
-        sigma: The standard deviation, likewise. For complex values, it is that of each part.
+        sigma: The standard deviation, likewise. Of complex values it is that of each part, or,
+            if it is complex too, has one for each.
         covariance: In place of `sigma`: (n, n), for the n real entries flattened.
 
     Examples:
@@ -38,7 +38,8 @@ class Gaussian(Prior):
                 "A Gaussian prior of complex values takes a `sigma`, and no `covariance`."
             )
         if covariance is None:
-            sigma = checked(sigma, "sigma", positive=True)
+            sigma = checked(sigma, "sigma", True, mean.is_complex() or None)
+            mean = mean.to(sigma.dtype)
         else:
             sigma, matrix = _whitening(checked(covariance, "covariance"))
             sigma = sigma.view_as(mean) if mean.numel() == len(sigma) else sigma
@@ -52,9 +53,8 @@ class Gaussian(Prior):
                 f"The prior's mean has shape {tuple(mean.shape)}, but its deviations have "
                 f"{tuple(sigma.shape)}."
             )
-        self._given, self.complex = (self.mean, sigma.expand_as(self.mean)), mean.is_complex()
-        scale = self._given[1].numpy().flatten().repeat(1 + self.complex)
-        self.mean = to_parts(self.mean)
+        self._given = self.mean, sigma.expand_as(self.mean)
+        scale = to_parts(self._given[1]).numpy().flatten()
         rows = sparse.csr_matrix(sparse.identity(len(scale)) if covariance is None else matrix)
         if covariance is not None:
             factors = PatternSolver(rows.indptr, rows.indices).factorize(rows.data)
@@ -66,14 +66,10 @@ class Gaussian(Prior):
                 return values.reshape(shape)
             return values.expand(shape) if support is None else support.numbers(values, "prior")
 
-        shape, mean, sigma = (
-            like.shape,
-            as_tensor(self._given[0], like.is_complex()),
-            self._given[1],
-        )
+        shape, mean = like.shape, checked(self._given[0], "mean", complex=like.is_complex())
         try:
             if self._covariance is None:
-                return Gaussian(fitted(mean), fitted(sigma).real)
+                return Gaussian(fitted(mean), fitted(self._given[1]))
             if mean.numel() == shape.numel():
                 return Gaussian(fitted(mean), covariance=self._covariance)
         except RuntimeError:

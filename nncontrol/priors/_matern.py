@@ -40,7 +40,7 @@ class Matern(Prior):
     """A Gaussian random field whose values are alike over a distance. Its shape is (space.dim,).
 
     Its smoothness is ν = 2 − d/2 in d dimensions. The components of a vector are independent, and
-    so are the parts of a complex value, of which each has `sigma`.
+    so are the parts of a complex value, of which each has `sigma`, or its part of a complex one.
 
     Args:
         space: A `fem.FunctionSpace` of continuous Lagrange elements, or a sub-space.
@@ -64,14 +64,12 @@ class Matern(Prior):
                 f"A Matérn prior needs a `fem.FunctionSpace`, not a {type(space).__name__}. "
                 "For values at bare points, use `priors.Gaussian` with a `covariance`."
             )
-        self._real, self.complex = real_space(self.space), self.space.complex
+        self._real, kind = real_space(self.space), self.space.complex
         self._transform = _transform(length, axes, self.space.mesh.gdim)
         self._equations = self._assemble(None)
         self._dofs = np.arange(self._real.dim)  # Those that are unknown.
-        sigma = checked(self._field(sigma, "sigma", False), "sigma", True, self.complex)
-        self._sigma = sigma.real.numpy().repeat(1 + self.complex)
-        mean = self._field(mean, "mean", self.complex)
-        self.mean = to_parts(checked(mean, "mean", complex=self.complex))
+        self._sigma = to_parts(checked(self._field(sigma, "sigma"), "sigma", True, kind)).numpy()
+        self.mean = checked(self._field(mean, "mean"), "mean", complex=kind)
 
     def for_control(self, like: torch.Tensor, support: Any) -> Prior:
         """On facets, a field of their own. Beside DoFs that are fixed, it is tied to its mean."""
@@ -89,7 +87,8 @@ class Matern(Prior):
         other = copy.copy(self)
         for name in ("_square_root", "_inverses"):
             vars(other).pop(name, None)
-        other._dofs, other.mean = support.dofs.numpy(), self.mean[support.dofs]
+        other._dofs = support.dofs.numpy()
+        other.mean = support.joined(to_parts(self.mean)[support.dofs])
         if support.where is not None:
             other._equations = self._assemble(support.where)
             covered = np.concatenate([equation.dofs.ravel() for equation in other._equations])
@@ -97,8 +96,9 @@ class Matern(Prior):
                 raise InputError("A Matérn prior needs whole facets, and some DoFs lie on none.")
         return other
 
-    def _field(self, given: Any, name: str, complex: bool) -> Any:
-        given = given if callable(given) else checked(given, name, complex=complex).numpy()
+    def _field(self, given: Any, name: str) -> Any:
+        if not callable(given):
+            given = checked(given, name, complex=self.space.complex).numpy()
         return given if np.shape(given) == (self.space.dim,) else self.space.interpolate(given)
 
     def _assemble(self, where: Any) -> list[_Equation]:

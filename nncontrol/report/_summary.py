@@ -51,6 +51,7 @@ def summarise(strategy: Strategy) -> dict[str, Any]:
         summary["mesh_quality"] = quality
     if problem.data is not None and (held := problem.held_out_readings()) is not None:
         counts = {"fitted": int((~held).sum()), "held_out": int(held.sum())}
+        counts |= {"complex": True} if problem.data.values.is_complex() else {}
         summary["readings"] = counts | {"skipped": problem.data.skipped}
     if point is not None and point.val_misfit is not None:
         summary |= {"val_misfit": point.val_misfit, "val_loss": point.val_loss}

@@ -49,10 +49,10 @@ class Pencils:
         roots += 1e-8 * roots.max()  # A row may hold nothing but rounding errors.
         if (np.abs(values - mirrored) > 1e-11 * roots[pattern.rows] * roots[pattern.indices]).any():
             raise InputError(
-                f"The form `{name}` is not symmetric: it changes when the trial and test functions "
-                "swap places. In a mixed form, the two coupling terms need the same sign."
-                + " A complex form must be Hermitian, and so without losses."
-                * self.complex
+                f"The form `{name}` is not Hermitian, as a complex one must be. Has it losses?"
+                if self.complex
+                else f"The form `{name}` is not symmetric: it changes when the trial and test "
+                "functions swap places. In a mixed form, the two coupling terms need the same sign."
             )
         return (values + mirrored) / 2
 

@@ -33,6 +33,7 @@ _LINEAR = {
     (classes.Derivative, classes.CellAvg, classes.FacetAvg): slice(1),
 }
 _REAL_VALUED = (classes.Real, classes.Imag, classes.Abs)
+_CUT = (classes.Sqrt, classes.Power, classes.Ln, classes.Asin, classes.Acos)
 _SHAPELESS = (classes.MultiIndex, classes.Label, classes.ExprList, classes.ExprMapping)
 
 
@@ -43,13 +44,18 @@ def split(form: ufl.Form, widen: bool) -> ufl.Form:
         raise InputError(
             "A complex form must be conjugate-linear in its test function v. Write "
             "`ufl.inner(f, v)` with v second, or `f * ufl.conj(v)`, in place of `f * v` or "
-            "`ufl.dot(f, v)`. And v cannot stand under `real`, `imag` or `abs`."
+            "`ufl.dot(f, v)`. And v cannot stand under `real`, `imag` or `abs`, as it does in "
+            "the `ufl.derivative` of a real energy: write that residual out."
         )
     found: dict[Expr, _Parts] = {}
+    typed: set[Expr] = set()  # What is complex, even if its imaginary part cancels, as in (i ω)².
     for integral in (form := _lowered(form)).integrals():
         for node in unique_post_traversal(integral.integrand()):
             if node not in found:
-                found[node] = _parts(node, [found[o] for o in node.ufl_operands], labels)
+                inherits = not typed.isdisjoint(node.ufl_operands) and not _is_real_valued(node)
+                found[node] = _parts(node, [found[o] for o in node.ufl_operands], labels, inherits)
+                if inherits or not found[node].is_real:
+                    typed.add(node)
     real = symbolic.map_integrands(form, lambda integral: found[integral.integrand()].re)
     imag = symbolic.map_integrands(form, lambda integral: found[integral.integrand()].im)
     if symbolic.is_complex(test) or imag.empty():
@@ -172,7 +178,13 @@ def _of_parts(symbol: Expr) -> Expr:
     return parts_of(symbol)
 
 
-def _parts(node: Expr, operands: list[_Parts], labels: dict[Any, Any]) -> _Parts:
+def _is_real_valued(node: Expr) -> bool:
+    if isinstance(node, classes.Product):
+        return bool(ufl.conj(node.ufl_operands[0]) == node.ufl_operands[1])
+    return isinstance(node, _REAL_VALUED)
+
+
+def _parts(node: Expr, operands: list[_Parts], labels: dict[Any, Any], typed: bool) -> _Parts:
     if isinstance(node, classes.ExprList | classes.ExprMapping):
         return _Parts(with_operands(node, map(_of_parts, node.ufl_operands)))
     if not operands:
@@ -195,17 +207,17 @@ def _parts(node: Expr, operands: list[_Parts], labels: dict[Any, Any]) -> _Parts
         return _Parts(z.re.ufl_operands[0] ** (float(rest[0]) / 2))  # |u|² is a polynomial.
     if isinstance(node, classes.Abs) and z.is_real and isinstance(z.re, classes.Abs):
         return z  # UFL would make the inner one its own operand.
-    if all(operand.is_real for operand in operands):
+    if all(operand.is_real for operand in operands) and not (typed and isinstance(node, _CUT)):
         return _Parts(with_operands(node, (operand.re for operand in operands)), _zero(node))
     if isinstance(node, classes.Variable) and type(rest[0]) is classes.Label:
         return _Parts(classes.Variable(z.re, rest[0]), classes.Variable(z.im, labels[rest[0]]))
-    if isinstance(node, classes.Product) and ufl.conj(first) == rest[0]:
+    if isinstance(node, classes.Product) and _is_real_valued(node):
         return _Parts(z.square, _zero(node))
     if type(node) not in _FUNCTIONS:
         raise InputError(
-            "Comparisons, `min_value`, `max_value`, `atan2`, `erf`, Bessel functions and laws take "
-            f"real operands, but {first!s:.60} in this {type(node).__name__} is complex or meets "
-            "a complex one. Use `ufl.real`, `ufl.imag` or `abs` of it."
+            "Comparisons, `sign`, `min_value`, `max_value`, `atan2`, `erf`, Bessel functions and "
+            f"laws take real operands, but {first!s:.60} is complex or meets a complex one there. "
+            "Use `ufl.real`, `ufl.imag` or `abs` of it."
         )
     return _FUNCTIONS[type(node)](*operands)
 
@@ -253,8 +265,12 @@ def _tanh(z: _Parts) -> _Parts:
 
 
 def _asin(z: _Parts) -> _Parts:
-    root = _power(_number(1) + _number(-1) * z * z, _number(0.5))
-    return _number(-1j) * _ln(_number(1j) * z + root)
+    """Kahan's formula, in which nothing cancels. On the cuts, it has the value from above."""
+    a, b = (_power(_Parts(1 + x, z.im), _number(0.5)) for x in (-z.re, z.re))
+    y = (a * b).im
+    sign = ufl.conditional(ufl.lt(y, 0), -1, 1)
+    angle = ufl.atan2(z.re, a.re * b.re + a.im * b.im)
+    return _Parts(angle, sign * ufl.ln(sign * y + ufl.sqrt(1 + y**2)))
 
 
 def _atan(z: _Parts) -> _Parts:

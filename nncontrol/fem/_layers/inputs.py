@@ -92,9 +92,10 @@ def as_input(value: Any, symbol: Symbol) -> Tensor:
         raise InputError(f"The {describe(symbol)} is real, but got complex values. {COMPLEX_HINT}")
     if value.dtype != torch.float64 and (value.is_floating_point() or value.is_complex()):
         name = str(dtype).removeprefix("torch.")
+        cast = f"to({dtype})" if value.is_complex() else "double()"
         raise InputError(
             f"The input for the {describe(symbol)} is {value.dtype}, but layers work in {name}. "
-            f"Create it with dtype={dtype}, or call .double() on the network that makes it."
+            f"Create it with dtype={dtype}, or call .{cast} on the network that makes it."
         )
     return value.to(dtype)
 

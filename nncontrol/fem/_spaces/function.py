@@ -97,16 +97,16 @@ class Constant(ufl.Constant):
         shape: tuple[int, ...] | int | None = None,
         name: str | None = None,
         *,
-        complex: bool = False,
+        complex: bool | None = None,
     ) -> None:
         if not isinstance(mesh, Mesh):
             raise InputError(
                 f"A Constant needs the mesh first, as in `Constant(mesh, 1.0)`; got {mesh!r:.60}."
             )
-        given = as_array(0 if value is None else value, "The value of a Constant", None)
+        given = as_array(0 if value is None else value, "The value of a Constant", complex)
         shape = given.shape if shape is None else shape
         super().__init__(mesh, (shape,) if isinstance(shape, int) else tuple(shape))
-        self.name, self.complex = name, bool(complex) or np.iscomplexobj(given)
+        self.name, self.complex = name, np.iscomplexobj(given)
         self.values = value
 
     @property

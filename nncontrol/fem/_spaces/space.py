@@ -68,11 +68,17 @@ class FunctionSpace(ufl.FunctionSpace):
         element = self._recipe(mesh.cell_name)
         self._seams = seams = seams_of(mesh, periodic)
         self._periodic = seams.pairs if seams else None
-        self.complex = bool(complex)
-        self.bloch = None if bloch is None else tuple(as_array(bloch, "`bloch`").ravel().tolist())
-        if bloch is not None and not (complex and seams and len(self.bloch or ()) == mesh.gdim):
+        if not isinstance(complex, bool | np.bool_):
             raise InputError(
-                f"`bloch` is a wave vector of {mesh.gdim} number(s), for a space with `periodic` "
+                f"`complex` is True or False for the whole space, not {complex!r:.40}."
+            )
+        self.complex, k = bool(complex), as_array(0 if bloch is None else bloch, "`bloch`", None)
+        self.bloch = None if bloch is None else tuple(k.ravel().tolist())
+        if bloch is not None and not (
+            complex and seams and np.isrealobj(k) and k.size == mesh.gdim
+        ):
+            raise InputError(
+                f"`bloch` is a wave vector of {mesh.gdim} real number(s), for a space with `periodic` "
                 "sides and `complex=True`."
             )
         # The label tells UFL that this is another space than the same element's without these.
