@@ -98,10 +98,10 @@ class Control(Trainable):
         if self.support is not None:
             entries = self.support.entries(values, "source")
         else:
-            own = self.value()
-            entries = to_parts(
-                broadcast(values, own.shape, "source", complex=own.is_complex()).cpu()
-            )
+            shape, kind = (own := self.value()).shape, own.is_complex()
+            entries = to_parts(broadcast(values, shape, "source", complex=kind).cpu())
+        if isinstance(source, Control) and source.logarithmic:  # Its exponential may underflow.
+            entries = entries.where(entries != 0, torch.finfo(entries.dtype).tiny)
         if not entries.isfinite().all():
             raise InputError(f"The values for {self.name} hold NaN or infinity.")
         self._set_entries(entries.clamp(*(as_tensor(x).cpu() for x in self.limits())))

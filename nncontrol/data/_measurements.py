@@ -1,7 +1,7 @@
 """Readings of a field at scattered points and times."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
@@ -88,15 +88,18 @@ class Measurements(Data):
         holdout: float = 0.0,
         seed: int = 0,
         skip_outside: bool = False,
+        experiments: Iterable[Any] | None = None,
         **options: Any,
     ) -> Self:
         """Reads a table. `options` go to `read_table`.
 
         `sigma` serves if it has no such column: a number, or one for each sensor, column or
         component, by name. `skip_outside` leaves out the readings that the mesh does not hold.
+        `experiments` names those to read, if not all.
         """
         own = as_space(space)
         table = _own_components(read_table(path, values=True, **options), component_count(own))
+        table = table if experiments is None else _of_experiments(table, experiments)
         count, dimension = len(table), own.dof_coordinates.shape[1]
         if skip_outside:
             try:
@@ -151,6 +154,7 @@ class Measurements(Data):
         self._own_sites, self._width = None, len(sites)
         if experiments is not None and self.experiments is not None:
             fault = f"is none of the problem's experiments ({', '.join(experiments)})"
+            fault += ". To read only those, pass them as `experiments`" * bool(self.table)
             self._refuse(~np.isin(self.experiments, experiments), self.experiments, fault)
             number = {name: i for i, name in enumerate(experiments)}
             owners = np.array([number[name] for name in self.experiments])
@@ -311,6 +315,15 @@ def _own_components(table: Table, count: int) -> Table:
 def _only(table: Table, rows: NDArray[np.bool_]) -> Table:
     kept: Any = {k: v[rows] for k, v in vars(table).items() if isinstance(v, np.ndarray)}
     return replace(table, **kept)
+
+
+def _of_experiments(table: Table, wanted: Any) -> Table:
+    names = [str(name) for name in ([wanted] if np.isscalar(wanted) else wanted)]
+    own = np.array([]) if table.experiments is None else table.experiments
+    if absent := [name for name in names if name not in own]:
+        known = list(dict.fromkeys(own.tolist()))
+        raise InputError(f"{table.path} has no experiment {absent[0]!r}. It has {known[:20]}.")
+    return _only(table, np.isin(own, names))
 
 
 def _sigma_by_name(sigma: Any, table: Table) -> Any:

@@ -56,7 +56,7 @@ def _constraint(kind: Any, value: Any, limit: Any) -> Constraint:
         value, limit = to_parts(value), to_parts(target + torch.zeros_like(value))
     if is_complex(limit) or (isinstance(value, Tensor) and value.is_complex()):
         raise InputError(
-            f"This optim.{kind} needs a real value and a real limit. Use `.abs()`, `.real` or `.imag`."
+            f"This optim.{kind} needs a real value and a real limit. Use `.abs()` or `.real`."
         )
     if not (isinstance(value, Tensor) and value.is_floating_point() and value.numel()):
         raise InputError(

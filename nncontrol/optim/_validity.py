@@ -130,8 +130,9 @@ class Validity:
         spare = count - self._posterior.fitted  # With none, any residual is the prior's doing.
         if size > 2 and spare > 0.5 and chdtrc(count, count * size**2) < 1e-4:
             raise InputError(
-                f"{told}, so error bars from it would be too narrow. Mend the model, sigma or the "
-                "regularisation, or leave sigma out to have the noise estimated."
+                f"{told}, so error bars from it would be too narrow. Finish the fit, mend the "
+                "model, sigma or the regularisation, or leave sigma out to have the noise "
+                "estimated."
             )
         warning = f"{told}. The error bars are those of the stated sigma, which may be too large."
         # A few readings can be fitted almost exactly, however noisy they are.

@@ -38,9 +38,14 @@ def aspect_of(points: np.ndarray) -> float:
 
 
 def panels(
-    count: int = 1, aspect: float = 0.62, *, size: float = 3.4, right: float = 0.25
+    count: int = 1,
+    aspect: float = 0.62,
+    *,
+    size: float = 3.4,
+    right: float = 0.25,
+    left: float = 0.6,
 ) -> tuple[Figure, list[Axes]]:
-    """Axes side by side, or stacked if they are long, with `right` inches free beside each."""
+    """Axes side by side, or stacked if they are long, with so many inches free beside each."""
     if aspect < 0.45:
         columns, width = 1, min(7.0, 2.6 * size)
         height = max(width * aspect, 0.7)
@@ -48,7 +53,7 @@ def panels(
         columns = 2 if count == 4 and aspect < 1.5 else min(count, 3 if aspect < 1.5 else 5)
         height = min(size * math.sqrt(aspect), 1.8 * size)
         width = max(height / aspect, 0.8)
-    left, bottom, top = 0.6, 0.45, 0.35
+    bottom, top = 0.45, 0.35
     rows, step_x, step_y = math.ceil(count / columns), left + width + right, bottom + height + top
     total = np.array([columns * step_x, rows * step_y])
     figure = Figure(figsize=tuple(total), dpi=DPI)

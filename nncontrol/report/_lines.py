@@ -129,10 +129,11 @@ def parameter_figure(history: Mapping[str, Any], truths: Mapping[str, float]) ->
     figure, axes = layout.panels(len(groups), size=3.4 if len(groups) == 1 else 2.4)
     for ax, (title, labels) in zip(axes, groups.items(), strict=True):
         for label, colour in zip(labels, cycle(COLOURS)):
-            ax.plot(history["step"], history[f"control/{label}"], **pen(colour))
+            ax.plot(history["step"], history[f"control/{label}"], **pen(colour), label=label)
             if label in truths:
                 ax.axhline(truths[label], color=colour, linewidth=0.7, linestyle="--")
-        finish(ax, "step", title + " (dashed: true)" * (labels[0] in truths))
+        title += " (dashed: true)" * (labels[0] in truths)
+        finish(ax, "step", title, 1 < len(labels) <= len(COLOURS))
     return figure
 
 
@@ -140,7 +141,8 @@ def estimate_figure(summary: Mapping[str, Any]) -> Figure:
     """Each entry's standard error beside its value, and their correlations."""
     values = dict(zip(summary["control_names"], summary["control"], strict=True))
     errors = summary["error_bars"]["standard_errors"]
-    figure, (bars, matrix) = layout.panels(2, 1.0, size=max(2.6, 0.35 * len(errors)), right=0.5)
+    size, left = max(2.6, 0.35 * len(errors)), 0.3 + 0.075 * max([4, *map(len, errors)])
+    figure, (bars, matrix) = layout.panels(2, 1.0, size=size, left=left)
     names, rows = list(errors), np.arange(len(errors))
     for row, (name, error) in enumerate(errors.items()):
         share = 100 * error / abs(values[name]) if error is not None and values[name] else 0
@@ -162,10 +164,8 @@ def estimate_figure(summary: Mapping[str, Any]) -> Figure:
 
 def readings_figure(readings: FittedReadings) -> Figure:
     """The model against the readings: over time for a few sensors, else one against the other."""
-    data, predicted, residual = (
-        readings.data,
-        *map(to_parts, (readings.predicted, readings.residual)),
-    )
+    data, predicted = readings.data, to_parts(readings.predicted)
+    residual = to_parts(readings.residual)
     each = len(residual) // len(readings.residual)  # A complex reading is drawn as its two parts.
     places = {name: column.repeat(each) for name, column in data.places().items()}
     held_out, discounted = readings.held_out.repeat(each), readings.discounted.repeat(each)

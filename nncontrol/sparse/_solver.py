@@ -110,7 +110,7 @@ class Factors:
     def __init__(
         self, solver: PatternSolver, values: np.ndarray, symmetric_kinds: list[type[Backend]]
     ) -> None:
-        self.solver, self._values, self._complex = solver, values, values.dtype.kind == "c"
+        self.solver, self._values, self._is_complex = solver, values, values.dtype.kind == "c"
         self._scale: np.ndarray | None = None
         self._untried = iter(symmetric_kinds)
         self._tried: dict[type[Backend], Rejections] = {}
@@ -125,7 +125,7 @@ class Factors:
     @property
     def is_definite(self) -> bool:
         """Whether a method for symmetric positive definite matrices has served so far."""
-        return self._scale is None and not self._complex
+        return self._scale is None and not self._is_complex
 
     def _factorize(self) -> None:
         """Use the next backend that does not break down."""
@@ -156,7 +156,7 @@ class Factors:
             self._tried[kind] = rejections
         try:
             with solver.lock:
-                analysis = solver.analysis(kind, self._complex)
+                analysis = solver.analysis(kind, self._is_complex)
                 numeric = analysis.factorize(self._values)
             checker = Checker(solver.pattern, self._values, numeric, symmetric=self._scale is None)
             if numeric.least_pivot < 1 / SUSPICIOUS_GROWTH:
@@ -178,7 +178,7 @@ class Factors:
         `refine=False` is for use as a preconditioner: it skips iterative refinement, which is
         otherwise done where the factors need it. NaN in `b` gives NaN in the result.
         """
-        b = np.asarray(b, dtype=complex if self._complex or np.iscomplexobj(b) else float)
+        b = np.asarray(b, dtype=complex if self._is_complex or np.iscomplexobj(b) else float)
         n, scale = self.solver.pattern.n, self._scale
         if not 1 <= b.ndim <= 2 or len(b) != n:
             raise InputError(f"Expected a right-hand side ({n},) or ({n}, k), got {b.shape}.")

@@ -9,7 +9,7 @@ import pytest
 from pytest import approx
 
 from nncontrol import InputError
-from nncontrol.data import read_table
+from nncontrol.data import Measurements, read_table
 
 # Headings, and the values' unit.
 CARTESIAN = {
@@ -26,6 +26,7 @@ POLAR = [
     ("amplitude,phase", "deg", False, True),
     ("amp,phase", "rad", False, False),
     ("|p|,arg(p)", "rad", False, False),
+    ("|Z| (Ohm),Phase (deg)", None, False, True),
     ("|V|,arg(V) (°)", "deg", False, True),
     ("abs(p),angle(p)", "rad", False, False),
     ("abs(acpr.p_t) (Pa),arg(acpr.p_t) (rad)", None, False, False),
@@ -153,3 +154,11 @@ def test_a_long_table(write):
 def test_errors(write, text, options, message):
     with pytest.raises(InputError, match=message):
         read_table(write(text), **options)
+
+
+def test_some_frequencies_are_read(write):
+    path = write("x,case,re,im\n0,50,1,2\n0,100,3,4\n1,50,5,6\n")
+    some = Measurements.read([0, 1], path, experiments={50: None})
+    assert some.values.tolist() == [1 + 2j, 5 + 6j] and some.table.lines.tolist() == [2, 4]
+    with pytest.raises(InputError, match=r"no experiment '50.0'. It has \['50', '100'\]"):
+        Measurements.read([0, 1], path, experiments=[50.0])

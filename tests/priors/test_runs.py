@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import meshio
 import numpy as np
 import pytest
@@ -55,3 +57,18 @@ def test_a_resumed_run_cannot_change_its_prior(cli):
     for flags in ("--priors.f.sigma 1", "--priors.f.mean 1"):
         assert "cannot change `priors.f." in cli("train --resume", run.folder, flags, status=2).err
     assert cli("train --steps 3 --resume", run.folder).summary["steps"] == 3
+
+
+def test_a_complex_prior_comes_from_the_command_line(cli):
+    Path("echo.py").write_text(
+        "import torch\n"
+        "from nncontrol import Problem, controls, data\n"
+        "class Echo(Problem):\n"
+        "    def __init__(self):\n"
+        "        unknown = {'z': controls.VectorControl([0j])}\n"
+        "        super().__init__(torch.nn.Identity(), unknown, data.Readings([0j], sigma=1))\n"
+    )
+    run = cli("train --problem echo.py --priors.z.mean 4-10j --priors.z.sigma 1+2j")
+    assert run.summary["control"] == approx([2, -2], abs=1e-5)
+    assert "1 complex readings" in run.out
+    assert nncontrol.load(run.folder).control.prior.mean.item() == 4 - 10j

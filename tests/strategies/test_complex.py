@@ -189,6 +189,35 @@ def test_a_table_of_amplitudes_and_phases_is_observed(write):
     assert readings.observe(torch.tensor([0, 4j, 1]).cdouble()).tolist() == [2j, 1]
 
 
+@pytest.mark.parametrize(
+    "make", [lambda V, m, s: priors.Matern(V, s, 0.5, m), lambda V, m, s: priors.Gaussian(m, s)]
+)
+@pytest.mark.parametrize(("sigma", "second"), [(2, 2), (2 + 0.5j, 0.5)])
+def test_a_complex_prior_is_a_real_one_for_each_part(make, sigma, second):
+    mesh = fem.Mesh.interval(0, 1, 6)
+    V, R = (fem.FunctionSpace(mesh, ("Lagrange", 1), complex=kind) for kind in (True, False))
+    own, re, im = (
+        controls.FieldControl(space, prior=make(space, *given)).prior
+        for space, *given in [(V, 1 - 3j, sigma), (R, 1, 2), (R, -3, second)]
+    )
+    z, close = torch.tensor(noise(np.random.default_rng(0), 7)), torch.testing.assert_close
+    close(own.mean, re.mean + 1j * im.mean)
+    close(own.sigma, re.sigma + 1j * im.sigma)
+    close(own.covariance(z), re.covariance(z.real) + 1j * im.covariance(z.imag))
+    close(own.precision(z), re.precision(z.real) + 1j * im.precision(z.imag))
+    close(own.penalty(z).value, (re.penalty(z.real) + im.penalty(z.imag)).value)
+    assert own.sample(4000, seed=0).imag.std(0).numpy() == pytest.approx(second, rel=0.06)
+    with pytest.raises(InputError, match="not complex"):
+        re.covariance(z)
+
+
+def test_a_logarithm_whose_value_underflows_carries_over():
+    first, second = (controls.VectorControl([1.0, 2.0], log=True) for _ in range(2))
+    first.parameter.data[0] = -800
+    second.assign(first)
+    assert second.value().tolist() == pytest.approx([0, 2], abs=1e-300, rel=1e-15)
+
+
 def test_what_is_refused(layer_of):
     V = fem.FunctionSpace(fem.Mesh.interval(0, 1, 2), ("Lagrange", 1), complex=True)
 
@@ -207,6 +236,12 @@ def test_what_is_refused(layer_of):
         (lambda: controls.FieldControl([0, 1], 1j), "complex=True"),
         (lambda: controls.ScalarControl(1.0, truth=1j), "`start` is complex"),
         (lambda: controls.DensityControl(controls.FieldControl(V)), "density is real"),
+        (lambda: controls.VectorControl([1, -1j], lower=0j), "entry 1, in its imaginary part"),
+        (lambda: controls.FieldControl(V, -1j, lower=0j), "entry 0, in its imaginary part"),
+        (lambda: priors.Gaussian(0j, 1 - 1j), "must be positive"),
+        (lambda: controls.ScalarControl(1.0, prior=priors.Gaussian(0, 1 + 1j)), "real numbers"),
+        (lambda: optim.at_most(torch.tensor(1j), 2), "a real value and a real limit"),
+        (lambda: 1j * optim.squares(torch.ones(1)), "weight of an objective must be real"),
         (lambda: optim.Objective.of(torch.tensor(1j)), "must be real"),
     ]:
         with pytest.raises(InputError, match=message):

@@ -63,6 +63,8 @@ def name_and_unit(heading: str) -> tuple[str, str]:
 def usual_role(heading: str) -> str | None:
     if re.search(r"(?i)[_ ](std|sd|stdev|sigma|err|error|uncertainty)$", name_and_unit(heading)[0]):
         return "sigma"
+    if re.fullmatch(r"\|.\|", name_and_unit(heading)[0]):  # A modulus, such as |Z|.
+        return None
     return next((k for k, names in ROLES.items() if re.fullmatch(names, name_key(heading))), None)
 
 

@@ -97,6 +97,7 @@ def complex_values(found: dict[str, Any], roles: Any, units: dict[str, str], giv
     if len(stated := {other, given or ""} - {""}) != 1 or not stated <= {*_ANGLES}:
         fault = f"is said to be in {' and '.join(sorted(stated))}" if stated else "has no unit"
         remedy = "State one, deg or rad, in its heading or as in phase_unit='deg'."
+        remedy = remedy if other in ("", *_ANGLES) else "Convert the column to deg or rad."
         raise roles.error(f"the phase {second.heading!r} {fault}. {remedy}")
     size = 10 ** (found["value"] / 20) if is_db else found["value"]
     fault = "is a negative amplitude. If it is a level in decibels, end its heading in (dB)."

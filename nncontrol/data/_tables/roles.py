@@ -109,6 +109,7 @@ class Roles:
         remedy = f"Choose, as in columns={{{role!r}: {names[0]!r}}}."
         if role == "value":
             remedy += " List a vector's components there. Give sensors' positions in `sensors`."
+            remedy += " Complex halves are 'real' and 'imag', or 'amplitude' and 'phase'."
         return self.error(f"each of {names} could be the {role} column. {remedy}")
 
     def _measured(self) -> list[Column]:

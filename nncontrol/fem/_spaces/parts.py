@@ -23,10 +23,10 @@ def parts_of(item: Any) -> Any:
         return _condition(item)
     if not getattr(item, "complex", False):
         return item
-    if "_parts" not in vars(item):
+    if "_as_parts" not in vars(item):
         made = PartsSpace(item) if isinstance(item, FunctionSpace) else _symbol(item)
-        vars(item).setdefault("_parts", made)
-    return item._parts
+        vars(item).setdefault("_as_parts", made)
+    return item._as_parts
 
 
 class PartsSpace(FunctionSpace):
@@ -43,7 +43,7 @@ class PartsSpace(FunctionSpace):
 
     def __init__(self, whole: FunctionSpace) -> None:
         self.mesh, self.dim, self.complex, self.bloch = whole.mesh, 2 * whole.dim, False, None
-        self._whole, self._seams, self._mapped = whole, whole._seams, whole._mapped
+        self._original, self._seams, self._mapped = whole, whole._seams, whole._mapped
         self._global_dofs = places_of_parts(np.array(whole._global_dofs, int)).tolist()
         self._blocks, copies, first = [], np.arange(4 if whole.bloch else 2), 0
         elements, places, dofs, signs = [], [], [], []
@@ -76,22 +76,22 @@ class PartsSpace(FunctionSpace):
 
     @property
     def _field_ends(self) -> list[int]:
-        return [2 * end for end in self._whole._field_ends]
+        return [2 * end for end in self._original._field_ends]
 
     @cached_property
     def _dof_coordinates(self) -> np.ndarray:
-        return self._whole._dof_coordinates.repeat(2, axis=0)
+        return self._original._dof_coordinates.repeat(2, axis=0)
 
 
 class _Following:
     """A symbol whose name and values are those of a complex one."""
 
-    _whole: Any
+    _original: Any
     complex = False
-    name = property(lambda self: str(self._whole))
-    space = property(lambda self: parts_of(self._whole.space))
-    _values = property(lambda self: to_parts(self._whole.values))
-    _sampled = property(lambda self: self._whole._sampled)
+    name = property(lambda self: str(self._original))
+    space = property(lambda self: parts_of(self._original.space))
+    _values = property(lambda self: to_parts(self._original.values))
+    _sampled = property(lambda self: self._original._sampled)
 
 
 # FFCx knows a symbol by its first base class.
@@ -107,7 +107,7 @@ def _symbol(whole: Function | Constant) -> _Following:
         ufl.Coefficient.__init__(parts, parts_of(whole.space))
     else:
         ufl.Constant.__init__(parts, whole.ufl_domain(), (*whole.ufl_shape, 2))
-    parts._whole = whole
+    parts._original = whole
     return parts
 
 

@@ -78,8 +78,8 @@ class FunctionSpace(ufl.FunctionSpace):
             complex and seams and np.isrealobj(k) and k.size == mesh.gdim
         ):
             raise InputError(
-                f"`bloch` is a wave vector of {mesh.gdim} real number(s), for a space with `periodic` "
-                "sides and `complex=True`."
+                f"`bloch` is a wave vector of {mesh.gdim} real number(s), for a space with "
+                "`periodic` sides and `complex=True`."
             )
         # The label tells UFL that this is another space than the same element's without these.
         label = ", ".join(f"{key} {value}" for key, value in self._options.items() if value)

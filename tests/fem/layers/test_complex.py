@@ -151,6 +151,16 @@ def test_a_functional_is_real_where_it_plainly_is():
     assert u((0.3,)) == pytest.approx(3 + 4j) and (u * c)((0.3,)) == pytest.approx(-5 + 10j)
 
 
+def test_branches_are_numpys_on_the_cuts_and_far_out():
+    mesh = fem.Mesh.interval(0, 1, 1)
+    c, w = fem.Constant(mesh, complex=True), fem.Constant(mesh, 2.0)
+    z = torch.tensor([2, -2, 0.3, 0, 1, -3 - 1e-9j, 1e8 + 1j, -1e8j], dtype=torch.complex128)
+    for ours, theirs in (ufl.asin, np.arcsin), (ufl.acos, np.arccos), (ufl.sqrt, np.sqrt):
+        found = fem.Functional(ours(c) * mesh.dx(), [c])(z[:, None])
+        assert found.numpy() == pytest.approx(theirs(z.numpy()), rel=1e-13, abs=1e-15)
+    assert fem.Functional(ufl.sqrt((1j * w) ** 2) * mesh.dx())().item() == pytest.approx(2j)
+
+
 def test_ufl_derivatives_go_through_what_is_not_holomorphic():
     mesh = fem.Mesh.interval(0, 1, 3)
     V, u, v = unknown(mesh)

@@ -81,7 +81,7 @@ def test_bad_conditions_are_refused(W):
         (W, (1, 2), "top", "shape"),
         (W.sub(1), fem.Constant(W.mesh, (1, 2)), "top", "shape"),
         (W.sub(1), fem.Function(W.sub(0).collapse()), "top", "another space"),
-        (W, "x[0]", "top", "real numbers"),
+        (W, "x[0]", "top", "made of numbers"),
         (W.mesh, 0, "top", "needs a fem.FunctionSpace"),
     ]:
         with pytest.raises(InputError, match=cause):
