@@ -22,8 +22,7 @@ _PARTS = {
 }
 # What data loggers write in place of a reading. Meters and NetCDF write numbers like 9.9e37.
 _MARKS = [-999, -999.25, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -999999, -7999, -6999]
-_MARKS += [999.9, 9999, 9999.9, 99999, 999999, -32768, 32767, 65535, 1e20, 1e30, -1e30, 1e35]
-_MARKS += [1e32]
+_MARKS += [999.9, 9999, 9999.9, 99999, 999999, -32768, 32767, 65535, 1e20, 1e30, -1e30, 1e32, 1e35]
 _SUMMARY = (
     r"(sub)?total[es]?|totaal|sum(me|a)?|somm?[ae]|gesamt|итого|сумма|合计|合計|median|min|max|mean"
     r"|average|avg|mittel(wert)?|durchschnitt|moyenne|m[eé]dia|promedio|gemiddelde|среднее|平均.?"
