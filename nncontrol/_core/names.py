@@ -30,6 +30,7 @@ NETWORKS = {
     "fourier": "nncontrol.networks.FourierFeatures",
     "siren": "nncontrol.networks.Siren",
     "resnet": "nncontrol.networks.ResidualMLP",
+    "decoder": "nncontrol.networks.ConvDecoder",
     "monotone": "nncontrol.networks.MonotoneMLP",
     "convex": "nncontrol.networks.ConvexMLP",
 }

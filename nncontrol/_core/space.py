@@ -14,6 +14,7 @@ from torch import Tensor
 
 from nncontrol._core.errors import InputError
 from nncontrol._core.parts import is_complex, named_parts, on_parts, places_of_parts
+from nncontrol._core.torch_adapter import is_transformed
 
 if TYPE_CHECKING:
     import meshio
@@ -123,6 +124,14 @@ def as_points(points: Any, dimension: int | None = None) -> NDArray[np.float64]:
             f"{array.shape}."
         )
     return array
+
+
+def as_places(points: Any, dimension: int) -> Tensor:
+    """`as_points` as a tensor, which keeps its graph."""
+    if not isinstance(points, Tensor) or not (points.requires_grad or is_transformed()):
+        return torch.from_numpy(as_points(points, dimension))
+    as_points(np.zeros(points.shape) if is_transformed() else points, dimension)
+    return points.double().reshape(-1, dimension)
 
 
 def as_tensor(values: Any, complex: bool | None = False) -> Tensor:

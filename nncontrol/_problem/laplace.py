@@ -40,7 +40,9 @@ def as_fit(
         # nothing else to be Gaussian in.
         of_values = support is None or (prior or part.seminorm) is not None
         own = {"prior": prior, "log": part.logarithmic and of_values}
-        groups += [group | own for group in part.parameter_groups(with_metric=True)]
+        for group in part.parameter_groups(with_metric=True):
+            bears = prior is None or group["params"][0] is part.stated(value)[0]
+            groups.append(group | own if bears else group)
         if support is not None:
             zeros = 0 * part.entries(value).cpu()
             limits = (zeros + torch.as_tensor(limit).cpu().ravel() for limit in part.limits())

@@ -81,9 +81,10 @@ class Terms:
 
     @_term
     def regularization(self) -> Objective:
-        """The problem's own, and the controls' priors on gradients."""
+        """The problem's own, and the controls' priors on gradients and on weights."""
         own = Objective.of(self.problem.call_hook("regularization", *self.values))
-        return sum((p.seminorm.penalty(value) for p, value in self._controls() if p.seminorm), own)
+        weighted = [(part, value) for part, value in self._controls() if part.seminorm]
+        return sum((p.seminorm.penalty(p.penalised(value)) for p, value in weighted), own)
 
     @_term
     def samples(self) -> Objective:
@@ -98,7 +99,7 @@ class Terms:
     @_term
     def priors(self) -> Objective:
         stated = [(part, value) for part, value in self._controls() if part.entry_prior is not None]
-        return sum((p.entry_prior.penalty(p.entries(value)) for p, value in stated), Objective())
+        return sum((p.entry_prior.penalty(p.stated(value)[1]) for p, value in stated), Objective())
 
     @property
     def penalty(self) -> Objective:

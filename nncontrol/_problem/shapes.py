@@ -64,7 +64,7 @@ def _tied_to_places(
             yield *place, f"the DensityControl `{name}`", ON_A_COPY
         if hasattr(part.entry_prior, "space"):
             yield *place, f"the Matérn prior of `{name}`", ON_A_COPY
-        if part.seminorm:
+        if hasattr(part.seminorm, "space"):
             yield *place, f"the prior of `{name}`", ON_A_COPY
         for setting in support.sampled:
             remedy = "For values that stay with their DoFs, give `V.interpolate(function)`."

@@ -25,8 +25,8 @@ from nncontrol._problem.problem import Problem
 from nncontrol._problem.recipe import Recipe
 from nncontrol._run import inputs
 from nncontrol._run.config import CLASSES, OF_LAST_PHASE, Settings, plain
-from nncontrol.controls import VectorControl
-from nncontrol.priors import Gaussian, Matern, Smooth, TotalVariation
+from nncontrol.controls import GeneratedControl, VectorControl
+from nncontrol.priors import Gaussian, Matern, Smooth, TotalVariation, Weights
 from nncontrol.strategies import DataPhase, Phase, Strategy, recipe_kind
 
 _SEMINORMS = {"smooth": Smooth, "total_variation": TotalVariation}
@@ -68,17 +68,18 @@ class Study:
         if _has(settings, "misfit"):
             problem.use_misfit(_misfit(settings["misfit"]))
             problem.misfit(torch.zeros(1))  # A bad option is refused before the work.
+        trained = {p for earlier in last for p in earlier.control.parameters()}
+        if _has(settings, "network") and trained.isdisjoint(problem.control.parameters()):
+            supplied = "in_features", "out_features", "space"
+            network = choose(settings, "network", "mlp", nn.Module, *supplied)
+            _seed(settings["seed"])
+            problem.use_network(network)
         for name, options in plain(settings.get("priors", {})).items():
             try:
                 if options := {key: value for key, value in options.items() if value is not None}:
                     _set_prior(problem.control.unknown(name), options)
             except InputError as error:
                 raise type(error)(f"In `priors.{name}`: {error}") from None
-        trained = {p for earlier in last for p in earlier.control.parameters()}
-        if _has(settings, "network") and trained.isdisjoint(problem.control.parameters()):
-            network = choose(settings, "network", "mlp", nn.Module, "in_features", "out_features")
-            _seed(settings["seed"])
-            problem.use_network(network)
         if problem not in last:
             self._as_built[id(problem)] = plain_parameters(problem)
         return problem
@@ -164,13 +165,19 @@ def _misfit(entry: Settings) -> partial[Any]:
 
 def _set_prior(part: Any, options: dict[str, Any]) -> None:
     """It replaces the control's own. Unless it is named, it is a `Matern` if it has a length."""
-    if not isinstance(part, VectorControl):
+    if not hasattr(type(part), "prior"):
         raise UnsupportedError(f"A {type(part).__name__} takes no prior.")
-    support = None if "covariance" in options else part.support
-    known = _OTHER_PRIOR if support is None else _FIELD_PRIOR
+    direct, generated = isinstance(part, VectorControl), isinstance(part, GeneratedControl)
+    support = part.support if direct and "covariance" not in options else None
+    known: tuple[str, ...] = _OTHER_PRIOR if support is None else _FIELD_PRIOR
+    known = known if direct else ("weights", *known * generated)
     for key in sorted(options.keys() - set(known)):
         hint = suggestion(key, known) or f" It takes {', '.join(known)}."
         raise InputError(f"This prior has no setting `{key}`.{hint}")
+    weights = [Weights(options.pop("weights"))] if "weights" in options else []
+    if not options:
+        (part.prior,) = weights
+        return
     if support is not None and (named := sorted(options.keys() & _SEMINORMS.keys())):
         if len(options) > 1:
             raise InputError(f"`{named[0]}` is a whole prior, given by its weight. Give no more.")
@@ -185,7 +192,8 @@ def _set_prior(part: Any, options: dict[str, Any]) -> None:
             if (given := np.array(options[key])).dtype.kind == "U":
                 options = options | {key: given.astype(complex)}
     space = support.space if support is not None and "length" in options else None
-    part.prior = Gaussian(**options) if space is None else Matern(space, **options)
+    prior = Gaussian(**options) if space is None else Matern(space, **options)
+    part.prior = [prior, *weights] if weights else prior
 
 
 def _seed(seed: int) -> None:

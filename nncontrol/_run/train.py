@@ -13,7 +13,6 @@ from typing import Any
 from pytorch_lightning import Trainer
 from pytorch_lightning.callbacks import Checkpoint
 from pytorch_lightning.loggers import TensorBoardLogger
-from pytorch_lightning.plugins import DoublePrecision
 from pytorch_lightning.strategies import DDPStrategy
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 from threadpoolctl import threadpool_limits
@@ -38,15 +37,10 @@ _RESERVED = {
     "gradient_clip_val": "use `gradient_clip_val`",
     "default_root_dir": "use `output`",
     "enable_checkpointing": "use `checkpoint_seconds`",
-    "precision": "training is always in float64",
+    "precision": "solves are always in float64, and a network keeps its own precision",
     "logger": "for another logger, use a Trainer from Python",
     "plugins": "for plugins, use a Trainer from Python",
 }
-
-
-class _Float64(DoublePrecision):
-    def convert_input(self, data: Any) -> Any:
-        return data  # It is in float64 already, and walking through it at every step takes time.
 
 
 def main(flags: Namespace) -> int:
@@ -200,7 +194,7 @@ def _trainer(
         return Trainer(
             **(standard | options),  # type: ignore[arg-type]
             callbacks=[strategy, *theirs, *callbacks],
-            plugins=[storage, _Float64()],
+            plugins=[storage],
             max_epochs=-1,
             logger=False,
             enable_checkpointing=any(isinstance(c, Checkpoint) for c in theirs),

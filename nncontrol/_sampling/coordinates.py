@@ -17,7 +17,7 @@ from nncontrol._core.errors import InputError, UnsupportedError
 from nncontrol._core.parts import count_parts
 from nncontrol._core.space import as_tensor
 from nncontrol.controls import Control
-from nncontrol.optim import Cholesky, Variables
+from nncontrol.optim import Cholesky, Variables, flatten
 
 Array = np.ndarray
 _NOTHING = "There is nothing to sample: every control is frozen or fixed."
@@ -59,7 +59,8 @@ class Coordinates:
         lower, upper, start: (size,).
         spread: (size,), the prior's deviation, or zero.
         log: (size,), True where x is a logarithm.
-        fields: Each field's place in x, with its prior or what stands in for that.
+        fields: Each field's or network's place in x, with its prior or what stands in for that.
+        has_weights: Whether x holds a network's weights, of which many give the same field.
         plain: The places in x that belong to no field.
         walls: The excesses of linear inequalities, which hold where those are not positive.
     """
@@ -70,7 +71,9 @@ class Coordinates:
         if not self._parts:
             raise InputError(_NOTHING)
         self.variables = variables = Variables(control.parameter_groups(False))
-        self._owners = np.repeat(range(len(self._parts)), [p.numel() for p in variables.tensors])
+        self._blocks = [block for item in self._parts.items() for block in _blocks(*item)]
+        self._owners = np.repeat(range(len(self._blocks)), [b.size for b in self._blocks])
+        self.has_weights = any(hasattr(p.seminorm, "sigma") and p.is_penalised() for _, p in parts)
         start = variables.read().clamp(variables.lower, variables.upper)
         self._table = torch.stack([variables.lower, variables.upper, start]).numpy()
         self._select(self._table[0] < self._table[1])
@@ -91,7 +94,7 @@ class Coordinates:
         """That in x of a value which was computed from the parameters."""
         tensors = self.variables.tensors
         parts = torch.autograd.grad(value, tensors, retain_graph=True, materialize_grads=True)
-        whole = np.concatenate([part.numpy(force=True).ravel() for part in parts])
+        whole = flatten(parts).numpy()
         gradient = whole[self._free] / np.where(self._exponential, x, 1)
         return gradient + whole[self._tied] @ self._ties.matrix if len(self._tied) else gradient
 
@@ -103,24 +106,26 @@ class Coordinates:
 
     def sum_of_logarithms(self) -> Tensor:
         """Of those in x, with its graph."""
-        whole = torch.cat([p.reshape(-1) for p in self.variables.tensors])
+        whole = flatten(self.variables.tensors)
         return whole[np.flatnonzero(self._free)[self.log]].sum()
 
     @torch.no_grad()
-    def values(self, points: Array) -> dict[str, Tensor]:
-        """(chains, draws, size) as each control's own values, (chains, draws, ...)."""
+    def values(self, points: Array, **more: Callable[[], Tensor]) -> dict[str, Tensor]:
+        """(chains, draws, size) as each control's own values and `more`, (chains, draws, ...)."""
         lead, parts = points.shape[:-1], self.control.unknowns().items()
-        found = {k: as_tensor(p.value(), None).cpu() for k, p in parts}
+        readers = {name: part.value for name, part in parts} | more
+        found = {name: as_tensor(read(), None).cpu() for name, read in readers.items()}
         found = {name: value.new_empty(*lead, *value.shape) for name, value in found.items()}
         for index in np.ndindex(lead):
             self.write(points[index])
-            for name, part in parts:
-                found[name][index] = part.value()
+            for name, read in readers.items():
+                found[name][index] = read()
         return found
 
     def names(self, places: Any = slice(None)) -> list[str]:
         """The controls that these places in x belong to."""
-        return [list(self._parts)[i] for i in np.unique(self._owners[self._free][places])]
+        owners = np.unique(self._owners[self._free][places])
+        return list(dict.fromkeys(self._blocks[i].name for i in owners))
 
     def allows(self, x: Array) -> bool:
         return bool(((self.lower <= x) & (x <= self.upper)).all() and (self.walls(x) <= 0).all())
@@ -155,16 +160,13 @@ class Coordinates:
         self._free, self.size, owners = free, int(free.sum()), self._owners[free]
         if not self.size:
             raise InputError(_NOTHING)
-        parts, ends = self._parts.values(), np.searchsorted(owners, range(len(self._parts) + 1))
-        log, field = np.array([(p.logarithmic, p.support is not None) for p in parts], bool)[
-            owners
-        ].T
+        blocks, ends = self._blocks, np.searchsorted(owners, range(len(self._blocks) + 1))
+        log, field = np.array([(b.log, b.root is not None) for b in blocks], bool)[owners].T
         self.log, self._exponential, self.plain = log & ~field, log & field, np.flatnonzero(~field)
         self.lower, self.upper, self.start = map(self._of_parameters, self._table)
-        spreads = [0 * p.parameter if p.entry_prior is None else p.entry_prior.sigma for p in parts]
-        self.spread = np.hstack([spread.numpy(force=True).ravel() for spread in spreads])[free]
-        spans = zip(map(slice, ends, ends[1:]), parts, strict=True)
-        self.fields = [(span, p.entry_prior or Pinned(p)) for span, p in spans if p.support]
+        self.spread = np.hstack([block.spread for block in blocks])[free]
+        spans = zip(map(slice, ends, ends[1:]), blocks, strict=True)
+        self.fields = [(span, block.root) for span, block in spans if block.root is not None]
 
     def _of_parameters(self, whole: Array) -> Array:
         x = whole[self._free]
@@ -172,12 +174,40 @@ class Coordinates:
         return x
 
 
+class _Block(NamedTuple):
+    """A group of a control's parameters. A field or a network has the `root` of its prior."""
+
+    name: str
+    size: int
+    log: bool
+    root: Any
+    spread: Array
+
+
+def _blocks(name: str, part: Any) -> list[_Block]:
+    if not part.is_direct:
+        priors = part.group_priors()
+        return [_Block(name, p.mean.numel(), False, p, p.sigma.numpy().ravel()) for p in priors]
+    prior, size = part.entry_prior, part.parameter.numel()
+    spread = np.zeros(size) if prior is None else prior.sigma.numpy().ravel()
+    root = (prior or Pinned(part)) if part.support else None
+    return [_Block(name, size, part.logarithmic, root, spread)]
+
+
 def _checked(name: str, part: Any) -> Any:
     if not part.is_direct:
-        raise UnsupportedError(
-            f"{name} is a {type(part).__name__}, which cannot be sampled. Scalars, vectors and "
-            "fields with a prior can. To hold it fixed, freeze it with `requires_grad_(False)`."
-        )
+        freeze = "To hold it fixed, freeze it with `requires_grad_(False)`."
+        if not (priors := part.group_priors()):
+            raise UnsupportedError(
+                f"{name} is a {type(part).__name__}, which cannot be sampled. Scalars and vectors "
+                f"can, and fields, networks and laws with a prior. {freeze}"
+            )
+        if None in priors:
+            raise UnsupportedError(
+                f"{name} cannot be sampled without a prior on all that it trains: a "
+                f"`priors.Weights` on weights, and a `priors.Gaussian` on a latent. {freeze}"
+            )
+        return part
     if part.seminorm and not part.seminorm.is_gaussian:
         raise UnsupportedError(
             f"The field {name} cannot be sampled with total variation as its only prior. Give it a "

@@ -128,7 +128,7 @@ class Mode:
     def _gauss_newton(self) -> Posterior | None:
         """The error bars' curvature, if J is made of residuals and differences would be many."""
         density, parts = self._density, self._density.control.unknowns().items()
-        smooth: Any = {name: p for name, p in parts if p.seminorm and p.parameter_groups(False)}
+        smooth: Any = {k: p for k, p in parts if p.is_direct and p.seminorm and p.is_penalised()}
         if not smooth and density.size <= _DENSE:
             return None
         density.go_to(self.x)

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterator, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ import torch
 from torch import Tensor
 
 from nncontrol._core.errors import InputError, MissingDependencyError
+from nncontrol._core.names import claim
 from nncontrol._core.parts import named_parts
 from nncontrol._io.files import write_npz
 from nncontrol._io.format import FORMAT_VERSION
@@ -19,6 +21,7 @@ from nncontrol.report import (
     HISTORY_FILE,
     Sampled,
     clear_results,
+    laws_of,
     posterior_files,
     seen_boxes,
     write_results,
@@ -32,7 +35,10 @@ class Draws(Mapping[str, Tensor]):
 
     For a complex control, all else has `name_real` and `name_imag`.
 
+    A law's own values are its weights, and `name_law` holds the law at its `operands[name]`.
+
     Attributes:
+        operands: For each law, (n, k) operands across the range that the state has.
         rhat: By name, for each entry: the rank-normalised split R-hat, which should be below 1.01.
         ess, ess_tail: Likewise, how many independent draws these are worth, for the middle of
             the distribution and for its 5 % and 95 % quantiles.
@@ -57,13 +63,19 @@ class Draws(Mapping[str, Tensor]):
         rows = state.draws[stride - 1 : end : stride]
         points = np.reshape(rows, (-1, count, density.size)).swapaxes(0, 1)
         table = np.reshape(state.statistics[:end], (-1, stride, count, len(STATISTICS))).T
-        self._values = density.values(points)
+        parts, laws = density.control.unknowns(), _laws(chains)
+        self.operands = {name: law.operands for name, law in laws.items()}
+        of_law = {name: claim(f"{name}_law", set(parts)) for name in laws}
+        tables = {of_law[k]: partial(parts[k].at, x) for k, x in self.operands.items()}
+        self._values = density.values(points, **tables)
         self._statistics = dict(zip(STATISTICS, table.sum(2), strict=True))
         self._statistics["energy"] = table[STATISTICS.index("energy"), :, -1]
         self._statistics["acceptance"] /= stride
-        listed, parts = density.control.listed_parts(among=state.names), density.control.unknowns()
+        listed = density.control.listed_parts(among=state.names)
+        # Many weights give the same law, so it is the law on which the chains must agree.
+        judged = [name if name in listed else of_law.get(name, name) for name in state.names]
         keys = {name: [*named_parts({name: x})] for name, x in self.items()}
-        self._real, self._names = named_parts(self), [k for name in state.names for k in keys[name]]
+        self._real, self._names = named_parts(self), [k for name in judged for k in keys[name]]
         self._listed = {
             key: labels[i :: len(keys[name])]
             for name, labels in listed.items()
@@ -73,11 +85,15 @@ class Draws(Mapping[str, Tensor]):
         self.complete = points.shape[1] == wanted
         boxes = seen_boxes(density.problem) if self.complete else {}
         truths = named_parts({name: part.truth for name, part in parts.items()})
-        self._parts = {
+        self._parts: dict[str, tuple] = {
             key: (part.support, part.times, truths.get(key), boxes.get(name))
             for name, part in parts.items()
             for key in keys[name]
         }
+        for name, law in laws.items():
+            axis = law.operands[:, law.varying[0]].numpy() if len(law.varying) == 1 else None
+            label = law.names[law.varying[0]]
+            self._parts[of_law[name]] = None, axis, law.truth, None, label
         found = {name: torch.from_numpy(diagnose(x.numpy())) for name, x in self._real.items()}
         self.rhat, self.ess, self.ess_tail = ({k: v[i] for k, v in found.items()} for i in range(3))
         self.solves, self.failed = (int(self._statistics[k].sum()) for k in ("solves", "failed"))
@@ -224,3 +240,10 @@ class Draws(Mapping[str, Tensor]):
                 f"{self.failed:,} of {self.solves:,} solves failed, which costs time. Bounds can "
                 "keep the sampler from values that have no state."
             )
+
+
+def _laws(chains: Chains) -> dict[str, Any]:
+    """Those that are sampled, over the operands that they have at the highest mode."""
+    chains.density.go_to(chains.state.centres[0])
+    laws = laws_of(chains.density.problem, solve=True)
+    return {name: law for name, law in laws.items() if name in chains.state.names}

@@ -32,6 +32,8 @@ def find_modes(density: Density, tick: Callable[[], object]) -> tuple[list[Mode]
     density(first := _settle(density, first), strict=False)
     density.remember()
     modes = [Mode(density, first)]
+    if density.has_weights:  # They have countless modes, with much the same values.
+        return _weigh(modes)
     for start in _hollows(density, modes[0]):
         modes += _search(density, start, modes, tick)
     each = _STARTS_WITH_FIELDS if density.fields else _STARTS

@@ -9,6 +9,7 @@ from nncontrol.controls._direct import (
     ScalarControl,
     VectorControl,
 )
+from nncontrol.controls._generated import GeneratedControl
 from nncontrol.controls._module import ModuleControl
 from nncontrol.controls._neural import NeuralControl
 from nncontrol.controls._shape import ShapeControl
@@ -19,7 +20,7 @@ from nncontrol.controls._shape import ShapeControl
 from nncontrol.controls._base import join
 from nncontrol.controls._calls import Binding, cold_start, solve_all, solve_apart
 from nncontrol.controls._module import call_with_weights, check_effects
-from nncontrol.controls._neural import Network
+from nncontrol.controls._network import Network
 from nncontrol.controls._replace import with_networks
 from nncontrol.controls._shape import factorized, mesh_quality, shapes_of, worn_out
 from nncontrol.controls._support import Support, evaluate, moved_inside
@@ -29,6 +30,7 @@ __all__ = [
     "Control",
     "DensityControl",
     "FieldControl",
+    "GeneratedControl",
     "InitialConditionControl",
     "ModuleControl",
     "NeuralControl",

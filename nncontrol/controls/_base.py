@@ -12,13 +12,15 @@ from torch import Tensor, nn
 from nncontrol._core.errors import InputError
 from nncontrol._core.names import claim
 from nncontrol._core.parts import suffixes, to_parts
-from nncontrol._core.space import Space, as_tensor, broadcast
+from nncontrol._core.space import Space, as_places, as_tensor, broadcast
 from nncontrol.controls._calls import Binding, solve_all
+from nncontrol.controls._export import taken_away
 from nncontrol.controls._support import Support, evaluate
 from nncontrol.controls._training_step import Trainable
 from nncontrol.data import Batch, Measurements, time_weights
+from nncontrol.networks import evaluation_mode
 from nncontrol.optim import LBFGS, squares
-from nncontrol.priors import Prior, Seminorm
+from nncontrol.priors import Penalty, Prior
 
 _MOST_FITTING_STEPS, _MOST_LISTED = 1000, 20
 
@@ -49,8 +51,8 @@ class Control(Trainable):
     support: Support | None = None  # Where it lives, if it is a field.
     samples: Measurements | None = None  # Those of this field itself.
     names: list[str] | None = None  # The user's, for its entries or amplitudes.
-    entry_prior: Prior | None = None  # That of its `entries`.
-    seminorm: Seminorm | None = None  # Or else a prior on the gradient of its value.
+    entry_prior: Prior | None = None  # That of what is `stated`.
+    seminorm: Penalty | None = None  # A prior with a weight, on what is `penalised`.
     logarithmic = False  # Whether its parameters are the logarithms of its entries.
     is_input = True  # Whether the layer is called with its value.
     is_shape = False  # Whether its value is the points of its `mesh`.
@@ -106,6 +108,25 @@ class Control(Trainable):
             raise InputError(f"The values for {self.name} hold NaN or infinity.")
         self._set_entries(entries.clamp(*(as_tensor(x).cpu() for x in self.limits())))
 
+    def at(self, points: Any, times: Any = None) -> Tensor:
+        """A field at (n, dim) points: (n,), or (n, components). It is differentiable in them too.
+
+        A control in time needs `times`: one for all points, or one for each.
+        """
+        return self._field().read(self.value(), self._places(points, times))
+
+    def export(self) -> nn.Module:
+        """A copy of `at`, as a plain module that passes `torch.export` and ONNX.
+
+        It takes (n, dim) points, with any time as one more column. Its `example_input_array` is a
+        tuple of such arguments. A field that is interpolated on its mesh is NaN beyond that.
+        """
+        with torch.no_grad(), evaluation_mode(self):
+            module = taken_away(self._plain())
+        points = np.unique(self._field().nodes()[0], axis=0)
+        module.example_input_array = (torch.from_numpy(points[[0, len(points) // 2, -1] * 2]),)
+        return module
+
     def unknowns(self) -> dict[str, "Control"]:
         return {self.name: self}
 
@@ -127,7 +148,35 @@ class Control(Trainable):
     def seeking_weights(self) -> list["Control"]:
         """The trained unknowns whose priors leave their weight to the fit."""
         parts = self.unknowns().values()
-        return [p for p in parts if p.seminorm and p.seminorm.rule and p.parameter_groups(False)]
+        return [p for p in parts if p.seminorm and p.seminorm.rule and p.is_penalised()]
+
+    def stated(self, value: Tensor) -> tuple[Tensor, Tensor]:
+        """The parameter that its `entry_prior` bears on, and the numbers that it is of."""
+        raise NotImplementedError
+
+    def penalised(self, value: Tensor) -> Tensor:
+        """What its `seminorm` is of."""
+        return value
+
+    def is_penalised(self) -> bool:
+        """Whether any of that is trained."""
+        return bool(self.parameter_groups(False))
+
+    def pull(self, misfit: Tensor) -> float:
+        """The sum of the sizes of the misfit's slopes in what is `penalised`."""
+        raise NotImplementedError
+
+    def group_priors(self) -> list[Prior | None]:
+        """For a network or a module: the Gaussian prior of each of its `parameter_groups`."""
+        return []
+
+    def has_modes(self) -> bool:
+        """Whether it holds a network or a module, which may act otherwise in training."""
+        return any(
+            part.has_modes()
+            for part in self.modules()
+            if isinstance(part, Control) and part is not self
+        )
 
     def trained_networks(self) -> list[nn.Module]:
         return []
@@ -195,6 +244,31 @@ class Control(Trainable):
         errors = [p.entries(p.value() - p.truth) for p in parts if p.truth is not None]
         return torch.cat(errors).square().mean().item() if errors else None
 
+    def _field(self) -> Support:
+        if len(parts := self.unknowns()) > 1:
+            raise InputError(
+                f"There are several unknowns ({', '.join(parts)}): take one by `unknown`."
+            )
+        if self.support is None:
+            raise InputError(f"{self.name} is no field, law or policy. Take its `value()`.")
+        return self.support
+
+    def _places(self, points: Any, times: Any) -> Tensor:
+        """(n, dim) points with their graph, and with any times as one more column."""
+        x = as_places(points, self._field().points.shape[1])
+        if (times is None) != (self.times is None):
+            raise InputError("`at` takes `times` if and only if the control has `times`.")
+        if times is None:
+            return x
+        t = (times.double() if isinstance(times, Tensor) else as_tensor(times)).to(x.device)
+        if t.shape not in ((), (len(x),)):
+            raise InputError(f"There are {len(x)} points, but {t.numel()} `times`.")
+        return torch.column_stack([x, t.expand(len(x))])
+
+    def _plain(self) -> nn.Module:
+        """The field as a module, which may share this one's tensors."""
+        return self._field().as_module(self.value())
+
     def _interpolated(self, source: "Control") -> Tensor:
         """Another control's value, at this one's times and points."""
         own, other, values = self.support, source.support, source.value().cpu()
@@ -211,7 +285,8 @@ class Control(Trainable):
         """By least squares, since `value` has no known inverse."""
         optimizer, wanted = LBFGS(self.parameter_groups(False)), entries.ravel().to(self.device)
         for _ in range(_MOST_FITTING_STEPS):
-            optimizer.step(lambda: squares(self.entries(self.value()) - wanted))
+            with evaluation_mode(self):
+                optimizer.step(lambda: squares(self.entries(self.value()) - wanted))
             if optimizer.stop_reason:
                 break
         optimizer.zero_grad()
@@ -245,6 +320,20 @@ class JointControl(Control):
 
     def parameter_groups(self, with_metric: bool) -> list[dict[str, Any]]:
         return [g for part in self._named.values() for g in part.parameter_groups(with_metric)]
+
+
+class FoundWeight(nn.Module):
+    """Puts a weight that the fit finds into its control's `state_dict`."""
+
+    def __init__(self, prior: Penalty) -> None:
+        super().__init__()
+        self._prior = prior
+
+    def get_extra_state(self) -> float | None:
+        return self._prior.weight
+
+    def set_extra_state(self, weight: float | None) -> None:
+        self._prior.weight = weight
 
 
 def join(parts: Mapping[str, Control], layer: nn.Module, call: Any) -> Control:

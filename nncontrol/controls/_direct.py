@@ -12,10 +12,11 @@ from torch import Tensor, nn
 from nncontrol._core.errors import InputError
 from nncontrol._core.parts import as_bound, from_parts, to_parts
 from nncontrol._core.space import as_tensor, broadcast
+from nncontrol.controls._base import FoundWeight
 from nncontrol.controls._range import BoundedControl, logarithm
 from nncontrol.controls._support import Support, as_support, as_times, check_complex, metric_in_time
 from nncontrol.data import Measurements, as_space
-from nncontrol.priors import Prior, Seminorm
+from nncontrol.priors import Prior, Seminorm, Weights
 
 Numbers = ArrayLike | Tensor | Callable[[float], Any]
 FieldValues = Numbers | Callable[..., Any] | None
@@ -90,7 +91,7 @@ class VectorControl(BoundedControl):
         self.entry_prior = prior.of_parts() if isinstance(prior, Prior) else None
         self._prior_metric = self.entry_prior
         self.seminorm = prior if isinstance(prior, Seminorm) else None
-        self.found = _FoundWeight(self.seminorm) if self.seminorm and self.seminorm.rule else None
+        self.found = FoundWeight(self.seminorm) if self.seminorm and self.seminorm.rule else None
         if self.entry_prior is not None and self.logarithmic:
             # In a logarithm the prior's curvature changes with the values. The start's will do.
             self._prior_metric = self.entry_prior.divided(self.parameter.detach().exp())
@@ -118,6 +119,15 @@ class VectorControl(BoundedControl):
         if with_metric and (metric := self._metric()) is not None:
             extra["metric"] = metric
         return [group | extra for group in super().parameter_groups(with_metric)]
+
+    def stated(self, value: Tensor) -> tuple[Tensor, Tensor]:
+        return self.parameter, self.entries(value)
+
+    def pull(self, misfit: Tensor) -> float:
+        (slope,) = torch.autograd.grad(misfit + 0 * self.parameter.sum(), self.parameter)
+        return float(
+            (slope / self.parameter.detach().exp() if self.logarithmic else slope).abs().sum()
+        )
 
     def _metric(self) -> Any:
         if self._prior_metric is not None:
@@ -266,24 +276,10 @@ class BoundaryControl(FieldControl):
         super().__init__(support, start, **settings)
 
 
-class _FoundWeight(nn.Module):
-    """Puts a weight that the fit finds into its control's `state_dict`."""
-
-    def __init__(self, prior: Seminorm) -> None:
-        super().__init__()
-        self._prior = prior
-
-    def get_extra_state(self) -> float | None:
-        return self._prior.weight
-
-    def set_extra_state(self, weight: float | None) -> None:
-        self._prior.weight = weight
-
-
 def _fit_prior(prior: Any, like: Tensor, support: Support | None) -> Any:
     if prior is None:
         return None
-    if not isinstance(prior, Prior | Seminorm):
+    if not isinstance(prior, Prior | Seminorm | Weights):
         raise InputError(f"`prior` must be a priors.Matern or the like, not {prior!r:.60}.")
     if support is not None:
         support.need_values("A control with a prior")

@@ -9,14 +9,18 @@ from torch import Tensor, nn
 from nncontrol._core.errors import InputError, UnsupportedError
 from nncontrol._core.parts import count_parts, shaped_like, suffixes, to_parts
 from nncontrol._core.space import as_tensor
+from nncontrol._core.torch_adapter import is_transformed
 from nncontrol.controls._base import Control
-from nncontrol.controls._neural import copy_weights
+from nncontrol.controls._export import Law, taken_away
+from nncontrol.controls._network import copy_weights
+from nncontrol.controls._weights import Weighted
 from nncontrol.data import Batch, as_space
-from nncontrol.networks import Scaled, networks_in
+from nncontrol.networks import Scaled, networks_in, with_dense_gradients
 from nncontrol.optim import Objective
+from nncontrol.priors import Weights
 
 
-class ModuleControl(Control):
+class ModuleControl(Weighted):
     """Trains a module in place: a law, a feedback policy, or a part of a layer of your own.
 
     It takes no place among the layer's inputs. Its value, which `regularization` is given, is the
@@ -31,6 +35,7 @@ class ModuleControl(Control):
         space: For a network that gives each experiment a field, (experiments, space.dim): that
             field's space. Predictions then hold the field.
         names: A name for each of a law's k operands, for the figure, the summary and `predict`.
+        prior: A `priors.Weights`.
 
     Examples:
         >>> control = controls.ModuleControl(torch.nn.Linear(1, 1))
@@ -39,7 +44,7 @@ class ModuleControl(Control):
         [7.0]
     """
 
-    is_input = False
+    is_input = _is_law = False
     law: nn.Module  # The module, or the layer's law of which it is a part.
     _true_law: Any
 
@@ -51,6 +56,7 @@ class ModuleControl(Control):
         samples: tuple[Any, Any] | None = None,
         space: Any = None,
         names: Sequence[str] | None = None,
+        prior: Weights | None = None,
     ) -> None:
         super().__init__()
         if not isinstance(module, nn.Module):
@@ -60,22 +66,24 @@ class ModuleControl(Control):
         self._operand_names = [names] if isinstance(names, str) else list(map(str, names or ()))
         if len(set(self._operand_names)) < len(self._operand_names):
             raise InputError(f"Each operand needs a name of its own, unlike {names}.")
-        self.module = module.double()
+        self.module = with_dense_gradients(module.double())
         if not self._trained():
             raise InputError(f"The {type(module).__name__} has no parameters to train.")
         # Past torch, which would take these modules for parts of this one.
         vars(self).update(_true_law=truth, law=self.module)
         self.space = None if space is None else as_space(space)
         self.table = None if samples is None else _checked(samples)
+        self.prior = prior
 
     def value(self) -> Tensor:
         parts = [to_parts(parameter).reshape(-1) for parameter in self._trained().values()]
         return torch.cat(parts or [torch.zeros(0, dtype=torch.float64)])
 
-    def at(self, operands: Any) -> Tensor:
+    def at(self, operands: Any) -> Tensor:  # type: ignore[override]
         """The law at (n, k) operands, or at (n,) if k is 1: (n,), or (n, m) for m > 1 values.
 
-        If the module is only a part of one of the layer's laws, this is that whole law.
+        It is differentiable in them too. If the module is only a part of one of the layer's laws,
+        this is that whole law.
         """
         x = _rows(operands, "The operands").to(next(self.module.parameters()).device)
         try:
@@ -84,6 +92,13 @@ class ModuleControl(Control):
             raise InputError(
                 f"The module of {self.name} fails on operands of shape {tuple(x.shape)}: {error}"
             ) from error
+
+    def export(self) -> nn.Module:
+        """A copy of a law, as `at` gives it, that passes `torch.export` and ONNX.
+
+        Any other module, such as a policy, is copied as it is, and takes its own arguments.
+        """
+        return taken_away(Law(self.law) if self._is_law else self.module)
 
     @torch.no_grad()
     def truth_at(self, operands: Tensor) -> Any:
@@ -104,6 +119,8 @@ class ModuleControl(Control):
             super().assign(source)
         elif not (isinstance(source, ModuleControl) and copy_weights(source.module, self.module)):
             raise InputError(f"{self.name} can take the weights only of a module like its own.")
+        else:
+            self._take_anchor(source)
 
     def parameter_groups(self, with_metric: bool) -> list[dict[str, Any]]:
         return [{"params": list(self._trained().values())}] if self._trained() else []
@@ -129,6 +146,9 @@ class ModuleControl(Control):
     def regression_residual(self, samples: Batch) -> Tensor:
         return samples.residual(self.at(samples.points)).reshape(-1)
 
+    def _weights(self) -> list[nn.Parameter]:
+        return list(self.module.parameters())
+
     def _trained(self) -> dict[str, nn.Parameter]:
         return {name: p for name, p in self.module.named_parameters() if p.requires_grad}
 
@@ -147,6 +167,7 @@ class ModuleControl(Control):
         laws = {law for part in layers for law in getattr(part, "laws", ())}
         around = [law for law in laws if self.module in law.modules()]
         vars(self)["law"] = around[0] if len(around) == 1 else self.module
+        self._is_law = bool(around)
 
     def _like_own(self, operands: Tensor, values: Tensor, what: str) -> Tensor:
         if (own := self.at(operands).shape) != values.shape:
@@ -238,12 +259,13 @@ def _checked(samples: Any) -> tuple[Tensor, Tensor]:
     x, y = _rows(samples[0], "The samples' operands"), _rows(samples[1], "The samples' values")
     if len(x) != len(y):
         raise InputError(f"The samples have {len(x)} rows of operands, but {len(y)} of values.")
-    return x, y.squeeze(1)
+    return x.detach(), y.detach().squeeze(1)
 
 
 def _rows(given: Any, what: str) -> Tensor:
-    rows = torch.atleast_1d(as_tensor(given))
-    if not rows.numel() or not rows.isfinite().all():
+    traced = isinstance(given, Tensor) and (given.requires_grad or is_transformed())
+    rows = torch.atleast_1d(given.double() if traced else as_tensor(given))
+    if not rows.numel() or not (is_transformed() or rows.isfinite().all()):
         raise InputError(f"{what} must be finite numbers, with a row for each point.")
     return rows.reshape(len(rows), -1)
 

@@ -1,37 +1,49 @@
-"""A field control that is a neural network."""
+"""A field that a neural network of the coordinates gives."""
 
-import inspect
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
 from scipy.sparse import csr_matrix
-from scipy.spatial import KDTree
 from torch import Tensor, nn
 
 from nncontrol._core import ranks
 from nncontrol._core.errors import InputError
-from nncontrol._core.space import Space, as_points, as_tensor, component_count
+from nncontrol._core.space import Space, component_count
 from nncontrol._mpi.rows import by_rows
 from nncontrol.controls._direct import FieldValues
-from nncontrol.controls._range import BoundedControl, Entries, OutputMap
-from nncontrol.controls._support import Support, as_support
+from nncontrol.controls._export import NetworkField
+from nncontrol.controls._network import Network, NetworkControl, copy_weights, make_network
+from nncontrol.controls._range import Entries, OutputMap
+from nncontrol.controls._support import as_support
 from nncontrol.data import Batch, Measurements
-from nncontrol.networks import MLP, FourierFeatures, ResidualMLP, Siren, call_pointwise
+from nncontrol.networks import (
+    MLP,
+    FourierFeatures,
+    ResidualMLP,
+    Siren,
+    call_network,
+    call_pointwise,
+    evaluation_mode,
+    normalisers,
+)
+from nncontrol.priors import Weights
 
-Network = nn.Module | Callable[..., nn.Module]
 # These treat each point alone, so the ranks of a distributed run can share out the points.
 _POINTWISE = (MLP, FourierFeatures, ResidualMLP, Siren)
+_TRIED_ROWS = 8
 
 
-class NeuralControl(BoundedControl):
+class NeuralControl(NetworkControl):
     """An unknown field, given by a network at the DoF coordinates. Its value is (space.dim,).
 
     The network sees coordinates scaled to [-1, 1], and its output is mapped smoothly into the
     bounds: `lower=0` keeps a coefficient positive. In a space such as RT, whose DoFs are integrals,
     the value is the network's interpolant, and there can be no bounds. In a complex space, the
     network gives the real and the imaginary part of each component in turn.
+
+    Between the DoFs the field is the network too, unless that mixes its rows, or the start or a
+    bound varies from point to point. It is then interpolated on the mesh.
 
     Args:
         space: A `fem.FunctionSpace`, or the (n, dim) points of a finite difference grid.
@@ -43,18 +55,13 @@ class NeuralControl(BoundedControl):
         samples: Measurements of the field itself, for the data-driven and mixed strategies.
             With a `sigma` they also join the regularisation.
         times: As for `FieldControl`. The network then sees the time as its last coordinate.
+        prior: A `priors.Weights`.
 
     Examples:
         >>> control = controls.NeuralControl([0, 0.5, 1], networks.Siren, lower=0)
         >>> bool(control.at([0.25]) > 0)
         True
     """
-
-    support: Support
-    _centre: Tensor
-    _radius: Tensor
-    _inputs: Tensor
-    _components: Tensor
 
     def __init__(
         self,
@@ -68,60 +75,37 @@ class NeuralControl(BoundedControl):
         truth: FieldValues = None,
         samples: Measurements | None = None,
         times: Any = None,
+        prior: Weights | None = None,
     ) -> None:
-        support = as_support(space, times)
-        low, high, known = support.settings(lower, upper, truth, log)
-        first = None if start is None else support.entries(start, "start")
-        super().__init__(first, low, high, log, support.complex)
-        self.support, self.times, self.truth, self.samples = support, support.times, known, samples
-
-        points, components = map(torch.from_numpy, support.nodes())
-        (first, last), gdim = points.aminmax(dim=0), support.points.shape[1]
-        # A straight boundary has no extent across it, up to rounding.
-        flat = last - first <= 1e-10 * (last - first)[:gdim].max()
-        flat[gdim:] = False
-        self.register_buffer("_centre", (last + first) / 2, persistent=False)
-        self.register_buffer("_radius", torch.where(flat, 1, (last - first) / 2), persistent=False)
-        self.register_buffer("_inputs", (points - self._centre) / self._radius, persistent=False)
-        self.register_buffer("_components", components, persistent=False)
-        self._outputs = component_count(support.real)
-        same = getattr(support.real, "same_components", range(self._outputs))
-        self._same = torch.as_tensor(same)
-        self._set_bounds(low, high)
-        self.network = build_network(network, points.shape[1], self._outputs)
+        super().__init__(as_support(space, times), start, lower, upper, log, truth, samples)
+        self._outputs = component_count(self.support.real)
+        self._hold(build_network(network, self._inputs.shape[1], self._outputs))
+        self._mixes_rows, self.prior = False, prior
 
     def value(self) -> Tensor:
         values = self._map(self._output(self._inputs, self._components))
         return self.support.extend(self.support.from_nodes(values))
 
     def at(self, points: Any, times: Any = None) -> Tensor:
-        """The field at any (n, dim) points: (n,), or (n, components) for a vector field.
-
-        A control in time needs `times`: one for all points, or one for each.
-        """
-        x = torch.from_numpy(as_points(points, self.support.points.shape[1]))
-        if (times is None) != (self.times is None):
-            raise InputError("`at` takes `times` if and only if the control has `times`.")
-        if times is not None:
-            if (t := as_tensor(times).cpu()).shape not in ((), (len(x),)):
-                raise InputError(f"There are {len(x)} points, but {t.numel()} `times`.")
-            x = torch.column_stack([x, t.expand(len(x))])
-        columns = [self._sample(x, torch.full((len(x),), c)) for c in range(self._outputs)]
-        return self.support.joined(torch.stack(columns, dim=-1)).squeeze(-1)
+        x = self._places(points, times)
+        if not self._is_pointwise():
+            return self.support.read(self.value(), x, beyond=True)
+        return self._plain()(x.to(self._centre.device))
 
     def assign(self, source: Any) -> None:
         if isinstance(source, NeuralControl) and copy_weights(source.network, self.network):
-            nodes = [torch.from_numpy(x) for x in source.support.nodes()]
-            if torch.allclose(self._sample(*nodes), source._sample(*nodes), 1e-9, 0):
-                return  # The weights mean the same here as there.
+            self._take_anchor(source)
+            x, gdim = torch.from_numpy(source.support.nodes()[0]), self.support.points.shape[1]
+            where = (x,) if self.times is None else (x[:, :gdim], x[:, -1])
+            with torch.no_grad(), evaluation_mode(self), evaluation_mode(source):
+                if torch.allclose(self.at(*where).cpu(), source.at(*where).cpu(), 1e-9, 0):
+                    return  # The weights mean the same here as there.
         super().assign(source)
-
-    def trained_networks(self) -> list[nn.Module]:
-        return [self.network]
 
     def field_at(self, space: Space, points: np.ndarray, in_time: Any = None) -> np.ndarray:
         # On a moved mesh the field has moved with the DoFs, and off its DoFs it is no network.
-        if space is not self.support.space or self.support.dofs is not None:
+        own = space is self.support.space and self.support.dofs is None
+        if not (own and self._is_pointwise()):
             return super().field_at(space, points, in_time)
         if self.times is None:
             return self.at(points).numpy(force=True)
@@ -131,105 +115,79 @@ class NeuralControl(BoundedControl):
         weights = csr_matrix((ends.data, (ends.row, np.arange(ends.nnz))), (len(points), ends.nnz))
         return weights @ self.at(points[ends.row], self.times[ends.col]).numpy(force=True)
 
-    def regression_data(self, coarse: bool) -> Batch | str:
-        """Each sample's time is the last coordinate of its point."""
-        if (given := self.samples) is not None:
-            if self._log_scale and (given.values <= 0).any():
-                raise InputError(f"{self.name} is on a log scale: its samples must be positive.")
-            if self.times is None:
-                return given.training
-            points = np.column_stack([given.points, np.asarray(given.times)])[~given.held_out]
-            return given.training._replace(points=torch.from_numpy(points))
-        if self.truth is None:
-            return super().regression_data(coarse)
-        each = 1 + self.support.complex
-        points, components = (x[::each] for x in self.support.nodes())
-        places = points.copy()
-        if self.times is not None:  # The whole time counts as much as the longest side.
-            places[:, -1] *= np.ptp(self.support.points, axis=0).max() / np.ptp(self.times)
-        rows = np.flatnonzero(_spread(places)) if coarse else np.arange(len(points))
-        values = self.support.joined(self.support.at_nodes(self.entries(self.truth)))[rows]
-        return Batch(
-            torch.from_numpy(points[rows]), torch.from_numpy(components[rows] // each), values
-        )
-
-    def regression_residual(self, samples: Batch) -> Tensor:
-        each = range(1 + self.support.complex)
-        parts = [self._sample(samples.points, len(each) * samples.components + i) for i in each]
-        predicted = torch.complex(*parts) if self.support.complex else parts[0]
-        if self._log_scale and samples.sigma is None:
-            return predicted.log() - samples.values.log()
-        return samples.residual(predicted)
+    def _weights(self) -> list[nn.Parameter]:
+        return list(self.network.parameters())
 
     def _set_bounds(self, lower: Entries, upper: Entries) -> None:
         super()._set_bounds(lower, upper)
         given = self._first_guess, lower, upper
         start, low, high = (x if x is None else self.support.at_nodes(x) for x in given)
         self._map = OutputMap(len(self._inputs), start, low, high, self._log_scale)
+        real, components = self.support.real, self._components.cpu()
+        self._same = list(map(int, getattr(real, "same_components", range(component_count(real)))))
+        # For each component, a node that has it.
+        self._firsts = torch.stack([(components == c).int().argmax() for c in self._same])
+        self._uniform = self._map.table.equal(self._map.table[:, self._firsts[components]])
 
-    def _sample(self, points: Tensor, components: Tensor) -> Tensor:
-        """One component of the field at each point."""
-        components = self._same[components.cpu()]
-        inputs = (points.to(self._centre) - self._centre) / self._radius
-        if self._map.uniform:
-            return self._map(self._output(inputs, components), 0)
-        # Bounds and starts are known at the DoFs only: a point takes those of its nearest.
-        # Space and time have different units, and are compared on the network's scale.
-        scale = self._radius.cpu() ** (self.times is None)
-        dofs, wanted = (
-            torch.column_stack([x.cpu() * scale, 10 * scale.norm() * c.cpu()]).numpy()
-            for x, c in [(self._inputs, self._components), (inputs, components)]
-        )
-        nearest = torch.from_numpy(KDTree(dofs).query(wanted)[1])
-        return self._map(self._output(inputs, components), nearest)
+    def _is_pointwise(self) -> bool:
+        """Whether the field at a point follows from that point alone."""
+        if self._uniform and not self._mixes_rows and type(self.network) not in _POINTWISE:
+            # Batches of equal size round alike, so a row that stays must give the very same value.
+            x = self._inputs[torch.linspace(0, len(self._inputs) - 1, _TRIED_ROWS).long()]
+            stay = torch.arange(_TRIED_ROWS, device=x.device) % 2 == 0
+            with torch.no_grad(), evaluation_mode(self.network):
+                y, *others = (
+                    call_network(self.network, self._modes, x.where(rows[:, None], 0.3 - 1.7 * x))
+                    for rows in (stay | ~stay, stay, ~stay)
+                )
+            same = y[stay].equal(others[0][stay]) and y[~stay].equal(others[1][~stay])
+            self._mixes_rows = not same
+        return self._uniform and not self._mixes_rows
+
+    def _plain(self) -> nn.Module:
+        if not self._is_pointwise():
+            return super()._plain()
+        given = self.network, self._modes, self._same, self._map.of_entries(self._firsts)
+        return NetworkField(self.support, self._centre, self._radius, *given)
+
+    def _at_samples(self, samples: Batch) -> Tensor:
+        if not self._is_pointwise():
+            return super()._at_samples(samples)
+        inputs = (samples.points.to(self._centre) - self._centre) / self._radius
+        parts, each = [], 1 + self.support.complex
+        for i in range(each):
+            components = torch.tensor(self._same)[each * samples.components.cpu() + i]
+            parts.append(self._map(self._output(inputs, components), self._firsts[components]))
+        return torch.complex(*parts) if self.support.complex else parts[0]
 
     def _output(self, inputs: Tensor, components: Tensor) -> Tensor:
         shared = ranks.world is not None and type(self.network) in _POINTWISE
-        output = (by_rows if shared else call_pointwise)(self.network, inputs)
+        call = by_rows if shared else call_pointwise
+        output = call_network(self.network, self._modes, inputs, call=call)
         if self._outputs == 1:
             return output.reshape(-1)
         return output.gather(1, components[:, None].to(output.device))[:, 0]
 
 
-def copy_weights(source: nn.Module, target: nn.Module) -> bool:
-    """Does so, and says so, if they fit."""
-    shapes = [{k: v.shape for k, v in module.named_parameters()} for module in (source, target)]
-    if alike := type(source) is type(target) and shapes[0] == shapes[1]:
-        target.load_state_dict(source.state_dict())
-    return alike
-
-
 def build_network(network: Network, inputs: int, outputs: int) -> nn.Module:
-    """Makes the network, in float64, and checks its shapes before any training."""
-    if callable(network) and not isinstance(network, nn.Module):
-        sizes = {"in_features": inputs, "out_features": outputs}
-        accepted = inspect.signature(network).parameters
-        network = network(**{key: size for key, size in sizes.items() if key in accepted})
-    name = type(network).__name__
-    if not isinstance(network, nn.Module):
-        raise InputError(f"The network must be a torch.nn.Module or its class, not a {name}.")
-    network.double()
-    device = next((p.device for p in network.parameters()), None)
-    expected = f"It must map (n, {inputs}) points to (n, {outputs}) values."
-    try:
-        with torch.no_grad():
-            output = network(torch.zeros(7, inputs, dtype=torch.float64, device=device))
-    except RuntimeError as error:
-        raise InputError(f"The network {name} fails on points: {error}. {expected}") from error
+    """Makes a network of points, and checks its shapes before any training."""
+    network = make_network(network, inputs, outputs)
+    name, device = type(network).__name__, next((p.device for p in network.parameters()), None)
+    points = torch.zeros(7, inputs, dtype=torch.float64, device=device)
+    expected = (
+        f"It must map (n, {inputs}) points to (n, {outputs}) values. One that gives the whole "
+        "field must have a `latent` or ask for the `space`, or go into a `GeneratedControl`."
+    )
+    modes = normalisers(network)
+    with torch.no_grad(), evaluation_mode(network):
+        try:
+            try:
+                output = call_network(network, modes, points)
+            except RuntimeError:  # It may hold constants in float64.
+                output = call_network(network.double(), modes, points)
+        except (RuntimeError, IndexError, TypeError, ValueError) as error:
+            raise InputError(f"The network {name} fails on points: {error}. {expected}") from error
     shape = tuple(getattr(output, "shape", ()))
     if shape != (7, outputs) and (shape, outputs) != ((7,), 1):
         raise InputError(f"The network {name} turns 7 points into shape {shape}. {expected}")
     return network
-
-
-def _spread(points: Any) -> Any:
-    """Marks the points at 25 places (125 in 3D), each as far as can be from those before it.
-
-    On a square these are the nodes of a 4×4 mesh, which is what the paper pretrains on.
-    """
-    distance = np.full(len(points), np.inf)
-    farthest = int(points.sum(axis=1).argmin())
-    for _ in range(5 ** max(points.shape[1], 2)):
-        distance = np.minimum(distance, np.linalg.norm(points - points[farthest], axis=1))
-        farthest = int(distance.argmax())
-    return distance == 0

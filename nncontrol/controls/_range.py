@@ -4,11 +4,11 @@ import math
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import softplus
 
 from nncontrol._core.errors import InputError
 from nncontrol.controls._base import Control
 from nncontrol.data import Batch
+from nncontrol.networks import softplus
 
 # A network cannot start on a bound, where its gradient vanishes: it starts this far inside.
 _MARGIN = 1e-3
@@ -103,13 +103,17 @@ class OutputMap(nn.Module):
         table = two_sided.where(low.isfinite() & high.isfinite(), one_sided)
         self.register_buffer("table", table.where(edge.isfinite(), affine), persistent=False)
         self.log, self._kinds = log, self.table[3].unique().long().tolist()
-        self.uniform = bool((self.table == self.table[:, :1]).all())
+
+    def of_entries(self, entries: Tensor) -> "OutputMap":
+        other = OutputMap(0, None, None, None, self.log)
+        other.table, other._kinds = self.table[:, entries], self._kinds
+        return other
 
     def forward(self, output: Tensor, entries: Tensor | slice | int = slice(None)) -> Tensor:
         """Maps (n,) outputs with the settings of `entries`."""
         offset, scale, shift, bounds = self.table[:, entries]
         output = output + shift
-        curves = [(torch.positive, softplus, torch.sigmoid)[kind](output) for kind in self._kinds]
+        curves = [(torch.clone, softplus, torch.sigmoid)[kind](output) for kind in self._kinds]
         unit = curves[0]
         for kind, curve in zip(self._kinds[1:], curves[1:], strict=True):
             unit = torch.where(bounds == kind, curve, unit)

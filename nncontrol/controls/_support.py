@@ -2,19 +2,23 @@
 
 import inspect
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 import torch
 from scipy.spatial import KDTree
-from torch import Tensor
+from torch import Tensor, nn
 
 from nncontrol._core.errors import InputError, UnsupportedError
 from nncontrol._core.parts import as_bound, from_parts, places_of_parts, to_parts
 from nncontrol._core.product import SparseProduct
 from nncontrol._core.space import Nodes, Space, as_tensor, component_count, real_space
-from nncontrol.data import Stencil, as_space
+from nncontrol._core.torch_adapter import is_transformed
+from nncontrol.controls._export import MeshField
+from nncontrol.controls._piecewise import Piecewise
+from nncontrol.data import Stencil, as_space, time_weights
 from nncontrol.priors import Smooth
 
 
@@ -43,6 +47,8 @@ class Support:
             torch.zeros(self.real.dim, dtype=torch.float64) if rest is None else to_parts(rest)
         )
         self.where, self.times = where, as_times(times)
+        self.levels = 1 if self.times is None else len(self.times)
+        self._last_read: tuple[Any, Any] = None, None  # Points, and their stencil.
         self.sampled: list[str] = []  # The lasting settings that were given as functions of points.
         space = self.real
         chosen = np.arange(space.dim) if dofs is None else np.asarray(dofs)
@@ -86,6 +92,53 @@ class Support:
         values = as_tensor(field_at(other, moved_inside(other, points)[0]), self.complex)
         values = to_parts(values.flatten(-2) if sizes[0][0] > 1 else values)[..., rows]
         return self.joined(self.from_nodes(values.reshape(-1)).reshape(*values.shape[:-1], -1))
+
+    def read(self, value: Tensor, places: Tensor, beyond: bool = False) -> Tensor:
+        """A value at (n, dim) points, with any times as one more column: (n,) or (n, components).
+
+        A point that lies `beyond` the mesh may take the value of the nearest DoF.
+        """
+        if is_transformed():  # The points cannot be looked up.
+            return self.as_module(value)(places)
+        x, (known, stencil) = places.numpy(force=True).copy(), self._last_read
+        if not np.array_equal(x, known):
+            self._last_read = x, (stencil := self._stencil(x, beyond))
+        found = stencil(value).reshape(len(x), -1).squeeze(1)
+        if not places.requires_grad:
+            return found
+        field = self.as_module(value)
+        return found + (field(places) - field(places.detach())).nan_to_num()
+
+    def as_module(self, value: Tensor) -> nn.Module:
+        if not self.has_cells():
+            raise UnsupportedError(
+                "These points span no cells, so the field has no values between."
+            )
+        cells, *matrices = self._piecewise
+        values = SparseProduct.apply(to_parts(value), *matrices).reshape(
+            -1, len(matrices[0].indptr) - 1
+        )
+        values = values.unflatten(1, (len(cells.points), -1)).transpose(0, 1).flatten(1)
+        return MeshField(self, cells.to(value.device), values)
+
+    @cached_property
+    def _piecewise(self) -> tuple[Piecewise, Any, Any]:
+        cells = Piecewise(self.space.to_meshio({}), getattr(self.space, "highest_degree", 1))
+        matrix = self.real.evaluation_matrix(moved_inside(self.space, cells.points)[0])
+        return cells, matrix, matrix.T.tocsr()
+
+    def _stencil(self, places: np.ndarray, beyond: bool) -> Stencil:
+        space, points = self.space, places[:, : self.points.shape[1]]
+        if self.has_cells():
+            matrix = space.evaluation_matrix(moved_inside(space, points)[0] if beyond else points)
+        else:
+            nearest = KDTree(space.dof_coordinates).query(points)[1]
+            matrix = scipy.sparse.identity(space.dim, format="csr")[nearest]
+        if self.times is None:
+            return Stencil(matrix)
+        return Stencil(
+            matrix, time_weights(self.times, places[:, -1].repeat(component_count(space)))[0]
+        )
 
     def _distinct_nodes(self) -> tuple[np.ndarray, np.ndarray]:
         """The nodes' points without repeats, and each node's row in their evaluation matrix."""

@@ -139,7 +139,7 @@ class Trainable(LightningModule):
 
     def eval_until_fit(self) -> None:
         """Switches off dropout and batch statistics. Lightning would not switch them on again."""
-        self._resting = [module for module in self.modules() if module.training]
+        self._resting += [module for module in self.modules() if module.training]
         self.eval()
 
     def __getstate__(self) -> dict[str, Any]:

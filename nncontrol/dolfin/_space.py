@@ -28,7 +28,7 @@ class LegacySpace:
             )
         self._space, self._mesh = space, space.mesh()
         self._layout = FunctionLayout(fenics.Function(space))
-        self.dim = space.dim()
+        self.dim, self.highest_degree = space.dim(), space.ufl_element().degree()
         self.dof_coordinates = space.tabulate_dof_coordinates()[self._layout.dofs]
         components = np.zeros(self.dim, dtype=int)
         for i, part in enumerate(_scalar_parts(space)):

@@ -18,6 +18,8 @@ _SOFTPLUS_IS_ONE = math.log(math.e - 1)
 
 def softplus(x: Tensor) -> Tensor:
     """Torch's turns into x at 20, with a jump of 2e-9. At 40 the jump is below rounding."""
+    if torch.compiler.is_exporting() or torch.jit.is_tracing():  # ONNX Runtime's lacks float64.
+        return x.where(x > 40, x.clamp(max=40).exp().log1p())
     return nn.functional.softplus(x, threshold=40)
 
 

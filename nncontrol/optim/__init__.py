@@ -9,6 +9,7 @@ from nncontrol.optim._objective import Objective, huber, norm, squares, student_
 # isort: split
 # For the other packages of nncontrol. They are not public.
 from nncontrol.optim._constraints import MET as MET
+from nncontrol.optim._derivatives import Derivative as Derivative
 from nncontrol.optim._derivatives import draw_noise as draw_noise
 from nncontrol.optim._lagrangian import Lagrangian as Lagrangian
 from nncontrol.optim._low_rank import LowRank as LowRank
@@ -21,6 +22,7 @@ from nncontrol.optim._posterior import excesses as excesses
 from nncontrol.optim._prior import Cholesky as Cholesky
 from nncontrol.optim._stopping import SelfStoppingOptimizer as SelfStoppingOptimizer
 from nncontrol.optim._variables import Variables as Variables
+from nncontrol.optim._variables import flatten as flatten
 from nncontrol.optim._walls import nearest as nearest
 
 __all__ = [

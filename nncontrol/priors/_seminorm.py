@@ -1,4 +1,4 @@
-"""Priors on a field's gradient alone, with a weight that a fit may have to find."""
+"""Priors with a weight that a fit may have to find, and those on a field's gradient alone."""
 
 from __future__ import annotations
 
@@ -15,13 +15,14 @@ from torch import Tensor
 from nncontrol._core.errors import InputError, UnsupportedError
 from nncontrol._core.parts import to_parts
 from nncontrol._core.product import SparseProduct
+from nncontrol._core.space import as_tensor, real_space
 from nncontrol.optim import Objective, norm, squares
 
-_RULES = ("discrepancy", "evidence")
+RULES = ("discrepancy", "evidence")
 
 
-class Seminorm:
-    """What `Smooth` and `TotalVariation` share.
+class Penalty:
+    """A weight times an `integral`.
 
     Attributes:
         rule: "discrepancy" or "evidence", if the weight is a fit's to find.
@@ -30,20 +31,14 @@ class Seminorm:
 
     is_gaussian: ClassVar[bool]
 
-    def __init__(self, space: Any, weight: float | str) -> None:
-        self.space = space.collapse() if hasattr(space, "root") else space
-        if not hasattr(self.space, "cell_dofs"):
-            raise UnsupportedError(
-                f"{type(self).__name__} needs a `fem.FunctionSpace`, not a {type(space).__name__}."
-            )
-        self.rule = weight if isinstance(weight, str) and weight in _RULES else None
+    def __init__(self, weight: float | str) -> None:
+        self.rule = weight if isinstance(weight, str) and weight in RULES else None
         if self.rule == "evidence" and not self.is_gaussian:
             raise UnsupportedError(
                 'Total variation is no Gaussian, so it has no evidence. Use "discrepancy".'
             )
         self._shared = SimpleNamespace()  # with its copy for a boundary
         self.weight = None if self.rule else weight
-        self._operators = self._assemble(None)
 
     @property
     def weight(self) -> Any:
@@ -70,6 +65,31 @@ class Seminorm:
         return self.weight * self.integral(values)
 
     # The rest is for the other packages of nncontrol.
+
+    def integral(self, values: Tensor) -> Objective:
+        raise NotImplementedError
+
+    def of_height(self, height: float, like: Tensor) -> float:
+        """The `integral` of a broad change of this height, in values like these."""
+        raise NotImplementedError
+
+
+class Seminorm(Penalty):
+    """What `Smooth` and `TotalVariation` share."""
+
+    def __init__(self, space: Any, weight: float | str) -> None:
+        self.space = space.collapse() if hasattr(space, "root") else space
+        if not hasattr(self.space, "cell_dofs"):
+            raise UnsupportedError(
+                f"{type(self).__name__} needs a `fem.FunctionSpace`, not a {type(space).__name__}."
+            )
+        super().__init__(weight)
+        self._operators = self._assemble(None)
+
+    def of_height(self, height: float, like: Tensor) -> float:
+        points = real_space(self.space).dof_coordinates
+        ramp = as_tensor(np.linalg.norm(points - points.min(axis=0), axis=1))
+        return float(self.integral(ramp / ramp.max() * height))
 
     def integral(self, values: Tensor) -> Objective:
         if (values := to_parts(values)).shape[-1:] != (size := self._operators[0][0].shape[1],):

@@ -14,10 +14,11 @@ from nncontrol.report._files import (
     SUMMARY_FILE,
     VALUES_FILE,
     clear_results,
+    file_names,
     write_results,
     write_vtu,
 )
-from nncontrol.report._laws import learned_laws
+from nncontrol.report._laws import laws_of, learned_laws
 from nncontrol.report._posterior import Sampled, posterior_files
 from nncontrol.report._window import seen_boxes
 

@@ -52,12 +52,16 @@ class LearnedLaw:
         return summary
 
 
-@torch.no_grad()
 def learned_laws(phase: Phase, solve: bool) -> dict[str, LearnedLaw]:
+    return laws_of(phase.problem, solve, phase.chunk)
+
+
+@torch.no_grad()
+def laws_of(problem: Problem, solve: bool, chunk: int | None = None) -> dict[str, LearnedLaw]:
     """Each `ModuleControl` that is a law. Without `solve`, over the operands of its samples."""
-    problem, laws = phase.problem, {}
+    laws = {}
     parts = {k: p for k, p in problem.control.unknowns().items() if isinstance(p, ModuleControl)}
-    met = _operands(problem, parts, phase.chunk) if parts and solve else {}
+    met = _operands(problem, parts, chunk) if parts and solve else {}
     for name, part in parts.items():
         if uses := met.get(name):
             seen = [torch.stack([*use.values()], 1) for use in uses if len(use) == len(uses[0])]

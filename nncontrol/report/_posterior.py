@@ -25,13 +25,14 @@ class Sampled(NamedTuple):
     times: Any
     truth: Tensor | None
     box: np.ndarray | None = None  # the part that the data see
+    axis: str = "t"  # what its `times` are; for a law, they are an operand
 
 
 def posterior_files(controls: dict[str, Sampled]) -> Writers:
     """Those in `figures/` and `paraview/`."""
     files, writers = file_names(controls, reserved=["chains"]), dict[str, Any]()
     figures = {"chains": _chains_figure(controls)}
-    for name, (_, found, labels, support, times, _, box) in controls.items():
+    for name, (_, found, labels, support, times, _, box, _) in controls.items():
         if support is not None and support.has_cells():
             fields = {f"{name}_{key}": found[key] for key in ("mean", "std", "lower", "upper")}
             writers |= series(files[name], support.space, fields, times)
@@ -85,6 +86,8 @@ def _band_figure(name: str, control: Sampled) -> Figure:
     for mean, lower, upper in zip(*curves, strict=True):
         (line,) = ax.plot(x, mean, linewidth=1.2)
         ax.fill_between(x, lower, upper, color=line.get_color(), alpha=0.2, linewidth=0)
+    if control.truth is not None:
+        ax.plot(x, control.truth.cpu().reshape(len(x), -1), "k--", linewidth=1)[0].set_label("true")
     title = f"mean and 90 % interval of {name}"
-    finish(ax, "entry" if control.times is None else "t", title)
+    finish(ax, "entry" if control.times is None else control.axis, title)
     return figure

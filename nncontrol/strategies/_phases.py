@@ -3,7 +3,7 @@
 import inspect
 import math
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -12,15 +12,17 @@ import torch
 from torch import Tensor
 
 from nncontrol._core.errors import InputError, SolveError
+from nncontrol._core.trials import Trial
 from nncontrol._problem.binding import check_spelling
 from nncontrol._problem.parameters import check_parameters, noting_reads, refuse_unread
 from nncontrol._problem.problem import Problem
 from nncontrol._problem.recipe import Choice
 from nncontrol.controls import Control, call_with_weights, check_effects, solve_apart
+from nncontrol.networks import evaluation_mode
 from nncontrol.optim import Objective, squares
 from nncontrol.strategies._batches import Batch, MiniBatches
 from nncontrol.strategies._constrained import ConstrainedDescent
-from nncontrol.strategies._descent import SCALARS, Descent, Point, Terms, evaluating
+from nncontrol.strategies._descent import SCALARS, Descent, Point, Terms, evaluating, norm_of
 from nncontrol.strategies._distributed import observe_shared
 from nncontrol.strategies._weight import WeightDescent
 
@@ -178,7 +180,11 @@ class Phase:
         wrapped = optimizers if isinstance(optimizers, list) else [optimizers]
         optimizer = next(one for one in wrapped if one.optimizer is self.descent.optimizer)
         before = (lambda: objective(self.draw(self.progress.steps))) if self.batches else None
-        with noting_reads(self.problem, self.unread):
+        # A line search needs the same loss for the same weights, so it has no dropout.
+        mode = (
+            evaluation_mode(self.problem.control) if self.descent.self_stopping else nullcontext()
+        )
+        with noting_reads(self.problem, self.unread), mode:
             point = self.descent.step(optimizer, objective, before)
         if self.solves_pde:
             refuse_unread(self.unread)
@@ -215,14 +221,30 @@ class Phase:
         return point.whole is not None and point.whole["misfit"] <= tolerance
 
     def sum_up(self) -> None:
-        """Gives the present point, which is a mini-batch's, the numbers of all the experiments."""
+        """Gives the present point the numbers of all the experiments, with no dropout."""
         point = self.descent.point
         assert point is not None
         try:
-            point.whole = point.whole or self._whole(math.inf)
+            point.whole = point.whole or (
+                self._whole(math.inf) if self.batches else self._at_rest(point)
+            )
         except SolveError as error:
             point.whole = dict.fromkeys(SCALARS, math.nan)
             raise type(error)(f"Some experiment has no state at the end. {error}") from error
+
+    def _at_rest(self, point: Point) -> dict[str, float] | None:
+        """The numbers in evaluation mode, if the steps' were others."""
+        control, solves = self.problem.control, self.progress.solves
+        if self.descent.self_stopping or not control.has_modes():
+            return None
+        with evaluating(control), torch.enable_grad(), Trial() as trial:
+            misfit, rest = map(Objective.of, self.evaluate(self.batch)[:2])
+            loss = (misfit + rest).value
+            gradient = torch.autograd.grad(loss, self.descent.parameters, materialize_grads=True)
+        trial.reject()
+        self.progress.solves, numbers = solves, (loss.item(), misfit, rest, norm_of(gradient))
+        same = math.isclose(numbers[0], point.loss, rel_tol=1e-9)
+        return None if same else dict(zip(SCALARS, map(float, numbers), strict=True))
 
     def _whole(self, most_misfit: float) -> dict[str, float] | None:
         assert self.batches is not None

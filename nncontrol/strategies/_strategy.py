@@ -204,7 +204,7 @@ class Strategy(Plan):
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._limit = self._limit or _trainer.limit_reached(trainer)
         self._detach(trainer)
-        self.problem.control.to(self.control.device)
+        self.problem.control.to(self.control.device).eval_until_fit()
         if self.failure is not None:
             raise self.failure
         if self.violation and self.stop_reason == "infeasible":
@@ -290,7 +290,7 @@ class Strategy(Plan):
         """Takes a phase that has ended to its best point, and that to its constraints.
 
         A fit that is resumed with more steps goes on from the point of the last step instead.
-        With mini-batches, the `last` point of a fit gets the numbers of all the experiments.
+        The `last` point of a fit gets the numbers of all the experiments, with no dropout.
         """
         phase, before = self.phase, self.point
         if before is None or not phase.progress.steps:
@@ -298,7 +298,7 @@ class Strategy(Plan):
         self._validation.go_to_best(phase)
         corrected = (phase.progress.stop_reason or self._limit == "max_steps") and self._correct()
         try:
-            if last and phase.batches:
+            if last:
                 phase.sum_up()
         except SolveError as error:
             self.failure = self.failure or error

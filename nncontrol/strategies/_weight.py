@@ -15,11 +15,10 @@ from scipy.special import chdtrc
 from nncontrol._core import ranks
 from nncontrol._core.errors import UnsupportedError
 from nncontrol._core.parts import count_parts
-from nncontrol._core.space import real_space
 from nncontrol._problem.laplace import as_fit
 from nncontrol._problem.problem import Problem
 from nncontrol._problem.recipe import Recipe
-from nncontrol.optim import LBFGS, Objective, Posterior
+from nncontrol.optim import LBFGS, Derivative, Objective, Posterior
 from nncontrol.strategies._descent import Descent, Point, Terms
 
 Numbers = dict[str, float]  # A point's `balance`.
@@ -138,7 +137,7 @@ class WeightDescent(Descent):
         if any(term.robust for term in terms):
             sizes = sizes[sizes <= _OUTLIER * sizes.median()]
         with torch.no_grad():
-            integral = float(self.prior.integral(self.part.value()))
+            integral = float(self.prior.integral(self._penalised()))
         point.balance = {
             "prior_weight": self.prior.weight,
             "prior_integral": integral,
@@ -149,25 +148,18 @@ class WeightDescent(Descent):
 
     @torch.enable_grad()
     def _guess(self, evaluate: Callable[[], Terms]) -> None:
-        """A ramp across the domain, as high as the misfit asks for, costs as much as the misfit."""
-        self.prior.weight, parameter = 1.0, self.part.parameter
+        """A broad change, as high as the misfit asks for, costs as much as the misfit."""
+        self.prior.weight = 1.0
         try:
-            misfit = Objective.of(evaluate()[0]).value + 0 * parameter.sum()
+            misfit = Objective.of(evaluate()[0]).value
         finally:
             self.prior.weight = None
-        (slope,) = torch.autograd.grad(misfit, parameter)
-        pull = float((slope / self._scales()).abs().sum())
-        cost = self._of_ramp(misfit.item() / (pull or math.inf))
+        height = misfit.item() / (self.part.pull(misfit) or math.inf)
+        cost = self.prior.of_height(height, self._penalised())
         self.prior.weight = misfit.item() / cost if 0 < cost < math.inf else 1.0
 
-    def _of_ramp(self, height: float) -> float:
-        points = real_space(self.prior.space).dof_coordinates
-        ramp = torch.from_numpy(np.linalg.norm(points - points.min(axis=0), axis=1))
-        return float(self.prior.integral(ramp / ramp.max() * height))
-
-    def _scales(self) -> Any:
-        """The entries' derivatives by their parameters."""
-        return self.part.parameter.detach().exp() if self.part.logarithmic else 1.0
+    def _penalised(self) -> torch.Tensor:
+        return self.part.penalised(self.part.value())
 
     def _adjust(self) -> None:
         """Moves the weight, if the steps with the present one have told enough."""
@@ -220,7 +212,8 @@ class WeightDescent(Descent):
         costs = [max(t["prior_weight"] * t["prior_integral"], 1e-6 * now["loss"]) for t in trials]
         # A penalty that has died away leaves all further gain to the optimiser, at any weight.
         flat |= excess > 0 and costs[-1] <= 1e-4 * now["loss"] < max(costs)
-        varies = now["prior_integral"] > self._of_ramp(1e-7 * self.part.value().abs().max().item())
+        x = self._penalised()
+        varies = now["prior_integral"] > self.prior.of_height(1e-7 * x.abs().max().item(), x)
         early = costs[-1] > 2 * costs[-2] and (varies or excess > 0)
         early |= excess > 0 and max(costs) <= 1e-4 * now["loss"]
         if (early or not flat) and abs(_log(trials[0], now)) < _FARTHEST:
@@ -253,12 +246,11 @@ class WeightDescent(Descent):
     def _spectrum(self, now: Numbers) -> tuple[Any, ...]:
         """The misfit's eigenvalues relative to all priors, and this one's share in each."""
         posterior = Posterior(*as_fit(self._problem)[:2], noise_known=True)
-        gaussian, span = posterior.gaussian, posterior.variables.span_of(self.part.parameter)
-        moves = (gaussian.eigenvectors[:, span] * self._scales()).numpy()
-        matrix, dofs = self.prior.matrix, self.part.support.dofs
-        matrix = matrix if dofs is None else matrix[:, dofs.numpy()]
-        costs = now["prior_weight"] * np.square(matrix @ moves.T).sum(axis=0)
-        return now, gaussian.eigenvalues, torch.from_numpy(costs)
+        with torch.enable_grad():
+            rows = [term.tensor for term in self.prior.integral(self._penalised()).terms]
+        gaussian, changes = posterior.gaussian, Derivative(rows, posterior.variables.tensors)
+        costs = changes.jvp(gaussian.eigenvectors).square().sum(1)
+        return now, gaussian.eigenvalues, now["prior_weight"] * costs
 
 
 def _log(one: Numbers, other: Numbers, key: str = "prior_weight") -> float:

@@ -70,7 +70,9 @@ def test_a_network_takes_the_weights_or_else_the_values():
     fine.assign(coarse)
     assert_close(fine.value(), coarse.at(V.dof_coordinates), rtol=1e-13, atol=0)
 
-    plane, scaled = (NeuralControl(V, nn.Linear, start=start) for start in (1.0, 50.0))
+    plane, scaled = (
+        NeuralControl(V, nn.Linear(2, 1).double(), start=start) for start in (1.0, 50.0)
+    )
     scaled.assign(plane)
     assert_close(scaled.value(), plane.value())
     scaled.assign(FieldControl(space(2), lambda x: 3 * x[:, 1]))

@@ -116,7 +116,8 @@ def test_a_network_starts_at_start_and_cannot_leave_its_bounds(log):
         value = control.value().detach().numpy()
         assert (value >= np.array(lower) - 1e-12).all() and (value <= np.array(upper) + 1e-12).all()
         assert abs(value[0] - 2) > 1.9
-        assert control.at([[0.1], [2.9]]).tolist() == pytest.approx(value[[0, 3]])
+        between = np.interp(points := [0.1, 2.9, 3.5], range(4), value)
+        assert control.at(points).tolist() == pytest.approx(between.tolist())
 
 
 def test_a_network_that_starts_on_a_bound_can_still_move():

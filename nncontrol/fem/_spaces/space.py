@@ -160,6 +160,22 @@ class FunctionSpace(ufl.FunctionSpace):
         pairs = zip(own, self._blocks, strict=True)
         return np.concatenate([np.tile(components, b.nodes.count) for components, b in pairs])
 
+    @cached_property
+    def dof_edges(self) -> np.ndarray:
+        """(2, edges): the pairs of DoFs that share a cell, in both orders, for a graph network.
+
+        In a discontinuous space, those of two cells that share a facet are pairs too.
+        """
+        cells, width = self.cell_dofs.shape
+        entries = np.ones(cells * width), self.cell_dofs.ravel(), np.arange(cells + 1) * width
+        own = near = scipy.sparse.csr_matrix(entries, (cells, self.dim))
+        if self.ufl_element().sobolev_space == ufl.L2:
+            pairs = self.mesh.facet_cells[self.mesh.facet_cells[:, 1] >= 0].T
+            across = scipy.sparse.csr_matrix((np.ones(pairs.shape[1]), pairs), (cells, cells))
+            near = own + (across + across.T) @ own
+        edges = np.array((own.T @ near).tocsr().sorted_indices().nonzero(), dtype=np.int64)
+        return edges[:, edges[0] != edges[1]]
+
     def sub(self, i: int) -> "SubSpace":
         """Part `i` of a mixed space, or component `i` of a vector or (flattened) tensor space."""
         return SubSpace(self, ()).sub(i)
@@ -234,6 +250,11 @@ class FunctionSpace(ufl.FunctionSpace):
         Like `samples`, it is what controls need of a space, and is not public.
         """
         return np.concatenate([block.components[block.layout] for block in self._blocks])
+
+    @property
+    def highest_degree(self) -> int:
+        """That of its polynomials; on quadrilaterals and hexahedra, along one axis. Not public."""
+        return max(block.nodes.element.embedded_superdegree for block in self._blocks)
 
     def samples(self, dofs: np.ndarray) -> tuple[np.ndarray, np.ndarray, scipy.sparse.csr_matrix]:
         """(n, gdim) points, a component at each, and the matrix from those values to `dofs`."""
