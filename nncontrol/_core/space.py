@@ -14,7 +14,7 @@ from torch import Tensor
 
 from nncontrol._core.errors import InputError
 from nncontrol._core.parts import is_complex, named_parts, on_parts, places_of_parts
-from nncontrol._core.torch_adapter import is_transformed
+from nncontrol._core.torch_adapter import is_wrapped, outside_transforms
 
 if TYPE_CHECKING:
     import meshio
@@ -128,10 +128,12 @@ def as_points(points: Any, dimension: int | None = None) -> NDArray[np.float64]:
 
 def as_places(points: Any, dimension: int) -> Tensor:
     """`as_points` as a tensor, which keeps its graph."""
-    if not isinstance(points, Tensor) or not (points.requires_grad or is_transformed()):
-        return torch.from_numpy(as_points(points, dimension))
-    as_points(np.zeros(points.shape) if is_transformed() else points, dimension)
-    return points.double().reshape(-1, dimension)
+    is_tensor = isinstance(points, Tensor)
+    with outside_transforms():  # The numbers of a tensor that `torch.func` has wrapped are hidden.
+        array = as_points(
+            np.zeros(points.shape) if is_tensor and is_wrapped(points) else points, dimension
+        )
+    return points.double().reshape(array.shape) if is_tensor else torch.from_numpy(array)
 
 
 def as_tensor(values: Any, complex: bool | None = False) -> Tensor:

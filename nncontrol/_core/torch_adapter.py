@@ -1,6 +1,7 @@
 """The private parts of torch that we use, each for want of a public one."""
 
-from contextlib import AbstractContextManager
+import sys
+from contextlib import AbstractContextManager, nullcontext
 from operator import attrgetter, methodcaller
 from typing import Any
 
@@ -44,6 +45,12 @@ def will_run(node: Any) -> bool:
         return torch._C._will_engine_execute_node(node)
     except RuntimeError:  # Torch's answer for a leaf that autograd.grad was asked about.
         return True
+
+
+def uncompiled() -> AbstractContextManager:
+    """Switches `torch.compile` off. The public way imports the compiler, which takes seconds."""
+    used = "torch._dynamo" in sys.modules and not torch.compiler.is_compiling()
+    return torch.compiler.set_stance("force_eager") if used else nullcontext()
 
 
 def forward_mode_on() -> AbstractContextManager:

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 
 from nncontrol._core.errors import InputError, UnsupportedError
+from nncontrol.networks import evaluation_mode
 from nncontrol.optim import ErrorBars, Fit, Objective
 
 
@@ -15,7 +16,8 @@ def laplace_of(problem: Any, at_peak: bool = False) -> ErrorBars:
     With `at_peak`, the controls' values are to stand in the middle of their error bars.
     """
     groups, evaluate, noise_known, ranges = as_fit(problem)
-    return ErrorBars(groups, evaluate, noise_known, at_peak=at_peak, ranges=ranges)
+    with evaluation_mode(problem.control):
+        return ErrorBars(groups, evaluate, noise_known, at_peak=at_peak, ranges=ranges)
 
 
 def as_fit(

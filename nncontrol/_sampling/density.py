@@ -19,6 +19,7 @@ from nncontrol._problem.problem import Problem
 from nncontrol._problem.recipe import Recipe
 from nncontrol._sampling.coordinates import Affine, Array, Coordinates
 from nncontrol.controls import cold_start
+from nncontrol.networks import evaluation_mode
 from nncontrol.optim import Objective, excesses
 from nncontrol.strategies import ConstrainedDescent
 
@@ -64,19 +65,14 @@ class Density(Coordinates):
     def borrowed(self) -> Iterator[None]:
         """Afterwards the problem has its own values, gradients, modes and warm starts again."""
         kept = [(p, p.data, p.grad) for p in self.variables.tensors]
-        modes = {m: m.training for m in (*self.control.modules(), *self.problem.layer.modules())}
         try:
             for parameter, data, _ in kept:
                 parameter.data, parameter.grad = data.clone(), None
-            for module in modes:
-                module.training = False
-            with cold_start(self.problem.layer), torch.enable_grad():
+            with evaluation_mode(self.control), cold_start(self.problem.layer), torch.enable_grad():
                 yield
         finally:
             for parameter, data, grad in kept:
                 parameter.data, parameter.grad = data, grad
-            for module, mode in modes.items():
-                module.training = mode
 
     def remember(self) -> None:
         self.memory = [layer.get_extra_state() for layer in self._layers]

@@ -15,7 +15,7 @@ from nncontrol._core.errors import InputError, UnsupportedError
 from nncontrol._core.parts import as_bound, from_parts, places_of_parts, to_parts
 from nncontrol._core.product import SparseProduct
 from nncontrol._core.space import Nodes, Space, as_tensor, component_count, real_space
-from nncontrol._core.torch_adapter import is_transformed
+from nncontrol._core.torch_adapter import is_transformed, outside_transforms
 from nncontrol.controls._export import MeshField
 from nncontrol.controls._piecewise import Piecewise
 from nncontrol.data import Stencil, as_space, time_weights
@@ -100,21 +100,23 @@ class Support:
         """
         if is_transformed():  # The points cannot be looked up.
             return self.as_module(value)(places)
-        x, (known, stencil) = places.numpy(force=True).copy(), self._last_read
-        if not np.array_equal(x, known):
-            self._last_read = x, (stencil := self._stencil(x, beyond))
+        x, (known, stencil) = places.numpy(force=True), self._last_read
+        if known != (key := (x.tobytes(), beyond)):
+            self._last_read = key, (stencil := self._stencil(x, beyond))
         found = stencil(value).reshape(len(x), -1).squeeze(1)
         if not places.requires_grad:
             return found
         field = self.as_module(value)
-        return found + (field(places) - field(places.detach())).nan_to_num()
+        slopes = field(places) - field(places.detach())
+        return found + slopes.where(slopes.isfinite(), 0)
 
     def as_module(self, value: Tensor) -> nn.Module:
         if not self.has_cells():
             raise UnsupportedError(
                 "These points span no cells, so the field has no values between."
             )
-        cells, *matrices = self._piecewise
+        with outside_transforms(), torch.inference_mode(False):
+            cells, *matrices = self._piecewise
         values = SparseProduct.apply(to_parts(value), *matrices).reshape(
             -1, len(matrices[0].indptr) - 1
         )

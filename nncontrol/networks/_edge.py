@@ -8,6 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from nncontrol._core.torch_adapter import uncompiled
+
 Modes = Mapping[nn.Module, bool]
 
 
@@ -31,11 +33,13 @@ def normalisers(network: nn.Module) -> Modes:
 
 @contextmanager
 def evaluation_mode(module: nn.Module) -> Iterator[None]:
+    """No dropout, and no compiled code, which can be differentiated only once."""
     training = [vars(part) for part in module.modules() if part.training]
     try:
         for attributes in training:
             attributes["training"] = False
-        yield
+        with uncompiled():
+            yield
     finally:
         for attributes in training:
             attributes["training"] = True

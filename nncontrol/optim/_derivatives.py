@@ -35,9 +35,10 @@ class OnceDifferentiableError(UnsupportedError):
     def __init__(self, cause: Exception | None = None) -> None:
         super().__init__(
             "A layer of this objective cannot be differentiated twice, as torch-fenics's modules "
-            "cannot. Use LBFGS, which needs gradients only. GaussNewton also does without second "
-            "derivatives if the misfit is an optim.norm or optim.squares of few readings, or of "
-            'any number with jacobian="explicit", at one adjoint solve for each.'
+            "and compiled ones cannot. Use LBFGS, which needs gradients only. GaussNewton also "
+            "does without second derivatives if the misfit is an optim.norm or optim.squares of "
+            'few readings, or of any number with jacobian="explicit", at one adjoint solve for '
+            "each."
             + (f"\nThe second derivative failed with: {cause}" if cause else "")
         )
 

@@ -19,6 +19,7 @@ from nncontrol._core.errors import InputError, NonFiniteError, SolveError
 from nncontrol._core.trials import Trial
 from nncontrol._problem.recipe import Recipe
 from nncontrol.controls import Control
+from nncontrol.networks import evaluation_mode
 from nncontrol.optim import MET, Objective
 
 # The misfit and the regularisation, as objectives, tensors or numbers; then any constraints.
@@ -242,14 +243,8 @@ class Descent:
 @contextmanager
 def evaluating(control: Control) -> Iterator[None]:
     """Leaves no trace in the steps that follow: no random number is used, no statistic moves."""
-    training = [module for module in control.modules() if module.training]
-    try:
-        with torch.random.fork_rng(devices=[]):
-            control.eval()
-            yield
-    finally:
-        for module in training:
-            module.training = True
+    with torch.random.fork_rng(devices=[]), evaluation_mode(control):
+        yield
 
 
 def norm_of(gradient: Sequence[Tensor]) -> float:

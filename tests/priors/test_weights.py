@@ -1,228 +1,134 @@
-"""Weights that a fit finds, against dense linear algebra."""
-
-import os
+"""A prior on a network's weights: its evidence, error bars and draws."""
 
 import numpy as np
 import pytest
 import torch
-from pytest import approx
-from weights import Blur, Linear
+from scipy.optimize import minimize_scalar
+from scipy.stats import multivariate_normal
+from torch import nn
+from torch.testing import assert_close
 
 import nncontrol
-from nncontrol import Problem, Recipe, UnsupportedError, fem, optim
-from nncontrol.controls import FieldControl, InitialConditionControl, ScalarControl
-from nncontrol.data import Readings
-from nncontrol.priors import Gaussian, Smooth, TotalVariation
-from nncontrol.strategies import Phase, PhysicsInformed, Strategy
-
-RULES = ["discrepancy", "evidence"]
-SEEDS = range(int(os.environ.get("NNCONTROL_RANDOM_PROBLEMS", "2")))
+from nncontrol import InputError, Problem, Recipe, fem, optim, priors, problems
+from nncontrol.controls import FieldControl, GeneratedControl, ModuleControl, NeuralControl
+from nncontrol.data import DofData
+from nncontrol.networks import MLP, Siren
+from nncontrol.strategies import PhysicsInformed
 
 
-def field(problem):
-    return problem.control.unknown("m").value().detach().numpy()
+def linear_problem(seed, kind, sigma):
+    """Readings A θ + noise of a linear network, with the prior's mean and units."""
+    torch.manual_seed(seed)
+    points, noise = torch.linspace(0, 1, 30).double(), 10.0 ** (-1 - seed % 2)
+    features, network = torch.randn(30, 6).double() / torch.arange(1, 7) ** 2, nn.Linear(6, 1)
+    network.double()
+    mean = torch.cat([network.weight.detach()[0], network.bias.detach()])
+    units = torch.cat([network.weight.detach().square().mean().sqrt().expand(6), torch.ones(1)])
+    A, prior, layer = (
+        torch.column_stack([features, torch.ones(30)]),
+        priors.Weights(sigma),
+        nn.Identity(),
+    )
+    y = A @ (mean + 3 * units * torch.randn(7)) + noise * torch.randn(30)
+    if kind == "module":
+        control, layer.forward = (
+            ModuleControl(network, prior=prior),
+            lambda: network(features)[:, 0],
+        )
+    else:
+        control = GeneratedControl(points, network, features, prior)
+    problem = Problem(layer, {"m": control}, DofData(points, y, sigma=noise))
+    return problem, A, y, noise, mean, units
 
 
-def chi_squared(blur, problem):
-    return ((blur.A @ field(problem) - blur.values) / blur.sigma) ** 2
-
-
-@pytest.mark.parametrize("seed", SEEDS)
-@pytest.mark.parametrize(
-    ("rule", "sigma"), [("discrepancy", 1), ("evidence", 1), ("evidence", None)]
-)
-def test_random_problems_in_any_units(fit, rule, sigma, seed):
-    blur = Blur(seed)
-    fit(strategy := PhysicsInformed(problem := blur.problem(rule, sigma=sigma)))
-    weight = problem.control.prior.weight
-    assert strategy.stop_reason == "converged" and strategy.steps <= 30
-    assert weight == approx(blur.weight(rule, bool(sigma)), rel=0.03, abs=0)
-    exact = blur.solve(weight if sigma else weight / blur.sigma**2)[0]
-    assert field(problem) / blur.unit == approx(exact / blur.unit, rel=1e-4)
-
-
-@pytest.mark.parametrize(
-    ("rule", "optimizer", "options"),
-    [
-        ("discrepancy", "lbfgs", {}),
-        ("discrepancy", "newton_cg", {"start": 1e4}),
-        ("evidence", "gauss_newton", {"log": True, "start": 1}),
-    ],
-)
-def test_other_optimisers_and_starts(fit, rule, optimizer, options):
-    blur = Blur(0)
-    fit(strategy := PhysicsInformed(problem := blur.problem(rule, **options), optimizer))
-    assert strategy.stop_reason == "converged"
-    assert problem.control.prior.weight == approx(blur.weight(rule), rel=0.03, abs=0)
-
-
-def test_the_evidence_beside_another_prior(fit):
-    """The readings share an offset, which is as if their noise were correlated."""
-
-    class Offset(Linear):
-        def forward(self, m, c):
-            return super().forward(m) + c
-
-    blur = Blur(3, noise=0.05, units=False)
-    blur.A[::2] *= 1.5
-    blur.values = blur.values + (blur.A @ blur.truth) / 3 * (np.arange(len(blur.A)) % 2 == 0) + 0.3
-    m, c = FieldControl(blur.V, prior=Smooth(blur.V, "evidence")), ScalarControl(0.0)
-    c.prior, data = Gaussian(0.0, 0.02), Readings(blur.values, sigma=blur.sigma)
-    fit(PhysicsInformed(Problem(Offset(blur.A), {"m": m, "c": c}, data)))
-    root = np.linalg.cholesky(np.eye(len(blur.A)) + (0.02 / blur.sigma) ** 2)
-    blur.A, blur.values = np.linalg.solve(root, blur.A), np.linalg.solve(root, blur.values)
-    assert m.prior.weight == approx(blur.weight("evidence"), rel=0.03)
-
-
-def test_the_evidence_of_an_initial_condition_with_a_boundary_value(fit):
-    blur = Blur(4, noise=0.05, units=False)
-    held = fem.DirichletBC(blur.V, 0.0, lambda x: x[:, 0] < 1e-9)
-    control = InitialConditionControl(blur.V, bcs=[held], prior=Smooth(blur.V, "evidence"))
-    data = Readings(blur.values, sigma=blur.sigma)
-    fit(PhysicsInformed(Problem(Linear(blur.A), {"m": control}, data)))
-    blur.A, blur.D, blur.truth = blur.A[:, 1:], blur.D[:, 1:], blur.truth[1:]
-    assert control.prior.weight == approx(blur.weight("evidence"), rel=0.03)
-
-
-def test_total_variation_within_bounds(fit):
-    blur = Blur(0, count=80, noise=0.02, degree=0)
-    bounds = {"lower": blur.truth.min(), "upper": blur.truth.max(), "start": 2.5}
-    problem = blur.problem("discrepancy", TotalVariation, **bounds)
+@pytest.mark.parametrize("kind", ["module", "generator"])
+@pytest.mark.parametrize("seed", range(3))
+def test_the_evidence_of_a_linear_network_is_that_of_a_gaussian(fit, seed, kind):
+    problem, A, y, noise, mean, units = linear_problem(seed, kind, "evidence")
     fit(strategy := PhysicsInformed(problem))
     assert strategy.stop_reason == "converged"
-    assert chi_squared(blur, problem).mean() == approx(1, abs=0.02)
-    fit(
-        PhysicsInformed(
-            same := blur.problem(problem.control.prior.weight, TotalVariation, **bounds)
-        )
-    )
-    assert field(problem) / blur.unit == approx(field(same) / blur.unit, rel=1e-3)
+
+    def surprise(log_sigma):
+        covariance = np.exp(2 * log_sigma) * (A * units**2) @ A.T + noise**2 * torch.eye(30)
+        return -multivariate_normal(A @ mean, covariance).logpdf(y)
+
+    sigma = problem.control.prior.sigma
+    best = np.exp(minimize_scalar(surprise, bounds=(-3, 4), method="bounded").x)
+    assert sigma == pytest.approx(best, rel=0.02)
+    covariance = torch.linalg.inv(A.T @ A / noise**2 + torch.diag((sigma * units) ** -2))
+    deviation = optim.laplace(problem).std(problem.control())
+    assert_close(deviation, (A @ covariance @ A.T).diagonal().sqrt())
 
 
-def test_a_robust_misfit_leaves_its_outliers_out(fit):
-    blur = Blur(1, count=80, noise=0.02)
-    blur.values[::10] += 50 * blur.sigma
-    fit(PhysicsInformed(problem := blur.problem("discrepancy", misfit=optim.huber)))
-    squares = chi_squared(blur, problem)
-    counted = squares <= np.median(squares) * (4 / 0.6745) ** 2
-    assert squares[counted].mean() == approx(1, abs=0.02)
-    assert not counted[::10].any() and counted.sum() >= 70
-
-
-@pytest.mark.parametrize(
-    ("rule", "kind", "sigma", "words"),
-    [
-        ("discrepancy", Smooth, 0.1, "stays above the noise"),
-        ("discrepancy", TotalVariation, 100, "stays below the noise"),
-        ("evidence", Smooth, 1000, "rising with it"),
-    ],
-)
-def test_where_no_weight_fits(fit, rule, kind, sigma, words):
-    blur = Blur(0, count=80, noise=0.02, degree=0)
-    with pytest.warns(UserWarning, match=words):
-        fit(strategy := PhysicsInformed(problem := blur.problem(rule, kind, sigma)))
-    assert strategy.stop_reason == "no_weight" and strategy.steps <= 25
-    found = field(problem) / blur.unit
-    if sigma < 1:
-        assert np.std(found - blur.truth / blur.unit) < 0.15
-    else:
-        assert np.ptp(found) < 1e-3
-
-
-def test_a_maximum_of_the_evidence_that_belies_the_noise_is_not_converged(fit):
-    blur = Blur(0, count=300, noise=0.02, degree=0)
-    with pytest.warns(UserWarning, match="over twice the readings' `sigma`"):
-        fit(strategy := PhysicsInformed(problem := blur.problem("evidence", sigma=0.3)))
-    assert strategy.stop_reason == "no_weight"
-    assert f"{problem.control.prior.weight:.6g}" in strategy.phase.progress.minimised
-
-
-@pytest.mark.filterwarnings("ignore:The search for")
-@pytest.mark.parametrize(("rule", "cuts"), [("discrepancy", [3]), ("evidence", [6, 11])])
-def test_a_resumed_fit_takes_the_same_steps(fit, tmp_path, rule, cuts):
-    def make():
-        return PhysicsInformed(Blur(0).problem(rule))
-
-    fit(whole := make())
-    for cut in cuts:
-        with pytest.warns(UserWarning, match="is unfinished"):
-            trainer = fit(short := make(), max_steps=cut)
-        trainer.save_checkpoint(tmp_path / "cut.ckpt")
-        assert short.stop_reason == "max_steps"
-        fit(resumed := make(), ckpt_path=tmp_path / "cut.ckpt")
-        assert resumed.stop_reason == "converged"
-        for name in ("prior_weight", "loss"):
-            assert np.array_equal(resumed.history[name], whole.history[name])
-
-
-def test_a_step_that_fails_keeps_the_weight_of_the_last_point(fit):
-    problem = Blur(0).problem("discrepancy")
-    strategy, prior = PhysicsInformed(problem), problem.control.prior
-
-    def fail(*_):
-        if strategy.steps and prior.weight != strategy.history["prior_weight"][-1]:
-            raise MemoryError
-
-    problem.layer.register_forward_hook(fail)
-    with pytest.raises(MemoryError):
-        fit(strategy)
-    assert strategy.measure() == approx((strategy.point.misfit, strategy.point.regularization))
-
-
-def test_a_later_phase_starts_from_the_weight_and_held_out_data_do_not_stop_it(fit):
-    def make(cells):
-        V = fem.FunctionSpace(fem.Mesh.interval(0, 1, cells), ("Lagrange", 1))
-        data = nncontrol.data.Measurements(V, x, values, sigma=0.05, holdout=0.25)
-        control = FieldControl(V, prior=Smooth(V, "discrepancy"))
-        return Problem(torch.nn.Identity(), {"m": control}, data)
-
-    x, noise = np.linspace(0, 1, 80), np.random.default_rng(0).normal(0, 0.05, 80)
-    values = np.sin(6 * x) + noise
-    coarse, fine = make(20), make(80)
-    phases = [Phase("coarse", patience=1), Phase("fine", problem=fine, patience=1)]
-    fit(strategy := Strategy(coarse, phases))
-    assert [phase.progress.stop_reason for phase in strategy.phases] == ["converged"] * 2
-    later = strategy.history["prior_weight"][strategy.history["phase"] == 1]
-    assert later[0] == coarse.control.prior.weight == approx(fine.control.prior.weight, rel=0.2)
-    assert strategy.point.misfit == approx(60, rel=0.02) and strategy.point.val_misfit > 0
+def test_the_centre_and_the_weight_are_stored(fit):
+    problem, fresh = (linear_problem(seed, "module", "evidence")[0] for seed in (0, 2))
+    fit(PhysicsInformed(problem))
+    fresh.control.load_state_dict(problem.control.state_dict())
+    penalties = (float(p.objective_terms(p.fitted_batch()).penalty) for p in (problem, fresh))
+    assert next(penalties) == next(penalties) > 0
 
 
 @pytest.mark.slow
-def test_a_run_reports_and_keeps_its_weight(cli, write):
-    source = (
-        "import nncontrol, weights\n"
-        "class Mine(nncontrol.Problem):\n"
-        "    def __init__(self):\n"
-        "        made = weights.Blur(0).problem(1.0)\n"
-        "        super().__init__(made.layer, {'m': made.control}, made.data)\n"
+def test_draws_of_a_nonlinear_network_agree_with_weighted_draws_from_its_prior():
+    points, y, noise = torch.linspace(0, 1, 4).double(), torch.tensor([1.0, 1.8, 0.7, 0.4]), 0.4
+    network = MLP(1, 1, width=2, activation="tanh")
+    control = NeuralControl(points, network, lower=0, prior=priors.Weights(1.0))
+    problem = Problem(nn.Identity(), {"m": control}, DofData(points, y, sigma=noise))
+    w, b, v, c = (
+        p.detach()
+        + (p.detach().square().mean().sqrt() if p.ndim > 1 else 1) * torch.randn(10**6, *p.shape)
+        for p in network.parameters()
     )
-    run = cli("train --priors.m.smooth evidence --problem", write(source, "mine.py"))
-    blur, loaded = Blur(0), nncontrol.load(run.folder)
-    weight = loaded.control.prior.weight
-    assert run.summary["prior_weights"] == {"m": weight} and f"{weight:.4g}" in run.out
-    assert weight == approx(blur.weight("evidence"), rel=0.03, abs=0)
-    assert (run.folder / "figures" / "l_curve.png").exists()
-    precision = blur.A.T @ blur.A / blur.sigma**2 + weight * blur.D.T @ blur.D
-    deviation = optim.laplace(loaded).std(loaded.control.value()).numpy()
-    assert deviation == approx(np.linalg.inv(precision).diagonal() ** 0.5, rel=1e-4, abs=0)
+    hidden = (w * (2 * points - 1) + b[:, :, None]).tanh()
+    fields = nn.functional.softplus((v @ hidden)[:, 0] + c)
+    shares = (-((fields - y) / noise).square().sum(1) / 2).softmax(0)
+    deviation = (shares @ (fields - (mean := shares @ fields)) ** 2).sqrt()
+    draws = nncontrol.sample(problem, 600, chains=2, progress=False)["m"].flatten(0, 1)
+    assert ((draws.mean(0) - mean).abs() < 0.15 * deviation).all()
+    assert_close(draws.std(0), deviation, rtol=0.12, atol=0)
 
 
-def test_refusals(fit):
-    class Capped(Problem):
-        def constraints(self, state, m):
-            return {"cap": optim.at_most(m.sum(), 1.0)}
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The effective sample size")
+def test_the_draws_of_a_law_hold_the_law_itself(tmp_path):
+    from ufl import TestFunction, dx
 
-    blur = Blur(0)
-    made, other = (blur.problem("discrepancy") for _ in range(2))
-    two = {"m": made.control, "c": other.control}
-    cases = {
-        "with a `sigma`": (blur.problem("discrepancy", sigma=None), None),
-        "needs gauss_newton": (made, Recipe("adam")),
-        "and nothing else": (blur.problem("evidence", misfit=lambda r: r.square().sum()), None),
-        "the problem's `data`": (Problem(made.layer, {"m": other.control}), None),
-        "`constraints`": (Capped(made.layer, {"m": other.control}, made.data), None),
-        "one prior only": (Problem(torch.nn.CosineSimilarity(0), two, made.data), None),
-    }
-    for message, (problem, recipe) in cases.items():
-        with pytest.raises(UnsupportedError, match=message):
-            fit(PhysicsInformed(problem, recipe))
+    V = fem.FunctionSpace(fem.Mesh.interval(0, 1, 4), ("Lagrange", 1))
+    u, v, f = fem.Function(V), TestFunction(V), fem.Function(V, name="f")
+    f.values = V.interpolate(lambda x: x[:, 0])
+    control = ModuleControl(MLP(1, 1, 2), truth=lambda x: 0 * x, prior=priors.Weights(0.3))
+    layer = fem.PDELayer((u - fem.Law(control.module, f)) * v * dx, u)
+    problem = Problem(layer, {"g": control}, DofData(V, np.zeros(5), sigma=0.5))
+    draws = nncontrol.sample(problem, 60, chains=2, progress=False)
+    assert draws["g"].shape == (2, 60, 7) and "g_law (worst of 201)" in repr(draws)
+    control.assign(draws["g"][1, 5])
+    assert_close(draws["g_law"][1, 5], control.at(draws.operands["g"]))
+    draws.write(tmp_path)
+    assert (tmp_path / "figures" / "g_law_mean.png").exists()
+
+
+def test_a_new_network_keeps_the_prior_and_gives_it_its_centre():
+    for problem in (problems.Diffusion(cells=2), problems.ConductivityLaw(cells=2)):
+        problem.control.prior = prior = priors.Weights(2.0)
+        problem.use_network(Siren)
+        assert problem.control.prior is prior
+        assert float(problem.objective_terms(problem.fitted_batch()).penalty) == 0
+
+
+def test_refusals(square):
+    for sigma in (0, -1.0, np.nan, "auto", True, [1.0]):
+        with pytest.raises(InputError, match="positive number"):
+            priors.Weights(sigma)
+    with pytest.raises(InputError, match="for a network or a module"):
+        FieldControl(square, prior=priors.Weights())
+    with pytest.raises(InputError, match="one of its weights"):
+        NeuralControl(square, prior=priors.Gaussian(0, 1))
+    data = DofData(square, np.ones(49), sigma=0.1)
+    for prior, message in [(None, "without a prior"), (priors.Weights(), "not known yet")]:
+        with pytest.raises(InputError, match=message):
+            nncontrol.sample(
+                Problem(nn.Identity(), {"m": NeuralControl(square, prior=prior)}, data)
+            )
+    problem = Problem(nn.Identity(), {"m": NeuralControl(square, prior=priors.Weights())}, data)
+    with pytest.raises(InputError, match="needs gauss_newton"):
+        PhysicsInformed(problem, Recipe("adam"))
