@@ -1,4 +1,4 @@
-"""The command line: `nncontrol train`, `predict`, `sample` and `mesh`.
+"""The command line: `nncontrol train`, `predict`, `sample`, `export` and `mesh`.
 
 Each command is the function `main` of its module in `_run`. Only those modules import torch, so
 that help and mistakes are answered at once.
@@ -35,6 +35,7 @@ _SETTINGS = {
     "error_bars": ("BOOL", "estimate them (default: with measurements or gauss_newton)"),
     "seed": ("N", "the same seed gives the same result (default: 0)"),
     "output": ("DIR", "a run goes to DIR/<problem>/version_N (default: lightning_logs)"),
+    "name": ("TEXT", "of the run's folder, in place of version_N"),
     "checkpoint_seconds": ("X", "time between checkpoints (default: 60)"),
 }
 _TRAIN_EPILOG = """\
@@ -43,6 +44,7 @@ Dotted flags reach further in:
   --pretrain.steps 200  --pretrain.optimizer lbfgs  --trainer.devices 2
   --priors.kappa.sigma 1  --priors.kappa.length 0.2 (for the control kappa)
   --scheduler.gamma 0.99  --phases.1.steps 50 (for a config with a list of phases)
+  --trainer.logger CSVLogger  --trainer.logger.save_dir logs (beside TensorBoard)
 What you leave out comes from the problem's recipe; --print_config shows it."""
 
 _PREDICT_EPILOG = """\
@@ -164,7 +166,13 @@ def _parser() -> _Parser:
     add("--seed", metavar="N", type=int, help="the same seed gives the same draws (default: 0)")
     add("--output", metavar="DIR", type=Path, help="(default: RUN/posterior)")
 
-    for add in (train.add_argument, predict.add_argument, sample.add_argument):
+    export = command("export", "write a trained network as a model for use elsewhere")
+    add = export.add_argument
+    add("run", metavar="RUN", type=Path, help="a run's folder")
+    add("--control", metavar="NAME", help="which one, if there are several")
+    add("--output", metavar="FILE", type=Path, help=".pt2 or .onnx (default: RUN/NAME.pt2)")
+
+    for add in (each.add_argument for each in (train, predict, sample, export)):
         add("--trust", action="store_true", help="let the code that the run names run, from now on")
         add(
             "--accept_changed_inputs",

@@ -16,11 +16,12 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from pytorch_lightning import Callback, LightningModule, Trainer
+from pytorch_lightning import LightningModule, Trainer
 from pytorch_lightning.plugins.io import TorchCheckpointIO
 
 from nncontrol._core import ranks
 from nncontrol._core.errors import InputError
+from nncontrol._core.lightning import Callback, EitherPackage
 from nncontrol._core.names import claim
 from nncontrol._io.files import replacing, write_atomically
 from nncontrol._run.build import Study
@@ -70,7 +71,7 @@ def handle_signals(interrupt: Any, terminate: Any) -> tuple[Any, Any]:
     return signal.signal(signal.SIGINT, interrupt), signal.signal(signal.SIGTERM, terminate)
 
 
-class Storage(TorchCheckpointIO):
+class Storage(EitherPackage, TorchCheckpointIO):
     """Lightning's own way is not atomic, as it writes to the system's temporary folder first.
 
     Attributes:

@@ -38,7 +38,7 @@ OF_PROBLEM = ("problem", "network", "misfit", "priors", "seed")
 _OF_RECIPE = ("optimizer", "scheduler", "steps", "tolerance", "gradient_clip_val", "batch_size")
 OF_LAST_PHASE = (*_OF_RECIPE, "patience")
 _OF_PHASE = ("name", "kind", "problem", *OF_LAST_PHASE, "parameters")
-OF_LAUNCH = ("error_bars", "checkpoint_seconds", "trainer", "output")
+OF_LAUNCH = ("error_bars", "checkpoint_seconds", "trainer", "output", "name")
 _TOP = ("format_version", *OF_PROBLEM, "strategy", *OF_LAST_PHASE, "pretrain", "phases", *OF_LAUNCH)
 
 
@@ -66,7 +66,8 @@ def gather(run: Path | None, files: Sequence[Path] = (), flags: Settings | None 
             merge(settings, content, path.resolve().parent)
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
-    values = {k: v if k == "output" else parse_yaml(v, f"--{k}") for k, v in (flags or {}).items()}
+    as_typed = ("output", "name")
+    values = {k: v if k in as_typed else parse_yaml(v, f"--{k}") for k, v in (flags or {}).items()}
     return merge(settings, values, Path.cwd(), "flag --")
 
 
@@ -81,11 +82,12 @@ def merge(settings: Settings, content: Settings, folder: Path, noun: str = "key 
     if numbers := [*settings.get("phases", ()), *given.get("phases", ())]:
         last = {key: given.pop(key) for key in OF_LAST_PHASE if key in given}
         _overlay(given, {"phases": {max(numbers): last}})
-    return _overlay(settings, given)
+    _complete_loggers(_overlay(settings, given).get("trainer", {}))
+    return settings
 
 
 def dump(settings: Settings) -> str:
-    """The text of a config, for any `output`."""
+    """The text of a config, for any `output` and `name`."""
 
     def tidy(section: Settings) -> Settings:
         """In the usual order, and without empty sections."""
@@ -94,7 +96,7 @@ def dump(settings: Settings) -> str:
         return {k: tidy(v) if k in (*CLASSES, "pretrain") else v for k, v in given.items()}
 
     phases = [tidy(phase) for _, phase in sorted(settings.get("phases", {}).items())]
-    return dump_yaml(plain(tidy(settings | {"phases": phases or {}, "output": {}})))
+    return dump_yaml(plain(tidy(settings | {"phases": phases or {}, "output": {}, "name": {}})))
 
 
 def flat(section: Settings, prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -102,6 +104,11 @@ def flat(section: Settings, prefix: str = "") -> Iterator[tuple[str, Any]]:
     for key, value in section.items():
         name = prefix if key in ("class_path", "init_args") else f"{prefix}.{key}"
         yield from flat(value, name) if isinstance(value, dict) else [(name[1:], value)]
+
+
+def listed(value: Any) -> list[Any]:
+    """Of a setting that takes one thing, a list of them, or null."""
+    return value if isinstance(value, list) else [] if value is None else [value]
 
 
 def map_texts(function: Callable[[Any], Any], value: Any) -> Any:
@@ -160,14 +167,13 @@ def _setting(name: str, value: Any, prefix: str, noun: str) -> Any:
     if name in _TYPES:
         return value if value is None else _checked(name, key, value)
     if name in CLASSES:
-        given = _mapping(value, key) if isinstance(value, dict) else {"class_path": value}
-        chosen = {k: _class_path(name, key, given.pop(k)) for k in ["class_path"] if k in given}
-        given |= _mapping(given.pop("init_args", None), f"{key}.init_args")
-        return chosen | {"init_args": {k.removeprefix("init_args."): v for k, v in given.items()}}
+        return _class(name, key, value)
     if name == "pretrain":
         return _section(value, _OF_RECIPE, "pretrain.", noun)
     if name == "phases":
         return {} if value is None else _phases(value, noun)
+    if name == "trainer" and "logger" in (trainer := _mapping(value, key)):
+        return trainer | {"logger": [*map(_logger, listed(trainer["logger"]))]}
     if name != "priors":
         return _mapping(value, key)
     priors: Settings = {}
@@ -177,6 +183,28 @@ def _setting(name: str, value: Any, prefix: str, noun: str) -> Any:
             path, item = control, {option: item}
         _overlay(priors, {path: _mapping(item, f"priors.{path}")})
     return priors
+
+
+def _class(name: str, key: str, value: Any) -> Settings:
+    given = _mapping(value, key) if isinstance(value, dict) else {"class_path": value}
+    chosen = {k: _class_path(name, key, given.pop(k)) for k in ["class_path"] if k in given}
+    given |= _mapping(given.pop("init_args", None), f"{key}.init_args")
+    return chosen | {"init_args": {k.removeprefix("init_args."): v for k, v in given.items()}}
+
+
+def _logger(value: Any) -> Settings | bool:
+    """A class, or whether to write TensorBoard's files."""
+    return value if isinstance(value, bool) else _class("logger", "trainer.logger", value)
+
+
+def _complete_loggers(trainer: Settings) -> None:
+    """Gives the last logger the settings that follow `logger` and a dot, as flags do."""
+    loggers = [entry for entry in trainer.get("logger", ()) if isinstance(entry, dict)]
+    for key in [key for key in trainer if key.startswith("logger.")]:
+        loggers = loggers or [{}]
+        _overlay(loggers[-1], _class("logger", key, {key.partition(".")[2]: trainer.pop(key)}))
+    if not all(entry.get("class_path") for entry in loggers):
+        raise InputError("A logger has no class. Name one, as in --trainer.logger CSVLogger.")
 
 
 def _phases(value: Any, noun: str) -> Settings:
@@ -207,6 +235,11 @@ def _checked(name: str, key: str, value: Any) -> Any:
     least, bits = _LEAST_WHOLE.get(name, 0), 32 if name == "seed" else 63
     if kind is not str and not least <= value < 2**bits:
         raise InputError(f"`{key}` must be from {least} to below 2^{bits}, not {value!r}.")
+    if key == "name" and not re.fullmatch(r"\w([\w .,=+-]{0,98}\w)?", value):
+        raise InputError(
+            f"{value!r} cannot name a run's folder. Use up to 100 letters, digits or _, with only "
+            "spaces and . , = + - between them."
+        )
     if name == "kind" and value not in ("data", "physics"):
         raise InputError(f"`{key}` must be data or physics, not {value!r}.")
     if name == "strategy" and not names.short_name(value, names.STRATEGIES):
@@ -219,7 +252,8 @@ def _checked(name: str, key: str, value: Any) -> Any:
 
 def _class_path(name: str, key: str, text: Any) -> str | None:
     """Makes a user's file absolute. `module.Class` means `module.py` too, if that is at hand."""
-    if text is None or (short := names.short_name(_checked("name", key, text), CLASSES[name])):
+    known = CLASSES.get(name, {})
+    if text is None or (short := names.short_name(_checked("name", key, text), known)):
         return text and short
     source, attribute = names.split(text)
     file = source if source.endswith(".py") else source.replace(".", "/") + ".py"

@@ -10,6 +10,7 @@ from typing import Any
 from pytorch_lightning import LightningModule, Trainer, callbacks
 from tqdm import tqdm
 
+from nncontrol._core.lightning import EitherPackage
 from nncontrol._core.names import claim
 from nncontrol.strategies import Strategy
 
@@ -37,7 +38,7 @@ def plain_warnings() -> Iterator[list[str]]:
         yield said
 
 
-class ProgressBar(callbacks.ProgressBar):
+class ProgressBar(EitherPackage, callbacks.ProgressBar):
     def __init__(self, strategy: Strategy) -> None:
         super().__init__()
         self._strategy, self._disabled = strategy, False

@@ -15,30 +15,34 @@ from nncontrol._run.config import OF_LAUNCH, Settings, flat, map_texts, plain
 _FREE = ("steps", "tolerance", "patience", "format_version", *OF_LAUNCH)
 
 
-def new_folder(parent: Path) -> Path:
-    """The next `version_N`. Making it is the claim, so runs started together never share one."""
+def new_folder(parent: Path, name: str | None = None) -> Path:
+    """`name`, or the next `version_N`. Making it is the claim, so no two runs ever share one."""
     try:
         parent.mkdir(parents=True, exist_ok=True)
         taken = [re.fullmatch(r"version_(\d+)", path.name) for path in parent.iterdir()]
-        for number in itertools.count(1 + max((int(m[1]) for m in taken if m), default=-1)):
+        numbers = itertools.count(1 + max((int(m[1]) for m in taken if m), default=-1))
+        for free in [name] if name else (f"version_{number}" for number in numbers):
             with suppress(FileExistsError):
-                (run := parent / f"version_{number}").mkdir(parents=True)
-                break
+                (run := parent / free).mkdir(parents=True)
+                return run
     except OSError as error:
         raise InputError(f"Cannot make a run's folder in {parent}: {error.strerror}.") from None
-    return run
+    raise InputError(f"{run} exists already. Choose another `name`, or go on with --resume.")
 
 
 @contextmanager
 def occupied(
-    resume: Path | None, parent: Path, worth_keeping: Callable[[BaseException], bool]
+    resume: Path | None,
+    parent: Path,
+    name: str | None,
+    worth_keeping: Callable[[BaseException], bool],
 ) -> Iterator[Path]:
     """The folder to resume in, or a new one in `parent`. An error takes back what was added.
 
     So the caller must replace no file of a resumed run until its work is `worth_keeping`.
     """
     with nullcontext() if resume else unless_empty(parent):
-        run = resume or new_folder(parent)
+        run = resume or new_folder(parent, name)
         with exclusive(run):
             before = set(run.iterdir())
             try:

@@ -122,7 +122,8 @@ def restore(study: Study, checkpoint: dict[str, Any], accept: bool) -> bool:
     numbers, known = checkpoint.get(CHANGED_KEY, {}), plain_parameters(problem)
     write_parameters(problem, {name: numbers[name] for name in numbers.keys() & known.keys()})
     # A step's own numbers are older than whatever a user's callback has done after it.
-    if changed or (not final and code_names({"trainer": study.settings.get("trainer", {})})):
+    trainer = study.settings.get("trainer", {}) | {"logger": []}
+    if changed or (not final and code_names({"trainer": trainer})):
         return changed
     if not (clause := result.difference(study.strategy, final)):
         return False

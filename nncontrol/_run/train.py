@@ -11,40 +11,25 @@ from pathlib import Path
 from typing import Any
 
 from pytorch_lightning import Trainer
-from pytorch_lightning.callbacks import Checkpoint
-from pytorch_lightning.loggers import TensorBoardLogger
 from pytorch_lightning.plugins import DoublePrecision
-from pytorch_lightning.strategies import DDPStrategy
-from pytorch_lightning.utilities.exceptions import MisconfigurationException
 from threadpoolctl import threadpool_limits
 
 from nncontrol._core.errors import InputError, NNControlError, SolveError, out_of_memory
+from nncontrol._core.lightning import EitherPackage, check_packages
 from nncontrol._io.files import write_atomically
 from nncontrol._io.yaml import parse_yaml
 from nncontrol._mpi.world import current
 from nncontrol._run import checkpoints, config, console, folder, stored
-from nncontrol._run.build import Study, check_arguments
+from nncontrol._run.build import Study
 from nncontrol._run.checkpoints import CHECKPOINT_FILE, INPUTS_KEY, Safekeeper, Storage
 from nncontrol._run.distribute import distribute
+from nncontrol._run.trainer import TrainerSettings
 from nncontrol._run.trust import record_trust
 from nncontrol.report import SUMMARY_FILE, Report
 from nncontrol.strategies import Strategy, check_fit, check_trainer, reassess
 
-# The Trainer's arguments that the command line sets itself, with what to use instead.
-_RESERVED = {
-    **dict.fromkeys(["max_epochs", "min_epochs", "max_steps", "min_steps"], "use `steps`"),
-    "limit_train_batches": "use `steps`",
-    "accumulate_grad_batches": "use `batch_size`",
-    "gradient_clip_val": "use `gradient_clip_val`",
-    "default_root_dir": "use `output`",
-    "enable_checkpointing": "use `checkpoint_seconds`",
-    "precision": "training is always in float64",
-    "logger": "for another logger, use a Trainer from Python",
-    "plugins": "for plugins, use a Trainer from Python",
-}
 
-
-class _Float64(DoublePrecision):
+class _Float64(EitherPackage, DoublePrecision):
     def convert_input(self, data: Any) -> Any:
         return data  # It is in float64 already, and walking through it at every step takes time.
 
@@ -57,19 +42,17 @@ def main(flags: Namespace) -> int:
             if distribute(flags.petsc_options):
                 sys.stdout = sys.stderr = open(os.devnull, "w")  # noqa: SIM115
             stack.enter_context(current().together("finish the run"))
-        study, options = _set_up(flags)
+        study, asked = _set_up(flags)
         if flags.print_config:
             print(config.dump(study.settings), end="")
             return 0
-        return _train(flags, study, options, stack)
+        return _train(flags, study, asked, stack)
 
 
-def _set_up(flags: Namespace) -> tuple[Study, dict[str, Any]]:
-    """The study, and the Trainer's arguments."""
+def _set_up(flags: Namespace) -> tuple[Study, TrainerSettings]:
     settings, permits = flags.settings, (flags.trust, flags.accept_changed_inputs)
-    for key, advice in _RESERVED.items():
-        if key in settings.get("trainer", {}):
-            raise InputError(f"`trainer.{key}` cannot be set: {advice}.")
+    if flags.run and settings.get("name") not in (None, flags.run.resolve().name):
+        raise InputError("A resumed run keeps its `name`. To change that, move its folder.")
     with console.plain_warnings() as said:
         if flags.run is not None:
             stored.check_code(flags.run, settings, *permits)
@@ -77,27 +60,30 @@ def _set_up(flags: Namespace) -> tuple[Study, dict[str, Any]]:
         for path in flags.config if flags.config and flags.print_config else ():
             if any((path.parent / name).exists() for name in (CHECKPOINT_FILE, SUMMARY_FILE)):
                 stored.check_code(path.parent, settings, *permits, config.gather(None, [path]))
-        options = check_arguments(Trainer, settings.get("trainer", {}), "trainer")
+        asked = TrainerSettings(settings.get("trainer", {}))
         study = Study(settings)
     study.strategy.warnings += said
     study.settings.setdefault("error_bars", None)
     if settings.get("checkpoint_seconds") is None:
         study.settings["checkpoint_seconds"] = 60
-    return study, options
+    return study, asked
 
 
-def _train(flags: Namespace, study: Study, options: dict[str, Any], stack: ExitStack) -> int:
+def _train(flags: Namespace, study: Study, asked: TrainerSettings, stack: ExitStack) -> int:
     strategy, control = study.strategy, study.strategy.problem.control
     text = config.dump(study.settings)
     # Past the limits of a config, this is refused, since the run could never be opened again.
     content = parse_yaml(text, "The run's config")
-    for name in ("pytorch_lightning", "lightning_fabric"):
+    for name in ("pytorch_lightning", "lightning_fabric", "lightning.pytorch", "lightning.fabric"):
         logging.getLogger(name).setLevel(logging.WARNING)
     report = Report(error_bars=study.settings["error_bars"])
-    report.settings = dict(config.flat(config.merge({}, content, Path())))
+    # One logger's arguments may hold a key, which is nothing for the others.
+    settings = config.flat(config.merge({}, content, Path()))
+    report.settings = {key: value for key, value in settings if key != "trainer.logger"}
     storage = Storage({INPUTS_KEY: study.inputs}, text)
     keeper = Safekeeper(study, storage, report)
-    trainer = _trainer(strategy, [keeper, report], storage, options)
+    trainer = _trainer(strategy, [keeper, report], storage, asked)
+    check_packages(trainer)
     check_trainer(trainer, strategy.problem)
     check_fit(trainer, len(strategy.train_dataloader()))
 
@@ -117,12 +103,13 @@ def _train(flags: Namespace, study: Study, options: dict[str, Any], stack: ExitS
     stack.enter_context(threadpool_limits(1, "blas"))
     if trainer.is_global_zero:
         parent = _output(flags.settings.get("output")) / strategy.problem.display_name
-        storage.folder = stack.enter_context(folder.occupied(flags.run, parent, worth_keeping))
-        trainer.logger = TensorBoardLogger(storage.folder, "", "", default_hp_metric=False)
+        place = folder.occupied(flags.run, parent, flags.settings.get("name"), worth_keeping)
+        storage.folder = report.folder = stack.enter_context(place)
         if flags.run is None:
             write_atomically(storage.folder / config.CONFIG_FILE, text.encode())
     start = flags.run and _resume(flags, study, trainer, storage)
     if trainer.is_global_zero:
+        trainer.loggers = asked.loggers(storage.folder)
         as_stored = config.merge({}, content, storage.folder.resolve())
         record_trust(as_stored, as_stored)
     try:
@@ -176,16 +163,16 @@ def _is_refusal(error: BaseException) -> bool:
 
 
 def _trainer(
-    strategy: Strategy, callbacks: list[Any], storage: Storage, options: dict[str, Any]
+    strategy: Strategy, callbacks: list[Any], storage: Storage, asked: TrainerSettings
 ) -> Trainer:
+    lightning, options = asked.package, dict(asked.options)
     if with_bar := options.pop("enable_progress_bar", None) is not False:
         callbacks.insert(0, console.ProgressBar(strategy))
-    theirs = options.pop("callbacks", None) or []
-    theirs = theirs if isinstance(theirs, list) else [theirs]
+    theirs = config.listed(options.pop("callbacks", None))
     several = options.get("devices", 1) not in (1, "1", "auto") or options.get("num_nodes", 1) > 1
     if options.get("strategy", "ddp" if several else None) == "ddp":
         # Every process builds the same buffers, so there is no need to send them each step.
-        options["strategy"] = DDPStrategy(forward_sync_buffers=False)
+        options["strategy"] = lightning.strategies.DDPStrategy(forward_sync_buffers=False)
     steps = len(strategy.train_dataloader())
     standard = {
         # "auto" would pick a Mac's GPU, which has no float64.
@@ -197,16 +184,16 @@ def _trainer(
         "enable_autolog_hparams": False,
     }
     try:
-        return Trainer(
-            **(standard | options),  # type: ignore[arg-type]
+        return lightning.Trainer(
+            **(standard | options),
             callbacks=[strategy, *theirs, *callbacks],
             plugins=[storage, _Float64()],
             max_epochs=-1,
             logger=False,
-            enable_checkpointing=any(isinstance(c, Checkpoint) for c in theirs),
+            enable_checkpointing=any(isinstance(c, lightning.callbacks.Checkpoint) for c in theirs),
             enable_progress_bar=with_bar,
         )
-    except (ValueError, MisconfigurationException) as error:
+    except (ValueError, lightning.utilities.exceptions.MisconfigurationException) as error:
         raise InputError(f"In `trainer`: {error}") from None
 
 

@@ -14,8 +14,8 @@ from nncontrol._run import inputs
 from nncontrol._run.config import Settings, flat
 
 _LIBRARY_CLASS = re.compile(
-    r"(torch\.(nn|optim(\.\w+)?)|pytorch_lightning\.callbacks|nncontrol\.(problems|networks|optim))"
-    r"\.[A-Z]\w*"
+    r"(torch\.(nn|optim(\.\w+)?)|(pytorch_lightning|lightning\.pytorch)\.callbacks"
+    r"|nncontrol\.(problems|networks|optim))\.[A-Z]\w*"
 )
 
 
@@ -55,7 +55,10 @@ def code_names(settings: Settings) -> list[str]:
     # jsonargparse imports a dotted name, and may first read a text as YAML, with its escapes.
     dotted = [text for text in inputs.named_texts(settings) if re.search(r"\.(?!\d)|\\", text)]
     dotted = [text for text in dotted if not os.path.isabs(text) or re.search(r":\s", text)]
-    return [text for text in classes + dotted if not _LIBRARY_CLASS.fullmatch(text)]
+    # Even one of Lightning's own loggers may send the results elsewhere.
+    loggers = settings.get("trainer", {}).get("logger", ())
+    loggers = [entry["class_path"] for entry in loggers if isinstance(entry, dict)]
+    return [text for text in classes + dotted if not _LIBRARY_CLASS.fullmatch(text)] + loggers
 
 
 def _record(stored: Settings, given: Settings) -> Path:

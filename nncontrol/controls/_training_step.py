@@ -5,11 +5,11 @@ from typing import Any, Protocol, runtime_checkable
 
 import torch
 from pytorch_lightning import LightningModule, Trainer
-from pytorch_lightning.utilities.exceptions import SIGTERMException
 from torch import Tensor, nn
 
 from nncontrol._core import ranks
 from nncontrol._core.errors import InputError, SolveError
+from nncontrol._core.lightning import EitherPackage, check_packages, package_of
 from nncontrol._core.progress import Status
 
 
@@ -43,7 +43,7 @@ class Driver(Protocol):
     def restore(self, checkpoint: dict[str, Any]) -> None: ...
 
 
-class Trainable(LightningModule):
+class Trainable(EitherPackage, LightningModule):
     """The part of a `Control` that a Trainer calls. Data, loss and optimiser are the phase's."""
 
     layer: nn.Module | None
@@ -92,6 +92,7 @@ class Trainable(LightningModule):
     def configure_callbacks(self) -> Any:
         """Finds the Trainer's strategy. To validate or predict, that of the last fit will do."""
         trainer: Any = self.trainer
+        check_packages(trainer)
         found = [callback for callback in trainer.callbacks if isinstance(callback, Driver)]
         if len(found) > 1:
             raise InputError("A Trainer takes one strategy. Give that several phases.")
@@ -161,7 +162,7 @@ class Trainable(LightningModule):
         def check() -> None:
             alone = trainer.world_size == 1 and ranks.world is None
             if trainer.received_sigterm and alone and self._strategy().phase.recipe.self_stopping:
-                raise SIGTERMException
+                raise package_of(trainer).utilities.exceptions.SIGTERMException
 
         return Status(f"step {trainer.global_step + 1}", shown, check)
 

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
-from pytorch_lightning import LightningDataModule
 from torch import Tensor
 from torch.utils.data import DataLoader
 
 from nncontrol._core.errors import InputError
+from nncontrol._core.lightning import DataModule
 from nncontrol._core.parts import is_complex
 from nncontrol._core.space import Nodes, Space, as_tensor, broadcast
 
@@ -42,7 +42,7 @@ class Batch(NamedTuple):
         return difference if self.sigma is None else difference / self.sigma
 
 
-class Data(LightningDataModule):
+class Data(DataModule):
     """Known values. A PDE couples those of an experiment, so they come at once."""
 
     space: Any = None  # That of the field which they are values of, if there is one.

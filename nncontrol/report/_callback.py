@@ -10,11 +10,11 @@ from typing import Any
 
 import torch
 from matplotlib.figure import Figure
-from pytorch_lightning import Callback, LightningModule, Trainer
-from pytorch_lightning.loggers import TensorBoardLogger
+from pytorch_lightning import LightningModule, Trainer
 
 from nncontrol._core import ranks
 from nncontrol._core.errors import NNControlError, UnsupportedError
+from nncontrol._core.lightning import Callback, package_of
 from nncontrol._core.names import OPTIMIZERS, name_of
 from nncontrol._core.progress import Status
 from nncontrol._core.state import Modes, each
@@ -58,7 +58,7 @@ class Report(Callback):
     Attributes:
         summary: The content of `summary.json`.
         figures: The final matplotlib figures, by name.
-        settings: If set, the hyperparameters for TensorBoard, in place of the strategy's own.
+        settings: If set, the hyperparameters for the loggers, in place of the strategy's own.
         brief: If set, there are no error bars, figures or ParaView files.
 
     Examples:
@@ -77,28 +77,27 @@ class Report(Callback):
             raise UnsupportedError("Error bars cannot be distributed. Take them in one process.")
         self.summary: dict[str, Any] = {}
         self.figures: dict[str, Figure] = {}
-        self._folder, self._error_bars = folder, error_bars
+        self.folder, self._error_bars = folder, error_bars
         self.settings: dict[str, Any] = {}
         self.brief = False
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         callbacks = trainer.callbacks  # type: ignore[attr-defined]
         self._strategy = next(c for c in callbacks if isinstance(c, Strategy))
-        self._board = next((x for x in trainer.loggers if isinstance(x, TensorBoardLogger)), None)
+        board = package_of(trainer).loggers.TensorBoardLogger
+        self._boards: list[Any] = [x for x in trainer.loggers if isinstance(x, board)]
         self._drawn, self._boxes = time.monotonic(), dict[str, Any]()
         if not self._strategy.steps:  # A `truth` that does not fit is refused before the work.
             learned_laws(self._strategy.phase, self._strategy.phase.solves_pde)
-        if self._board is not None and not self._strategy.steps and trainer.is_global_zero:
-            names = [
-                "loss",
-                "misfit",
-                *["control_mse"] * self._strategy.problem.control.has_truth(),
-            ]
-            self._log_hyperparameters(self._board, names)
+        for logger in trainer.loggers if trainer.is_global_zero else ():
+            if logger not in self._boards:
+                logger.log_hyperparams(self._hyperparameters())
+            elif not self._strategy.steps:
+                self._start_board(logger)
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
         phase, history = self._strategy.phase, self._strategy.history
-        if self._board is None or not trainer.is_global_zero or trainer.should_stop or ranks.world:
+        if not self._boards or not trainer.is_global_zero or trainer.should_stop or ranks.world:
             return
         late = time.monotonic() - self._drawn > _PICTURE_SECONDS
         if late or phase.progress.stop_reason or phase.progress.steps in _PICTURE_STEPS:
@@ -114,7 +113,7 @@ class Report(Callback):
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         logged = trainer.logger and trainer.logger.log_dir
-        self._path = Path(self._folder or logged or Path(trainer.default_root_dir, "report"))
+        self._path = Path(self.folder or logged or Path(trainer.default_root_dir, "report"))
         if ranks.world or trainer.is_global_zero:
             shown = trainer.is_global_zero and trainer.progress_bar_callback is not None
             status = Status("error bars and results", shown)
@@ -211,13 +210,20 @@ class Report(Callback):
             self._show(name, pixels)
 
     def _show(self, name: str, pixels: Any) -> None:
-        if self._board is not None:
-            self._board.experiment.add_image(name, pixels, self._strategy.steps, dataformats="HWC")
+        for board in self._boards:
+            board.experiment.add_image(name, pixels, self._strategy.steps, dataformats="HWC")
 
-    def _log_hyperparameters(self, board: TensorBoardLogger, metrics: list[str]) -> None:
+    def _start_board(self, board: Any) -> None:
         """Names the metrics without logging a value, so that the table shows their latest."""
         from torch.utils.tensorboard.summary import hparams
 
+        metrics = ["loss", "misfit", *["control_mse"] * self._strategy.problem.control.has_truth()]
+        board.hparams = self._hyperparameters()
+        if writer := board.experiment.file_writer:  # It is closed if an earlier fit has used it.
+            for summary in hparams(board.hparams, dict.fromkeys(metrics, 0)):
+                writer.add_summary(summary)
+
+    def _hyperparameters(self) -> dict[str, Any]:
         strategy, recipe = self._strategy, self._strategy.phases[-1].recipe
         settings = self.settings or {
             "problem": strategy.problem.display_name,
@@ -226,12 +232,8 @@ class Report(Callback):
             "steps": recipe.steps,
             **{f"optimizer.{key}": value for key, value in recipe.options.items()},
         }
-        plain = {
+        return {
             key: value if isinstance(value, int | float) else str(value)
             for key, value in settings.items()
             if value is not None and key not in ("format_version", "checkpoint_seconds")
         }
-        board.hparams = plain
-        if writer := board.experiment.file_writer:  # It is closed if an earlier fit has used it.
-            for summary in hparams(plain, dict.fromkeys(metrics, 0)):
-                writer.add_summary(summary)

@@ -14,6 +14,7 @@ from pytorch_lightning.strategies import SingleDeviceStrategy
 from pytorch_lightning.utilities import rank_zero_only
 from torch.utils.data import BatchSampler
 
+from nncontrol._core.lightning import EitherPackage, package_of
 from nncontrol._mpi.world import current
 
 
@@ -75,6 +76,10 @@ def save_by_the_clock(callback: Any, trainer: Trainer) -> None:
         callback._save_last_checkpoint(trainer, metrics)
 
 
+class _Indices(EitherPackage, _IndexBatchSamplerWrapper):
+    """A Trainer takes a batch's indices only from its own kind of sampler."""
+
+
 class Loader:
     """Batches that are made as they are asked for.
 
@@ -85,7 +90,7 @@ class Loader:
 
     def __init__(self, length: int, batches: Callable[[], Iterator[Any]]) -> None:
         self._length, self._batches = length, batches
-        self.batch_sampler = _IndexBatchSamplerWrapper(BatchSampler(range(1), 1, False))
+        self.batch_sampler = _Indices(BatchSampler(range(1), 1, False))
         self.batch_sampler.seen_batch_indices = [[0]]
 
     def __len__(self) -> int:
@@ -107,14 +112,14 @@ def join_ranks(trainer: Trainer) -> bool:
     A Trainer's strategy cannot be replaced, and holds plugins and an accelerator that must stay.
     """
     strategy = trainer.strategy
-    if type(strategy) not in (SingleDeviceStrategy, _OneOfMany):
+    if type(strategy) not in (package_of(trainer).strategies.SingleDeviceStrategy, _OneOfMany):
         return False
     strategy.__class__ = _OneOfMany
     strategy.global_rank = strategy.local_rank = rank_zero_only.rank = current().rank  # type: ignore[attr-defined]
     return strategy.root_device.type == "cpu"
 
 
-class _OneOfMany(SingleDeviceStrategy):
+class _OneOfMany(EitherPackage, SingleDeviceStrategy):
     """All take the same steps, and the first one writes. So its `world_size` stays 1."""
 
     @property

@@ -8,9 +8,9 @@ import warnings
 from typing import Any
 
 from pytorch_lightning import LightningModule, Trainer
-from pytorch_lightning.callbacks import EarlyStopping, ModelCheckpoint
 
 from nncontrol._core.errors import InputError
+from nncontrol._core.lightning import package_of
 from nncontrol.strategies._history import HELD_OUT
 from nncontrol.strategies._lightning import is_one_epoch, save_by_the_clock, saves_at_this_step
 
@@ -29,6 +29,7 @@ class Monitor:
         for phase in fit.phases:
             if rest and phase.name == group:
                 self.phase, self.metric = phase, rest
+        self._saves = isinstance(callback, package_of(callback).callbacks.ModelCheckpoint)
         self._said_before = getattr(callback, "stopping_reason_message", None)  # in another fit
         if self.phase.is_set_up and getattr(callback, "strict", True):
             self._check_metric()
@@ -68,7 +69,7 @@ class Monitor:
         callback = self.callback
         callback.on_train_end(trainer, module)
         unseen = callback.monitor and not self.phase.progress.steps
-        if unseen and isinstance(callback, ModelCheckpoint) and not callback.best_model_path:
+        if unseen and self._saves and not callback.best_model_path:
             warnings.warn(
                 f"ModelCheckpoint kept nothing: `{callback.monitor}` belongs to the phase "
                 f"{self.phase.name}, and the fit ended before that.",
@@ -97,7 +98,7 @@ class Monitor:
         """Whether the step has given the callback a new value to compare with its best."""
         # The losses of two phases are different things, but the control is the same in all.
         of_control = (self.callback.monitor or "").startswith(("control_mse", "control/"))
-        if not self.metric or (of_control and isinstance(self.callback, ModelCheckpoint)):
+        if not self.metric or (of_control and self._saves):
             return True
         fresh = validated or not self.metric.startswith("val") or self.phase.held_out is None
         return self.phase is self._fit.phase and fresh
@@ -115,5 +116,6 @@ class Monitor:
 
 def monitors_of(trainer: Any, fit: Any) -> list[Monitor]:
     """One for each callback that goes by a metric, by steps or by the clock."""
-    stock = [c for c in trainer.callbacks if isinstance(c, EarlyStopping | ModelCheckpoint)]
+    own = package_of(trainer).callbacks
+    stock = [c for c in trainer.callbacks if isinstance(c, own.EarlyStopping | own.ModelCheckpoint)]
     return [Monitor(c, fit) for c in stock if c.monitor or not getattr(c, "every_n_epochs", 1)]

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 import torch
-from pytorch_lightning import Callback
 from pytorch_lightning.utilities.seed import isolate_rng
 
 from nncontrol._core import ranks
 from nncontrol._core.errors import InputError, SolveError, UnsupportedError
+from nncontrol._core.lightning import Callback
 from nncontrol._io.format import FORMAT_VERSION, check_format
 from nncontrol._problem.parameters import read_parameters, write_parameters
 from nncontrol._problem.problem import Problem

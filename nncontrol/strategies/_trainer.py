@@ -3,11 +3,11 @@
 from collections.abc import Iterator
 from typing import Any
 
-from pytorch_lightning import Trainer, callbacks
-from pytorch_lightning.accelerators import MPSAccelerator
+from pytorch_lightning import Trainer
 
 from nncontrol._core import ranks
 from nncontrol._core.errors import InputError, UnsupportedError
+from nncontrol._core.lightning import package_of
 from nncontrol._mpi.world import current
 from nncontrol._problem.problem import Problem
 from nncontrol.strategies._lightning import is_one_epoch, join_ranks, out_of_epochs, was_given_data
@@ -15,13 +15,13 @@ from nncontrol.strategies._lightning import is_one_epoch, join_ranks, out_of_epo
 _ONE_EPOCH = "all steps make one epoch"
 _WHOLE_BATCH = "a step sees all the data, or as many experiments as its recipe's `batch_size`"
 _REFUSED = {
-    callbacks.BaseFinetuning: f"it unfreezes by epoch, and {_ONE_EPOCH}. Use two fits",
-    callbacks.BatchSizeFinder: _WHOLE_BATCH,
-    callbacks.GradientAccumulationScheduler: _WHOLE_BATCH,
-    callbacks.LearningRateFinder: "it replaces the recipe's optimiser. `lbfgs` needs no rate",
-    callbacks.ModelPruning: "it changes the weights after their loss was evaluated",
-    callbacks.StochasticWeightAveraging: f"it averages over epochs, and {_ONE_EPOCH}",
-    callbacks.WeightAveraging: "it ends on weights whose loss was never evaluated",
+    "BaseFinetuning": f"it unfreezes by epoch, and {_ONE_EPOCH}. Use two fits",
+    "BatchSizeFinder": _WHOLE_BATCH,
+    "GradientAccumulationScheduler": _WHOLE_BATCH,
+    "LearningRateFinder": "it replaces the recipe's optimiser. `lbfgs` needs no rate",
+    "ModelPruning": "it changes the weights after their loss was evaluated",
+    "StochasticWeightAveraging": f"it averages over epochs, and {_ONE_EPOCH}",
+    "WeightAveraging": "it ends on weights whose loss was never evaluated",
 }
 
 
@@ -29,7 +29,7 @@ def check_trainer(trainer: Trainer, problem: Problem) -> None:
     """Refuses what no stage can do."""
     if not str(trainer.precision).startswith(("32", "64")):
         raise InputError(f"PDE solves need float64, not precision={trainer.precision!r}.")
-    if isinstance(trainer.accelerator, MPSAccelerator):
+    if isinstance(trainer.accelerator, package_of(trainer).accelerators.MPSAccelerator):
         raise InputError('PDE solves need float64, which MPS lacks. Give accelerator="cpu".')
     if ranks.world is not None and not join_ranks(trainer):
         raise UnsupportedError(
@@ -69,16 +69,18 @@ def _refusals(trainer: Any, steps: int) -> Iterator[tuple[str, str]]:
         yield "A time as `val_check_interval`", "the result would depend on the clock. Give steps"
     if was_given_data(trainer):
         yield "Loaders or a `datamodule` in `fit`", "give the data to the `Problem`"
+    callbacks = package_of(trainer).callbacks
     for callback in trainer.callbacks:
-        for cls, why in _REFUSED.items():
-            if isinstance(callback, cls):
+        for name, why in _REFUSED.items():
+            if isinstance(callback, getattr(callbacks, name)):
                 yield type(callback).__name__, why
         if isinstance(callback, callbacks.ModelCheckpoint) and (callback.every_n_epochs or 0) > 1:
             yield "`every_n_epochs`", f"{_ONE_EPOCH}. Use `every_n_train_steps`"
 
 
-def timers_of(trainer: Any) -> list[callbacks.Timer]:
-    return [callback for callback in trainer.callbacks if isinstance(callback, callbacks.Timer)]
+def timers_of(trainer: Any) -> list[Any]:
+    timer = package_of(trainer).callbacks.Timer
+    return [callback for callback in trainer.callbacks if isinstance(callback, timer)]
 
 
 def limit_reached(trainer: Trainer) -> str | None:

@@ -1,0 +1,93 @@
+"""Lightning is published twice, as `pytorch_lightning` and as `lightning.pytorch`.
+
+The two have the same code and share no class. We build on the first and never import the second.
+"""
+
+import sys
+from collections.abc import Iterable
+from functools import cache
+from typing import Any
+
+import pytorch_lightning
+
+from nncontrol._core.errors import InputError, UnsupportedError
+
+_OURS, _OTHER = "pytorch_lightning", "lightning.pytorch"
+_COUNTERPARTS = {_OURS: _OTHER, "lightning_fabric": "lightning.fabric"}
+
+
+class EitherPackage:
+    """Makes a subclass of one of `pytorch_lightning`'s classes pass for one of `lightning`'s too.
+
+    A Trainer asks `isinstance`, which falls back on `__class__`. So the answer can follow a later
+    `import lightning`, whereas the object's `type` and its behaviour stay as they are.
+    """
+
+    @property
+    def __class__(self) -> type:
+        cls: type = type(self)
+        imported = hasattr(sys.modules.get(_OTHER), "Trainer")
+        return _in_both(cls) if imported else cls
+
+    @__class__.setter
+    def __class__(self, cls: type) -> None:  # torch's parametrizations assign it.
+        vars(object)["__class__"].__set__(self, cls)
+
+    def __reduce__(self) -> tuple[Any, ...]:  # Pickle's own way insists that the two agree.
+        return object.__new__, (type(self),), self.__getstate__()
+
+
+@cache
+def _in_both(cls: type) -> type:
+    """A subclass of the same name, which also has the counterpart of its base in Lightning."""
+    base = next(b for b in cls.__mro__ if b.__module__.partition(".")[0] in _COUNTERPARTS)
+    package, _, path = base.__module__.partition(".")
+    other = getattr(sys.modules.get(f"{_COUNTERPARTS[package]}.{path}"), base.__name__, object)
+    names = {"__module__": cls.__module__, "__qualname__": cls.__qualname__}
+    return cls if issubclass(cls, other) else type(cls.__name__, (cls, other), names)
+
+
+class Callback(EitherPackage, pytorch_lightning.Callback):
+    """A callback for a Trainer of either package."""
+
+
+class DataModule(EitherPackage, pytorch_lightning.LightningDataModule):
+    """A data module for a Trainer of either package."""
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "trainer" and value is not None:
+            check_packages(value)
+        super().__setattr__(name, value)
+
+
+def package_of(thing: Any) -> Any:
+    """The package, as a module, that a Trainer or a callback is from."""
+    return common_package([type(thing)])
+
+
+def common_package(classes: Iterable[type]) -> Any:
+    """The package that all of these go with. It is `pytorch_lightning` if either would do."""
+    only = dict[str, str]()
+    for cls in classes:
+        modules = [base.__module__ for base in cls.__mro__]
+        found = {p for p in (_OURS, _OTHER) for module in modules if module.startswith(f"{p}.")}
+        if len(found) == 1 and not issubclass(cls, EitherPackage):
+            only.setdefault(found.pop(), cls.__name__)
+    if len(only) > 1:
+        raise InputError(
+            f"{only[_OTHER]} is from `{_OTHER}`, but {only[_OURS]} is from `{_OURS}`. A Trainer "
+            "does not recognise the other package's classes, so take them all from one."
+        )
+    package = sys.modules[next(iter(only), _OURS)]
+    # Lightning tells which hooks we override by comparing their code with its own.
+    if (theirs := package.__version__) != (ours := pytorch_lightning.__version__):
+        raise UnsupportedError(
+            f"nncontrol needs `lightning` in the version of `pytorch_lightning`, {ours}, and not "
+            f"{theirs}. Run `pip install lightning=={ours}`, or import from `pytorch_lightning`."
+        )
+    return package
+
+
+def check_packages(trainer: Any) -> None:
+    """Refuses a mix of the two, in which a callback may never fire."""
+    common_package(map(type, [trainer, *trainer.callbacks, *trainer.loggers]))
