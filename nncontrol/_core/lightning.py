@@ -4,11 +4,13 @@ The two have the same code and share no class. We build on the first and never i
 """
 
 import sys
-from collections.abc import Iterable
+from contextlib import suppress
 from functools import cache
+from inspect import getmembers, isfunction
 from typing import Any
 
 import pytorch_lightning
+from pytorch_lightning.core.hooks import DataHooks, ModelHooks
 
 from nncontrol._core.errors import InputError, UnsupportedError
 
@@ -51,21 +53,49 @@ class Callback(EitherPackage, pytorch_lightning.Callback):
     """A callback for a Trainer of either package."""
 
 
-class DataModule(EitherPackage, pytorch_lightning.LightningDataModule):
-    """A data module for a Trainer of either package."""
-
+class _Attachable(EitherPackage):
     def __setattr__(self, name: str, value: Any) -> None:
-        if name == "trainer" and value is not None:
+        if name == "trainer" and value is not None:  # The first thing that a Trainer does.
             check_packages(value)
         super().__setattr__(name, value)
 
 
+class Module(_Attachable, pytorch_lightning.LightningModule):
+    """A module for a Trainer of either package."""
+
+
+class DataModule(_Attachable, pytorch_lightning.LightningDataModule):
+    """A data module for a Trainer of either package."""
+
+
+class _DefaultHook:
+    """That of the object's Trainer, which takes a hook with other code than its own for ours."""
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+
+    def __get__(self, module: Any, cls: type) -> Any:
+        trainer = None
+        with suppress(AttributeError, RuntimeError):  # It has none yet.
+            trainer = module.trainer
+        hook = getattr(package_of(trainer).LightningModule, self._name)
+        return hook.__get__(module, cls)
+
+
+for _cls, _hooks in ((Module, ModelHooks), (Module, DataHooks), (DataModule, DataHooks)):
+    for _name, _ in getmembers(_hooks, isfunction):
+        if not _name.startswith("_"):
+            setattr(_cls, _name, _DefaultHook(_name))
+
+
 def package_of(thing: Any) -> Any:
     """The package, as a module, that a Trainer or a callback is from."""
-    return common_package([type(thing)])
+    cls: type = type(thing)
+    return common_package(cls)
 
 
-def common_package(classes: Iterable[type]) -> Any:
+@cache
+def common_package(*classes: type) -> Any:
     """The package that all of these go with. It is `pytorch_lightning` if either would do."""
     only = dict[str, str]()
     for cls in classes:
@@ -79,7 +109,7 @@ def common_package(classes: Iterable[type]) -> Any:
             "does not recognise the other package's classes, so take them all from one."
         )
     package = sys.modules[next(iter(only), _OURS)]
-    # Lightning tells which hooks we override by comparing their code with its own.
+    # The methods that we inherit from the one use private parts of the other's Trainer.
     if (theirs := package.__version__) != (ours := pytorch_lightning.__version__):
         raise UnsupportedError(
             f"nncontrol needs `lightning` in the version of `pytorch_lightning`, {ours}, and not "
@@ -90,4 +120,4 @@ def common_package(classes: Iterable[type]) -> Any:
 
 def check_packages(trainer: Any) -> None:
     """Refuses a mix of the two, in which a callback may never fire."""
-    common_package(map(type, [trainer, *trainer.callbacks, *trainer.loggers]))
+    common_package(*map(type, [trainer, *trainer.callbacks, *trainer.loggers]))

@@ -12,6 +12,7 @@ from tqdm import tqdm
 
 from nncontrol._core.lightning import EitherPackage
 from nncontrol._core.names import claim
+from nncontrol.report import as_html
 from nncontrol.strategies import Strategy
 
 
@@ -82,6 +83,20 @@ class ProgressBar(EitherPackage, callbacks.ProgressBar):
 
 def describe(summary: dict[str, Any], said: list[str]) -> str:
     """The summary in a few lines, without the warnings that were `said` before."""
+    lines = _outcome(summary)
+    width = max(map(len, rows := _results(summary)), default=0)
+    lines += [f"  {name:<{width}}  {text}" for name, text in rows.items()]
+    lines += [f"warning: {text}" for text in summary["warnings"] if text not in said]
+    return "\n".join(lines)
+
+
+def summary_html(summary: dict[str, Any]) -> str:
+    """The same for a notebook."""
+    rows, warned = _results(summary).items(), [f"Warning: {text}" for text in summary["warnings"]]
+    return as_html(notes=_outcome(summary)) + as_html([("result", "value"), *rows], warned)
+
+
+def _outcome(summary: dict[str, Any]) -> list[str]:
     lines = [
         f"{summary['problem']}, {summary['strategy']} strategy: {summary['steps']} steps and "
         f"{summary['pde_solves']} PDE solves in {summary['train_seconds']:.1f} s "
@@ -93,6 +108,10 @@ def describe(summary: dict[str, Any], said: list[str]) -> str:
             "  This may not be a minimum, so do not take it for the answer before you know why it "
             'stalled: docs/optimisers.md lists the causes under "When a fit stops".'
         )
+    return lines
+
+
+def _results(summary: dict[str, Any]) -> dict[str, str]:
     rows = {
         key: f"{summary[key]:.4e}"
         for key in ("loss", "misfit", "val_misfit", "val_loss", "control_mse")
@@ -124,10 +143,7 @@ def describe(summary: dict[str, Any], said: list[str]) -> str:
         rows[claim(name, taken)] = text.format(**found)
     for name, law in summary.get("laws", {}).items():
         rows[claim(name, taken)] = _law(law)
-    width = max(map(len, rows), default=0)
-    lines += [f"  {name:<{width}}  {text}" for name, text in rows.items()]
-    lines += [f"warning: {text}" for text in summary["warnings"] if text not in said]
-    return "\n".join(lines)
+    return rows
 
 
 def _law(law: dict[str, Any]) -> str:

@@ -17,7 +17,7 @@ from nncontrol._io.format import check_format
 from nncontrol._problem.parameters import plain_parameters, write_parameters
 from nncontrol._problem.problem import Problem
 from nncontrol._problem.solution import Solution
-from nncontrol._run import inputs, result
+from nncontrol._run import console, inputs, result
 from nncontrol._run.build import Study, random_state_kept
 from nncontrol._run.checkpoints import (
     CHANGED_KEY,
@@ -29,7 +29,7 @@ from nncontrol._run.checkpoints import (
 from nncontrol._run.config import Settings, gather
 from nncontrol._run.trust import check_trust, code_names
 from nncontrol.controls import Control, ModuleControl
-from nncontrol.report import SUMMARY_FILE
+from nncontrol.report import SUMMARY_FILE, problem_html
 
 _MOVED = " If it has moved, say where to, as in --problem FILE.py:CLASS or --problem.mesh FILE."
 
@@ -70,6 +70,10 @@ class Run:
         If the data are `Readings`, "readings" holds the model's values for them.
         """
         return Solution(for_experiments(self.problem, experiments), times).at(points)
+
+    def _repr_html_(self) -> str:
+        summary = console.summary_html(self.summary) if self.summary else ""
+        return summary + problem_html(self.problem, solve="laws" in self.summary)
 
 
 def load(

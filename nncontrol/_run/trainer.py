@@ -43,7 +43,7 @@ class TrainerSettings:
         loggers = [entry for entry in entries if isinstance(entry, dict)]
         paths = [entry["class_path"] for entry in loggers if split(entry["class_path"])[0]]
         named = [resolve(path, {}, "logger", object) for path in paths]
-        self.package = common_package([*named, *_classes_in(rest)])
+        self.package = common_package(*named, *_classes_in(rest))
         self.options = check_arguments(self.package.Trainer, rest, "trainer")
         settings.update(rest)
         self._with_board, self._loggers = False not in entries, [*map(self._checked, loggers)]

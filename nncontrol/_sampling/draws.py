@@ -18,8 +18,10 @@ from nncontrol._sampling.diagnostics import diagnose
 from nncontrol.report import (
     HISTORY_FILE,
     Sampled,
+    as_html,
     clear_results,
     posterior_files,
+    posterior_html,
     seen_boxes,
     write_results,
 )
@@ -147,11 +149,7 @@ class Draws(Mapping[str, Tensor]):
         write_npz(folder / "draws.npz", self)
         write_results(folder, summary, {})
         if self.complete:
-            sampled = {
-                name: Sampled(self._real[name], own, self._listed.get(name, []), *self._parts[name])
-                for name, own in found.items()
-            }
-            write_results(folder, summary, posterior_files(sampled))
+            write_results(folder, summary, posterior_files(self._sampled(found)))
 
     def to_arviz(self) -> Any:
         """ArviZ's container, with the groups `posterior` and `sample_stats`."""
@@ -174,13 +172,41 @@ class Draws(Mapping[str, Tensor]):
         return arviz.from_dict(**groups) if old else arviz.from_dict(groups)
 
     def __repr__(self) -> str:
+        if not self._statistics["energy"].size:
+            return self._heading()
+        rows = self._rows(self.summary())
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        lines = [
+            "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])])
+            for row in rows
+        ]
+        if blank := [name for name in self._names if name not in self._listed]:
+            lines.append(
+                f"Each entry of {', '.join(blank)} has its own mean, std and interval: see "
+                "`draws.summary()`, or a finished posterior's figures/ and, for a field, paraview/."
+            )
+        return "\n".join([self._heading(), *lines])
+
+    def _repr_html_(self) -> str:
+        found = self.summary() if self._statistics["energy"].size else {}
+        text = as_html(notes=[self._heading()]) + as_html(self._rows(found), self.warnings)
+        return text + posterior_html(self._sampled(found)) if self.complete else text
+
+    def _heading(self) -> str:
         chains, count = self._statistics["energy"].shape
         head = f"{chains} × {count:,} draws, from {self.solves:,} solves after the warm-up"
-        head += f" ({self.failed:,} failed)"
-        if not count:
-            return head
+        return f"{head} ({self.failed:,} failed)"
+
+    def _sampled(self, summary: dict[str, dict[str, Tensor]]) -> dict[str, Sampled]:
+        return {
+            name: Sampled(self._real[name], own, self._listed.get(name, []), *self._parts[name])
+            for name, own in summary.items()
+            if name in self._names
+        }
+
+    def _rows(self, summary: dict[str, dict[str, Tensor]]) -> list[list[str]]:
         rows = [["", "mean", "std", "5 %", "95 %", "R-hat", "ESS", "tail ESS"]]
-        for name, found in self.summary().items():
+        for name, found in summary.items():
             mean, std, lower, _, upper, rhat, *sizes = (v.numpy().ravel() for v in found.values())
             for i, label in enumerate(self._listed.get(name, ())):
                 # Enough digits to tell the interval's ends apart.
@@ -192,17 +218,7 @@ class Draws(Mapping[str, Tensor]):
                 worst = list(self._worst_diagnostics(name).values())
                 rows.append([f"{name} (worst of {len(mean):,})", *[""] * 4, f"{worst[0]:.3f}"])
                 rows[-1] += [f"{size:.0f}" for size in worst[1:]]
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        lines = [
-            "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])])
-            for row in rows
-        ]
-        if blank := [name for name in self._names if name not in self._listed]:
-            lines.append(
-                f"Each entry of {', '.join(blank)} has its own mean, std and interval: see "
-                "`draws.summary()`, or a finished posterior's figures/ and, for a field, paraview/."
-            )
-        return "\n".join([head, *lines])
+        return rows
 
     def _worst_diagnostics(self, name: str) -> dict[str, float]:
         picks = {"rhat": np.fmax, "ess": np.fmin, "ess_tail": np.fmin}

@@ -4,12 +4,13 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Protocol, runtime_checkable
 
 import torch
-from pytorch_lightning import LightningModule, Trainer
+from pytorch_lightning import Trainer
 from torch import Tensor, nn
 
 from nncontrol._core import ranks
 from nncontrol._core.errors import InputError, SolveError
-from nncontrol._core.lightning import EitherPackage, check_packages, package_of
+from nncontrol._core.lightning import Module, package_of
+from nncontrol._core.notebook import drawing
 from nncontrol._core.progress import Status
 
 
@@ -43,7 +44,7 @@ class Driver(Protocol):
     def restore(self, checkpoint: dict[str, Any]) -> None: ...
 
 
-class Trainable(EitherPackage, LightningModule):
+class Trainable(Module):
     """The part of a `Control` that a Trainer calls. Data, loss and optimiser are the phase's."""
 
     layer: nn.Module | None
@@ -92,7 +93,6 @@ class Trainable(EitherPackage, LightningModule):
     def configure_callbacks(self) -> Any:
         """Finds the Trainer's strategy. To validate or predict, that of the last fit will do."""
         trainer: Any = self.trainer
-        check_packages(trainer)
         found = [callback for callback in trainer.callbacks if isinstance(callback, Driver)]
         if len(found) > 1:
             raise InputError("A Trainer takes one strategy. Give that several phases.")
@@ -142,6 +142,9 @@ class Trainable(EitherPackage, LightningModule):
         """Switches off dropout and batch statistics. Lightning would not switch them on again."""
         self._resting = [module for module in self.modules() if module.training]
         self.eval()
+
+    def _repr_html_(self) -> str:
+        return drawing().control_html(self)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_driver": None}

@@ -18,6 +18,13 @@ from nncontrol.report._files import (
     write_vtu,
 )
 from nncontrol.report._laws import learned_laws
+from nncontrol.report._notebook import (
+    as_html,
+    control_html,
+    mesh_html,
+    posterior_html,
+    problem_html,
+)
 from nncontrol.report._posterior import Sampled, posterior_files
 from nncontrol.report._window import seen_boxes
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from nncontrol._core.errors import InputError, UnsupportedError
 from nncontrol._core.moving import refuse_if_moving, shape_moving
+from nncontrol._core.notebook import drawing
 from nncontrol._io.reading import announce
 from nncontrol.fem._mesh.cracks import find_crack
 from nncontrol.fem._mesh.crossing import Boundary
@@ -208,6 +209,9 @@ class Mesh(TaggedGeometry):
         if own:
             mesh._resolve_facet_tags()
         return mesh
+
+    def _repr_html_(self) -> str:
+        return drawing().mesh_html(self)
 
     def __getstate__(self) -> dict[str, Any]:
         tags = ("cell_tags", "cell_names", "facet_names", "_facet_tags", "_unresolved", "_unions")
