@@ -4,7 +4,6 @@ The two have the same code and share no class. We build on the first and never i
 """
 
 import sys
-from contextlib import suppress
 from functools import cache
 from inspect import getmembers, isfunction
 from typing import Any
@@ -16,6 +15,7 @@ from nncontrol._core.errors import InputError, UnsupportedError
 
 _OURS, _OTHER = "pytorch_lightning", "lightning.pytorch"
 _COUNTERPARTS = {_OURS: _OTHER, "lightning_fabric": "lightning.fabric"}
+_TRAINER: Any = pytorch_lightning.LightningModule.trainer
 
 
 class EitherPackage:
@@ -53,33 +53,39 @@ class Callback(EitherPackage, pytorch_lightning.Callback):
     """A callback for a Trainer of either package."""
 
 
-class _Attachable(EitherPackage):
+class Module(EitherPackage, pytorch_lightning.LightningModule):
+    """A module for a Trainer of either package."""
+
+    @_TRAINER.setter
+    def trainer(self, trainer: Any) -> None:  # To set it is the first thing that a Trainer does.
+        check_packages(trainer)
+        _TRAINER.fset(self, trainer)
+
+
+class DataModule(EitherPackage, pytorch_lightning.LightningDataModule):
+    """A data module for a Trainer of either package."""
+
     def __setattr__(self, name: str, value: Any) -> None:
-        if name == "trainer" and value is not None:  # The first thing that a Trainer does.
+        if name == "trainer":
             check_packages(value)
         super().__setattr__(name, value)
 
 
-class Module(_Attachable, pytorch_lightning.LightningModule):
-    """A module for a Trainer of either package."""
-
-
-class DataModule(_Attachable, pytorch_lightning.LightningDataModule):
-    """A data module for a Trainer of either package."""
-
-
 class _DefaultHook:
-    """That of the object's Trainer, which takes a hook with other code than its own for ours."""
+    """A hook that we do not override, taken from the package of the object's Trainer.
+
+    A Trainer takes a hook for overridden if its code is not its own, and the docstrings differ.
+    """
 
     def __init__(self, name: str) -> None:
         self._name = name
 
     def __get__(self, module: Any, cls: type) -> Any:
-        trainer = None
-        with suppress(AttributeError, RuntimeError):  # It has none yet.
-            trainer = module.trainer
-        hook = getattr(package_of(trainer).LightningModule, self._name)
-        return hook.__get__(module, cls)
+        try:
+            package = package_of(module.trainer)
+        except (AttributeError, RuntimeError):  # It has none yet.
+            package = pytorch_lightning
+        return getattr(package.LightningModule, self._name).__get__(module, cls)
 
 
 for _cls, _hooks in ((Module, ModelHooks), (Module, DataHooks), (DataModule, DataHooks)):
@@ -120,4 +126,5 @@ def common_package(*classes: type) -> Any:
 
 def check_packages(trainer: Any) -> None:
     """Refuses a mix of the two, in which a callback may never fire."""
-    common_package(*map(type, [trainer, *trainer.callbacks, *trainer.loggers]))
+    if trainer is not None:
+        common_package(*map(type, [trainer, *trainer.callbacks, *trainer.loggers]))

@@ -6,11 +6,11 @@
 import time
 import warnings
 from collections.abc import Callable, Iterator
+from functools import cache
 from typing import Any
 
 from pytorch_lightning import Trainer
 from pytorch_lightning.overrides.distributed import _IndexBatchSamplerWrapper
-from pytorch_lightning.strategies import SingleDeviceStrategy
 from pytorch_lightning.utilities import rank_zero_only
 from torch.utils.data import BatchSampler
 
@@ -111,34 +111,38 @@ def join_ranks(trainer: Trainer) -> bool:
 
     A Trainer's strategy cannot be replaced, and holds plugins and an accelerator that must stay.
     """
-    strategy = trainer.strategy
-    if type(strategy) not in (package_of(trainer).strategies.SingleDeviceStrategy, _OneOfMany):
+    strategy, single = trainer.strategy, package_of(trainer).strategies.SingleDeviceStrategy
+    if type(strategy) not in (single, _one_of_many(single)):
         return False
-    strategy.__class__ = _OneOfMany
+    strategy.__class__ = _one_of_many(single)
     strategy.global_rank = strategy.local_rank = rank_zero_only.rank = current().rank  # type: ignore[attr-defined]
     return strategy.root_device.type == "cpu"
 
 
-class _OneOfMany(EitherPackage, SingleDeviceStrategy):
+@cache
+def _one_of_many(single: Any) -> type:
     """All take the same steps, and the first one writes. So its `world_size` stays 1."""
 
-    @property
-    def is_global_zero(self) -> bool:
-        return current().rank == 0
+    class OneOfMany(single):
+        @property
+        def is_global_zero(self) -> bool:
+            return current().rank == 0
 
-    def barrier(self, *_: Any, **__: Any) -> None:
-        current().meet("wait for the others")
+        def barrier(self, *_: Any, **__: Any) -> None:
+            current().meet("wait for the others")
 
-    def broadcast(self, obj: Any, src: int = 0) -> Any:
-        return current().collect(obj)[src]
+        def broadcast(self, obj: Any, src: int = 0) -> Any:
+            return current().collect(obj)[src]
 
-    def reduce_boolean_decision(self, decision: bool, all: bool = True) -> bool:
-        votes = current().reduce(bool(decision), "SUM")
-        return bool(votes == current().size if all else votes)
+        def reduce_boolean_decision(self, decision: bool, all: bool = True) -> bool:
+            votes = current().reduce(bool(decision), "SUM")
+            return bool(votes == current().size if all else votes)
 
-    def lightning_module_state_dict(self) -> dict[str, Any]:
-        current().saving = True
-        try:
-            return super().lightning_module_state_dict()
-        finally:
-            current().saving = False
+        def lightning_module_state_dict(self) -> dict[str, Any]:
+            current().saving = True
+            try:
+                return super().lightning_module_state_dict()
+            finally:
+                current().saving = False
+
+    return OneOfMany

@@ -4,6 +4,7 @@ import copy
 import pickle
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -16,9 +17,10 @@ from nncontrol._core.lightning import DataModule
 from nncontrol.controls import NeuralControl, ScalarControl
 from nncontrol.problems import PoissonScalar
 from nncontrol.report import Report
-from nncontrol.strategies import PhysicsInformed
+from nncontrol.strategies import PhysicsInformed, _lightning
 
 new = pytest.importorskip("lightning.pytorch")
+pytestmark = pytest.mark.filterwarnings("ignore:Checkpoint directory", "ignore:You defined a")
 either = pytest.mark.parametrize("package", [old, new], ids=["old", "new"])
 both_ways = pytest.mark.parametrize(("package", "other"), [(old, new), (new, old)])
 QUIET = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}
@@ -104,6 +106,15 @@ def test_a_data_module_serves_a_users_own_module(package):
     model.weight = torch.nn.Parameter(torch.zeros(()))
     package.Trainer(accelerator="cpu", max_epochs=1, **QUIET).fit(model, Ones())
     assert model.weight == -6
+
+
+@either
+def test_a_trainer_becomes_one_of_the_ranks(package, monkeypatch):
+    monkeypatch.setattr(_lightning, "current", lambda: SimpleNamespace(rank=1))
+    monkeypatch.setattr(_lightning.rank_zero_only, "rank", 0)
+    trainer = package.Trainer(accelerator="cpu", **QUIET)
+    assert _lightning.join_ranks(trainer) and _lightning.join_ranks(trainer)
+    assert not trainer.is_global_zero
 
 
 def test_copies_keep_their_class_and_their_values():
