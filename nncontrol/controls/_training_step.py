@@ -4,12 +4,13 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Protocol, runtime_checkable
 
 import torch
-from pytorch_lightning import LightningModule, Trainer
-from pytorch_lightning.utilities.exceptions import SIGTERMException
+from pytorch_lightning import Trainer
 from torch import Tensor, nn
 
 from nncontrol._core import ranks
 from nncontrol._core.errors import InputError, SolveError
+from nncontrol._core.lightning import Module, package_of
+from nncontrol._core.notebook import drawing
 from nncontrol._core.progress import Status
 
 
@@ -43,7 +44,7 @@ class Driver(Protocol):
     def restore(self, checkpoint: dict[str, Any]) -> None: ...
 
 
-class Trainable(LightningModule):
+class Trainable(Module):
     """The part of a `Control` that a Trainer calls. Data, loss and optimiser are the phase's."""
 
     layer: nn.Module | None
@@ -142,6 +143,9 @@ class Trainable(LightningModule):
         self._resting += [module for module in self.modules() if module.training]
         self.eval()
 
+    def _repr_html_(self) -> str:
+        return drawing().control_html(self)
+
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_driver": None}
 
@@ -161,7 +165,7 @@ class Trainable(LightningModule):
         def check() -> None:
             alone = trainer.world_size == 1 and ranks.world is None
             if trainer.received_sigterm and alone and self._strategy().phase.recipe.self_stopping:
-                raise SIGTERMException
+                raise package_of(trainer).utilities.exceptions.SIGTERMException
 
         return Status(f"step {trainer.global_step + 1}", shown, check)
 

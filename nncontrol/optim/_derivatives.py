@@ -38,8 +38,7 @@ class OnceDifferentiableError(UnsupportedError):
             "and compiled ones cannot. Use LBFGS, which needs gradients only. GaussNewton also "
             "does without second derivatives if the misfit is an optim.norm or optim.squares of "
             'few readings, or of any number with jacobian="explicit", at one adjoint solve for '
-            "each."
-            + (f"\nThe second derivative failed with: {cause}" if cause else "")
+            "each." + (f"\nThe second derivative failed with: {cause}" if cause else "")
         )
 
 
