@@ -35,13 +35,21 @@ def difference(strategy: Strategy, final: Result | None) -> str | None:
     """
     if (point := strategy.point) is None:
         return None
+    at_rest = bool(final or point.whole)  # Mini-batches are summed up without dropout too.
+    # So are a line search's steps. In format 2 they could also be in training mode.
+    if strategy.phase.recipe.self_stopping and not at_rest:
+        return _difference(strategy, None, False) and _difference(strategy, None, True)
+    return _difference(strategy, final, not at_rest)
+
+
+def _difference(strategy: Any, final: Result | None, dropout: bool) -> str | None:
+    point = strategy.point
     numbers = point.misfit, point.regularization
     stored = final or {"loss": torch.tensor(numbers, dtype=torch.float64)}
     in_full = bool(final) and ranks.world is None
     # What has fallen to the level of rounding errors has no digits to compare.
     floors = {"loss": 1e-20 * abs(strategy.history["loss"][0]), "constraints": 1e-9}
-    # Mini-batches are summed up without dropout too.
-    with _without_trace(strategy.problem.control, dropout=not (final or point.whole)):
+    with _without_trace(strategy.problem.control, dropout):
         try:
             found, again = _evaluate(strategy, in_full), list[Result]()
             for key in (key for key in found if key in stored and stored[key].isfinite().all()):

@@ -68,11 +68,17 @@ def format_2(root, tmp_path):
 
 @pytest.mark.parametrize(
     ("name", "steps", "loss"),
-    [("design", 9, 2.27916308356), ("law", 8, 0.00855033137450), ("posterior", 6, 22.7386328600)],
+    [
+        ("design", 9, 2.27916308356),
+        ("law", 8, 0.00855033137450),
+        ("posterior", 6, 22.7386328600),
+        ("normed", 11, 0.0618485797058),  # A float32 class with batch norm, trained in float64.
+    ],
 )
 def test_a_run_in_format_2_opens_and_goes_on_as_it_would_have(cli, format_2, name, steps, loss):
     run = nncontrol.load(format_2 / name, trust=name != "law")  # That one is built in.
     assert run.summary == json.loads((format_2 / name / "summary.json").read_text())
+    assert run.control.truth_error() == pytest.approx(run.summary.get("control_mse"), rel=1e-12)
     resumed = cli("train --steps 6 --resume", format_2 / name).summary
     assert (resumed["steps"], resumed["loss"]) == (steps, pytest.approx(loss, rel=1e-6))
 
