@@ -163,7 +163,7 @@ class NeuralControl(NetworkControl):
     def _output(self, inputs: Tensor, components: Tensor) -> Tensor:
         shared = ranks.world is not None and type(self.network) in _POINTWISE
         call = by_rows if shared else call_pointwise
-        output = call_network(self.network, self._modes, inputs, call=call)
+        output = call_network(self.network, self._modes, inputs, call=call).to(inputs.dtype)
         if self._outputs == 1:
             return output.reshape(-1)
         return output.gather(1, components[:, None].to(output.device))[:, 0]

@@ -18,8 +18,8 @@ from torch import nn
 
 class Noisy(nn.Sequential):
     def __init__(self, out_features):
-        layers = nn.Conv2d(2, 4, 3), nn.BatchNorm2d(4), nn.Dropout(0.3), nn.Conv2d(4, out_features, 1)
-        super().__init__(*layers)
+        layers = nn.Conv2d(2, 4, 3), nn.BatchNorm2d(4), nn.Dropout(0.3)
+        super().__init__(*layers, nn.Conv2d(4, out_features, 1))
         self.latent = nn.Parameter(torch.randn(1, 2, 6, 6))
 """
 WELLS = """

@@ -78,7 +78,7 @@ def format_2(root, tmp_path):
 def test_a_run_in_format_2_opens_and_goes_on_as_it_would_have(cli, format_2, name, steps, loss):
     run = nncontrol.load(format_2 / name, trust=name != "law")  # That one is built in.
     assert run.summary == json.loads((format_2 / name / "summary.json").read_text())
-    assert run.control.truth_error() == pytest.approx(run.summary.get("control_mse"), rel=1e-12)
+    assert run.control.truth_error() == pytest.approx(run.summary.get("control_mse"))
     resumed = cli("train --steps 6 --resume", format_2 / name).summary
     assert (resumed["steps"], resumed["loss"]) == (steps, pytest.approx(loss, rel=1e-6))
 

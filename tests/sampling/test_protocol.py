@@ -116,7 +116,7 @@ class Length(Problem):
         (lambda: with_misfit(optim.norm), "is a norm.*optim.squares"),
         (lambda: fit(lambda x: x, {"x": VectorControl([1.0, 1])}, [0, 0], cls=Length), "bare"),
         (lambda: one(lambda m: m[:1], FieldControl(V)), "x has no prior.*Matern"),
-        (lambda: one(lambda m: m[:1], NeuralControl(V)), "NeuralControl, which cannot be sampled"),
+        (lambda: one(lambda m: m[:1], NeuralControl(V)), "sampled without a prior on all"),
         (lambda: with_misfit(lambda r: r.square().sum() / 4), "bare tensor.*Objective.of"),
         (lambda: with_misfit(lambda r: optim.squares(r) / 4), "as if sigma were 2 times"),
         (lambda: one(control=ScalarControl(1.0, lower=1, upper=1)), "nothing to sample"),

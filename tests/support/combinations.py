@@ -37,6 +37,7 @@ CASES = [
     f"{_ANYWHERE} {_STEPS} sampling laplace optimisers processes",
     "priors experiments eigenvalues sampling laplace mini-batches",
     "priors sampling constraints",
+    "networks laws feedback sampling",
     f"complex {_ANYWHERE} {_MODELS} shapes mini-batches processes",
     "complex families real periodic eigenvalues constraints optimisers",
     "complex priors robust sampling laplace optimisers",
@@ -68,6 +69,7 @@ PAGE = Path(__file__).parents[2] / "docs" / "combinations.md"
 STEPPED = {"times", "feedback", "history"}
 TIMES, LOADS = [0.0, 0.1, 0.3], {"a": 1.0, "b": 2.0, "c": 1.5, "d": 0.5}
 SENSORS, SIGMA = [[0.1, 0.1], [0.45, 0.2], [0.8, 0.15]], 0.01
+WEIGHTS = 0.03
 dx = ufl.dx(degree=2)
 
 
@@ -189,6 +191,11 @@ class Combined(Problem):
             parts["law"] = controls.ModuleControl(law)
         for policy in (module for module in layer.modules() if isinstance(module, Policy)):
             parts["policy"] = controls.ModuleControl(policy)
+        self.weighted = {}  # For each control with a prior on its weights: those, as they are now.
+        for part in parts.values() if "sampling" in on else ():
+            if isinstance(part, controls.NeuralControl | controls.ModuleControl):
+                part.prior = priors.Weights(WEIGHTS)
+                self.weighted |= {p: p.detach().clone() for p in part.parameters()}
         experiments = LOADS if "experiments" in on else None
         self.sensors = sensors(first_part(layer.space))
         with torch.no_grad():
@@ -274,9 +281,14 @@ class Combined(Problem):
         return terms.sum() + distances.square().sum() + self.penalty()
 
     def penalty(self):
-        total = 0
+        total = sum(
+            ((p - mean) / WEIGHTS).square().sum() / (mean.square().mean() if p.ndim > 1 else 1)
+            for p, mean in self.weighted.items()
+        )
         for name, value in self.control.values().items():
-            if prior := getattr(self.control.unknown(name), "prior", None):
+            if isinstance(
+                prior := getattr(self.control.unknown(name), "prior", None), priors.Prior
+            ):
                 total = total + prior.penalty(value).value
         return total
 
