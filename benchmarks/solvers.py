@@ -12,7 +12,10 @@ from common import duration, print_machine, print_table, use_threads
 def matrix_of(problem):
     equation = problem.layer._equation
     solution = problem.layer._evaluate(
-        1, [problem.control.value().detach().numpy().reshape(1, -1)], **problem.layer._options()
+        1,
+        [problem.control.value().detach().numpy().reshape(1, -1)],
+        None,
+        **problem.layer._options(),
     )
     return equation.solver.pattern, equation._matrix.values(solution.z[0])
 

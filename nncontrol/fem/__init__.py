@@ -7,6 +7,7 @@ from nncontrol.fem._forms.laws.spectral import spectral_sum
 from nncontrol.fem._layers.eigen import EigenLayer
 from nncontrol.fem._layers.functional import Functional
 from nncontrol.fem._layers.layer import PDELayer
+from nncontrol.fem._layers.norm import ResidualNorm
 from nncontrol.fem._layers.response import Response
 from nncontrol.fem._layers.sensors import PointSensors
 from nncontrol.fem._layers.stepper import TimeStepper
@@ -34,6 +35,7 @@ __all__ = [
     "Mesh",
     "PDELayer",
     "PointSensors",
+    "ResidualNorm",
     "Response",
     "TimeStepper",
     "spectral_sum",

@@ -91,6 +91,7 @@ class _Solve(QuickFunction):
 
     @staticmethod
     def jvp(ctx: Any, b_dot: Tensor, values_dot: Tensor, *_: None) -> Tensor:
+        refuse_tracing()
         if ctx.constant:
             return apply_inverse(b_dot, None, ctx.system, ctx.transpose)
         # torch runs this rule with forward mode off, so an outer forward pass would miss terms.
@@ -112,6 +113,19 @@ class _Solve(QuickFunction):
     def vmap(info: Any, axes: tuple, b: Tensor, *rest: Any) -> tuple[Tensor, int]:
         b = b.movedim(axes[0], -1)
         return apply_inverse(b.flatten(1), *rest).reshape(b.shape), b.dim() - 1
+
+
+def refuse_tracing() -> None:
+    """For a node that works outside torch: a trace would keep its tangent as a constant."""
+    if not is_transformed():
+        return
+    from torch.fx.experimental.proxy_tensor import get_proxy_mode  # It is slow to import.
+
+    if get_proxy_mode() is not None:
+        raise UnsupportedError(
+            "torch.func.linearize cannot trace a layer or a sparse solve. Use torch.func.jvp, "
+            "under torch.func.vmap for many directions."
+        )
 
 
 def apply_inverse(b: Tensor, values: Tensor | None, system: System, transpose: bool) -> Tensor:

@@ -23,7 +23,9 @@ from nncontrol._core.torch_adapter import QuickFunction, is_transformed, will_ru
 from nncontrol.fem._forms.laws.weights import Weights
 from nncontrol.fem._forms.variables import Directions
 from nncontrol.fem._layers.call import Call, Linearization, Shape
+from nncontrol.fem._layers.pieces import Joined
 from nncontrol.fem._layers.readings import Readings
+from nncontrol.sparse import refuse_tracing
 
 # A direction v has parts for some inputs, by their numbers. A weight w has one, under None.
 Vector = dict[Any, Tensor]
@@ -80,7 +82,7 @@ class _Product(QuickFunction):
         call, first = ctx.task.call, not ctx.task.given
         # What `_core/structure.py` describes.
         ctx.work, ctx.state_axes, ctx.closed = call.work, call.state_axes, ()
-        if first and call.state_axes:
+        if first and call.state_axes and not isinstance(call.result, Joined):
             ctx.read = lambda node, sensors: read(call, node.saved_tensors, sensors)
         if has_readings := first and isinstance(call.result, Readings):
             ctx.readings = call
@@ -92,8 +94,11 @@ class _Product(QuickFunction):
     @staticmethod
     def forward(task: _Task, *tensors: Tensor) -> tuple[Tensor, ...]:
         call = task.call
+        refuse_tracing()
         if not task.given:
-            return (call.tensor(call.at(tensors).value[:, :, None], None, (), call.device),)
+            if isinstance(result := call.at(tensors), Joined):  # It needs its values no more.
+                return (torch.from_numpy(result.value.reshape(call.output_shape)).to(call.device),)
+            return (call.tensor(result.value[:, :, None], None, (), call.device),)
         x, vectors = task.unpack(tensors)
         point = call.at(x)
         lead, v = _lead(call, vectors), {i: t for vector in vectors for i, t in vector.items()}
@@ -145,11 +150,23 @@ class _Product(QuickFunction):
             # All vectors have equally many leading axes, so they line up once each gains one.
             parts = [t[None] if dim is None else t.movedim(dim, 0) for t, dim in pairs[n:]]
             return _Product.apply(task, *tensors[:n], *parts), (0,) * len(task.wanted)
-        results = []
-        for b in range(info.batch_size):  # Different inputs have nothing to share.
-            own = [t if dim is None else t.select(dim, b) for t, dim in pairs]
-            results.append(_Product.apply(task._replace(call=task.call.member(b)), *own))
-        return tuple(map(torch.stack, zip(*results, strict=True))), (0,) * len(task.wanted)
+        call, count = task.call, info.batch_size
+        folded = call.folded(count)
+
+        def fold(tensor: Tensor, dim: int | None, i: int | None) -> Tensor:
+            tensor = tensor[None] if dim is None else tensor.movedim(dim, 0)
+            lead = tensor.shape[1 : tensor.ndim - len(call.shape(i))]
+            tensor = tensor.reshape(len(tensor), *lead, -1, folded.shape(i)[1]).movedim(0, -3)
+            return tensor.expand(*lead, count, call.batch, -1).flatten(-3, -2)
+
+        def unfold(tensor: Tensor, i: int | None) -> Tensor:
+            tensor = tensor.unflatten(-2, (count, call.batch)).movedim(-3, 0)
+            shape = tensor.shape[:-2] + call.shape(i)
+            return (tensor.sum(-2) if i in call.shared else tensor).reshape(shape)
+
+        keys = [*range(n), *(key for vector in task.given for key in vector)]
+        results = _Product.apply(task._replace(call=folded), *map(fold, tensors, dims[1:], keys))
+        return tuple(map(unfold, results, task.wanted)), (0,) * len(task.wanted)
 
 
 def _leads(call: Call, vectors: list[Vector]) -> list[Shape]:

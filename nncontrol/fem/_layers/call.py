@@ -6,7 +6,6 @@ import weakref
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack
 from dataclasses import dataclass, replace
-from functools import partial
 from itertools import chain
 from typing import Any, Protocol
 
@@ -15,10 +14,14 @@ import torch
 from scipy.sparse import identity, kron
 from torch import Tensor
 
+from nncontrol._core.errors import SolveError
+from nncontrol._core.progress import counted
 from nncontrol._core.structure import Sensors
 from nncontrol.fem._forms.laws.weights import Weights
 from nncontrol.fem._forms.variables import Directions
+from nncontrol.fem._layers.pieces import Footprint, Joined, plan
 from nncontrol.fem._layers.readings import Readings
+from nncontrol.fem._solve.members import Piece, blame, blamed
 
 Shape = tuple[int, ...]
 
@@ -42,9 +45,12 @@ class Linearization(Protocol):
 
 @dataclass(eq=False)
 class Call:
-    """`evaluate` takes a (batch, size) array for each input, and must not keep them."""
+    """`evaluate` takes a number of members, each input's (members, size) array, and their `Piece`.
 
-    evaluate: Callable[[list[np.ndarray]], Linearization]
+    It must not keep the arrays. The piece is None if the batch is solved as a whole.
+    """
+
+    evaluate: Callable[[int, list[np.ndarray], Piece | None], Linearization]
     batch: int
     shared: set[int]  # The inputs that all members of a batch have in common.
     input_shapes: list[Shape]
@@ -54,20 +60,73 @@ class Call:
     modules: Sequence[Weights]  # The layer's laws and policies.
     work: int  # The DoFs that it solves for.
     state_axes: int  # Of one member's output, if sensors can read that; else 0.
+    footprint: Callable[[], Footprint]
+    differentiable: bool  # If not, a batch keeps only its values.
+    together: float  # How many members in a row may be solved at once.
+    attempt: bool  # Whether a member that fails is NaN, rather than an error.
+    sensors: Sensors | None = None  # If given, the result is their readings.
 
     def __post_init__(self) -> None:
         # The autograd nodes of those of its jvps that are part of a Hessian product.
         self.hessian_jvps: weakref.WeakSet = weakref.WeakSet()
         self.result: Linearization | None = None
-        self._members: dict[int, Call] = {}
         _calls.add(self)
 
     def at(self, inputs: Sequence[Tensor]) -> Linearization:
         if self.result is None:
             with self.holding(Weights.running):
                 arrays = [self.array(x, i, ())[:, :, 0] for i, x in enumerate(inputs)]
-                self.result = self.evaluate(arrays)
+                whole = (self.differentiable or self.batch == 1) and self.batch <= self.together
+                try:
+                    if whole and not self.attempt:
+                        self.result = self._read(self.evaluate(self.batch, arrays, None))
+                    else:
+                        self.result = self._in_pieces(arrays)
+                except SolveError as error:
+                    if (member := blamed(error)) is not None and self.batch > 1:
+                        error.args = (f"Member {member} of the batch, counted from 0: {error}",)
+                    raise
         return self.result
+
+    def _in_pieces(self, arrays: list[np.ndarray]) -> Joined:
+        joined = Joined(self.batch, math.prod(self.output_shape) // self.batch, self._sizes)
+        step, waiting = int(min(self.together, self.batch)), list[Any]()
+        for members in (range(start, start + step) for start in range(0, self.batch, step)):
+            if self.differentiable:
+                waiting.append([*members])
+            else:
+                waiting += plan(members, arrays, self.footprint(), joined.value.nbytes)
+        piece = Piece([], self.batch, self.differentiable, {}, [])
+        for own in counted(waiting, "pieces of the batch", 0):  # It grows with each failure.
+            given = [x[own] for x in arrays]
+            try:
+                result = self._read(self.evaluate(len(own), given, piece._replace(members=own)))
+            except SolveError as error:
+                failed = None if (place := blamed(error)) is None else own[place]
+                if not self.attempt:
+                    blame(error, failed)
+                    raise
+                waiting += [[b] for b in own if b != failed and len(own) > 1]
+            else:
+                joined.value[own] = result.value
+                joined.pieces += [(own, result)] * self.differentiable
+                del result  # Its factors make room for the next.
+        for finish in piece.at_end:
+            finish()
+        return joined
+
+    @property
+    def _sizes(self) -> list[int]:
+        """Of one member's inputs."""
+        shapes = enumerate(self.input_shapes)
+        return [math.prod(shape) // (1 if i in self.shared else self.batch) for i, shape in shapes]
+
+    def _read(self, result: Linearization) -> Linearization:
+        if self.sensors is None:
+            return result
+        shared = self.shared if self.batch > 1 else range(len(self.input_shapes))
+        work = self.work * len(result.value) / self.batch
+        return Readings(result, self.sensors, self._sizes, shared, work)
 
     def holding(self, context: Callable[[Weights], Any]) -> AbstractContextManager:
         """For a `with` around the making or the use of the result: the lock, and each module."""
@@ -79,12 +138,24 @@ class Call:
                 stack.enter_context(context(module))
             return stack.pop_all()
 
-    def member(self, b: int) -> "Call":
-        """The call for slice b of a vmap over the inputs.
+    def folded(self, count: int) -> "Call":
+        """The call for a vmap over the inputs, whose batch has this one's `count` times over.
 
-        It is kept, since solving again could meet other `.values`, or end on another branch.
+        No input is shared, since each slice has its own gradients. The call is kept, since solving
+        again could meet other `.values`, or end on another branch.
         """
-        return self._members.setdefault(b, replace(self))
+        if "_folded" not in vars(self):
+            batch = count * self.batch
+            self._folded = replace(
+                self,
+                batch=batch,
+                shared=set(),
+                input_shapes=[(batch, size) for size in self._sizes],
+                output_shape=(batch, math.prod(self.output_shape) // self.batch),
+                work=count * self.work,
+                state_axes=0,
+            )
+        return self._folded
 
     def reading(self, sensors: Sensors) -> "Call":
         """The call that gives the (..., n) readings of this one's states.
@@ -95,17 +166,9 @@ class Call:
             levels, each = self.output_shape[-2], np.ones((sensors.width, 1))
             in_space = kron(np.ones((levels, 1)), sensors.in_space, "csr")
             sensors = Sensors(in_space, kron(identity(levels), each, "csr"))
-        shared = self.shared if self.batch > 1 else range(len(self.input_shapes))
-        members = [1 if i in shared else self.batch for i in range(len(self.input_shapes))]
-        sizes = [math.prod(shape) // n for shape, n in zip(self.input_shapes, members, strict=True)]
-        read = partial(Readings, sensors=sensors, sizes=sizes, shared=shared, work=self.work)
-        call = replace(
-            self,
-            evaluate=lambda values: read(self.evaluate(values)),
-            output_shape=(*self.output_shape[: -self.state_axes], sensors.width),
-            state_axes=0,
-        )
-        call.result = self.result and read(self.result)
+        shape = *self.output_shape[: -self.state_axes], sensors.width
+        call = replace(self, sensors=sensors, output_shape=shape, state_axes=0)
+        call.result = self.result and call._read(self.result)
         return call
 
     def cost(self, i: int) -> float:

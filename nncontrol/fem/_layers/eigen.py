@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from numbers import Integral, Real
 from typing import Any
 
@@ -18,6 +19,7 @@ from nncontrol.fem._layers.autograd import evaluate
 from nncontrol.fem._layers.inputs import as_list, check_inputs, check_used
 from nncontrol.fem._layers.module import FormModule
 from nncontrol.fem._solve.eigenproblem import Eigenpairs, Eigenproblem, Spectra, space_of
+from nncontrol.fem._solve.members import each_member
 from nncontrol.fem._spaces.dirichlet import DirichletBC
 from nncontrol.fem._spaces.space import FunctionSpace
 
@@ -91,22 +93,39 @@ class EigenLayer(FormModule):
     def _result(self, tensors: list[Tensor], **options: Any) -> Modes:
         # In `torch.func.hessian` only the outputs that are used count, and the vjp meets those.
         lenient = [kind for kind in transforms() if kind != "Vmap"][-2:] == ["Jvp", "Grad"]
-        # With a node for each, the values' derivatives do not wait on those of the modes.
-        values = self._call(tensors, self._shape, lenient=lenient)
-        shape = *self._shape, self._problem.form.size
-        modes = self._call(tensors, shape, lenient=lenient, of_modes=True)
-        found = Modes(evaluate(*values), evaluate(*modes))
+        (count,), size = self._shape, self._problem.form.size
+        call = partial(self._call, tensors, lenient=lenient, found={})
+        if (values := call((count,), of_modes=False))[0].differentiable:
+            # With a node for each, the values' derivatives do not wait on those of the modes.
+            found = Modes(evaluate(*values), evaluate(*call((count, size), of_modes=True)))
+        else:
+            both = evaluate(*call((count * (1 + size),), of_modes=None))
+            modes = both[..., count:].unflatten(-1, (count, size))
+            found = Modes(both[..., :count].clone(), modes.contiguous())
         return Modes(found.values, _phased(found.modes)) if self.space.complex else found
 
-    def _evaluate(self, batch: int, values: list[np.ndarray], **options: Any) -> Spectra:
+    def _gives(self) -> str:
+        modes = f"{(*self._shape, self.space.dim)}" + " complex" * self.space.complex
+        return f"values: {self._shape}, modes: {modes}"
+
+    def _matrices(self) -> tuple[int, None]:
+        return 2 * len(self._problem.matrix.indices), None
+
+    def _evaluate(self, batch: int, values: list, _: Any, found: dict, **options: Any) -> Spectra:
+        """`found` hands the pairs on from the call for the values to that for the modes."""
         problem = self._problem
         z = problem.variables.gather(batch, values, problem.known)
         keys = [row.tobytes() for row in z]
-        self._last = solved = {key: self._last[key] for key in keys if key in self._last}
-        for key, row in zip(keys, z, strict=True):
-            if key not in solved:
-                solved[key] = Eigenpairs(problem, row, *self._wanted)
-        return Spectra([solved[key] for key in keys], **options)
+        self._last = solved = {k: one for k in keys if (one := found.get(k) or self._last.get(k))}
+
+        def solve(b: int) -> Eigenpairs:
+            if keys[b] not in solved:
+                solved[keys[b]] = Eigenpairs(problem, z[b], *self._wanted)
+            return solved[keys[b]]
+
+        spectra = Spectra(each_member(solve, z), **options)
+        found |= solved if options["of_modes"] is False else {}
+        return spectra
 
 
 def _phased(parts: Tensor) -> Tensor:

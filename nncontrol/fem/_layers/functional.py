@@ -8,7 +8,6 @@ import numpy as np
 import ufl
 from torch import Tensor
 
-from nncontrol._core.errors import NonFiniteError
 from nncontrol.fem._forms.assemble import REPEATED_EIGENVALUES
 from nncontrol.fem._forms.chain import make_form
 from nncontrol.fem._forms.form import Form
@@ -18,7 +17,7 @@ from nncontrol.fem._forms.symbolic import Symbol
 from nncontrol.fem._forms.variables import Variables
 from nncontrol.fem._layers.inputs import check_inputs, check_used
 from nncontrol.fem._layers.module import FormModule
-from nncontrol.fem._solve.equation import all_finite
+from nncontrol.fem._solve.members import all_finite, each_member, not_finite
 from nncontrol.fem._spaces.parts import PartsSpace, parts_of
 
 
@@ -60,7 +59,11 @@ class Functional(FormModule):
         result = self._run("_result", values, named)
         return result[..., 0] if self._complex and not self.form.arguments() else result
 
-    def _evaluate(self, batch: int, values: list[np.ndarray]) -> Any:
+    def _gives(self) -> str:
+        shape = tuple(v.ufl_function_space().dim for v in self.form.arguments())
+        return f"integral: {shape}" + " complex" * self._complex
+
+    def _evaluate(self, batch: int, values: list[np.ndarray], piece: Any = None) -> Any:
         variables = self._variables
         z = variables.gather(batch, values, range(len(values), len(variables.symbols)))
         return _Integral(self._forms[0], z)
@@ -68,10 +71,11 @@ class Functional(FormModule):
 
 class _Integral:
     def __init__(self, form: Form, z: np.ndarray) -> None:
-        self.z, self.value = z, np.array([form.value(row) for row in z])
+        self.z, self.value = z, np.array(each_member(lambda b: form.value(z[b]), z))
         self.jvp, self.vjp, self.hvp = (partial(f, z) for f in (form.jvp, form.vjp, form.hvp))
         if not all_finite(self.value):
-            raise NonFiniteError(
+            raise not_finite(
+                self.value,
                 "The integral is NaN or infinite. Check the form for a log, root or division "
-                f"that fails for these inputs. {REPEATED_EIGENVALUES}"
+                f"that fails for these inputs. {REPEATED_EIGENVALUES}",
             )

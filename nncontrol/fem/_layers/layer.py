@@ -3,19 +3,23 @@
 import copy
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import ufl
 from torch import Tensor
 
-from nncontrol._core.parts import to_parts
+from nncontrol._core.parts import from_parts, to_parts
 from nncontrol._core.trials import note_warm_start
 from nncontrol.fem._forms.symbolic import Symbol
-from nncontrol.fem._layers.inputs import as_list, check_inputs, check_used
-from nncontrol.fem._layers.module import FormModule
+from nncontrol.fem._layers.autograd import evaluate
+from nncontrol.fem._layers.inputs import as_input, as_list, check_inputs, check_used
+from nncontrol.fem._layers.module import FormModule, refuse_ranks
 from nncontrol.fem._layers.sensors import point_loads
-from nncontrol.fem._solve.equation import Solution, as_residual
+from nncontrol.fem._solve.equation import Residual, Solution, as_residual
+from nncontrol.fem._solve.members import Piece
 from nncontrol.fem._solve.warm_start import WarmStart
 from nncontrol.fem._spaces.dirichlet import DirichletBC
 from nncontrol.fem._spaces.function import Constant, Function
@@ -91,6 +95,35 @@ class PDELayer(FormModule):
         """
         return self._run("_result", values, named)
 
+    def residual_at(self, state: Any, /, *values: Any, **named: Any) -> Tensor:
+        """The residual R(u) of any state, with u − g in the rows that a Dirichlet condition fixes.
+
+        It solves nothing, and is differentiable in the state and the inputs. Its entries shrink
+        with the cells, so measure it with a `ResidualNorm`.
+
+        Args:
+            state: (space.dim,) or (batch, space.dim). The other values are those of a call.
+
+        Returns:
+            (space.dim,), or (batch, space.dim) if the state or a value has a batch axis.
+
+        Examples:
+            >>> V = fem.FunctionSpace(fem.Mesh.interval(0, 1, 2), ("Lagrange", 1))
+            >>> u, v, f = fem.Function(V), ufl.TestFunction(V), fem.Constant(V.mesh, name="f")
+            >>> ends = fem.DirichletBC(V, 0, "boundary")
+            >>> layer = fem.PDELayer((u.dx(0) * v.dx(0) - f * v) * ufl.dx, u, [f], [ends])
+            >>> layer.residual_at([1.0, 1.0, 1.0], f=4.0)
+            tensor([ 1., -2.,  1.], dtype=torch.float64)
+        """
+        refuse_ranks("`residual_at`")
+        return self._run("_residual", values, named, last={self.u: as_input(state, self.u)})
+
+    def _residual(self, tensors: list[Tensor], last: Mapping, **options: Any) -> Tensor:
+        call, *tensors = self._call(tensors, self._shape, last, start=None)
+        call = replace(call, work=0, state_axes=0, footprint=partial(call.footprint, solves=False))
+        result = evaluate(call, *tensors)
+        return from_parts(result) if self._complex else result
+
     def _options(self) -> dict[str, Any]:
         if not self._equation.linear:
             note_warm_start(self)
@@ -99,14 +132,25 @@ class PDELayer(FormModule):
                 self.set_extra_state({})
         return {"start": self._warm_start}
 
-    def _evaluate(self, batch: int, values: list[np.ndarray], start: WarmStart) -> Solution:
+    def _gives(self) -> str:
+        return f"{self.u.name or 'state'}: {(self.space.dim,)}" + " complex" * self._complex
+
+    def _matrices(self) -> tuple[int, list[int] | None]:
+        equation = self._equation
+        return equation.solver.pattern.nnz, equation.matrix_inputs(equation.unknown)
+
+    def _evaluate(
+        self, batch: int, values: list[np.ndarray], piece: Piece | None, start: WarmStart | None
+    ) -> Solution | Residual:
         equation = self._equation
         known = [i for i in sorted(equation.used) if i > equation.unknown]
         z = equation.variables.gather(batch, values, known)
+        if start is None:
+            return Residual(equation, z)
         equation.impose(z)
         if not equation.linear:
             guess = 0.0 if self.u.values is None else to_parts(self.u.values)
-            return start.solve(equation, z, guess)
+            return start.solve(equation, z, guess, piece)
         if not (self._last and equation.same_inputs(z, self._last[0].z)):
             self._last.clear()  # So that its factors can make room for the next.
             self._last.append(equation.solve_linear(z))

@@ -15,6 +15,7 @@ from nncontrol.fem._forms.symbolic import Symbol
 from nncontrol.fem._forms.variables import describe
 from nncontrol.fem._mesh.input import show
 from nncontrol.fem._mesh.mesh import Mesh
+from nncontrol.fem._solve.members import each_member
 from nncontrol.fem._spaces.parts import parts_of
 
 EVER_MOVED: WeakSet[Mesh] = WeakSet()
@@ -76,10 +77,13 @@ def check_moved(layer: Any, forms: list[Form], mesh: Mesh, batch: np.ndarray) ->
                 )
     spaces = {s.ufl_function_space() for s in read if hasattr(s, "ufl_function_space")}
     periodic = [space._seams for space in spaces if getattr(space, "_seams", None)]
-    for points in batch:
-        check_points(mesh, points)
+
+    def check(member: int) -> None:
+        check_points(mesh, batch[member])
         for seam in (seam for seams in periodic for seam in seams.each):
-            seam.check(points)
+            seam.check(batch[member])
+
+    each_member(check, batch)
 
 
 def check_points(mesh: Mesh, points: np.ndarray) -> None:

@@ -1,6 +1,7 @@
 """What sensors read of a layer's states, as one layer."""
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from nncontrol._core.parts import from_parts
 from nncontrol._core.structure import Sensors
 from nncontrol.fem._layers.functional import Functional
 from nncontrol.fem._layers.layer import PDELayer
+from nncontrol.fem._layers.module import attempted
 from nncontrol.fem._layers.sensors import PointSensors
 from nncontrol.fem._layers.stepper import TimeStepper
 from nncontrol.fem._spaces.function import Function
@@ -81,6 +83,10 @@ class Response(torch.nn.Module):
         readings = readings + readings.new_tensor(offset) if np.any(offset) else readings
         readings = from_parts(readings) if is_complex else readings
         return readings.reshape(readings.shape[:-1] + shape)
+
+    def attempt(self, /, *values: Any, **named: Any) -> tuple[Tensor, Tensor]:
+        """The readings, and whether each member was solved, as from the layer's `attempt`."""
+        return attempted(self.layer, partial(self, *values, **named))
 
 
 def _check_linear(functional: Functional, layer: PDELayer | TimeStepper) -> None:

@@ -24,6 +24,7 @@ from nncontrol.fem._layers.moving import check_attached
 from nncontrol.fem._layers.sensors import point_loads
 from nncontrol.fem._layers.time_data import TimeData
 from nncontrol.fem._solve.equation import as_residual
+from nncontrol.fem._solve.members import Piece
 from nncontrol.fem._solve.stepping.feedback import Policy, check_feedback
 from nncontrol.fem._solve.stepping.history import check_history
 from nncontrol.fem._solve.stepping.newmark import Newmark
@@ -309,8 +310,23 @@ class TimeStepper(FormModule):
         options["outputs"] = [(self._equation.unknown, self._levels.tolist())]
         return super()._readings(tensors, sensors, **options)
 
+    def _gives(self) -> str:
+        return f"{self.u.name or 'states'}: {self._shape}"
+
+    def _matrices(self) -> tuple[int, list[int] | None]:
+        equation, schedule = self._equation, self._schedule
+        reads = equation.matrix_inputs(len(self.arguments) + len(self._weights))
+        steady = set(equation.slope.reads) <= {*schedule._constant, *schedule.tables}
+        return equation.solver.pattern.nnz, reads if steady else None
+
     def _evaluate(
-        self, batch: int, values: list, policies: list, gradients: bool, outputs: Sequence = ()
+        self,
+        batch: int,
+        values: list,
+        piece: Piece | None,
+        policies: list,
+        gradients: bool,
+        outputs: Sequence = (),
     ) -> Trajectory:
         schedule, variables = self._schedule, self._schedule.variables
         index = variables.index
@@ -327,12 +343,16 @@ class TimeStepper(FormModule):
         if self._last and ranks.everywhere(all(map(np.array_equal, question, self._last[0][0]))):
             return self._last[0][1]
         self._last.clear()
-        long = plan_memory(schedule, batch, max(n for _, n in wanted))
-        checkpoint = long if self._checkpoint is None else self._checkpoint
-        data = {index[s]: self._data.by_level(s, checkpoint, gradients) for s in self._data}
+        brief = piece is not None and not piece.differentiable  # No step is needed again.
+        held = piece.batch if piece and not brief else batch
+        long = plan_memory(schedule, held, max(n for _, n in wanted))
+        checkpoint = None if brief else bool(long if self._checkpoint is None else self._checkpoint)
+        recorded = bool(checkpoint or piece)
+        data = {index[s]: self._data.by_level(s, recorded, gradients) for s in self._data}
+        data = piece.notes.setdefault("data", data) if piece else data
         examine = next(self._calls).bit_count() == 1  # Ever more seldom, since it takes time.
         trajectory = Trajectory(schedule, z, values, data, policies, wanted, checkpoint, examine)
-        if not (data or policies):  # What those would say next time cannot be known.
+        if not (data or policies or brief):  # What the first two would say next cannot be known.
             self._last.append((question, trajectory))
         return trajectory
 

@@ -234,13 +234,14 @@ class Eigenpairs:
 
 
 class Spectra:
-    """The values of a batch, or its modes, with their derivatives."""
+    """A batch's values or its modes, with derivatives. With `of_modes=None`, both, but without."""
 
-    def __init__(self, batch: list[Eigenpairs], of_modes: bool = False, lenient: bool = False):
+    def __init__(self, batch: list[Eigenpairs], of_modes: bool | None, lenient: bool):
         self._batch, self._of_modes, self._lenient = batch, of_modes, lenient
         self.z, self._variables = [member.z for member in batch], batch[0].problem.variables
-        rows = [[pair.mode if of_modes else pair.value for pair in one.pairs] for one in batch]
-        self.value = np.array(rows).reshape(len(batch), -1)
+        values = [] if of_modes else [[pair.value for pair in one.pairs] for one in batch]
+        modes = [] if of_modes is False else [[pair.mode for pair in one.pairs] for one in batch]
+        self.value = np.hstack([np.reshape(rows, (len(batch), -1)) for rows in (values, modes)])
 
     def jvp(self, tangents: Directions, k: int) -> np.ndarray:
         for b, member in enumerate([] if self._lenient else self._batch):

@@ -11,9 +11,8 @@ import scipy.sparse
 import ufl
 
 from nncontrol._core import ranks
-from nncontrol._core.errors import InputError, NonFiniteError, SingularMatrixError
+from nncontrol._core.errors import InputError, SingularMatrixError, SolveError
 from nncontrol._core.parts import from_parts, on_parts, to_parts
-from nncontrol._core.progress import counted
 from nncontrol.fem._forms import symbolic
 from nncontrol.fem._forms.assemble import Columns, Matrix
 from nncontrol.fem._forms.chain import make_form
@@ -24,6 +23,7 @@ from nncontrol.fem._forms.prepare import check_is_form, prepare
 from nncontrol.fem._forms.symbolic import Symbol
 from nncontrol.fem._forms.variables import Directions, Memo, Variables, describe
 from nncontrol.fem._solve.jacobian import Jacobian
+from nncontrol.fem._solve.members import all_finite, blame, each_member, not_finite
 from nncontrol.fem._spaces.dirichlet import DirichletBC, check_sides
 from nncontrol.fem._spaces.function import Function
 from nncontrol.fem._spaces.parts import parts_of
@@ -47,10 +47,6 @@ def as_residual(form: ufl.Form | ufl.equation.Equation, u: Function) -> ufl.Form
             "The residual has no test function. For an energy E, pass ufl.derivative(E, u)."
         )
     return symbolic.with_trial(form, u) if len(arguments) > 1 else form
-
-
-def all_finite(array: np.ndarray) -> bool:
-    return np.count_nonzero(np.isfinite(array)) == array.size  # For few entries, `all` is slow.
 
 
 class LinearMap:
@@ -195,9 +191,27 @@ class Equation:
             self._columns[i] = Columns(self.form.matrix(i, None)) if acts else None
         return self._columns[i]
 
-    def _factorize(self, z: np.ndarray) -> Any:
+    def jvp(self, z: np.ndarray, tangents: Directions, k: int) -> np.ndarray:
+        """The form's, with the loads."""
+        out = self.form.jvp(z, tangents, k)
+        for i in tangents.keys() & self._loads.keys():
+            out += self._loads[i] * tangents[i]
+        return out
+
+    def vjp(self, z: np.ndarray, weights: np.ndarray, wanted: Sequence[int]) -> Directions:
+        out = self.form.vjp(z, weights, wanted)
+        for i in self._loads.keys() & wanted:
+            out[i] += self._loads[i].T * weights
+        return out
+
+    def factors_at(self, z: np.ndarray) -> Any:
         factors = self.solver.factorize(self._matrix.values(z), copy=False)
         return _FactorsOnParts(factors) if self._complex else factors
+
+    def matrix_inputs(self, count: int) -> list[int] | None:
+        """Which of the first variables the matrix reads, or None if it reads the unknown."""
+        numbers = (self.variables.index[symbol] for symbol in self.slope.reads)
+        return [i for i in numbers if i < count] if self.linear else None
 
     def same_inputs(self, z: np.ndarray, other: np.ndarray) -> bool:
         parts = slice(self.state.start), slice(self.state.stop, None)
@@ -219,25 +233,29 @@ class Equation:
 
     def solve_linear(self, z: np.ndarray) -> "Solution":
         """Solve in place, after `impose`. Members with equal matrices share a factorisation."""
-        b, factors = np.empty((len(z), len(self.free), 1)), []
-        factors_of = partial(self.matrices.get, compute=self._factorize)
+        b = np.empty((len(z), len(self.free), 1))
+        factors_of = partial(self.matrices.get, compute=self.factors_at)
         if len(z) > 2:  # Those with equal matrices need not be neighbours.
             seen = type(self.matrices)(self.matrices.positions)
             seen.capacity, factors_of = len(z), partial(seen.get, compute=factors_of)
-        for member in counted(range(len(z)), "members of the batch"):
-            factors.append(factors_of(row := z[member]))
+
+        def assemble(member: int) -> Factors:
+            factors = factors_of(row := z[member])
             vector = self.residual if np.count_nonzero(row[self.fixed_in_z]) else self.load
             b[member, :, 0] = vector(row).take(self.free)
-        solution = Solution(self, z, factors)
+            return factors
+
+        solution = Solution(self, z, each_member(assemble, z))
         if not all_finite(b):
-            raise NonFiniteError(
+            raise not_finite(
+                b,
                 "The right-hand side holds NaN or infinity. Check the form for a log, root or "
-                "division that fails for these inputs."
+                "division that fails for these inputs.",
             )
         x = solution.solve(b)[:, :, 0]
         if not all_finite(x):
-            raise NonFiniteError(
-                "The solution overflows float64. Check the inputs for a coefficient near zero."
+            raise not_finite(
+                x, "The solution overflows float64. Check the inputs for a coefficient near zero."
             )
         for member in range(len(z)):  # Iterating over an array ends with a costly IndexError.
             z[member][self.free_in_z] = -x[member]
@@ -277,7 +295,11 @@ class Solution:
             groups[jacobian].append(member)
         for jacobian, members in groups.items():
             columns = b[members].swapaxes(0, 1)
-            solved = jacobian.solve(columns.reshape(len(columns), -1), transpose)
+            try:
+                solved = jacobian.solve(columns.reshape(len(columns), -1), transpose)
+            except SolveError as error:
+                blame(error, members[0])
+                raise
             x[members] = solved.reshape(columns.shape).swapaxes(0, 1)
         return x
 
@@ -287,9 +309,7 @@ class Solution:
         for i in tangents.keys() & equation.lifts.keys():
             du += equation.lifts[i] * tangents[i]
             tangents = {**tangents, equation.unknown: du}
-        change = equation.form.jvp(self.z, tangents, k)
-        for i in tangents.keys() & equation._loads.keys():
-            change += equation._loads[i] * tangents[i]
+        change = equation.jvp(self.z, tangents, k)
         du[:, equation.free] = -self.solve(change.take(equation.free, axis=1))
         return du
 
@@ -306,9 +326,7 @@ class Solution:
         equation = self.equation
         if multiplier is None:
             multiplier = self.adjoint(weights)
-        out = equation.form.vjp(self.z, multiplier, wanted)
-        for i in equation._loads.keys() & wanted:
-            out[i] += equation._loads[i].T * multiplier
+        out = equation.vjp(self.z, multiplier, wanted)
         if lifted := [i for i in wanted if i in equation.lifts]:
             u = equation.unknown
             reaction = weights + equation.form.vjp(self.z, multiplier, [u])[u]
@@ -330,6 +348,50 @@ class Solution:
     ) -> Directions:
         multiplier, u = self.adjoint(weight), self.equation.unknown
         return self.second_order(multiplier, tangents | {u: self.jvp(tangents, k)}, wanted)
+
+
+class Residual:
+    """R at the states in `z`, with u − g in the fixed rows, and its derivatives."""
+
+    def __init__(self, equation: Equation, z: np.ndarray) -> None:
+        self._equation, self.z, imposed = equation, z, z.copy()
+        self._fixed = equation.fixed_in_z - equation.state.start
+        equation.impose(imposed)
+        self.value = np.array(each_member(lambda b: equation.residual(z[b]), z))
+        self.value[:, self._fixed] = z[:, equation.fixed_in_z] - imposed[:, equation.fixed_in_z]
+        if not all_finite(self.value):
+            raise not_finite(
+                self.value,
+                "The residual holds NaN or infinity. Check the form for a log, root or division "
+                "that fails for this state and these inputs.",
+            )
+
+    def jvp(self, tangents: Directions, k: int) -> np.ndarray:
+        equation, fixed = self._equation, self._fixed
+        out = equation.jvp(self.z, tangents, k)
+        out[:, fixed] = tangents[equation.unknown][:, fixed] if equation.unknown in tangents else 0
+        for i in tangents.keys() & equation.lifts.keys():
+            out -= equation.lifts[i] * tangents[i]
+        return out
+
+    def vjp(self, weights: np.ndarray, wanted: Sequence[int]) -> Directions:
+        equation = self._equation
+        out = equation.vjp(self.z, self._free(weights), wanted)
+        if equation.unknown in out:
+            out[equation.unknown][:, self._fixed] += weights[:, self._fixed]
+        for i in out.keys() & equation.lifts.keys():
+            out[i] -= equation.lifts[i].T * weights
+        return out
+
+    def hvp(
+        self, weight: np.ndarray, tangents: Directions, wanted: Sequence[int], k: int
+    ) -> Directions:
+        return self._equation.form.hvp(self.z, self._free(weight), tangents, wanted, k)
+
+    def _free(self, weights: np.ndarray) -> np.ndarray:
+        weights = weights.copy()
+        weights[:, self._fixed] = 0
+        return weights
 
 
 def _rigid_modes(space: FunctionSpace, free: np.ndarray) -> RigidModes | None:

@@ -15,6 +15,7 @@ from nncontrol.fem._forms.laws.derivatives import Graph, loop, recording
 from nncontrol.fem._forms.laws.weights import Weights
 from nncontrol.fem._forms.symbolic import Symbol
 from nncontrol.fem._forms.variables import describe, shape_of
+from nncontrol.fem._solve.members import not_finite
 from nncontrol.fem._solve.stepping.operations import Arrays, Key, Operation
 from nncontrol.fem._spaces.function import Constant, Function
 
@@ -106,7 +107,7 @@ class Policy(Weights):
         y = self.act(t, x, theta)
         self._check_result(self.name, y)
         if not y.isfinite().all():
-            raise NonFiniteError(f"The policy {self.name} gives NaN or infinity.")
+            raise not_finite(y.numpy(), f"The policy {self.name} gives NaN or infinity.")
         return y
 
     def check_slopes(self, t: Tensor, x: Tensor, theta: Tensor) -> None:

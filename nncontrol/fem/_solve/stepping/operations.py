@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from nncontrol._core.errors import NonFiniteError
 from nncontrol.fem._forms.form import Form
 from nncontrol.fem._forms.symbolic import Symbol
 from nncontrol.fem._forms.variables import describe
 from nncontrol.fem._solve.equation import Solution
+from nncontrol.fem._solve.members import each_member, not_finite
 
 Key = Any
 Arrays = dict[Key, np.ndarray]
@@ -105,12 +105,13 @@ class Update(Operation):
         self.jvp, self.vjp, self.hvp = (partial(f, z) for f in (form.jvp, form.vjp, form.hvp))
 
     def value(self, values: Arrays) -> Arrays:
-        new = np.array([self._form.value(row) for row in self._z])
+        new = np.array(each_member(lambda b: self._form.value(self._z[b]), self._z))
         if not (finite := np.isfinite(new)).all():
-            raise NonFiniteError(
+            raise not_finite(
+                new,
                 f"The update of the {describe(self._owners[finite.argmin() % len(self._owners)])} "
                 "gives NaN or infinity. Check it for a log, root or division that fails for these "
-                "inputs."
+                "inputs.",
             )
         return {self.key: new}
 

@@ -13,6 +13,7 @@ from nncontrol._core.structure import Sensors
 from nncontrol.fem._forms.variables import Directions
 from nncontrol.fem._solve import newton
 from nncontrol.fem._solve.equation import Solution
+from nncontrol.fem._solve.members import each_member
 from nncontrol.fem._solve.stepping.feedback import Action, Policy
 from nncontrol.fem._solve.stepping.operations import Arrays, Key, Solve
 from nncontrol.fem._solve.stepping.schedule import Schedule
@@ -50,7 +51,7 @@ class Trajectory:
         data: for some variables, their (1, size) values as a function of the level.
         outputs: variables with a level each. The `value` has them end to end.
         checkpoint: whether to keep only what begins each of about √stages stretches, so that a
-            sweep solves each stretch again when it gets there.
+            sweep solves each stretch again when it gets there. With None, it keeps only the first.
         examine: as for an `Action`.
     """
 
@@ -62,7 +63,7 @@ class Trajectory:
         data: Mapping[int, Callable[[int], np.ndarray]],
         policies: Sequence[Policy],
         outputs: Sequence[tuple[int, int]],
-        checkpoint: bool,
+        checkpoint: bool | None,
         examine: bool,
     ) -> None:
         self._schedule, self._equation, self._batch = schedule, schedule.equation, len(z)
@@ -94,7 +95,7 @@ class Trajectory:
             self._starts.append(([state.copy() for state in older], carried))
             for operations, recording in self._march(stretch, older):
                 values.apply(recording)
-                self._kept += [] if checkpoint else operations + recording
+                self._kept += operations + recording if checkpoint is False else []
         parts = [values.pop(("output", j)) for j in range(len(outputs))]
         self.value = np.concatenate(parts, axis=1)
         self._ends = np.cumsum([0, *(part.shape[1] for part in parts)]).tolist()
@@ -129,14 +130,17 @@ class Trajectory:
         equation.impose(z)
         if equation.linear:
             return equation.solve_linear(z)
-        for b, row in enumerate(z):
-            start = row.copy()
+
+        def solve(b: int) -> None:
+            start = z[b].copy()
             start[equation.state] = recent[-1][b]
             guess = np.dot(self._schedule.predictors[s], [state[b] for state in recent])
-            jacobians[b] = newton.solve(equation, row, start, jacobians[b], guess[equation.free])
+            jacobians[b] = newton.solve(equation, z[b], start, jacobians[b], guess[equation.free])
             if not jacobians[b].large:
                 # The adjoint will want these factors anyway, and they shorten the next step.
                 jacobians[b].factorize()
+
+        each_member(solve, z)
         return Solution(equation, z, jacobians)
 
     def _operations(self, number: int) -> list[Any]:
