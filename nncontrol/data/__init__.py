@@ -2,6 +2,7 @@
 
 from nncontrol.data._base import DofData, Readings
 from nncontrol.data._measurements import Measurements
+from nncontrol.data._operator import OperatorData
 from nncontrol.data._tables.table import Table, read_table
 
 # isort: split
@@ -13,4 +14,4 @@ from nncontrol.data._stencil import Stencil, time_weights
 from nncontrol.data._tables.headings import find_column
 from nncontrol.data._tables.table import read_numbers
 
-__all__ = ["DofData", "Measurements", "Readings", "Table", "read_table"]
+__all__ = ["DofData", "Measurements", "OperatorData", "Readings", "Table", "read_table"]
