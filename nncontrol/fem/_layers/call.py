@@ -102,11 +102,12 @@ class Call:
             try:
                 result = self._read(self.evaluate(len(own), given, piece._replace(members=own)))
             except SolveError as error:
-                failed = None if (place := blamed(error)) is None else own[place]
+                place = blamed(error)
+                failed = own[0] if len(own) == 1 else None if place is None else own[place]
                 if not self.attempt:
                     blame(error, failed)
                     raise
-                waiting += [[b] for b in own if b != failed and len(own) > 1]
+                waiting += [[b] for b in own if b != failed]
             else:
                 joined.value[own] = result.value
                 joined.pieces += [(own, result)] * self.differentiable

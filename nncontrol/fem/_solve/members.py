@@ -37,9 +37,11 @@ def blamed(error: SolveError) -> int | None:
 
 
 def each_member(function: Callable[[int], T], batch: Sequence | np.ndarray) -> list[T]:
-    """The function of each member's number."""
+    """The function of each member's number. A lone member needs no blame."""
+    if len(batch) == 1:
+        return [function(0)]
     results: list[T] = []
-    for member in counted(range(len(batch)), "members of the batch") if len(batch) > 1 else [0]:
+    for member in counted(range(len(batch)), "members of the batch"):
         try:
             results.append(function(member))
         except SolveError as error:

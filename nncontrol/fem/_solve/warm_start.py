@@ -48,7 +48,9 @@ class WarmStart:
         # Only now, so that a failed solve never seeds the next.
         if piece:
             self._gather(piece, z, jacobians)
-        elif z is not last:
+        elif z is last:
+            self._jacobians = jacobians
+        else:
             self._remember(z, jacobians)
         return Solution(equation, z, jacobians)
 
@@ -58,8 +60,12 @@ class WarmStart:
             before = self._history[0] if self._history else z[:1]
             whole = before.take(range(piece.batch), 0, mode="wrap")
             piece.notes["solved"] = whole, (kept := [None] * piece.batch)
-            new = lambda: not (self._history and np.array_equal(whole, before))  # noqa: E731
-            piece.at_end.append(lambda: self._remember(whole, kept) if new() else None)
+
+            def finish() -> None:
+                if not (self._history and np.array_equal(whole, before)):
+                    self._remember(whole, kept)
+
+            piece.at_end.append(finish)
         whole, kept = piece.notes["solved"]
         whole[piece.members] = z
         if piece.differentiable or len(z) == piece.batch:
