@@ -111,9 +111,9 @@ class EigenLayer(FormModule):
     def _matrices(self) -> tuple[int, None]:
         return 2 * len(self._problem.matrix.indices), None
 
-    def _evaluate(self, batch: int, values: list, _: Any, found: dict, **options: Any) -> Spectra:
-        """`found` hands the pairs on from the call for the values to that for the modes."""
-        problem = self._problem
+    def _evaluate(self, batch: int, values: list, _: Any, **options: Any) -> Spectra:
+        """The option `found` hands the pairs on from the values' call to that for the modes."""
+        problem, found = self._problem, options.pop("found", {})
         z = problem.variables.gather(batch, values, problem.known)
         keys = [row.tobytes() for row in z]
         self._last = solved = {k: one for k in keys if (one := found.get(k) or self._last.get(k))}
@@ -124,7 +124,7 @@ class EigenLayer(FormModule):
             return solved[keys[b]]
 
         spectra = Spectra(each_member(solve, z), **options)
-        found |= solved if options["of_modes"] is False else {}
+        found |= solved if options.get("of_modes") is False else {}
         return spectra
 
 

@@ -236,7 +236,9 @@ class Eigenpairs:
 class Spectra:
     """A batch's values or its modes, with derivatives. With `of_modes=None`, both, but without."""
 
-    def __init__(self, batch: list[Eigenpairs], of_modes: bool | None, lenient: bool):
+    def __init__(
+        self, batch: list[Eigenpairs], of_modes: bool | None = False, lenient: bool = False
+    ):
         self._batch, self._of_modes, self._lenient = batch, of_modes, lenient
         self.z, self._variables = [member.z for member in batch], batch[0].problem.variables
         values = [] if of_modes else [[pair.value for pair in one.pairs] for one in batch]
