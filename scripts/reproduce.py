@@ -64,6 +64,14 @@ def converter(run: Path, summary: dict) -> tuple[str, float]:
     return text, summary["reflection"] if met else math.inf
 
 
+def surrogate(run: Path, summary: dict) -> tuple[str, float]:
+    errors = [100 * summary[way]["state"] for way in ("data", "derivatives", "residual")]
+    solves = [summary[way]["lbfgs"] for way in ("derivatives", "none")]
+    text = "{:.1f}, {:.1f} and {:.1f} %, {:.0f} of {:.0f} solves".format(*errors, *solves)
+    met = all(ours < most for ours, most in zip(errors, (6, 2, 4.5), strict=True))
+    return text, solves[0] / solves[1] if met else math.inf
+
+
 # The command's arguments, the stated result, what to measure, and the most that it may be.
 PAPER = [
     ("poisson_scalar", "f = -0.999999583 at step 55", force, 2e-6),
@@ -93,6 +101,7 @@ EXAMPLES = [
     ("topology/heat.yaml", "6.38e-05", objective, 6.6e-5),
     ("topology/cantilever_3d.yaml", "1762", objective, 1815),
     ("python converter.py", "-0.003 dB, -50.4 dB, 100 nm", converter, -40),
+    ("python surrogate.py", "4.7, 1.6 and 3.4 %, 29 of 54 solves", surrogate, 0.7),
 ]
 PICTURES = {
     "poisson_scalar": "parameters",
