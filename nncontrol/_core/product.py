@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from nncontrol._core.structure import pass_back
+from nncontrol._core.torch_adapter import refuse_tracing
 
 
 class SparseProduct(torch.autograd.Function):
@@ -13,6 +14,7 @@ class SparseProduct(torch.autograd.Function):
 
     @staticmethod
     def forward(tensor: Tensor, matrix: Any, transpose: Any) -> Tensor:
+        refuse_tracing()
         rows = tensor.detach().cpu().reshape(-1, tensor.shape[-1]).numpy()
         shape = (*tensor.shape[:-1], matrix.shape[0])
         return torch.from_numpy((matrix @ rows.T).T).reshape(shape).to(tensor).contiguous()

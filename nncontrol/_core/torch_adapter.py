@@ -13,6 +13,8 @@ from torch.autograd import forward_ad
 from torch.utils._pytree import tree_leaves as tree_leaves
 from torch.utils._pytree import tree_map_only as tree_map_only
 
+from nncontrol._core.errors import UnsupportedError
+
 # Torch does not tell which transforms are at work, or which tensors they have wrapped.
 in_torch_func = torch._C._are_functorch_transforms_active
 is_wrapped = _functorch.is_functorch_wrapped_tensor
@@ -32,6 +34,19 @@ def transforms() -> list[str]:
 def is_transformed() -> bool:
     """Whether forward mode or `torch.func` is at work."""
     return forward_ad._current_level >= 0 or in_torch_func()
+
+
+def refuse_tracing() -> None:
+    """For a node that works outside torch: a trace would keep its tangent as a constant."""
+    if not is_transformed():
+        return
+    from torch.fx.experimental.proxy_tensor import get_proxy_mode  # It is slow to import.
+
+    if get_proxy_mode() is not None:
+        raise UnsupportedError(
+            "torch.func.linearize cannot trace a layer, a sparse solve or a sparse product. Use "
+            "torch.func.jvp, under torch.func.vmap for many directions."
+        )
 
 
 def version(tensor: Tensor) -> int:

@@ -12,12 +12,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from pytorch_lightning import LightningDataModule
 from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
 from nncontrol._core import ranks
 from nncontrol._core.errors import InputError, SolveError, UnsupportedError
+from nncontrol._core.lightning import DataModule
 from nncontrol._io.files import write_npz
 
 
@@ -30,7 +30,7 @@ class Examples(NamedTuple):
     tangents: Tensor
 
 
-class OperatorData(LightningDataModule):
+class OperatorData(DataModule):
     """Draws from a prior, with a layer's states and Jacobian-vector products at them.
 
     They are solved at first use and kept in a file. A file that was made with other settings, or

@@ -12,6 +12,5 @@ from nncontrol.sparse._pencil import Pencils as Pencils
 from nncontrol.sparse._solver import Factors as Factors
 from nncontrol.sparse._solver import PatternSolver as PatternSolver
 from nncontrol.sparse._spectrum import spectrum as spectrum
-from nncontrol.sparse._system import refuse_tracing as refuse_tracing
 
 __all__ = ["Factorization", "factorize", "solve"]

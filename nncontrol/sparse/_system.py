@@ -8,7 +8,13 @@ import torch
 from torch import Tensor
 
 from nncontrol._core.errors import NonFiniteError, SolveError, UnsupportedError
-from nncontrol._core.torch_adapter import QuickFunction, is_transformed, is_wrapped, transforms
+from nncontrol._core.torch_adapter import (
+    QuickFunction,
+    is_transformed,
+    is_wrapped,
+    refuse_tracing,
+    transforms,
+)
 from nncontrol.sparse._entries import Entries
 
 # The most numbers held at once when entries are multiplied with the columns of a solution.
@@ -113,19 +119,6 @@ class _Solve(QuickFunction):
     def vmap(info: Any, axes: tuple, b: Tensor, *rest: Any) -> tuple[Tensor, int]:
         b = b.movedim(axes[0], -1)
         return apply_inverse(b.flatten(1), *rest).reshape(b.shape), b.dim() - 1
-
-
-def refuse_tracing() -> None:
-    """For a node that works outside torch: a trace would keep its tangent as a constant."""
-    if not is_transformed():
-        return
-    from torch.fx.experimental.proxy_tensor import get_proxy_mode  # It is slow to import.
-
-    if get_proxy_mode() is not None:
-        raise UnsupportedError(
-            "torch.func.linearize cannot trace a layer or a sparse solve. Use torch.func.jvp, "
-            "under torch.func.vmap for many directions."
-        )
 
 
 def apply_inverse(b: Tensor, values: Tensor | None, system: System, transpose: bool) -> Tensor:

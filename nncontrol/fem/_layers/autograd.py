@@ -19,13 +19,12 @@ from torch import Tensor
 
 from nncontrol._core.errors import UnsupportedError
 from nncontrol._core.structure import Sensors, pass_back, undeclared
-from nncontrol._core.torch_adapter import QuickFunction, is_transformed, will_run
+from nncontrol._core.torch_adapter import QuickFunction, is_transformed, refuse_tracing, will_run
 from nncontrol.fem._forms.laws.weights import Weights
 from nncontrol.fem._forms.variables import Directions
 from nncontrol.fem._layers.call import Call, Linearization, Shape
 from nncontrol.fem._layers.pieces import Joined
 from nncontrol.fem._layers.readings import Readings
-from nncontrol.sparse import refuse_tracing
 
 # A direction v has parts for some inputs, by their numbers. A weight w has one, under None.
 Vector = dict[Any, Tensor]

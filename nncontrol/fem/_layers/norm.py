@@ -17,7 +17,6 @@ from nncontrol.fem._layers.layer import PDELayer
 from nncontrol.fem._layers.module import refuse_ranks
 from nncontrol.fem._mesh.describe import measures
 from nncontrol.fem._solve.equation import Equation
-from nncontrol.sparse import refuse_tracing
 
 
 class ResidualNorm(torch.nn.Module):
@@ -57,7 +56,6 @@ class ResidualNorm(torch.nn.Module):
 
     def forward(self, residuals: Any) -> Tensor:
         """(...) for (..., space.dim) residuals."""
-        refuse_tracing()
         residuals, dim = as_input(residuals, self._u), self._u.space.dim
         if residuals.shape[-1:] != (dim,):
             raise InputError(f"Residuals must be (..., {dim}), not {tuple(residuals.shape)}.")
