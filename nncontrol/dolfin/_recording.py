@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from nncontrol._core import errors
+from nncontrol._core.torch_adapter import refuse_tracing
 from nncontrol.dolfin._imports import fenics, pyadjoint
 from nncontrol.dolfin._variables import Layout, as_tuple, layout_of, root_of
 
@@ -146,6 +147,7 @@ class Solve(torch.autograd.Function):
 
     @staticmethod
     def forward(recording: Recording, x: Tensor) -> Tensor:
+        refuse_tracing()
         return torch.from_numpy(recording.record(_array(x)))
 
     @staticmethod
