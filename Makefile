@@ -79,3 +79,5 @@ benchmark: $(READY)
 	$(BIN)/python benchmarks/advection.py
 	$(BIN)/python benchmarks/survey.py
 	$(BIN)/python benchmarks/waves.py
+	$(BIN)/python benchmarks/batches.py
+	$(BIN)/python benchmarks/calibration.py

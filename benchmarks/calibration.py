@@ -37,10 +37,7 @@ def field(true_kappa, kind, network):
     return layer, layer(truth), control, control.value, truth
 
 
-def law():
-    def true_kappa(u, functions):
-        return 1 + u**2 + 0.5 * functions.sin(5 * u)
-
+def law(true_kappa):
     state = conduction(true_kappa(u, ufl), 19)()
     mlp = networks.MLP(1, 1, width=8, activation="tanh")
     module = networks.Scaled(networks.Positive(mlp), [(0, 1)])
@@ -58,11 +55,20 @@ def bump(x, y):
     return 1 + 2 * np.exp(-((x - 0.6) ** 2 + (y - 0.35) ** 2) / 0.06)
 
 
+def wavy(u, functions):
+    return 1 + u**2 + 0.5 * functions.sin(5 * u)
+
+
+def step(u, functions):
+    return 1.5 + 0.5 * functions.tanh(10 * (u - 0.4))
+
+
 CASES = {
     "field": lambda: field(paper, controls.NeuralControl, networks.MLP),
     "bump": lambda: field(bump, controls.NeuralControl, networks.MLP),
     "decoder": lambda: field(bump, controls.GeneratedControl, networks.ConvDecoder),
-    "law": law,
+    "law": lambda: law(wavy),
+    "step": lambda: law(step),
 }
 
 
@@ -82,7 +88,7 @@ def trial(case, seed, draws):
     if draws:
         found = nncontrol.sample(problem, draws, chains=2, seed=seed, progress=False)["kappa"]
         found = found.flatten(0, 1)
-        if case == "law":
+        if isinstance(control, controls.ModuleControl):
             found = torch.stack([control.assign(w) or values().detach() for w in found])
         estimates.append((found.mean(0), found.std(0)))
     return [
@@ -95,13 +101,19 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", default=list(CASES))
     parser.add_argument("--sets", type=int, default=20)
+    parser.add_argument("--first", type=int, default=0, help="the first data set's seed")
     parser.add_argument("--draws", type=int, default=0)
     flags = parser.parse_args()
     logging.disable(logging.INFO)
     warnings.simplefilter("ignore")
     for case in flags.cases:
         began = time.perf_counter()
-        results = np.array([trial(case, seed, flags.draws) for seed in range(flags.sets)])
+        results = np.array(
+            [
+                trial(case, seed, flags.draws)
+                for seed in range(flags.first, flags.first + flags.sets)
+            ]
+        )
         for method, rows in zip(("Laplace", "draws"), results.swapaxes(0, 1), strict=False):
             covered, error, deviation = rows.mean(0)
             print(

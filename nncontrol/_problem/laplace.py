@@ -58,8 +58,11 @@ def as_fit(
                 "An `experiment_cost` does not give the residuals that are needed."
             )
         misfit, rest = misfit_of(terms), terms.regularization
-        # As readings, the controls' samples leave the priors their own square roots.
-        misfit, rest = (misfit + terms.samples, rest) if stated else (misfit, rest + terms.samples)
+        # As readings, the controls' samples leave the priors their own square roots, and do not
+        # couple a network's weights in the regularisation.
+        alike = noise_known and all((t.kind, t.weight) == ("squares", 1) for t in misfit.terms)
+        read = stated or (alike and problem.control.has_modes())
+        misfit, rest = (misfit + terms.samples, rest) if read else (misfit, rest + terms.samples)
         return Fit(misfit, rest, terms.priors, list(terms.constraints.values()))
 
     noise_known = stated or (data is not None and data.sigma is not None)

@@ -80,11 +80,14 @@ class Terms:
         return Objective.of(0 if self.costs_are_misfit else self.problem.misfit(self.residual))
 
     @_term
+    def own_regularization(self) -> Objective:
+        return Objective.of(self.problem.call_hook("regularization", *self.values))
+
+    @_term
     def regularization(self) -> Objective:
         """The problem's own, and the controls' priors on gradients and on weights."""
-        own = Objective.of(self.problem.call_hook("regularization", *self.values))
-        weighted = [(part, value) for part, value in self._controls() if part.seminorm]
-        return sum((p.seminorm.penalty(p.penalised(value)) for p, value in weighted), own)
+        priors = (p.seminorm.penalty(p.penalised(x)) for p, x in self._controls() if p.seminorm)
+        return sum(priors, self.own_regularization)
 
     @_term
     def samples(self) -> Objective:
@@ -116,6 +119,10 @@ class Terms:
         if not self.problem.is_constrained:
             return {}
         return self.problem.call_hook("constraints", self.state, *self.values)
+
+    def call_hooks(self) -> None:
+        """Runs all of the user's code. Unlike `total`, that needs no prior's weight."""
+        _ = self.misfit, self.own_regularization, self.cost, self.constraints
 
     def _controls(self) -> Any:
         return zip(self.problem.control.unknowns().values(), self.values, strict=True)

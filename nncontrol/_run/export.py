@@ -51,6 +51,7 @@ def main(flags: Namespace) -> int:
             sizes[x] = {0: torch.export.Dim.AUTO}
         try:
             program = torch.export.export(module, arguments, named, dynamic_shapes=sizes)
+            program.module()(*arguments, **named)  # Tracing does not check the dtypes.
             if kind == ".onnx":
                 torch.onnx.export(program, f=unfinished, verbose=False, external_data=False)
             else:
@@ -62,9 +63,17 @@ def main(flags: Namespace) -> int:
                 f"torch cannot export {name}: {cause} Its module must keep to torch's operations, "
                 "and must not branch on a tensor's values."
             ) from error
-    shapes = " and ".join(str(tuple(x.shape)) for x in (*arguments, *named.values()))
-    print(f"Wrote {name} to {output}. It takes float{64 >> flags.float32}, shaped like {shapes}.")
+    print(f"Wrote {name} to {output}. It takes {_inputs(program)}.")
     return 0
+
+
+def _inputs(program: Any) -> str:
+    nodes, described = {node.name: node for node in program.graph.nodes}, []
+    for name in program.graph_signature.user_inputs:
+        value = nodes[name].meta["val"]
+        shape = ", ".join(str(size) if isinstance(size, int) else "n" for size in value.shape)
+        described.append(f"`{name}`, {str(value.dtype).removeprefix('torch.')} of shape ({shape})")
+    return ", and ".join(described)
 
 
 @torch.no_grad()
@@ -78,7 +87,7 @@ def _call_of(module: nn.Module, problem: Problem) -> tuple[tuple, dict[str, Any]
         calls.append((tuple(blanks[: len(arguments)]), rest))
 
     with module.register_forward_hook(note, with_kwargs=True):
-        _ = problem.objective_terms(problem.fitted_batch()).total
+        problem.objective_terms(problem.fitted_batch()).call_hooks()
     if not calls:
         raise InputError(f"The objective never calls the {type(module).__name__} as a whole.")
     return calls[0]

@@ -85,9 +85,11 @@ def _train(flags: Namespace, study: Study, asked: TrainerSettings, stack: ExitSt
         return storage.used or (strategy.steps > 0 and not flags.run and not _is_refusal(error))
 
     stack.enter_context(warnings.catch_warnings())
-    # The first is torch's, about Lightning 2.6. The summary has the others.
+    # The first is torch's, about Lightning 2.6, and the next is false for a frozen generator.
+    # The summary has the others.
     for message in (
         ".*LeafSpec.*",
+        ".* in eval mode at the start",
         ".*constraints.*: `",
         "The misfit couples",
         ".*The result has the weight",

@@ -162,10 +162,6 @@ class Control(Trainable):
         """Whether any of that is trained."""
         return bool(self.parameter_groups(False))
 
-    def pull(self, misfit: Tensor) -> float:
-        """The sum of the sizes of the misfit's slopes in what is `penalised`."""
-        raise NotImplementedError
-
     def group_priors(self) -> list[Prior | None]:
         """For a network or a module: the Gaussian prior of each of its `parameter_groups`."""
         return []
@@ -177,6 +173,18 @@ class Control(Trainable):
             for part in self.modules()
             if isinstance(part, Control) and part is not self
         )
+
+    @torch.no_grad()
+    def check_repeatable(self) -> None:
+        """Refuses a network whose field is random even in evaluation mode."""
+        for name, part in self.unknowns().items() if self.has_modes() else ():
+            with torch.random.fork_rng(devices=[]), evaluation_mode(part):
+                value, again = part.value(), part.value()
+            if part.has_modes() and (value - again).norm() > 1e-4 * value.norm():
+                raise InputError(
+                    f"The network of {name} is random even in evaluation mode, so it has no one "
+                    "result. Let it add noise, or drop out, only `if self.training`."
+                )
 
     def trained_networks(self) -> list[nn.Module]:
         return []

@@ -123,12 +123,6 @@ class VectorControl(BoundedControl):
     def stated(self, value: Tensor) -> tuple[Tensor, Tensor]:
         return self.parameter, self.entries(value)
 
-    def pull(self, misfit: Tensor) -> float:
-        (slope,) = torch.autograd.grad(misfit + 0 * self.parameter.sum(), self.parameter)
-        return float(
-            (slope / self.parameter.detach().exp() if self.logarithmic else slope).abs().sum()
-        )
-
     def _metric(self) -> Any:
         if self._prior_metric is not None:
             return self._prior_metric

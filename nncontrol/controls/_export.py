@@ -62,7 +62,8 @@ class MeshField(Field):
             return self.cells(points, self.values)
         levels = self.cells(points[:, :-1], self.values).unflatten(1, (len(times), -1))
         step = (points[:, -1:] >= times[1:-1]).sum(1, keepdim=True)
-        share = ((points[:, -1:] - times[step]) / (times[step + 1] - times[step])).clamp(0, 1)
+        share = (points[:, -1:] - times[step]) / (times[step + 1] - times[step])
+        share = share.where((share - 0.5).abs() < 0.501, torch.nan)
         index = step[:, :, None].expand(-1, 1, levels.shape[2])
         return (1 - share) * levels.gather(1, index)[:, 0] + share * levels.gather(1, index + 1)[
             :, 0

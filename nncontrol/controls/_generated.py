@@ -19,10 +19,11 @@ from nncontrol.controls._network import Network, NetworkControl, copy_weights, m
 from nncontrol.controls._range import Entries, OutputMap
 from nncontrol.controls._support import Support, as_support
 from nncontrol.data import Measurements
-from nncontrol.networks import call_network, evaluation_mode
+from nncontrol.networks import call_network, evaluation_mode, precisions
 from nncontrol.priors import Prior, Weights
 
 _AXES = ("layers", "rows", "columns")
+_ONE_INPUT = "Let it hold any other input, such as the graph `space.dof_edges`, as a buffer."
 
 
 class GeneratedControl(NetworkControl):
@@ -37,7 +38,8 @@ class GeneratedControl(NetworkControl):
       bounding box. Columns run along x and rows along y, both rising. In 3D, layers along z come
       before the rows. In 1D it is (1, components, columns). It is interpolated linearly.
 
-    With `times`, they are an axis before all these. A complex component is two real ones.
+    Any `times` are an axis before the DoFs, or else before the components and joined with them.
+    A complex component is two real ones.
 
     Args:
         space: A `fem.FunctionSpace`, or the (n, dim) points of a finite difference grid.
@@ -72,9 +74,8 @@ class GeneratedControl(NetworkControl):
         samples: Measurements | None = None,
         times: Any = None,
     ) -> None:
-        super().__init__(
-            support := as_support(space, times), start, lower, upper, log, truth, samples
-        )
+        support = as_support(space, times)
+        super().__init__(support, start, lower, upper, log, truth, samples)
         self._pixels: dict[tuple[int, ...], Any] = {}  # For each size of an image, its matrices.
         self._hold(make_generator(generator, support))
         self._takes_latent = latent is not None or needs_input(self.network)
@@ -82,6 +83,7 @@ class GeneratedControl(NetworkControl):
             points = torch.tensor(support.real.dof_coordinates)
             gdim = points.shape[1]
             points = (points - self._centre[:gdim]) / self._radius[:gdim]
+            points = points.to(next(iter(precisions(self.network)), points.dtype))
             self.register_buffer("_latent", points, persistent=False)
         elif latent is not None:
             self._hold_latent(latent)
@@ -91,7 +93,10 @@ class GeneratedControl(NetworkControl):
         except (RuntimeError, IndexError, TypeError, ValueError) as error:
             given = f"shape {tuple(self.latent.shape)}" if self._takes_latent else "nothing"
             name = type(self.network).__name__
-            raise InputError(f"The generator {name} fails when given {given}: {error}") from error
+            hint = f". {_ONE_INPUT}" * isinstance(error, TypeError)
+            raise InputError(
+                f"The generator {name} fails when given {given}: {error}{hint}"
+            ) from error
         self._unmapped(output)
         self.prior = prior
 
@@ -111,19 +116,13 @@ class GeneratedControl(NetworkControl):
         """From a generator like its own that gives images, it takes the weights and the latent."""
         if isinstance(source, GeneratedControl) and copy_weights(source.network, self.network):
             self._take_anchor(source)
-            with torch.no_grad(), evaluation_mode(self), evaluation_mode(source):
-                own, other = self.latent, source.latent
-                if "_latent" in self.state_dict() and own.shape == getattr(other, "shape", None):
-                    own.copy_(other)
-                tables = [part._map.table.cpu().unique(dim=1) for part in (self, source)]
+            if self._pixels and self._pixels.keys() == source._pixels.keys():
+                if self._takes_latent and self.latent.shape == source.latent.shape:
+                    self.latent.data.copy_(source.latent)
+                own, theirs = (part._map.table.cpu().unique(dim=1) for part in (self, source))
                 box, there = _box(self.support), _box(source.support)
-                same = tables[0].equal(tables[1]) and self._log_scale == source._log_scale
-                if (
-                    same
-                    and self._pixels
-                    and source._pixels
-                    and np.allclose(box, there, 0, 1e-9 * np.ptp(box))
-                ):
+                same = own.equal(theirs) and self._log_scale == source._log_scale
+                if same and np.allclose(box, there, 0, 1e-9 * np.ptp(box)):
                     return  # The image means the same here as there.
         super().assign(source)
 
@@ -154,10 +153,8 @@ class GeneratedControl(NetworkControl):
         try:
             latent = torch.as_tensor(latent)
         except (RuntimeError, TypeError, ValueError):
-            raise InputError(
-                f"The latent must be one tensor, not a {type(latent).__name__}. Let the generator "
-                "hold any other input, such as a graph's edges, as a buffer."
-            ) from None
+            name = type(latent).__name__
+            raise InputError(f"The latent must be one tensor, not a {name}. {_ONE_INPUT}") from None
         if latent.requires_grad:
             self._latent = latent if isinstance(latent, nn.Parameter) else nn.Parameter(latent)
         else:
@@ -197,44 +194,49 @@ class GeneratedControl(NetworkControl):
 
     def _unmapped(self, output: Any) -> Tensor:
         """The flat entries, before the bounds."""
-        support, levels, name = self.support, self.support.levels, type(self.network).__name__
+        support, name = self.support, type(self.network).__name__
         if not isinstance(output, Tensor):
             raise InputError(f"The generator {name} gives a {type(output).__name__}, not a tensor.")
-        if output.is_complex() and support.complex:
-            output = to_parts(output)
-        space, shape, gdim = support.real, tuple(output.shape), support.points.shape[1]
-        dim, count, own = space.dim, component_count(space), space.dof_components
-        sides, rest = shape[-gdim:], math.prod(shape[:-gdim])
-
-        def has(*sizes: int) -> bool:
-            return [n for n in shape if n != 1] == [n for n in sizes if n != 1]
-
-        is_image = len(shape) >= (gdim if gdim > 1 else 3) and min(sides) > 1
-        if output.is_complex():
+        if output.is_complex() and not support.complex:
             raise InputError(f"The generator {name} gives complex values, but the space is real.")
-        if not (is_image and gdim == 1):
-            by_node = count > 1 and has(levels, dim // count, count)
-            if has(levels, dim) or (by_node and (own == np.arange(dim) % count).all()):
-                return self._own_dofs(output.reshape(levels, dim))
-            if support.nodal and (has(levels, dim, count) or has(dim, levels * count)):
-                if not has(levels, dim, count):
-                    output = output.reshape(dim, levels, count).transpose(0, 1)
-                return self._own_dofs(
-                    output.reshape(levels, dim, count)[:, np.arange(dim), own.copy()]
-                )
-        if not (is_image and rest == levels * count):
-            axes = ", ".join([str(levels * count), *_AXES[-gdim:]])
+        levels, dim, gdim = support.levels, support.real.dim, support.points.shape[1]
+        shape, channels = tuple(output.shape), levels * component_count(support.real)
+        sides = shape[-gdim:]
+        # Without its axes for a batch and for channels, it may rather be a table with a row a DoF.
+        is_image = len(shape) >= gdim + 2 or (len(shape) >= gdim > 1 and dim not in sides)
+        if (
+            is_image
+            and min(sides) > 1
+            and math.prod(shape[:-gdim]) == channels
+            and output.is_floating_point()
+        ):
+            if sides not in self._pixels:
+                self._pixels[sides] = (matrix := _interpolation(support, sides)), matrix.T.tocsr()
+            values = SparseProduct.apply(output.reshape(levels, -1), *self._pixels[sides])
+            return support.from_nodes(values.reshape(-1))
+        if (values := _dof_values(support, to_parts(output))) is None:
             raise InputError(
                 f"The generator {name} gives shape {shape}. It must give DoF values, "
-                f"{(levels, dim)[levels == 1 :]}, or an image, (1, {axes})."
+                f"{(levels, dim)[levels == 1 :]}, or an image, "
+                f"(1, {channels}, {', '.join(_AXES[-gdim:])})."
             )
-        if sides not in self._pixels:
-            self._pixels[sides] = (matrix := _interpolation(support, sides)), matrix.T.tocsr()
-        values = SparseProduct.apply(output.reshape(levels, -1), *self._pixels[sides])
-        return support.from_nodes(values.reshape(-1))
+        return support.restrict(values).reshape(-1)
 
-    def _own_dofs(self, values: Tensor) -> Tensor:
-        return self.support.restrict(values).reshape(-1)
+
+def _dof_values(support: Support, output: Tensor) -> Tensor | None:
+    """(levels, dim), if the output has one of the shapes for that."""
+    space, levels = support.real, support.levels
+    dim, count, own = space.dim, component_count(space), space.dof_components
+
+    def has(*sizes: int) -> bool:
+        return [n for n in output.shape if n != 1] == [n for n in sizes if n != 1]
+
+    by_node = has(levels, dim // count, count) and (own == np.arange(dim) % count).all()
+    if by_node or has(levels, dim):
+        return output.reshape(levels, dim)
+    if support.nodal and has(dim, levels * count):
+        return output.reshape(dim, levels, count)[np.arange(dim), :, own.copy()].T
+    return None
 
 
 def make_generator(generator: Network, support: Support) -> nn.Module:

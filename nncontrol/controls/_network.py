@@ -14,7 +14,7 @@ from nncontrol.controls._range import BoundedControl
 from nncontrol.controls._support import Support
 from nncontrol.controls._weights import Weighted
 from nncontrol.data import Batch, Measurements
-from nncontrol.networks import normalisers, precisions, with_dense_gradients
+from nncontrol.networks import normalisers, precisions, storing_statistics, with_dense_gradients
 
 Network = nn.Module | Callable[..., nn.Module]
 
@@ -57,6 +57,11 @@ class NetworkControl(Weighted, BoundedControl):
 
     def trained_networks(self) -> list[nn.Module]:
         return [self.network]
+
+    def store_statistics(self) -> None:
+        if any(self._modes.values()):
+            with storing_statistics(self._modes):
+                self.value()
 
     def regression_data(self, coarse: bool) -> Batch | str:
         """Each sample's time is the last coordinate of its point."""

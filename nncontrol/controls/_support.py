@@ -102,7 +102,8 @@ class Support:
             return self.as_module(value)(places)
         x, (known, stencil) = places.numpy(force=True), self._last_read
         if known != (key := (x.tobytes(), beyond)):
-            self._last_read = key, (stencil := self._stencil(x, beyond))
+            with torch.inference_mode(False):  # Training may use it again.
+                self._last_read = key, (stencil := self._stencil(x, beyond))
         found = stencil(value).reshape(len(x), -1).squeeze(1)
         if not places.requires_grad:
             return found
@@ -112,15 +113,11 @@ class Support:
 
     def as_module(self, value: Tensor) -> nn.Module:
         if not self.has_cells():
-            raise UnsupportedError(
-                "These points span no cells, so the field has no values between."
-            )
+            raise UnsupportedError("The points span no cells, so the field has no values between.")
         with outside_transforms(), torch.inference_mode(False):
             cells, *matrices = self._piecewise
-        values = SparseProduct.apply(to_parts(value), *matrices).reshape(
-            -1, len(matrices[0].indptr) - 1
-        )
-        values = values.unflatten(1, (len(cells.points), -1)).transpose(0, 1).flatten(1)
+        values = SparseProduct.apply(to_parts(value), *matrices)
+        values = values.reshape(self.levels, len(cells.points), -1).transpose(0, 1).flatten(1)
         return MeshField(self, cells.to(value.device), values)
 
     @cached_property
@@ -138,9 +135,12 @@ class Support:
             matrix = scipy.sparse.identity(space.dim, format="csr")[nearest]
         if self.times is None:
             return Stencil(matrix)
-        return Stencil(
-            matrix, time_weights(self.times, places[:, -1].repeat(component_count(space)))[0]
-        )
+        in_time, outside = time_weights(self.times, places[:, -1].repeat(component_count(space)))
+        if outside.any() and not beyond:
+            raise InputError(
+                f"The control's times are from {self.times[0]:g} to {self.times[-1]:g} only."
+            )
+        return Stencil(matrix, in_time)
 
     def _distinct_nodes(self) -> tuple[np.ndarray, np.ndarray]:
         """The nodes' points without repeats, and each node's row in their evaluation matrix."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Protocol, runtime_checkable
+from weakref import WeakSet
 
 import torch
 from pytorch_lightning import Trainer
@@ -12,6 +13,9 @@ from nncontrol._core.errors import InputError, SolveError
 from nncontrol._core.lightning import Module, package_of
 from nncontrol._core.notebook import drawing
 from nncontrol._core.progress import Status
+
+# What `eval_until_fit` has switched off. The next fit may be of another problem with these modules.
+_RESTING: WeakSet[nn.Module] = WeakSet()
 
 
 class Task(Protocol):
@@ -54,7 +58,6 @@ class Trainable(Module):
         # A step may evaluate several trial points, and must end on an accepted one.
         self.automatic_optimization = False
         self._driver: Driver | None = None
-        self._resting: list[nn.Module] = []
 
     def training_step(self, batch: dict[str, Any]) -> Tensor:
         """One step of the present phase: values, PDE layer, loss, optimiser."""
@@ -96,8 +99,8 @@ class Trainable(Module):
         found = [callback for callback in trainer.callbacks if isinstance(callback, Driver)]
         if len(found) > 1:
             raise InputError("A Trainer takes one strategy. Give that several phases.")
-        while trainer.state.fn == "fit" and self._resting:
-            self._resting.pop().training = True
+        if trainer.state.fn == "fit":
+            self.train_again()
         if found or trainer.state.fn == "fit":
             self._driver = found[0] if found else None
             self._strategy().attach(trainer)
@@ -140,11 +143,18 @@ class Trainable(Module):
 
     def eval_until_fit(self) -> None:
         """Switches off dropout and batch statistics. Lightning would not switch them on again."""
-        self._resting += [module for module in self.modules() if module.training]
-        self.eval()
+        _RESTING.update(module for module in self.modules() if module.training)
+        for module in list[Any](self.eval().modules()):
+            if hasattr(module, "store_statistics"):
+                module.store_statistics()
 
     def _repr_html_(self) -> str:
         return drawing().control_html(self)
+
+    def train_again(self) -> None:
+        for module in filter(_RESTING.__contains__, self.modules()):
+            module.training = True
+            _RESTING.remove(module)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_driver": None}

@@ -34,11 +34,6 @@ class Weighted(Control):
         changes = [(to_parts(p).ravel() - mean) / unit for p, mean, unit in self._anchored()]
         return torch.cat(changes) if changes else value.new_zeros(0, dtype=torch.float64)
 
-    def pull(self, misfit: Tensor) -> float:
-        weights, _, units = zip(*self._anchored(), strict=True)
-        slopes = torch.autograd.grad(misfit, weights, materialize_grads=True)
-        return sum(float(g.abs().sum()) * unit for g, unit in zip(slopes, units, strict=True))
-
     def is_penalised(self) -> bool:
         return bool(self._anchored())
 
@@ -61,8 +56,8 @@ class Weighted(Control):
                 f"The prior of a {type(self).__name__} is one of its weights, `priors.Weights`, "
                 f"and not a {type(prior).__name__}."
             )
-        if prior and not self._weights():
-            raise InputError("There is a prior on the weights, but the module has none.")
+        if prior and not any(p.requires_grad for p in self._weights()):
+            raise InputError("There is a prior on the weights, but the module trains none.")
         self.seminorm, self.found = prior, FoundWeight(prior) if prior and prior.rule else None
         self.add_module("_anchor", _Anchor(self._weights()) if prior else None)
 

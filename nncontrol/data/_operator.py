@@ -6,6 +6,7 @@ import zipfile
 from collections.abc import Mapping
 from contextlib import ExitStack
 from functools import cached_property, partial
+from inspect import signature
 from numbers import Integral
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -37,11 +38,11 @@ class OperatorData(DataModule):
     by another layer, is refused. Draws for which the layer fails are left out, with a warning.
 
     Args:
-        layer: A module that takes one draw as its first argument, and gives a tensor.
+        layer: A module that takes one draw as the first argument that is not `fixed`.
         prior: Such as a `priors.Matern`. The inputs are `prior.sample(count, seed=seed)`.
         path: The file, in NumPy's `.npz` format.
         directions: How many each input has. They are further draws, less the prior's mean.
-        fixed: The values of the layer's other inputs, by name.
+        fixed: The values of the layer's other inputs, by name. They are the same for all draws.
         holdout: The share of the examples, the last ones, that go to the validation loader.
 
     Attributes:
@@ -73,8 +74,12 @@ class OperatorData(DataModule):
         holdout: float = 0.0,
     ) -> None:
         super().__init__()
-        if not (isinstance(layer, nn.Module) and hasattr(prior, "sample")):
-            raise InputError("OperatorData takes a torch.nn.Module, and a prior with `sample`.")
+        seeded = hasattr(prior, "sample") and "seed" in signature(prior.sample).parameters
+        if not (isinstance(layer, nn.Module) and seeded):
+            raise InputError(
+                "OperatorData takes a torch.nn.Module, and a prior with `sample(count, seed=)`, "
+                "such as one of `nncontrol.priors`."
+            )
         self._settings = {"count": count, "directions": directions, "seed": seed}
         for name, number in (self._settings | {"batch_size": batch_size}).items():
             least = int(name in ("count", "batch_size"))
@@ -191,7 +196,10 @@ class OperatorData(DataModule):
     @torch.no_grad()
     def _solve(self, value: Tensor, directions: Tensor) -> tuple[Tensor, Tensor]:
         """From the initial guess, since another draw's state could lead to another solution."""
-        layer = partial(self.layer, **self.fixed)
+        names = getattr(self.layer, "input_names", None) or signature(self.layer.forward).parameters
+        place = next((i for i, name in enumerate(names) if name not in self.fixed), 0)
+        rest = dict(self.fixed)
+        layer = partial(self.layer, *[rest.pop(name) for name in [*names][:place]], **rest)
         with ExitStack() as stack:
             for module in list[Any](self.layer.modules()):
                 if hasattr(module, "cold_start"):

@@ -12,6 +12,7 @@ from nncontrol.networks._edge import (
     evaluation_mode,
     normalisers,
     precisions,
+    storing_statistics,
     with_dense_gradients,
 )
 from nncontrol.networks._laws import networks_in, softplus

@@ -1,7 +1,7 @@
 """Where a user's network meets its control: precision, batch statistics and modes."""
 
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from itertools import chain
 from typing import Any
 
@@ -27,8 +27,27 @@ def with_dense_gradients(module: nn.Module) -> nn.Module:
 
 
 def normalisers(network: nn.Module) -> Modes:
-    """Its layers that normalise by their batch or by stored statistics: True for the batch."""
-    return {m: m.training for m in network.modules() if getattr(m, "track_running_stats", False)}
+    """Its layers that normalise by their batch or by stored statistics: True for the batch.
+
+    A frozen network keeps those that it has stored.
+    """
+    trained = any(parameter.requires_grad for parameter in network.parameters())
+    layers = (part for part in network.modules() if getattr(part, "track_running_stats", False))
+    return {layer: layer.training and trained for layer in layers}
+
+
+@contextmanager
+def storing_statistics(modes: Modes) -> Iterator[None]:
+    """Layers that normalise by their batch store its statistics, and so give the same alone."""
+
+    def store(layer: Any, inputs: tuple[Tensor, ...]) -> None:
+        found = torch.var_mean(inputs[0].transpose(0, 1).flatten(1), dim=1, correction=0)
+        layer.running_var.data, layer.running_mean.data = found
+
+    with ExitStack() as hooks, torch.no_grad():
+        for layer in filter(modes.get, modes):
+            hooks.enter_context(layer.register_forward_pre_hook(store))
+        yield
 
 
 @contextmanager
@@ -51,18 +70,18 @@ def call_network(
     """Its output in double precision, for inputs in its own. Its `normalisers` have these modes.
 
     A field's inputs are always the same, so the statistics of their batch belong to the field,
-    and stored ones would give another. Those are updated only in training mode.
+    and a running mean of them would give another.
     """
     if len(kinds := precisions(network)) == 1 and inputs and inputs[0].is_floating_point():
         inputs = (inputs[0].to(*kinds),)
-    switched = [vars(m) for m, by_batch in modes.items() if m.training != by_batch]
+    before = {layer: layer.training for layer in modes}
     try:
-        for own in switched:
-            own.update(training=not own["training"], track_running_stats=own["training"])
+        for layer, by_batch in modes.items():
+            vars(layer).update(training=by_batch, track_running_stats=not by_batch)
         output = network(*inputs) if call is None else call(network, *inputs)
     finally:
-        for own in switched:
-            own.update(training=not own["training"], track_running_stats=True)
+        for layer, training in before.items():
+            vars(layer).update(training=training, track_running_stats=True)
     if not isinstance(output, Tensor):
         return output
     return output.to(torch.complex128 if output.is_complex() else torch.float64)

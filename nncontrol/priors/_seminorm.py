@@ -30,6 +30,7 @@ class Penalty:
     """
 
     is_gaussian: ClassVar[bool]
+    first_weight: ClassVar[float | None] = None  # Where a search starts, if that needs no data.
 
     def __init__(self, weight: float | str) -> None:
         self.rule = weight if isinstance(weight, str) and weight in RULES else None

@@ -30,6 +30,8 @@ class Weights(Penalty):
     """
 
     is_gaussian = True
+    # Under a far narrower prior a network is nearly linear, and the evidence has a lesser maximum.
+    first_weight = 1.0
 
     def __init__(self, sigma: float | str = "evidence") -> None:
         number = isinstance(sigma, Real) and not isinstance(sigma, bool)

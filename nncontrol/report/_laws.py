@@ -103,8 +103,7 @@ def _operands(
         start = cold_start(problem.layer) if size else nullcontext()
         watching = nn.modules.module.register_module_forward_hook(ask, with_kwargs=True)
         with watching, suppress(SolveError), start, Trial() as trial:
-            terms = problem.objective_terms(batch)
-            _ = terms.total, terms.constraints
+            problem.objective_terms(batch).call_hooks()
         trial.reject()  # Or the steps of a run would depend on when its pictures were drawn.
         if not met:  # None of the modules is a law.
             break

@@ -180,6 +180,8 @@ class Phase:
         wrapped = optimizers if isinstance(optimizers, list) else [optimizers]
         optimizer = next(one for one in wrapped if one.optimizer is self.descent.optimizer)
         before = (lambda: objective(self.draw(self.progress.steps))) if self.batches else None
+        if not self.progress.steps:
+            self.problem.control.check_repeatable()
         # A line search needs the same loss for the same weights, so it has no dropout.
         mode = (
             evaluation_mode(self.problem.control) if self.descent.self_stopping else nullcontext()

@@ -163,6 +163,7 @@ class Plan(Callback):
         """Makes the phase's problem, and gives its controls the values of the same names."""
         left, sources = self._snapshot(), self.problem.control.unknowns()
         problem = _make_problem(phase, self.problem, phase.progress.seed)
+        problem.control.train_again()
         for name, part in problem.control.to(self.control.device).unknowns().items():
             try:
                 if sources.get(name, part) is not part:

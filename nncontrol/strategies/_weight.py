@@ -1,7 +1,7 @@
 """The steps of a fit that also finds a prior's weight, by the discrepancy or the evidence.
 
 Either rule has an *excess*, a logarithm that is zero at the weight sought, and positive above it.
-The weight starts large, and the secant method moves it as soon as the excess is roughly known.
+A field's weight starts large. The secant method moves it as soon as the excess is roughly known.
 """
 
 import math
@@ -30,11 +30,11 @@ _FAILURES = {
     ("discrepancy", True): "the misfit stays above the noise however small it is. The readings' "
     "`sigma` is too small, or the model or its bounds cannot explain them",
     ("discrepancy", False): "the misfit stays below the noise however large it is. A constant "
-    "field explains the readings, or their `sigma` is too large",
+    "field, or a network's start, explains the readings, or their `sigma` is too large",
     ("evidence", True): "the evidence goes on rising as it falls. The readings have no noise, or "
     "more than their `sigma`, or the model cannot explain them",
-    ("evidence", False): "the evidence goes on rising with it. A constant field explains the "
-    "readings, or their `sigma` is too large",
+    ("evidence", False): "the evidence goes on rising with it. A constant field, or a network's "
+    "start, explains the readings, or their `sigma` or the `regularization` is too large",
 }
 _BELIED = (
     "at its maximum the residuals are over twice the readings' `sigma`. Mend that or the model, "
@@ -109,7 +109,7 @@ class WeightDescent(Descent):
 
     def _advance(self, take_step: Callable[..., Any], evaluate: Callable[[], Terms]) -> Point:
         if self.prior.weight is None:
-            self._guess(evaluate)
+            self.prior.weight = self.prior.first_weight or self._guess(evaluate)
         before, self.search = (self.search, self.prior.weight), dict(self.search)
         try:
             if self.search["steps"] and not self.search["failure"]:
@@ -147,16 +147,17 @@ class WeightDescent(Descent):
         return point, total
 
     @torch.enable_grad()
-    def _guess(self, evaluate: Callable[[], Terms]) -> None:
-        """A broad change, as high as the misfit asks for, costs as much as the misfit."""
-        self.prior.weight = 1.0
+    def _guess(self, evaluate: Callable[[], Terms]) -> float:
+        """A ramp across the domain, as high as the misfit asks for, costs as much as the misfit."""
+        self.prior.weight, parameter = 1.0, self.part.parameter
         try:
-            misfit = Objective.of(evaluate()[0]).value
+            misfit = Objective.of(evaluate()[0]).value + 0 * parameter.sum()
         finally:
             self.prior.weight = None
-        height = misfit.item() / (self.part.pull(misfit) or math.inf)
-        cost = self.prior.of_height(height, self._penalised())
-        self.prior.weight = misfit.item() / cost if 0 < cost < math.inf else 1.0
+        (slope,) = torch.autograd.grad(misfit, parameter)
+        pull = (slope / parameter.detach().exp() if self.part.logarithmic else slope).abs().sum()
+        cost = self.prior.of_height(misfit.item() / (float(pull) or math.inf), parameter)
+        return misfit.item() / cost if 0 < cost < math.inf else 1.0
 
     def _penalised(self) -> torch.Tensor:
         return self.part.penalised(self.part.value())

@@ -145,6 +145,23 @@ def test_a_law_and_a_policy_are_exported(cli, write, no_figures):
 
 
 @pytest.mark.slow
+def test_a_policy_with_sensors_is_exported_in_float32(cli, write, no_figures):
+    write(POLICY, "policy.py")
+    folder = cli("train --problem policy.py --steps 2").folder
+    assert "`state`, float32 of shape" in cli("export", folder, "--float32").out
+    t, state = torch.tensor(0.3), torch.rand(5)
+    right = nncontrol.load(folder).control.module(t.double(), state.double())
+    assert_close(torch.export.load(folder / "policy.pt2").module()(t, state), right.float())
+
+
+@pytest.mark.slow
+def test_a_law_seeks_its_evidence_in_a_run(cli):
+    law = "train --problem conductivity_law --problem.cells 4 --steps 5"
+    first = cli(law, "--priors.kappa.weights evidence")
+    assert first.summary["prior_weights"]["kappa"] != 1 and "kappa" in first.summary["laws"]
+
+
+@pytest.mark.slow
 def test_a_module_that_torch_cannot_export_leaves_the_old_file(cli, small, write, no_figures):
     body = "def forward(self, x):\n        return super().forward(x if x.isfinite().all() else -x)"
     write(f"import torch\nclass Net(torch.nn.Linear):\n    {body}\n", "net.py")

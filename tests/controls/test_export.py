@@ -164,5 +164,9 @@ def test_what_is_no_field_is_refused(square):
     both = {"a": FieldControl(square), "b": FieldControl(square)}
     with pytest.raises(InputError, match="several unknowns"):
         Problem(nn.Bilinear(49, 49, 1), both).control.export()
+    timed = FieldControl(square, times=[0, 600])
+    with pytest.raises(InputError, match="from 0 to 600 only"):
+        timed.at([[0.5, 0.5]], 6000)
+    assert timed.export()(torch.tensor([[0.5, 0.5, 6000]])).isnan().all()
     with pytest.raises(InputError, match="outside"):
         FieldControl(square).at([[2.0, 0.5]])

@@ -77,6 +77,13 @@ def test_dof_values_are_taken_as_they_are(square, shape):
     assert GeneratedControl(V, nn.Identity(), both).value().equal(values)
 
 
+def test_dof_values_in_time_and_on_a_line():
+    V, values = fem.FunctionSpace(fem.Mesh.interval(0, 1, 4), P1), random(3, 5)
+    for given in (values, values.T):  # The second has a row for each DoF, as a graph network's.
+        assert GeneratedControl(V, nn.Identity(), given, times=[0, 1, 2]).value().equal(values)
+    assert GeneratedControl(V, nn.Identity(), values[:1]).value().equal(values[0])
+
+
 def test_complex_fields_and_dofs_that_are_integrals(square):
     V, values = fem.FunctionSpace(square.mesh, P1, complex=True), random(49) + 1j * random(49)
     assert GeneratedControl(V, nn.Identity(), values).value().equal(values)
@@ -90,13 +97,14 @@ def test_complex_fields_and_dofs_that_are_integrals(square):
     ("generator", "latent", "prior", "message"),
     [
         (nn.Identity(), torch.ones(50), None, r"shape \(50,\). It must give DoF values, \(49,\)"),
+        (nn.Linear(2, 16), None, None, r"shape \(49, 16\). It must give DoF values"),
         (nn.Identity(), torch.ones(3, 8, 8), None, r"or an image, \(1, 1, rows, columns\)"),
         (nn.Linear(3, 49), torch.ones(4), None, r"Linear fails when given shape \(4,\)"),
         (nn.Identity(), torch.ones(49) * 1j, None, "complex values, but the space is real"),
         (nn.Identity(), (torch.ones(2), torch.ones(3)), None, "one tensor, not a tuple"),
         (nn.GRU(3, 49), torch.ones(1, 3), None, "gives a tuple, not a tensor"),
         (nn.Linear(3, 49), torch.ones(3), priors.Gaussian(0, 1), "latent, which is not trained"),
-        (nn.Identity(), torch.ones(49), priors.Weights(1), "the module has none"),
+        (nn.Identity(), torch.ones(49), priors.Weights(1), "the module trains none"),
         (nn.Linear(3, 49), torch.ones(3), "evidence", "a `priors.Gaussian` of its latent"),
     ],
 )
@@ -253,6 +261,39 @@ def test_batch_norm_keeps_the_mode_that_it_came_in(square):
         control = GeneratedControl(square, generator, latent)
         for mode in (True, False):
             assert_close(control.train(mode).value(), expected)
+
+
+def test_a_frozen_generator_keeps_its_statistics(square):
+    generator, latent = unet().double().requires_grad_(False), random(1, 2, 7, 7)
+    expected = copy.deepcopy(generator).eval()(latent).flatten()
+    assert_close(GeneratedControl(square, generator, latent).value(), expected)
+    assert not generator[1].running_mean.any()
+
+
+def test_after_a_fit_the_generator_alone_gives_the_field(square, fit):
+    control = GeneratedControl(square, unet(0.2), torch.randn(1, 2, 7, 7))
+    problem = Problem(nn.Identity(), {"m": control}, DofData(square, random(49)))
+    fit(PhysicsInformed(problem, Recipe("lbfgs", 3)))
+    assert_close(control.generator(control.latent).flatten(), control.value().float())
+
+
+def test_a_network_that_is_always_random_is_refused(square, fit):
+    network = between()
+    network.register_forward_hook(lambda _, x, y: nn.functional.dropout(y, 0.1))
+    problem = Problem(nn.Identity(), {"m": NeuralControl(square, network)})
+    with pytest.raises(InputError, match="random even in evaluation mode"):
+        fit(PhysicsInformed(problem, "adam"))
+
+
+def test_samples_count_as_readings_beside_a_prior_on_many_weights(square, fit):
+    V, generator = square, nn.Linear(300, 49, bias=False).double()
+    samples = Measurements(V, V.dof_coordinates[:3], [1.0, 2, 3], sigma=0.5)
+    control = GeneratedControl(V, generator, z := random(300), priors.Weights(2.0), samples=samples)
+    variance = 4 * generator.weight.detach().square().mean() * (z @ z)
+    problem = Problem(nn.Identity(), {"m": control}, DofData(V, random(49) / 2, sigma=1.0))
+    fit(PhysicsInformed(problem, "gauss_newton"))
+    precision = 1 / variance + 1 + 4 * (torch.arange(49) < 3)
+    assert_close(optim.laplace(problem).std(control.value()), precision.double() ** -0.5)
 
 
 def test_weights_that_were_stored_in_float64_keep_their_digits(square):

@@ -34,6 +34,13 @@ def test_states_and_tangents_match_differences(tmp_path):
     assert abs(directions.mean()) < 0.15 < directions.std()
 
 
+def test_the_draws_go_to_the_first_input_that_is_not_fixed(tmp_path):
+    layer, m = setting()[0], torch.full((5,), 2.0, dtype=torch.float64)
+    layer.inputs[0].name = "m"
+    loads, states, *_ = made(tmp_path, (layer, priors.Gaussian(1, 1)), fixed={"m": m}).examples
+    assert_close(states, layer(m, loads))
+
+
 def test_it_is_made_once(tmp_path):
     first, (layer, prior), calls = made(tmp_path, count=9).examples, setting(), []
     layer.register_forward_hook(lambda *_: calls.append(1))

@@ -63,5 +63,6 @@ def test_the_stored_values_of_a_network_are_those_without_dropout(fit, poisson, 
     report.brief = True
     fit(PhysicsInformed(problem, Recipe("adam", 2)), report)
     assert np.array_equal(np.load(tmp_path / "controls.npz")["kappa"], kappa.value().detach())
-    fit(again := PhysicsInformed(problem, Recipe("adam", 1)))
+    other = Problem(poisson, unknowns, problem.data)
+    fit(again := PhysicsInformed(other, Recipe("adam", 1)))
     assert again.history["loss"][0] != report.summary["loss"]  # Its dropout is back.

@@ -77,6 +77,8 @@ class PointSensors(torch.nn.Module):
             return read(Sensors(self._evaluation)).reshape((*state.shape[:-1], *self._shape))
         # Torch's own operations bring every mode of differentiation, and vmap, with them.
         rows, columns, weights = (torch.from_numpy(a).to(state.device) for a in self._entries)
+        if torch.compiler.is_exporting():  # A model may be exported in float32.
+            weights = weights.to(state.dtype)
         terms = state.index_select(-1, columns) * weights
         batch = state.shape[:-1]
         readings = terms.new_zeros((*batch, self._size)).index_add(-1, rows, terms)
