@@ -129,7 +129,7 @@ def test_the_gallery_has_every_example_and_its_commands_name_real_files():
     commands = "".join(code for _, code in blocks(page))
     configs = {p.relative_to(ROOT).as_posix() for p in (ROOT / "examples").rglob("*.yaml")}
     assert set(re.findall(r"--config (\S+)", commands)) == configs
-    for path in re.findall(r"examples/\S+", commands):
+    for path in re.findall(r"examples/[^\s:]+", commands):
         assert (ROOT / path).exists(), path
 
 

@@ -104,7 +104,7 @@ class Support:
         if known != (key := (x.tobytes(), beyond)):
             with torch.inference_mode(False):  # Training may use it again.
                 self._last_read = key, (stencil := self._stencil(x, beyond))
-        found = stencil(value).reshape(len(x), -1).squeeze(1)
+        found = stencil(value).to(value.dtype).reshape(len(x), -1).squeeze(1)
         if not places.requires_grad:
             return found
         field = self.as_module(value)
