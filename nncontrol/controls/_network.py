@@ -14,7 +14,13 @@ from nncontrol.controls._range import BoundedControl
 from nncontrol.controls._support import Support
 from nncontrol.controls._weights import Weighted
 from nncontrol.data import Batch, Measurements
-from nncontrol.networks import normalisers, precisions, storing_statistics, with_dense_gradients
+from nncontrol.networks import (
+    evaluation_mode,
+    normalisers,
+    precisions,
+    storing_statistics,
+    with_dense_gradients,
+)
 
 Network = nn.Module | Callable[..., nn.Module]
 
@@ -60,7 +66,7 @@ class NetworkControl(Weighted, BoundedControl):
 
     def store_statistics(self) -> None:
         if any(self._modes.values()):
-            with storing_statistics(self._modes):
+            with storing_statistics(self._modes), evaluation_mode(self.network):
                 self.value()
 
     def regression_data(self, coarse: bool) -> Batch | str:
@@ -100,6 +106,10 @@ class NetworkControl(Weighted, BoundedControl):
 
     def _hold(self, network: nn.Module) -> None:
         self.network, self._modes = network, normalisers(network)
+
+    def _save_to_state_dict(self, *arguments: Any) -> None:
+        self.store_statistics()
+        super()._save_to_state_dict(*arguments)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
         """Weights that were trained in float64 keep their digits."""

@@ -198,5 +198,7 @@ def test_a_loaded_network_has_its_dropout_off_until_it_is_fitted_again(cli, fit,
     )
     run = nncontrol.load(cli("train --problem.cells 4 --network net.py --steps 1").folder)
     assert torch.equal(run.control.value(), run.control.value())
+    modes = []
+    run.control.network.register_forward_hook(lambda network, *_: modes.append(network.training))
     fit(PhysicsInformed(run.problem, nncontrol.Recipe("adam", 1)))
-    assert all(module.training for module in run.control.modules())
+    assert any(modes) and not run.control.network.training

@@ -338,7 +338,7 @@ def test_every_kind_at_once_with_newtons_method_and_error_bars(cli):
 
     stored, points = nncontrol.load(run.folder), np.array([[0, 0.2], [0.9, 0.3]])
     early, late = stored.predict(points, [0.1, 0.2]), stored.predict(points, 1.0)
-    inputs = torch.from_numpy(2 * np.column_stack([points, [0.1, 0.2]]) - 1)
+    inputs = torch.from_numpy(2 * np.column_stack([points, [0.1, 0.2]]) - 1).float()
     assert early["f"] == approx(stored.control.parts[0].network(inputs).detach().numpy().ravel())
     assert early["state"][0] == approx(early["g"][0]) and late["state"][0] == approx(late["g"][0])
     assert stored.predict(points)["f"][-1] == approx(late["f"])
