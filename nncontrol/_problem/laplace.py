@@ -6,6 +6,8 @@ from typing import Any
 import torch
 
 from nncontrol._core.errors import InputError, UnsupportedError
+from nncontrol._core.parts import count_parts
+from nncontrol.controls import GeneratedControl
 from nncontrol.networks import evaluation_mode
 from nncontrol.optim import ErrorBars, Fit, Objective
 
@@ -16,6 +18,14 @@ def laplace_of(problem: Any, at_peak: bool = False) -> ErrorBars:
     With `at_peak`, the controls' values are to stand in the middle of their error bars.
     """
     groups, evaluate, noise_known, ranges = as_fit(problem)
+    if problem.data is not None and not problem.has_own("regularization"):
+        readings = count_parts(problem.data.training.values)
+        for name, part in problem.control.unknowns().items():
+            if isinstance(part, GeneratedControl) and part.freedom() > readings:
+                raise InputError(
+                    f"{readings:,} readings cannot bound the field {name}, whose generator's "
+                    "weights have no prior. Give it `priors.Weights()`."
+                )
     with evaluation_mode(problem.control):
         return ErrorBars(groups, evaluate, noise_known, at_peak=at_peak, ranges=ranges)
 

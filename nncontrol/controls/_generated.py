@@ -143,6 +143,11 @@ class GeneratedControl(NetworkControl):
     def trained_networks(self) -> list[nn.Module]:
         return [self.network] if any(p.requires_grad for p in self._weights()) else []
 
+    def freedom(self) -> int:
+        """The most directions in which weights with no prior can move its entries."""
+        weights = sum(p.numel() for p in self._weights() if p.requires_grad)
+        return 0 if self.seminorm else min(weights, self._map.table.shape[1])
+
     def _weights(self) -> list[nn.Parameter]:
         return [p for p in self.network.parameters() if p is not self.latent]
 

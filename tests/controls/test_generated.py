@@ -285,6 +285,12 @@ def test_a_network_that_is_always_random_is_refused(square, fit):
         fit(PhysicsInformed(problem, "adam"))
 
 
+def test_few_readings_give_no_error_bars_for_weights_without_a_prior(square):
+    data = Measurements(square, [[0.5, 0.5]], [1.0], sigma=0.1)
+    with pytest.raises(InputError, match=r"cannot bound the field m.*priors.Weights"):
+        optim.laplace(Problem(nn.Identity(), {"m": GeneratedControl(square, ConvDecoder)}, data))
+
+
 def test_samples_count_as_readings_beside_a_prior_on_many_weights(square, fit):
     V, generator = square, nn.Linear(300, 49, bias=False).double()
     samples = Measurements(V, V.dof_coordinates[:3], [1.0, 2, 3], sigma=0.5)
