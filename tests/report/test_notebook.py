@@ -50,7 +50,7 @@ def test_showing_a_network_changes_nothing():
             return super().forward(x) + torch.rand(()) + random.random() + np.random.rand()
 
     def state():
-        numbers = torch.get_rng_state(), *control.state_dict().values()
+        numbers = torch.get_rng_state(), *control.parameters(), *control.buffers()
         modes = [module.training for module in control.modules()]
         return [x.tolist() for x in numbers], modes, random.getstate(), np.random.get_state()[2]
 
