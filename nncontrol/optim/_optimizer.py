@@ -11,6 +11,7 @@ from torch import Tensor
 
 from nncontrol._core.errors import InputError, NonFiniteError, SolveError
 from nncontrol._core.structure import Jacobian
+from nncontrol._core.torch_adapter import tree_map_only
 from nncontrol._core.trials import Trial
 from nncontrol.optim._model import Model
 from nncontrol.optim._objective import Objective, Term
@@ -81,6 +82,8 @@ class FullBatchOptimizer(torch.optim.Optimizer):
             if self._signature and not variables.same_as(self._variables):
                 self._memory.clear()
             self._point, self._variables = None, variables
+            # Lightning moves a state that it has loaded to the parameters' device.
+            self._memory.update(tree_map_only(Tensor, Tensor.cpu, dict(self._memory)))
         memory = dict(self._memory)
         x = self._variables.read().clamp_(self._variables.lower, self._variables.upper)
         try:
