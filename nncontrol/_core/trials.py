@@ -5,11 +5,13 @@ layer must not go on from a point that the optimiser has rejected.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from typing import Any, Protocol
 
 import torch
+from torch import nn
 from torch.optim.optimizer import register_optimizer_step_pre_hook
 
 
@@ -72,3 +74,17 @@ def _follow_line_search(optimizer: Any, args: tuple, kwargs: dict) -> tuple[tupl
         return loss
 
     return args[:1], {"closure": evaluate}
+
+
+@contextmanager
+def cold_start(layer: nn.Module, keep: bool = True) -> Iterator[None]:
+    """Newton's method starts from its guess. `keep` gives the layer its memory back afterwards.
+
+    A layer starts each row from the last solution in that row. If that was another experiment's,
+    it could lead to another branch of solutions.
+    """
+    modules: list[Any] = [module for module in layer.modules() if hasattr(module, "cold_start")]
+    with ExitStack() as stack:
+        for module in modules:
+            stack.enter_context(module.cold_start(keep))
+        yield

@@ -18,13 +18,14 @@ from nncontrol._core.moving import MOVING, SOLVED_ON
 from nncontrol._core.names import PROBLEMS, name_of
 from nncontrol._core.space import Space
 from nncontrol._core.state import Modes, field_of
+from nncontrol._core.trials import cold_start
 from nncontrol._problem.binding import bind_hook, bind_inputs, check_spelling, hold_out, stack
 from nncontrol._problem.laplace import laplace_of
 from nncontrol._problem.levels import check_times, compute_around
 from nncontrol._problem.objective import Terms
 from nncontrol._problem.recipe import Choice, Recipe
 from nncontrol._problem.shapes import check_stay, moving_meshes
-from nncontrol.controls import Binding, Control, Network, Support, cold_start, join, with_networks
+from nncontrol.controls import Binding, Control, Network, Support, join, with_networks
 from nncontrol.data import Data, DofData, Measurements, Readings
 from nncontrol.optim import Constraint, ErrorBars, Objective, squares
 

@@ -3,7 +3,6 @@
 import logging
 import warnings
 from argparse import Namespace
-from pathlib import Path
 from typing import Any
 
 import torch
@@ -14,6 +13,7 @@ from nncontrol._core.lazy import installed
 from nncontrol._io.files import replacing
 from nncontrol._problem.problem import Problem
 from nncontrol._run.console import plain_warnings
+from nncontrol._run.folder import check_output
 from nncontrol._run.stored import open_run
 from nncontrol.controls import ModuleControl
 from nncontrol.report import file_names
@@ -33,9 +33,7 @@ def main(flags: Namespace) -> int:
     if (name := flags.control or (known[0] if len(known) == 1 else "")) not in known:
         raise InputError(f"Choose what to export with --control, from {', '.join(known)}.")
     output = flags.output or flags.run / f"{file_names([name])[name]}.pt2"
-    inputs = [Path(file) for entry in study.inputs for file in entry["files"]]
-    if output.exists() and any(path.exists() and output.samefile(path) for path in inputs):
-        raise InputError(f"--output would overwrite {output}, which is an input of the run.")
+    check_output(output, [file for entry in study.inputs for file in entry["files"]])
     module: Any = parts[name].export()
     if isinstance(part := parts[name], ModuleControl):
         arguments, named = _call_of(part.law, run.problem)

@@ -4,9 +4,10 @@ import itertools
 import os
 import re
 import shutil
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
+from typing import Any
 
 from nncontrol._core.errors import InputError
 from nncontrol._core.names import split
@@ -88,6 +89,14 @@ def exclusive(folder: Path) -> Iterator[None]:
         yield
     finally:
         os.close(handle)
+
+
+def check_output(output: Path, inputs: Iterable[Any]) -> None:
+    """Refuses a file that cannot be written, or that is among the `inputs`, which may hold None."""
+    if output.is_dir() or any(parent.is_file() for parent in output.parents):
+        raise InputError(f"--output {output} is a folder, or lies inside a file.")
+    if output.exists() and any(p and os.path.exists(p) and output.samefile(p) for p in inputs):
+        raise InputError(f"--output would overwrite {output}, an input or a part of the run.")
 
 
 def check_same_run(stored: Settings, given: Settings, complete: Settings) -> None:

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import os
 import re
 import sys
 from argparse import Namespace
@@ -25,6 +24,7 @@ from nncontrol._problem.levels import time_labels
 from nncontrol._problem.problem import Problem
 from nncontrol._problem.solution import Solution
 from nncontrol._run.console import plain_warnings, warn
+from nncontrol._run.folder import check_output
 from nncontrol._run.stored import Run, for_experiments, open_run
 from nncontrol.controls import ModuleControl
 from nncontrol.data import Table, find_column, read_numbers, read_table, table_points
@@ -87,14 +87,9 @@ def _table_options(flags: Namespace) -> dict[str, Any]:
 
 
 def _check_output(flags: Namespace, inputs: list[Any]) -> None:
-    output = flags.output
-    if output.is_dir() or any(parent.is_file() for parent in output.parents):
-        raise InputError(f"--output {output} is a folder, or lies inside a file.")
     inputs += [flags.points, flags.mesh, flags.operands, flags.experiments]
     inputs += [flags.run / name for name in (HISTORY_FILE, RESIDUALS_FILE, VALUES_FILE)]
-    inputs += [flags.reading.get("sensors")]
-    if output.exists() and any(p and os.path.exists(p) and output.samefile(p) for p in inputs):
-        raise InputError(f"--output would overwrite {output}, an input or a part of the run.")
+    check_output(flags.output, [*inputs, flags.reading.get("sensors")])
 
 
 def _where(
@@ -207,7 +202,7 @@ def _law(run: Run, phase: Phase, flags: Namespace, options: dict[str, Any]) -> d
     if (name := flags.law or (next(iter(laws)) if len(laws) == 1 else "")) not in laws:
         raise InputError(f"Choose the module with --law, from {', '.join(laws)}.")
     if not (found := run.summary.get("laws")):
-        found = {key: law.summary() for key, law in learned_laws(phase, solve=True).items()}
+        found = {k: x.summary() for k, x in learned_laws(phase.problem, True, phase.chunk).items()}
     ranges = found.get(name, {}).get("operands", {})
     headings, x = read_numbers(flags.operands, **options)
     if ranges:

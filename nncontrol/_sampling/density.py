@@ -15,10 +15,10 @@ from torch import Tensor
 
 from nncontrol._core import errors, ranks
 from nncontrol._core.errors import InputError, NonFiniteError, SolveError, UnsupportedError
+from nncontrol._core.trials import cold_start
 from nncontrol._problem.problem import Problem
 from nncontrol._problem.recipe import Recipe
 from nncontrol._sampling.coordinates import Affine, Array, Coordinates
-from nncontrol.controls import cold_start
 from nncontrol.networks import evaluation_mode
 from nncontrol.optim import Objective, excesses
 from nncontrol.strategies import ConstrainedDescent

@@ -22,7 +22,7 @@ from nncontrol.report import (
     Sampled,
     as_html,
     clear_results,
-    laws_of,
+    learned_laws,
     posterior_files,
     posterior_html,
     seen_boxes,
@@ -261,5 +261,5 @@ class Draws(Mapping[str, Tensor]):
 def _laws(chains: Chains) -> dict[str, Any]:
     """Those that are sampled, over the operands that they have at the highest mode."""
     chains.density.go_to(chains.state.centres[0])
-    laws = laws_of(chains.density.problem, solve=True)
+    laws = learned_laws(chains.density.problem, solve=True)
     return {name: law for name, law in laws.items() if name in chains.state.names}

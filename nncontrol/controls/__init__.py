@@ -18,7 +18,7 @@ from nncontrol.controls._shape import ShapeControl
 # For the other packages of nncontrol. They are not public.
 # ruff: noqa: F401
 from nncontrol.controls._base import join
-from nncontrol.controls._calls import Binding, cold_start, solve_all, solve_apart
+from nncontrol.controls._calls import Binding, solve_all, solve_apart
 from nncontrol.controls._module import call_with_weights, check_effects
 from nncontrol.controls._network import Network
 from nncontrol.controls._replace import with_networks

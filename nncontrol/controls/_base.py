@@ -177,10 +177,12 @@ class Control(Trainable):
     @torch.no_grad()
     def check_repeatable(self) -> None:
         """Refuses a network whose field is random even in evaluation mode."""
-        for name, part in self.unknowns().items() if self.has_modes() else ():
+        for name, part in self.unknowns().items():
+            if not part.has_modes():
+                continue
             with torch.random.fork_rng(devices=[]), evaluation_mode(part):
                 value, again = part.value(), part.value()
-            if part.has_modes() and (value - again).norm() > 1e-4 * value.norm():
+            if (value - again).norm() > 1e-4 * value.norm():
                 raise InputError(
                     f"The network of {name} is random even in evaluation mode, so it has no one "
                     "result. Let it add noise, or drop out, only `if self.training`."

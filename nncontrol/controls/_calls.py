@@ -1,7 +1,6 @@
 """How a layer is called: with which values in which places, and for which experiments at once."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -9,6 +8,7 @@ from torch import Tensor, nn
 
 from nncontrol._core.errors import InputError
 from nncontrol._core.state import each, field_of
+from nncontrol._core.trials import cold_start
 
 Solve = Callable[..., Tensor]
 
@@ -22,20 +22,6 @@ class Binding(NamedTuple):
     def call(self, function: Callable[..., Any], values: Sequence[Any], **options: Any) -> Any:
         named = {name: values[i] for name, i in self.keywords.items()}
         return function(*[values[i] for i in self.positions], **named, **options)
-
-
-@contextmanager
-def cold_start(layer: nn.Module, keep: bool = True) -> Iterator[None]:
-    """Newton's method starts from its guess. `keep` gives the layer its memory back afterwards.
-
-    A layer starts each row from the last solution in that row. If that was another experiment's,
-    it could lead to another branch of solutions.
-    """
-    modules: list[Any] = [module for module in layer.modules() if hasattr(module, "cold_start")]
-    with ExitStack() as stack:
-        for module in modules:
-            stack.enter_context(module.cold_start(keep))
-        yield
 
 
 def solve_apart(layer: nn.Module, solve: Solve, inputs: Sequence[Tensor], size: int | None) -> Any:

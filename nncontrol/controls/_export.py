@@ -65,9 +65,8 @@ class MeshField(Field):
         share = (points[:, -1:] - times[step]) / (times[step + 1] - times[step])
         share = share.where((share - 0.5).abs() < 0.501, torch.nan)
         index = step[:, :, None].expand(-1, 1, levels.shape[2])
-        return (1 - share) * levels.gather(1, index)[:, 0] + share * levels.gather(1, index + 1)[
-            :, 0
-        ]
+        before, after = (levels.gather(1, index + i)[:, 0] for i in (0, 1))
+        return (1 - share) * before + share * after
 
 
 class Law(nn.Module):

@@ -4,7 +4,6 @@ import hashlib
 import warnings
 import zipfile
 from collections.abc import Mapping
-from contextlib import ExitStack
 from functools import cached_property, partial
 from inspect import signature
 from numbers import Integral
@@ -19,6 +18,7 @@ from torch.utils.data import DataLoader
 from nncontrol._core import ranks
 from nncontrol._core.errors import InputError, SolveError, UnsupportedError
 from nncontrol._core.lightning import DataModule
+from nncontrol._core.trials import cold_start
 from nncontrol._io.files import write_npz
 
 
@@ -200,10 +200,7 @@ class OperatorData(DataModule):
         place = next((i for i, name in enumerate(names) if name not in self.fixed), 0)
         rest = dict(self.fixed)
         layer = partial(self.layer, *[rest.pop(name) for name in [*names][:place]], **rest)
-        with ExitStack() as stack:
-            for module in list[Any](self.layer.modules()):
-                if hasattr(module, "cold_start"):
-                    stack.enter_context(module.cold_start())
+        with cold_start(self.layer):
             if len(directions):
                 along: Any = torch.vmap(partial(torch.func.jvp, layer, (value,)))
                 states, tangents = along((directions,))

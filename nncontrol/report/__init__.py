@@ -18,7 +18,7 @@ from nncontrol.report._files import (
     write_results,
     write_vtu,
 )
-from nncontrol.report._laws import laws_of, learned_laws
+from nncontrol.report._laws import learned_laws
 from nncontrol.report._notebook import (
     as_html,
     control_html,

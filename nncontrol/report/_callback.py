@@ -88,7 +88,8 @@ class Report(Callback):
         self._boards: list[Any] = [x for x in trainer.loggers if isinstance(x, board)]
         self._drawn, self._boxes = time.monotonic(), dict[str, Any]()
         if not self._strategy.steps:  # A `truth` that does not fit is refused before the work.
-            learned_laws(self._strategy.phase, self._strategy.phase.solves_pde)
+            phase = self._strategy.phase
+            learned_laws(phase.problem, phase.solves_pde, phase.chunk)
         for logger in trainer.loggers if trainer.is_global_zero else ():
             if logger not in self._boards:
                 logger.log_hyperparams(self._hyperparameters())
@@ -102,7 +103,7 @@ class Report(Callback):
         late = time.monotonic() - self._drawn > _PICTURE_SECONDS
         if late or phase.progress.stop_reason or phase.progress.steps in _PICTURE_STEPS:
             with torch.no_grad(), history.untimed(), evaluating(phase.problem.control):
-                laws = learned_laws(phase, phase.solves_pde)
+                laws = learned_laws(phase.problem, phase.solves_pde, phase.chunk)
                 if phase.name not in self._boxes:  # So a phase's pictures can be compared.
                     self._boxes[phase.name] = self._seen()
                 solution, boxes = Solution(phase.problem), self._boxes[phase.name]
@@ -131,7 +132,7 @@ class Report(Callback):
         if self.brief or strategy.point is None:
             return
         deviations: dict[str, torch.Tensor] = {}
-        if laws := learned_laws(strategy.phase, solve=True):
+        if laws := learned_laws(strategy.phase.problem, True, strategy.phase.chunk):
             self.summary["laws"] = {name: law.summary() for name, law in laws.items()}
         if self._wants_error_bars():
             try:

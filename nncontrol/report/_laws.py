@@ -11,12 +11,11 @@ from matplotlib.figure import Figure
 from torch import Tensor, nn
 
 from nncontrol._core.errors import InputError, SolveError
-from nncontrol._core.trials import Trial
+from nncontrol._core.trials import Trial, cold_start
 from nncontrol._problem.problem import Problem
-from nncontrol.controls import ModuleControl, cold_start
+from nncontrol.controls import ModuleControl
 from nncontrol.report import _layout as layout
 from nncontrol.report._layout import BLUE, COLOURS, GREY, RED, finish, pen, value_range
-from nncontrol.strategies import Phase
 
 _CURVE_POINTS, _MOST_PANELS = 201, 9
 
@@ -52,12 +51,8 @@ class LearnedLaw:
         return summary
 
 
-def learned_laws(phase: Phase, solve: bool) -> dict[str, LearnedLaw]:
-    return laws_of(phase.problem, solve, phase.chunk)
-
-
 @torch.no_grad()
-def laws_of(problem: Problem, solve: bool, chunk: int | None = None) -> dict[str, LearnedLaw]:
+def learned_laws(problem: Problem, solve: bool, chunk: int | None = None) -> dict[str, LearnedLaw]:
     """Each `ModuleControl` that is a law. Without `solve`, over the operands of its samples."""
     laws = {}
     parts = {k: p for k, p in problem.control.unknowns().items() if isinstance(p, ModuleControl)}

@@ -20,7 +20,7 @@ from nncontrol._problem.problem import Problem
 from nncontrol._problem.solution import Solution
 from nncontrol.controls import Control, shapes_of
 from nncontrol.report._draw_mesh import mesh_figure
-from nncontrol.report._laws import laws_of
+from nncontrol.report._laws import learned_laws
 from nncontrol.report._layout import as_text
 from nncontrol.report._posterior import Sampled, posterior_files
 from nncontrol.report._solution import control_figures
@@ -99,7 +99,7 @@ def _unknowns(solution: Any, solve: bool) -> str:
                 rows.append([name, kind, f"{len(entries):,} numbers{span}"])
         if size > _MOST_DRAWN:
             return as_html(rows) + _TOO_LARGE
-        figures = control_figures(solution, {}, laws_of(solution.problem, solve), {})
+        figures = control_figures(solution, {}, learned_laws(solution.problem, solve), {})
         return as_html(rows) + _pictures(figures)
 
 
