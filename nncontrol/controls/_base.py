@@ -13,6 +13,7 @@ from nncontrol._core.errors import InputError
 from nncontrol._core.names import claim
 from nncontrol._core.parts import suffixes, to_parts
 from nncontrol._core.space import Space, as_places, as_tensor, broadcast
+from nncontrol._core.transfer import Defined
 from nncontrol.controls._calls import Binding, solve_all
 from nncontrol.controls._export import taken_away
 from nncontrol.controls._support import Support, evaluate
@@ -25,7 +26,7 @@ from nncontrol.priors import Penalty, Prior
 _MOST_FITTING_STEPS, _MOST_LISTED = 1000, 20
 
 
-class Control(Trainable):
+class Control(Defined, Trainable):
     """An unknown of a PDE. Calling it solves the PDE at its present value.
 
     A subclass defines `value`. A `Problem` gives it its name and its layer, and a strategy

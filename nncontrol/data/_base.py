@@ -14,6 +14,7 @@ from nncontrol._core.errors import InputError
 from nncontrol._core.lightning import DataModule
 from nncontrol._core.parts import is_complex
 from nncontrol._core.space import Nodes, Space, as_tensor, broadcast
+from nncontrol._core.transfer import Defined
 
 # The numbers of the problem's experiments that a state holds, if it lacks some.
 OBSERVED: ContextVar[Tensor | None] = ContextVar("experiments", default=None)
@@ -42,7 +43,7 @@ class Batch(NamedTuple):
         return difference if self.sigma is None else difference / self.sigma
 
 
-class Data(DataModule):
+class Data(Defined, DataModule):
     """Known values. A PDE couples those of an experiment, so they come at once."""
 
     space: Any = None  # That of the field which they are values of, if there is one.
@@ -166,6 +167,8 @@ class DofData(Readings):
         >>> data.DofData([0.0, 0.5, 1.0], [0.0, 0.25, 1.0], sigma=0.1)
         DofData(3 values, 3 DoFs)
     """
+
+    dof_arguments = "values", "sigma"
 
     def __init__(self, space: Any, values: Any, *, sigma: Any = None) -> None:
         self.space = as_space(space, within_root=True)

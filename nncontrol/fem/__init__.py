@@ -4,7 +4,9 @@ from nncontrol._core.taylor import taylor_test
 from nncontrol.fem import _requirements  # noqa: F401 (first, to explain a missing package)
 from nncontrol.fem._forms.laws.expression import Law
 from nncontrol.fem._forms.laws.spectral import spectral_sum
+from nncontrol.fem._layers import transfer  # noqa: F401 (lets forms move to another mesh)
 from nncontrol.fem._layers.eigen import EigenLayer
+from nncontrol.fem._layers.estimate import estimate_error
 from nncontrol.fem._layers.functional import Functional
 from nncontrol.fem._layers.layer import PDELayer
 from nncontrol.fem._layers.norm import ResidualNorm
@@ -38,6 +40,7 @@ __all__ = [
     "ResidualNorm",
     "Response",
     "TimeStepper",
+    "estimate_error",
     "spectral_sum",
     "taylor_test",
 ]

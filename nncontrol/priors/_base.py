@@ -15,6 +15,7 @@ from nncontrol._core.errors import InputError
 from nncontrol._core.parts import count_parts, from_parts, shaped_like, to_parts
 from nncontrol._core.product import SparseProduct
 from nncontrol._core.space import as_tensor
+from nncontrol._core.transfer import Defined
 from nncontrol.optim import Objective, draw_noise, squares
 
 
@@ -34,7 +35,7 @@ class Root(NamedTuple):
         return last[:, None] * self.factors.solve(first[:, None] * columns, transpose)
 
 
-class Prior:
+class Prior(Defined):
     """What `Matern` and `Gaussian` share.
 
     Attributes:
@@ -47,6 +48,7 @@ class Prior:
         4.0
     """
 
+    dof_arguments = "mean", "sigma"
     mean: Tensor
     # All that a subclass needs to give, beside `mean` and `for_control`. It acts on parts.
     _square_root: Root

@@ -16,12 +16,13 @@ from nncontrol._core.errors import InputError, UnsupportedError
 from nncontrol._core.parts import to_parts
 from nncontrol._core.product import SparseProduct
 from nncontrol._core.space import as_tensor, real_space
+from nncontrol._core.transfer import Defined
 from nncontrol.optim import Objective, norm, squares
 
 RULES = ("discrepancy", "evidence")
 
 
-class Penalty:
+class Penalty(Defined):
     """A weight times an `integral`.
 
     Attributes:

@@ -12,9 +12,11 @@ import ufl
 from torch import Tensor
 
 from nncontrol._core.parts import from_parts, to_parts
+from nncontrol._core.transfer import SOLVES, Solve
 from nncontrol._core.trials import note_warm_start
 from nncontrol.fem._forms.symbolic import Symbol
 from nncontrol.fem._layers.autograd import evaluate
+from nncontrol.fem._layers.indicators import weighted_residuals
 from nncontrol.fem._layers.inputs import as_input, as_list, check_inputs, check_used
 from nncontrol.fem._layers.module import FormModule, refuse_ranks
 from nncontrol.fem._layers.sensors import point_loads
@@ -24,6 +26,7 @@ from nncontrol.fem._solve.warm_start import WarmStart
 from nncontrol.fem._spaces.dirichlet import DirichletBC
 from nncontrol.fem._spaces.function import Constant, Function
 from nncontrol.fem._spaces.parts import parts_of
+from nncontrol.fem._spaces.space import FunctionSpace
 
 
 class PDELayer(FormModule):
@@ -93,7 +96,11 @@ class PDELayer(FormModule):
         A Function takes (dim,) values and a Constant its own shape, in float64 or, if they are
         complex, complex128. A scalar Constant also takes a number, or a batch of shape (batch, 1).
         """
-        return self._run("_result", values, named)
+        state = self._run("_result", values, named)
+        if (solves := SOLVES.get()) is not None:  # Sensors must read this tensor, and no shortcut.
+            state = state + torch.zeros_like(state, requires_grad=True)
+            solves.append(Solve(self, values, named, state))
+        return state
 
     def residual_at(self, state: Any, /, *values: Any, **named: Any) -> Tensor:
         """The residual R(u) of any state, with u − g in the rows that a Dirichlet condition fixes.
@@ -155,6 +162,18 @@ class PDELayer(FormModule):
             self._last.clear()  # So that its factors can make room for the next.
             self._last.append(equation.solve_linear(z))
         return self._last[0]
+
+    def start_near(self, space: FunctionSpace, states: Tensor) -> None:
+        """Newton's method first starts from these states of another space. It is not public."""
+        if not self._equation.linear:
+            columns = states.numpy(force=True).reshape(-1, space.dim).T
+            self._warm_start.first = to_parts(
+                (self.space.transfer_matrix(space) @ columns).T.copy()
+            )
+
+    def indicators(self, coarse: Solve, fine: Solve, gradient: Tensor) -> np.ndarray:
+        """`weighted_residuals`, for the packages that know no UFL. It is not public."""
+        return weighted_residuals(coarse, fine, gradient)
 
     @contextmanager
     def cold_start(self, keep: bool = True) -> Iterator[None]:

@@ -20,6 +20,7 @@ from nncontrol._core.moving import MOVING
 from nncontrol._core.parts import to_parts
 from nncontrol._core.structure import Sensors, complex_state
 from nncontrol._core.torch_adapter import has_tangent, is_transformed, transforms, tree_leaves
+from nncontrol._core.transfer import Defined
 from nncontrol._mpi.exchange import spread
 from nncontrol.fem._forms.form import Form
 from nncontrol.fem._forms.laws.sample import sample
@@ -42,7 +43,7 @@ _MODULES = Lock()
 _ATTEMPT: ContextVar[tuple[Any, list[Shape]]] = ContextVar("attempt")
 
 
-class FormModule(torch.nn.Module):
+class FormModule(Defined, torch.nn.Module):
     """A module that keeps its definition, and builds from that whatever cannot be copied.
 
     In a distributed run, calls go to the layer's copy in `fem/_parallel`.

@@ -13,6 +13,7 @@ from nncontrol._core import ranks
 from nncontrol._core.errors import InputError, UnsupportedError
 from nncontrol._core.parts import from_parts
 from nncontrol._core.structure import Sensors
+from nncontrol._core.transfer import SOLVES, Defined
 from nncontrol.fem._layers.functional import Functional
 from nncontrol.fem._layers.layer import PDELayer
 from nncontrol.fem._layers.module import attempted
@@ -22,7 +23,7 @@ from nncontrol.fem._spaces.function import Function
 from nncontrol.fem._spaces.space import split_space
 
 
-class Response(torch.nn.Module):
+class Response(Defined, torch.nn.Module):
     """`response(*values)` is `sensors(layer(*values))`, with a Jacobian that takes few solves.
 
     For a batch of S sources that share a matrix, and R sensors, that is S + R solves for all
@@ -69,7 +70,7 @@ class Response(torch.nn.Module):
     def forward(self, /, *values: Any, **named: Any) -> Tensor:
         """For the layer's values: the sensors' shape, after any axes of a batch and of levels."""
         layer, sensors = self.layer, self.sensors
-        if ranks.world is not None:
+        if ranks.world is not None or SOLVES.get() is not None:
             states = layer(*values, **named)
             return torch.stack([*map(sensors, states)]) if states.ndim > 2 else sensors(states)
         if isinstance(sensors, Functional):

@@ -11,6 +11,7 @@ import torch
 from nncontrol._core.errors import InputError, SolveError, UnsupportedError
 from nncontrol._core.moving import refuse_if_moving, shape_moving
 from nncontrol._core.structure import Sensors, reader_of
+from nncontrol._core.transfer import Defined
 from nncontrol.fem._forms.symbolic import Symbol
 from nncontrol.fem._forms.variables import describe
 from nncontrol.fem._layers.moving import EVER_MOVED, lacks_shape
@@ -20,7 +21,7 @@ from nncontrol.fem._spaces.piola import index, is_mapped, piola
 from nncontrol.fem._spaces.space import FunctionSpace, SubSpace, split_space
 
 
-class PointSensors(torch.nn.Module):
+class PointSensors(Defined, torch.nn.Module):
     """Evaluates a field at fixed points, differentiably in the field.
 
     Maps (..., space.dim) to (..., n) for a scalar space, and to (..., n, components) otherwise.

@@ -91,7 +91,7 @@ class TimeStepper(FormModule):
     """
 
     _built = ("_schedule", "_equation", "_last", "_calls")
-    _gives_states = True
+    _gives_states, dof_arguments = True, ("initial", "_initial_velocity")
 
     def __init__(
         self,

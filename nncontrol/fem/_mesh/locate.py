@@ -54,9 +54,21 @@ def points_in(mesh: Geometry, points: Any) -> np.ndarray:
 
 def locate(mesh: Geometry, points: np.ndarray) -> Hits:
     """Every cell that holds each of the (n, gdim) points. Raises if a point is outside."""
+    hits, outside = search(mesh, points)
+    check_found(mesh, points, outside)
+    return hits
+
+
+def search(
+    mesh: Geometry,
+    points: np.ndarray,
+    of_cell: float = SNAP_OF_CELL,
+    of_extent: float = SNAP_OF_EXTENT,
+) -> tuple[Hits, np.ndarray]:
+    """The hits, and the rows of the points that are further from the mesh than these shares."""
     lower, upper = _cell_boxes(mesh)
     sizes = (upper - lower).max(axis=0)
-    reach = np.minimum(SNAP_OF_CELL * sizes, SNAP_OF_EXTENT * np.ptp(mesh._points, axis=0).max())
+    reach = np.minimum(of_cell * sizes, of_extent * np.ptp(mesh._points, axis=0).max())
     lower -= reach
     upper += reach
     tree = BoxTree(lower, upper)
@@ -73,7 +85,7 @@ def locate(mesh: Geometry, points: np.ndarray) -> Hits:
         for frame, starts in _attempts(mesh):
             if not len(left):
                 break
-            X, gap = _closest(mesh, cells[left], batch[rows[left]], frame, starts)
+            X, gap = closest(mesh, cells[left], batch[rows[left]], frame, starts)
             closer = gap < distance[left]
             reference[left[closer]], distance[left[closer]] = X[closer], gap[closer]
             left = left[~np.isin(rows[left], rows[left[gap <= slack[left]]])]
@@ -84,8 +96,10 @@ def locate(mesh: Geometry, points: np.ndarray) -> Hits:
         keep = keep[np.lexsort((distance[keep], rows[keep]))]
         found.append(Hits(rows[keep] + part.start, cells[keep], reference[keep]))
     hits = Hits(*map(np.concatenate, zip(*found, strict=True)))
+    return hits, np.flatnonzero(np.bincount(hits.rows, minlength=len(points)) == 0)
 
-    outside = np.flatnonzero(np.bincount(hits.rows, minlength=len(points)) == 0)
+
+def check_found(mesh: Geometry, points: np.ndarray, outside: np.ndarray) -> None:
     if len(outside):
         others = f" So are {len(outside) - 1} more of the {len(points)}." * (len(outside) > 1)
         raise PointsOutsideError(
@@ -94,11 +108,10 @@ def locate(mesh: Geometry, points: np.ndarray) -> Hits:
             "Check the units and the order of the coordinates.",
             outside,
         )
-    return hits
 
 
 def _attempts(mesh: Geometry) -> Iterator[tuple[tuple, np.ndarray | None]]:
-    """Arguments for `_closest`. The first attempt settles nearly every point."""
+    """Arguments for `closest`. The first attempt settles nearly every point."""
     whole = frames(mesh, mesh.tdim)[0]
     yield whole, None
     if not mesh.is_piecewise_linear_simplex_domain():
@@ -170,8 +183,8 @@ class BoxTree:
         return self.order[pairs]
 
 
-def _closest(
-    mesh: Geometry, cells: np.ndarray, targets: np.ndarray, frame: tuple, starts: Any
+def closest(
+    mesh: Geometry, cells: np.ndarray, targets: np.ndarray, frame: tuple, starts: Any = None
 ) -> tuple[np.ndarray, np.ndarray]:
     """Gauss-Newton towards each target, within the part of its cell that `frame` spans.
 

@@ -17,6 +17,7 @@ class WarmStart:
 
     def __init__(self, guess: np.ndarray | None, stored: dict[str, Any]) -> None:
         self.guess, self._stored = None if guess is None else guess.copy(), stored
+        self.first: np.ndarray | None = None  # A state for each member, in place of the guess.
         self._equation: Any = None
         self._history: list[np.ndarray] = []  # The last solved batches, newest first.
         self._jacobians: list[Any] = []  # None for a member whose factors were let go.
@@ -25,7 +26,8 @@ class WarmStart:
         """Solves in place, after `impose`. With no past, it starts at the state `guess`."""
         if equation is not self._equation:
             self._restore(equation)
-        history, members = self._history, piece.members if piece else range(len(z))
+        history, first = self._history, self.first
+        members = piece.members if piece else range(len(z))
 
         def past(b: int) -> tuple[list[np.ndarray], Any]:
             older = self._jacobians[members[b] % len(history[0])] if history else None
@@ -33,7 +35,7 @@ class WarmStart:
 
         def solve(b: int) -> Jacobian:
             (states, older), start, predicted = past(b), z[b].copy(), None
-            start[equation.state] = guess
+            start[equation.state] = guess if first is None else first[members[b] % len(first)]
             if older is not None and len(states) > 1:
                 predicted = (self._combine if older.large else self._extend)(z[b], states, older)
             return newton.solve(equation, z[b], states[0] if states else start, older, predicted)

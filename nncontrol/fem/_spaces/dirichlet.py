@@ -10,6 +10,7 @@ import scipy.sparse
 import ufl
 
 from nncontrol._core.errors import InputError, UnsupportedError
+from nncontrol._core.transfer import Defined
 from nncontrol.fem._mesh.tags import TOLERANCE_HINT, as_list
 from nncontrol.fem._spaces.function import Constant, Function
 from nncontrol.fem._spaces.space import FunctionSpace, SubSpace, split_space
@@ -18,7 +19,7 @@ from nncontrol.fem._spaces.values import COMPLEX_HINT
 _WHAT = "The DirichletBC's value"
 
 
-class DirichletBC:
+class DirichletBC(Defined):
     """Fixes the DoFs of a space or sub-space in some place. Of two that overlap, the later wins.
 
     The DoFs of RT and BDM on a facet are the normal part of a vector, and those of Nédélec's

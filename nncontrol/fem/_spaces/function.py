@@ -27,6 +27,7 @@ class Function(ufl.Coefficient):
     """
 
     _sampled: bool  # Whether the values were interpolated in a way that ties them to the points.
+    _formula: Any = None  # The callable that gave them, if one did.
 
     def __new__(cls, *args: Any, **kwargs: Any) -> "Function":
         return object.__new__(cls)  # UFL's own takes the space by position only
@@ -48,6 +49,7 @@ class Function(ufl.Coefficient):
     @values.setter
     def values(self, values: Any) -> None:
         what, space, sampled = f"The value of {self}", self.space, callable(values)
+        formula = values if sampled else None
         if sampled:
             values = space._values_at(values, None, what)
         elif values is not None:
@@ -60,7 +62,7 @@ class Function(ufl.Coefficient):
                 )
             sampled = space._mapped and bool(values.any())
             values = space._values_at(values, None, what)
-        self._values, self._sampled = values, sampled
+        self._values, self._sampled, self._formula = values, sampled, formula
 
     def __str__(self) -> str:
         return self.name or super().__str__()

@@ -8,6 +8,7 @@ import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
 from nncontrol._core.errors import UnsupportedError
+from nncontrol.fem._mesh.locate import locate
 from nncontrol.fem._mesh.mesh import Mesh
 from nncontrol.fem._mesh.seams import Seam, Seams
 from nncontrol.fem._mesh.tags import as_list, union
@@ -31,6 +32,10 @@ class GlobalNode(Nodes):
 
     def find(self, where: Any) -> np.ndarray:
         return super().find(where)[:0]
+
+    def interpolation(self, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray, Any]:
+        points, _, matrix = super().interpolation(chosen)
+        return points, locate(self.mesh, points).cells[:1], matrix
 
 
 class PeriodicNodes(Nodes):
@@ -79,7 +84,7 @@ class PeriodicNodes(Nodes):
         chosen = self._plain.find([one for one in as_list(where) if callable(one)])
         return union([self._numbers[chosen], super().find(tags)])
 
-    def interpolation(self, chosen: np.ndarray) -> tuple[np.ndarray, scipy.sparse.csr_matrix]:
+    def interpolation(self, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray, Any]:
         return self._plain.interpolation(self._kept[chosen])
 
     def _partners(self, seam: Seam) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -10,7 +10,7 @@ from scipy.sparse import csr_matrix
 from nncontrol._core.errors import InputError, UnsupportedError
 from nncontrol.fem._mesh.geometry import chunks, determinant, frames, jacobians, make_rule, placed
 from nncontrol.fem._mesh.input import SIMPLICES
-from nncontrol.fem._mesh.locate import locate
+from nncontrol.fem._mesh.locate import Hits, locate
 from nncontrol.fem._mesh.tags import TOLERANCE_HINT
 from nncontrol.fem._spaces.nodes import Block, Nodes
 from nncontrol.fem._spaces.piola import is_mapped, piola
@@ -21,9 +21,16 @@ def evaluation_matrices(
     blocks: Sequence[Block], points: np.ndarray, gradient: bool = False
 ) -> list[csr_matrix]:
     """From DoFs to the values at points, and then to their derivative along each axis."""
+    return matrices_at(blocks, locate(blocks[0].nodes.mesh, points), len(points), gradient)
+
+
+def matrices_at(
+    blocks: Sequence[Block], hits: Hits, count: int, gradient: bool = False
+) -> list[csr_matrix]:
+    """The same, for `count` points that have been located."""
     mesh, last = blocks[0].nodes.mesh, blocks[-1]
-    hits, size = locate(mesh, points), last.first_component + len(last.layout)
-    shape = len(points) * size, last.first_dof + last.size * last.nodes.count
+    size = last.first_component + len(last.layout)
+    shape = count * size, last.first_dof + last.size * last.nodes.count
     matrices = [csr_matrix(shape)] * (1 + gradient * mesh.gdim)
     for block in blocks:
         # Where a function jumps, the mean over the cells does not depend on their numbering.

@@ -131,15 +131,16 @@ class Nodes:
             table = np.vstack([table[:1], slopes])
         return table if self.signs is None else table * self.signs[cells, :, None]
 
-    def interpolation(self, chosen: np.ndarray) -> tuple[np.ndarray, scipy.sparse.csr_matrix]:
-        """(n, gdim) points, and the matrix from a function's values there to the nodes `chosen`."""
-        if self.nodal:
-            return self.points[chosen], scipy.sparse.identity(len(chosen), format="csr")
+    def interpolation(self, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray, Any]:
+        """(n, gdim) points, their cells, and the matrix from values there to the nodes `chosen`."""
         mesh, element = self.mesh, self.element
         owner = np.empty(self.count, np.int32)  # One cell at each entity does the work.
         owner[self.of_cell] = np.arange(len(mesh.cells), dtype=np.int32)[:, None]
+        if self.nodal:
+            same = scipy.sparse.identity(len(chosen), format="csr")
+            return self.points[chosen], owner[chosen], same
         wanted = np.isin(np.arange(self.count), chosen)
-        points, rows, parts = [], [], []
+        points, holders, rows, parts = [], [], [], []
         for local, X, M in _functionals(element):
             own = self.of_cell[:, local]
             cells = np.flatnonzero(wanted[own].any(1) & (owner[own[:, 0]] == np.arange(len(own))))
@@ -148,6 +149,7 @@ class Nodes:
             corners = mesh._points[mesh.cells[cells]]
             offsets = shape_functions(mesh, X)[0] @ (corners - corners[:, :1])
             points.append((corners[:, :1] + offsets).reshape(-1, mesh.gdim))
+            holders.append(cells.repeat(len(X)))
             weights = np.broadcast_to(M.transpose(2, 0, 1), (len(cells), len(X), *M.shape[:2]))
             if is_mapped(element):
                 J = jacobians(mesh, cells, X).transpose(3, 2, 0, 1)
@@ -160,7 +162,8 @@ class Nodes:
             rows.append(own[cells].ravel())
         place = np.empty(self.count, np.int64)
         place[np.concatenate(rows)] = np.arange(sum(map(len, rows)))
-        return np.vstack(points), scipy.sparse.block_diag(parts, "csr")[place[chosen]]
+        matrix = scipy.sparse.block_diag(parts, "csr")[place[chosen]]
+        return np.vstack(points), np.concatenate(holders), matrix
 
     def anchors(self) -> np.ndarray:
         """(element.dim, geometry nodes): which of a cell's points each node's meaning rests on."""

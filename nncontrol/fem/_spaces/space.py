@@ -23,6 +23,7 @@ from nncontrol.fem._spaces.joined import GlobalNode, PeriodicNodes
 from nncontrol.fem._spaces.matrices import evaluation_matrices, mass_matrix
 from nncontrol.fem._spaces.nodes import Block, Nodes, check_space_size
 from nncontrol.fem._spaces.piola import is_mapped
+from nncontrol.fem._spaces.transfer import transfer_matrix
 from nncontrol.fem._spaces.ufl_adapter import NotForForms
 from nncontrol.fem._spaces.values import as_array, at_points
 
@@ -181,10 +182,10 @@ class FunctionSpace(ufl.FunctionSpace):
         return SubSpace(self, ()).sub(i)
 
     def interpolate(self, value: Any) -> torch.Tensor:
-        """(dim,) DoF values of a number, of one number for each component, or of a callable.
+        """(dim,) DoF values of a number, one for each component, a callable or a `Function`.
 
         A callable gets (n, gdim) NumPy points. It returns (n, *value_shape), or a tuple with
-        one number or (n,) array for each component.
+        one number or (n,) array for each component. A Function may be on another mesh.
         """
         return torch.from_numpy(self._values_at(value, None, "The value to interpolate"))
 
@@ -228,11 +229,16 @@ class FunctionSpace(ufl.FunctionSpace):
         """The interpolant at sorted `dofs`, or at all. A callable sees only their points."""
         if callable(value):
             refuse_if_moving(self.mesh, "An interpolant", "Use ufl.SpatialCoordinate in a form.")
+        if isinstance(value, ufl.Coefficient) and hasattr(value, "space"):
+            if value.values is None:
+                raise InputError(f"{what} is {value}, which has no values. Set its `.values`.")
+            values = as_array(self.transfer_matrix(value.space) @ value.values, what, self.complex)
+            return values if dofs is None else values[dofs]
         parts = []
         for block, chosen in self._nodes_of(dofs):
             nodes, first = block.nodes, block.first_component
-            points, matrix = (
-                (nodes.points[chosen], None) if nodes.nodal else nodes.interpolation(chosen)
+            points, _, matrix = (
+                (nodes.points[chosen], None, None) if nodes.nodal else nodes.interpolation(chosen)
             )
             whole = at_points(value, points, self.value_shape, what, self.complex)
             values, given = whole[:, block.components], whole[:, first : first + len(block.layout)]
@@ -242,6 +248,16 @@ class FunctionSpace(ufl.FunctionSpace):
                 raise InputError(f"{what} is not symmetric, but the space's tensors are.")
             parts.append(values if matrix is None else matrix @ values.reshape(-1, block.size))
         return np.concatenate([part.ravel() for part in parts])
+
+    def transfer_matrix(self, source: Any, anywhere: bool = False) -> scipy.sparse.csr_matrix:
+        """Takes another space's DoF values to those of their interpolant. It is not public.
+
+        With `anywhere`, a point far beyond the other mesh takes the value at its nearest node.
+        """
+        kinds = [f"{s.value_size} component(s) in {s.mesh.gdim}D" for s in (source, self)]
+        if kinds[0] != kinds[1]:
+            raise InputError("A field of {} cannot give its values to one of {}.".format(*kinds))
+        return transfer_matrix(self._blocks, source._blocks, anywhere)
 
     @property
     def same_components(self) -> np.ndarray:
@@ -260,7 +276,7 @@ class FunctionSpace(ufl.FunctionSpace):
         """(n, gdim) points, a component at each, and the matrix from those values to `dofs`."""
         points, components, matrices, rows = [], [], [], []
         for block, chosen in self._nodes_of(dofs):
-            own, matrix = block.nodes.interpolation(chosen)
+            own, _, matrix = block.nodes.interpolation(chosen)
             points.append(np.repeat(own, len(block.components), axis=0))
             components.append(np.tile(block.components, len(own)))
             matrices.append(scipy.sparse.kron(matrix, scipy.sparse.identity(block.size), "csr"))
