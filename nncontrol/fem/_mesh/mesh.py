@@ -21,6 +21,7 @@ from nncontrol.fem._mesh.grid import grid
 from nncontrol.fem._mesh.input import as_points, prepare
 from nncontrol.fem._mesh.quality import check_cells, check_moved, quality
 from nncontrol.fem._mesh.read import Files, read_mesh
+from nncontrol.fem._mesh.refine import refine
 from nncontrol.fem._mesh.tags import TaggedGeometry
 from nncontrol.fem._mesh.topology import frozen
 
@@ -135,6 +136,26 @@ class Mesh(TaggedGeometry):
         state["geometry"] = (points, *state["geometry"][1:])
         mesh = type(self).__new__(type(self))
         mesh.__setstate__({name: copy.copy(value) for name, value in state.items()})
+        return mesh
+
+    def refined(self, cells: Any = None) -> "Mesh":
+        """A finer mesh with the same shape and tags. The old points come first, in their order.
+
+        Args:
+            cells: The cells whose edges are all halved; by default, every cell. On a mesh of
+                simplices, give indices, a mask, a predicate of centres or a tag's name. Cells
+                near them are bisected too, so that no node hangs.
+
+        Examples:
+            >>> mesh = fem.Mesh.rectangle((0, 0), (1, 1), 2)
+            >>> len(mesh.cells), len(mesh.refined().cells), len(mesh.refined([0]).cells)
+            (8, 32, 15)
+        """
+        refuse_if_moving(self, "`refined`", "Use `mesh.moved(points)`.")
+        geometry, cell_tags, facet_tags = refine(self, cells)
+        mesh = type(self).__new__(type(self))
+        mesh._set_geometry(*geometry)
+        mesh._set_tags(cell_tags, facet_tags, self.cell_names, self.facet_names)
         return mesh
 
     def quality(self, points: Any = None) -> np.ndarray:
