@@ -1,4 +1,4 @@
-"""The command line: `nncontrol train`, `predict`, `sample`, `export` and `mesh`.
+"""The command line: `nncontrol train`, `check`, `predict`, `sample`, `export` and `mesh`.
 
 Each command is the function `main` of its module in `_run`. Only those modules import torch, so
 that help and mistakes are answered at once.
@@ -32,6 +32,8 @@ _SETTINGS = {
     "gradient_clip_val": ("X", "scale its gradients down to at most this norm"),
     "batch_size": ("N", "solve only N of the experiments at each step"),
     "patience": ("N", "stop after N validations with no gain on held-out data (default: 20)"),
+    "refine": ("X", "refine the mesh until no reading moves by X sigma (or the objective by X)"),
+    "max_dofs": ("N", "but keep the state to about N DoFs (default: 100000)"),
     "error_bars": ("BOOL", "estimate them (default: with measurements or gauss_newton)"),
     "seed": ("N", "the same seed gives the same result (default: 0)"),
     "output": ("DIR", "a run goes to DIR/<problem>/version_N (default: lightning_logs)"),
@@ -146,6 +148,9 @@ def _parser() -> _Parser:
     add("--distribute", action="store_true", help="share the mesh among the ranks of mpiexec")
     add("--petsc_options", metavar="TEXT", default="", help='for that, as in "-pc_type hypre"')
 
+    check = command("check", "solve a run's result on a finer mesh, and compare")
+    check.add_argument("run", metavar="RUN", type=Path, help="a run's folder")
+
     predict = command("predict", "evaluate a trained control and its state", _PREDICT_EPILOG)
     add = predict.add_mutually_exclusive_group().add_argument
     add("--points", metavar="FILE", type=Path, help="a table of x, y, z (and time)")
@@ -173,7 +178,7 @@ def _parser() -> _Parser:
     add("--output", metavar="FILE", type=Path, help=".pt2 or .onnx (default: RUN/NAME.pt2)")
     add("--float32", action="store_true", help="in single precision (default: double)")
 
-    for add in (each.add_argument for each in (train, predict, sample, export)):
+    for add in (each.add_argument for each in (train, check, predict, sample, export)):
         add("--trust", action="store_true", help="let the code that the run names run, from now on")
         add(
             "--accept_changed_inputs",

@@ -10,12 +10,12 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 import torch
 
+from nncontrol._core.contexts import random_state
 from nncontrol._core.errors import InputError, UnsupportedError
 from nncontrol._core.space import as_tensor
 
-# While a problem is made again: the `digest` of the mesh that its code makes, and the mesh that
-# takes its place.
-REPLACING: ContextVar[tuple[str, Any] | None] = ContextVar("replacing", default=None)
+# While a problem is made again: the mesh that its code makes, and the one that takes its place.
+REPLACING: ContextVar[tuple[Any, Any] | None] = ContextVar("replacing", default=None)
 # Where stationary layers list their solves, for a caller that compares two meshes.
 SOLVES: ContextVar[list["Solve"] | None] = ContextVar("solves", default=None)
 
@@ -33,26 +33,29 @@ class Defined:
     """Remembers the arguments of its constructor."""
 
     dof_arguments: ClassVar[tuple[str, ...]] = ()  # Those that may hold values of its `space`.
+    draws_at_random: ClassVar[bool] = False  # Whether it must meet the same random numbers again.
     __arguments__: "_Arguments"
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
         self = super().__new__(cls)
-        vars(self)["__arguments__"] = _Arguments((args, kwargs))
+        vars(self)["__arguments__"] = _Arguments(
+            (args, kwargs), cls.draws_at_random and random_state()
+        )
         return self
 
 
 class _Arguments:
     """They need not be fit to copy. So a copy shares what is not ours, and a pickle has none."""
 
-    def __init__(self, given: Any = None) -> None:
-        self.given = given
+    def __init__(self, given: Any = None, random: Any = None) -> None:
+        self.given, self.random = given, random
 
     def __deepcopy__(self, memo: dict) -> "_Arguments":
         def copied(thing: Any) -> Any:
             ours = isinstance(thing, Defined | torch.nn.Module) or hasattr(thing, "ufl_domain")
             return copy.deepcopy(thing, memo) if ours or _is_mesh(thing) else _each(copied, thing)
 
-        return _Arguments(copied(self.given))
+        return _Arguments(copied(self.given), self.random)
 
     def __reduce__(self) -> tuple:
         return _Arguments, ()

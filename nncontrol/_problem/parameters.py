@@ -13,15 +13,14 @@ from nncontrol._core.errors import InputError
 from nncontrol._core.names import suggestion
 from nncontrol._core.parts import is_complex
 from nncontrol._core.space import as_tensor
-from nncontrol._problem.problem import Problem
 
 
-def read_parameters(problem: Problem, names: Iterable[str]) -> dict[str, Any]:
+def read_parameters(problem: Any, names: Iterable[str]) -> dict[str, Any]:
     """Their present values, as the primitives and tensors that a checkpoint can hold."""
     return {name: _storable(name, getattr(*_locate(problem, name))) for name in names}
 
 
-def plain_parameters(problem: Problem) -> dict[str, Any]:
+def plain_parameters(problem: Any) -> dict[str, Any]:
     """The values of its own attributes that are numbers, or `Constant`s other than inputs."""
     found: dict[str, Any] = {}
     for name, value in vars(problem).items():
@@ -33,9 +32,10 @@ def plain_parameters(problem: Problem) -> dict[str, Any]:
     return found
 
 
-def write_parameters(problem: Problem, values: Mapping[str, Any]) -> set[str]:
+def write_parameters(problem: Any, values: Mapping[str, Any]) -> set[str]:
     """Returns the names whose values have changed, and which have no effect until they are read."""
     changed = set()
+    problem._written = {*vars(problem).get("_written", ()), *values}  # For another mesh.
     for name, given in values.items():
         owner, key = _locate(problem, name)
         old, new = getattr(owner, key), _storable(name, given)
@@ -57,7 +57,7 @@ def write_parameters(problem: Problem, values: Mapping[str, Any]) -> set[str]:
 
 
 @contextmanager
-def noting_reads(problem: Problem, unread: set[str]) -> Iterator[None]:
+def noting_reads(problem: Any, unread: set[str]) -> Iterator[None]:
     """Strikes a name from `unread` as soon as anything reads that attribute."""
 
     def watch(name: str, stack: ExitStack) -> None:
@@ -92,7 +92,7 @@ def refuse_unread(unread: set[str]) -> None:
         )
 
 
-def check_parameters(problem: Problem, values: Mapping[str, Any]) -> None:
+def check_parameters(problem: Any, values: Mapping[str, Any]) -> None:
     """Tries each value, and puts back what was there."""
     for name, value in values.items():
         owner, key = _locate(problem, name)
@@ -101,7 +101,7 @@ def check_parameters(problem: Problem, values: Mapping[str, Any]) -> None:
         setattr(owner, key, old)
 
 
-def _locate(problem: Problem, name: str) -> tuple[Any, str]:
+def _locate(problem: Any, name: str) -> tuple[Any, str]:
     found: Any = problem
     for key in str(name).split("."):
         owner = found

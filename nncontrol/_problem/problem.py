@@ -6,7 +6,7 @@ import copy
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import torch
@@ -18,6 +18,7 @@ from nncontrol._core.moving import MOVING, SOLVED_ON
 from nncontrol._core.names import PROBLEMS, name_of
 from nncontrol._core.space import Space
 from nncontrol._core.state import Modes, field_of
+from nncontrol._core.transfer import Defined, remade
 from nncontrol._core.trials import cold_start
 from nncontrol._problem.binding import bind_hook, bind_inputs, check_spelling, hold_out, stack
 from nncontrol._problem.laplace import laplace_of
@@ -25,6 +26,7 @@ from nncontrol._problem.levels import check_times, compute_around
 from nncontrol._problem.objective import Terms
 from nncontrol._problem.recipe import Choice, Recipe
 from nncontrol._problem.shapes import check_stay, moving_meshes
+from nncontrol._problem.transfer import problem_on
 from nncontrol.controls import Binding, Control, Network, Support, join, with_networks
 from nncontrol.data import Data, DofData, Measurements, Readings
 from nncontrol.optim import Constraint, ErrorBars, Objective, squares
@@ -38,7 +40,7 @@ _RESERVED = {"state", "loss", "true", "points", "times"}
 _MAX_LEARNING_RATE = 0.01
 
 
-class Problem:
+class Problem(Defined):
     """Ties the chain together: controls → layer → `observe` → `misfit` + `regularization`.
 
     Use it as it is for a least-squares fit, or subclass it and override those methods.
@@ -71,6 +73,8 @@ class Problem:
 
     recipes: ClassVar[Mapping[str, Recipe]] = {}
     strategy: ClassVar[str] = "physics"
+    draws_at_random = True
+    _networks: tuple[Network, ...] = ()
 
     def __init__(
         self,
@@ -156,6 +160,15 @@ class Problem:
         In a `ModuleControl` it replaces the networks inside the module, and keeps their wrappers.
         """
         self._adopt(with_networks(self.control.unknowns(), network))
+        self._networks += (network,)
+
+    def on(self, mesh: Any) -> Self:
+        """The same problem on another mesh of its domain, at the present values of its controls.
+
+        Its constructor runs again, and has this mesh wherever it made or was given its own.
+        `Measurements` and `Readings` stay the same. A module that it was given is shared.
+        """
+        return problem_on(self, mesh)
 
     # The rest serves the other packages, under names that a subclass is unlikely to want.
 
@@ -314,6 +327,9 @@ class Problem:
             by_name = hook in ("regularization", "constraints")
             bound[hook] = function, bind_hook(hook, function, given, by_name)
         return bound[hook][1]
+
+
+remade.register(Problem, lambda problem, move: problem)  # As another's argument, it is only read.
 
 
 def _check_arguments(layer: Any, controls: Any, data: Any) -> None:

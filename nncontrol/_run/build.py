@@ -4,8 +4,8 @@ import argparse
 import copy
 import inspect
 import random
-from collections.abc import Callable, Collection, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Callable, Collection
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -31,6 +31,7 @@ from nncontrol.strategies import DataPhase, Phase, Strategy, recipe_kind
 
 _SEMINORMS = {"smooth": Smooth, "total_variation": TotalVariation}
 _FIELD_PRIOR = ("sigma", "length", "mean", "axes", *_SEMINORMS)
+_OF_PHASE = ("patience", "refine", "max_dofs")
 _OTHER_PRIOR = ("sigma", "mean", "covariance")
 
 
@@ -89,7 +90,9 @@ class Study:
         name = settings.get("strategy") or problem.strategy
         cls = resolve(name, STRATEGIES, "strategy", Strategy)
         settings["strategy"], pretrain = cls.name, settings.pop("pretrain", {})
-        options = {} if cls.name == "data" else _given(settings, "patience")
+        if cls.name == "data" and settings.get("refine"):
+            raise InputError("`refine` needs a PDE, and the data strategy solves none.")
+        options = {} if cls.name == "data" else _given(settings, *_OF_PHASE)
         if cls.name == "mixed":
             options["pretrain"] = _recipe(problem, "data", pretrain, "pretrain.")
             settings["pretrain"] = pretrain
@@ -104,7 +107,7 @@ class Study:
                 raise InputError(f"There is no `phases.{number}`. Phases are numbered from 0.")
             section["name"] = section.get("name") or f"phase_{number}"
             section["kind"] = section.get("kind") or "physics"
-            options = plain(_given(section, "patience", "parameters"))
+            options = plain(_given(section, *_OF_PHASE, "parameters"))
             if _has(section, "problem"):
                 if not (own := section["problem"]).get("class_path"):  # It changes the last one's.
                     own["init_args"] = last["init_args"] | own["init_args"]
@@ -200,15 +203,6 @@ def _seed(seed: int) -> None:
     random.seed(seed)
     np.random.seed(seed)
     torch.manual_seed(seed)
-
-
-@contextmanager
-def random_state_kept() -> Iterator[None]:
-    """What is seeded or drawn meanwhile does not change the random numbers that follow."""
-    with ExitStack() as stack, torch.random.fork_rng(devices=[]):
-        stack.callback(random.setstate, random.getstate())
-        stack.callback(np.random.set_state, np.random.get_state())
-        yield
 
 
 def choose(section: Settings, key: str, default: Any, base: type, *supplied: str) -> Any:

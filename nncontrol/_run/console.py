@@ -76,7 +76,7 @@ class ProgressBar(EitherPackage, callbacks.ProgressBar):
 
     def _total(self) -> int:
         return sum(
-            phase.progress.steps if phase.progress.stop_reason else phase.recipe.steps
+            phase.progress.steps if phase.progress.stop_reason else phase.most_steps
             for phase in self._strategy.phases
         )
 
@@ -117,6 +117,10 @@ def _results(summary: dict[str, Any]) -> dict[str, str]:
         for key in ("loss", "misfit", "val_misfit", "val_loss", "control_mse")
         if summary.get(key) is not None
     }
+    if mesh := summary.get("mesh"):
+        rows["mesh"] = f"{mesh['cells']:,} cells, after {len(mesh['changed_at'])} change(s)"
+        if mesh["change"] is not None:
+            rows["mesh"] += f"; a finer one changes the result by {mesh['change']:.2g}"
     if "mesh_quality" in summary:
         rows["mesh_quality"] = f"{summary['mesh_quality']:.3g}"
     if "readings" in summary and summary["pde_solves"] and "misfit" in rows:

@@ -13,7 +13,7 @@ from nncontrol._core.errors import InputError
 from nncontrol._core.names import split
 from nncontrol._run.config import OF_LAUNCH, Settings, flat, map_texts, plain
 
-_FREE = ("steps", "tolerance", "patience", "format_version", *OF_LAUNCH)
+_FREE = ("steps", "tolerance", "patience", "refine", "max_dofs", "format_version", *OF_LAUNCH)
 
 
 def new_folder(parent: Path, name: str | None = None) -> Path:

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor, nn
 
 from nncontrol._core import ranks
+from nncontrol._core.contexts import random_state_kept
 from nncontrol._core.errors import SolveError
 from nncontrol._core.parts import to_parts
 from nncontrol._core.state import Modes, each
 from nncontrol._core.trials import Trial
-from nncontrol._run.build import random_state_kept
 from nncontrol.strategies import Strategy, evaluating
 
 Result = dict[str, Tensor]

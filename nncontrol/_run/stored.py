@@ -12,13 +12,14 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from nncontrol._core.contexts import random_state_kept
 from nncontrol._core.errors import InputError
 from nncontrol._io.format import check_format
 from nncontrol._problem.parameters import plain_parameters, write_parameters
 from nncontrol._problem.problem import Problem
 from nncontrol._problem.solution import Solution
 from nncontrol._run import console, inputs, result
-from nncontrol._run.build import Study, random_state_kept
+from nncontrol._run.build import Study
 from nncontrol._run.checkpoints import (
     CHANGED_KEY,
     CHECKPOINT_FILE,

@@ -169,7 +169,7 @@ def _trainer(
     if options.get("strategy", "ddp" if several else None) == "ddp":
         # Every process builds the same buffers, so there is no need to send them each step.
         options["strategy"] = lightning.strategies.DDPStrategy(forward_sync_buffers=False)
-    steps = len(strategy.train_dataloader())
+    steps = sum(phase.recipe.steps for phase in strategy.phases)
     standard = {
         # "auto" would pick a Mac's GPU, which has no float64.
         "accelerator": "cpu",

@@ -3,17 +3,17 @@
 import math
 from collections import Counter
 from collections.abc import Container, Mapping, Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from nncontrol._core.errors import InputError
+from nncontrol._core.errors import InputError, UnsupportedError
 from nncontrol._core.names import claim
 from nncontrol._core.parts import suffixes, to_parts
 from nncontrol._core.space import Space, as_places, as_tensor, broadcast
-from nncontrol._core.transfer import Defined
+from nncontrol._core.transfer import Defined, Move, arguments_of
 from nncontrol.controls._calls import Binding, solve_all
 from nncontrol.controls._export import taken_away
 from nncontrol.controls._support import Support, evaluate
@@ -57,6 +57,7 @@ class Control(Defined, Trainable):
     logarithmic = False  # Whether its parameters are the logarithms of its entries.
     is_input = True  # Whether the layer is called with its value.
     is_shape = False  # Whether its value is the points of its `mesh`.
+    _asked_prior: Any = None  # Its `prior`, as that was given.
     _setup: tuple[Binding, tuple[Tensor, ...], Tensor | None]  # See `join`.
 
     def __init__(self) -> None:
@@ -109,6 +110,19 @@ class Control(Defined, Trainable):
             raise InputError(f"The values for {self.name} hold NaN or infinity.")
         self._set_entries(entries.clamp(*(as_tensor(x).cpu() for x in self.limits())))
 
+    def on(self, mesh: Any) -> Self:
+        """The same control on another mesh of its domain, with its values, bounds and prior.
+
+        A module that it was given is shared, and not copied.
+        """
+        if len(self.unknowns()) > 1:
+            raise InputError("There are several unknowns. Move each, or use `problem.on(mesh)`.")
+        other = Move(self._mesh() or mesh, mesh)(self).to(self.device)
+        other.name = self.name
+        other.take_settings(self)
+        other.take_values(self)
+        return other
+
     def at(self, points: Any, times: Any = None) -> Tensor:
         """A field at (n, dim) points: (n,), or (n, components). It is differentiable in them too.
 
@@ -130,6 +144,43 @@ class Control(Defined, Trainable):
 
     def unknowns(self) -> dict[str, "Control"]:
         return {self.name: self}
+
+    def own_parameters(self) -> dict[str, nn.Parameter]:
+        """By name, without those that only its layer has."""
+        named = self.named_parameters(remove_duplicate=False)
+        return {name: p for name, p in named if not name.startswith("layer.")}
+
+    def take_settings(self, source: Any, points: Any = None) -> None:
+        """Repeats what was changed on the control that it was made from. `points` are a Move's."""
+        if source._asked_prior is not arguments_of(source).get("prior"):
+            self.prior = self._move_from(source, points)(source._asked_prior)
+        if self.seminorm and source.seminorm:
+            self.seminorm.weight = source.seminorm.weight
+        theirs = source.own_parameters()
+        for name, parameter in self.own_parameters().items():
+            parameter.requires_grad_(theirs.get(name, parameter).requires_grad)
+
+    @torch.no_grad()
+    def take_values(self, source: Any, points: Any = None) -> None:
+        """As `assign` does, from the control that it was made from."""
+        theirs = source.own_parameters()
+        for name, parameter in self.own_parameters().items():
+            if parameter.shape == getattr(theirs.get(name), "shape", None):
+                parameter.copy_(theirs[name])
+            elif self.support is None:
+                raise UnsupportedError(
+                    f"The size of {self.name} follows the mesh, but it is no field, so its values "
+                    "cannot be interpolated. Make it a FieldControl."
+                )
+        if self.support is None:
+            return
+        if points is None or self.support.has_space_of(source.support):
+            self.assign(source)
+        else:
+            with evaluation_mode(source):
+                self.assign(
+                    self._move_from(source, points).values(source.support.space, source.value())
+                )
 
     def entries(self, value: Tensor) -> Tensor:
         """The entries of a value that training can change, flat. A complex number is two."""
@@ -255,6 +306,15 @@ class Control(Defined, Trainable):
         errors = [p.entries(p.value() - p.truth) for p in parts if p.truth is not None]
         return torch.cat(errors).square().mean().item() if errors else None
 
+    def _mesh(self) -> Any:
+        return getattr(getattr(self.support or self, "space", self), "mesh", None)
+
+    def _move_from(self, source: "Control", points: Any) -> Move:
+        """The `points` are those of a problem's mesh, and a control may have a mesh of its own."""
+        old = source._mesh()
+        fits = old is not None and np.shape(points) == old.points.shape
+        return Move(old, self._mesh(), points if fits and not old.equals(self._mesh()) else None)
+
     def _field(self) -> Support:
         if len(parts := self.unknowns()) > 1:
             raise InputError(
@@ -284,7 +344,8 @@ class Control(Defined, Trainable):
         """Another control's value, at this one's times and points."""
         own, other, values = self.support, source.support, source.value().cpu()
         if own is not None and other is not None and not own.has_space_of(other):
-            values = own.interpolate(other.space, source.field_at)
+            in_space = type(source).field_at is Control.field_at
+            values = own.interpolate(other, values if in_space else None, source.field_at)
         if source.times is None:
             return values
         if self.times is None:

@@ -85,6 +85,14 @@ class DensityControl(Control):
         """Sets the `field`: to that of another density, or to these values."""
         self.field.assign(source.field if isinstance(source, DensityControl) else source)
 
+    def take_settings(self, source: Any, points: Any = None) -> None:
+        for name in ("radius", "sharpness", "threshold"):
+            setattr(self, name, getattr(source, name))
+        self.field.take_settings(source.field, points)
+
+    def take_values(self, source: Any, points: Any = None) -> None:
+        self.field.take_values(source.field, points)
+
     def limits(self) -> tuple[float, float]:
         return 0.0, 1.0
 

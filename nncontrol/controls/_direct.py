@@ -87,6 +87,7 @@ class VectorControl(BoundedControl):
 
     @prior.setter
     def prior(self, prior: Prior | Seminorm | None) -> None:
+        self._asked_prior = prior
         self._given_prior = prior = _fit_prior(prior, self._like, self.support)
         self.entry_prior = prior.of_parts() if isinstance(prior, Prior) else None
         self._prior_metric = self.entry_prior

@@ -122,6 +122,9 @@ class ModuleControl(Weighted):
         else:
             self._take_anchor(source)
 
+    def take_values(self, source: Any, points: Any = None) -> None:
+        self.assign(source)
+
     def parameter_groups(self, with_metric: bool) -> list[dict[str, Any]]:
         return [{"params": list(self._trained().values())}] if self._trained() else []
 

@@ -1,14 +1,19 @@
 """The values that a control may take, and how a network's output is mapped into them."""
 
 import math
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from nncontrol._core.errors import InputError
+from nncontrol._core.transfer import Move, arguments_of, construct, moved_arguments, remade
 from nncontrol.controls._base import Control
+from nncontrol.controls._support import Support
 from nncontrol.data import Batch
 from nncontrol.networks import softplus
+from nncontrol.priors import Gaussian
 
 # A network cannot start on a bound, where its gradient vanishes: it starts this far inside.
 _MARGIN = 1e-3
@@ -20,6 +25,7 @@ Entries = Tensor | None
 class BoundedControl(Control):
     """A control whose entries have a start and bounds, and may be on a log scale."""
 
+    dof_arguments = "start", "lower", "upper", "truth"
     lower: Entries
     upper: Entries
 
@@ -119,3 +125,30 @@ class OutputMap(nn.Module):
             unit = torch.where(bounds == kind, curve, unit)
         value = torch.addcmul(offset, scale, unit)
         return value.exp() if self.log else value
+
+
+@remade.register
+def _(old: BoundedControl, move: Move) -> BoundedControl:
+    """Arrays are interpolated within their ranges, and the start is kept within the bounds."""
+    if (support := old.support) is None or not move.holds(support.space):
+        return construct(type(old), moved_arguments(old, move, move))
+
+    def field(given: Any) -> Any:
+        sizes = {support.space.dim, len(support.points) // (1 + support.complex)}
+        if given is None or callable(given) or sizes.isdisjoint(np.shape(given)):
+            return given
+        values = support.numbers(given, "A setting").numpy()
+        new = move.values(support.space, values, support.places)
+        return new if support.complex or not support.nodal else new.clip(values.min(), values.max())
+
+    given = moved_arguments(old, move, field)
+    if isinstance(prior := arguments_of(old).get("prior"), Gaussian):
+        given["prior"] = construct(Gaussian, moved_arguments(prior, move, field))
+    keys = [key for key in ("upper", "lower", "start") if given.get(key) is not None]
+    if support.nodal and any(isinstance(given[key], np.ndarray) for key in keys):
+        whole, ends = Support(move(support.space), times=support.times), dict[str, Tensor]()
+        for key in keys:
+            entries = whole.entries(given[key], key)
+            ends[key] = entries.clamp(ends.get("lower"), ends.get("upper")) if ends else entries
+        given |= {key: whole.joined(entries) for key, entries in ends.items()}
+    return construct(type(old), given)

@@ -30,8 +30,10 @@ class ShapeControl(Control):
             for its outline, or a list of those. Every other boundary, tagged facet and outline of
             a tagged region stays, and so do the points that it shares with these.
         fixed: What else stays: a facet tag, a region's name, a predicate of points, or a list.
-        min_quality: No step takes a cell below this `mesh.quality`, and a run that gets there
-            stops. By default it is a tenth of the worst cell's at the start.
+        min_quality: No step takes a cell below this `mesh.quality`. By default it is a tenth
+            of the worst cell's at the start.
+        remesh: Whether a fit that gets there goes on with a new mesh, or stops. That needs the
+            extra `remeshing`, and straight triangles or tetrahedra.
 
     Attributes:
         facets: The indices of the facets that move.
@@ -45,12 +47,19 @@ class ShapeControl(Control):
     is_shape = True
 
     def __init__(
-        self, mesh: Any, where: Any, *, fixed: Any = None, min_quality: float | None = None
+        self,
+        mesh: Any,
+        where: Any,
+        *,
+        fixed: Any = None,
+        min_quality: float | None = None,
+        remesh: bool = True,
     ) -> None:
         super().__init__()
         if not hasattr(mesh, "deformation"):
             raise InputError(f"A `ShapeControl` needs a `fem.Mesh`, not a {type(mesh).__name__}.")
         self.mesh, self._body = mesh, mesh.deformation(where, fixed)
+        self.where, self.remesh, self.successor = where, remesh, list[ShapeControl]()
         self.facets, self._first = self._body.facets, torch.tensor(mesh.points)
         worst = float(mesh.quality().min())
         self.min_quality = worst / 10 if min_quality is None else min_quality
@@ -68,6 +77,11 @@ class ShapeControl(Control):
 
     def value(self) -> Tensor:
         """Raises a `SolveError`, which shortens a step, for a worn cell or a crossing boundary."""
+        if self.successor:
+            raise InputError(
+                f"The shape `{self.name}` has moved to a new mesh. Take its points from the "
+                "problem's present control, or its mesh from `moved_mesh()`."
+            )
         points = self._points()
         if not (quality := self._quality(points)) >= self.min_quality:
             raise SolveError(
@@ -83,11 +97,21 @@ class ShapeControl(Control):
 
     def moved_mesh(self) -> Any:
         """The mesh at the present value, with its tags."""
+        for successor in self.successor:
+            return successor.moved_mesh()
         return self.mesh.moved(self._points().detach())
 
     def moves(self, points: Any) -> np.ndarray:
         """(n,) whether the mesh can move at these (n, gdim) points."""
         return self._body.carries(points)
+
+    def wants_mesh(self) -> bool:
+        """Whether a new mesh may help it on. None parts a boundary that touches itself."""
+        return self.remesh and not self._contact()
+
+    def take_values(self, source: Any, points: Any = None) -> None:
+        if points is None:  # Or else its mesh has the shape already.
+            self.assign(source)
 
     def place_in(self, layer: Any) -> int | None:
         places = (i for i, one in enumerate(getattr(layer, "arguments", ())) if one is self.mesh)
@@ -98,12 +122,16 @@ class ShapeControl(Control):
         return [{**group, "metric": metric} for group in super().parameter_groups(with_metric)]
 
     def _interpolated(self, source: Control) -> Tensor:
-        if not (isinstance(source, ShapeControl) and torch.equal(source._first, self._first)):
-            raise UnsupportedError(
-                f"The shape `{self.name}` can take over only from one on the same mesh. Make the "
-                "new mesh from the other's `moved_mesh()`, and give its control another name."
-            )
-        return source.value()
+        if isinstance(source, ShapeControl):
+            if torch.equal(source._first, self._first):
+                return source.value()
+            shift = (source.value().cpu() - source._first).numpy()
+            if (shift := source._body.shift_at(self._body, shift)) is not None:
+                return self._first + torch.from_numpy(shift)
+        raise UnsupportedError(
+            f"The shape `{self.name}` can take over only from one with the same first shape. If "
+            "its mesh was made from the other's `moved_mesh()`, give its control another name."
+        )
 
     def _set_entries(self, entries: Tensor) -> None:
         self.parameter.copy_((entries - self._first)[self._body.movable] / self._body.size)
@@ -191,7 +219,7 @@ def worn_out(control: Control) -> str | None:
             centre = mesh.points[mesh.cells[mesh.quality().argmin()]].mean(axis=0)
             return (
                 f"`{name}` is no optimum: the mesh's quality has fallen to {quality:.3g} near "
-                f"({', '.join(f'{x:.4g}' for x in centre)}). Mesh the final shape anew and go on "
-                "from there, penalise its perimeter, or lower `min_quality`."
+                f"({', '.join(f'{x:.4g}' for x in centre)}). Penalise its perimeter, or "
+                "lower `min_quality`."
             )
     return None

@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import scipy.sparse
@@ -16,6 +16,7 @@ from nncontrol._core.parts import as_bound, from_parts, places_of_parts, to_part
 from nncontrol._core.product import SparseProduct
 from nncontrol._core.space import Nodes, Space, as_tensor, component_count, real_space
 from nncontrol._core.torch_adapter import is_transformed, outside_transforms
+from nncontrol._core.transfer import Move, remade, weighted_mean
 from nncontrol.controls._export import MeshField
 from nncontrol.controls._piecewise import Piecewise
 from nncontrol.data import Stencil, as_space, time_weights
@@ -40,6 +41,7 @@ class Support:
     ) -> None:
         self.space = space = as_space(space)
         self.complex, self.real = getattr(space, "complex", False), real_space(space)
+        self.places = dofs  # The `dofs` of the space itself, if that is complex.
         if self.complex and dofs is not None:
             dofs = places_of_parts(np.asarray(dofs))
         self.dofs = None if dofs is None else torch.tensor(np.asarray(dofs), dtype=torch.long)
@@ -82,8 +84,14 @@ class Support:
         matrix = self.real.evaluation_matrix(points)[rows]
         return SparseProduct.apply(to_parts(self.extend(entries)), matrix, matrix.T).reshape(-1)
 
-    def interpolate(self, other: Space, field_at: Callable[..., np.ndarray]) -> Tensor:
-        """The control's `numbers`, from a field on another space, constant beyond its mesh."""
+    def interpolate(self, source: "Support", dofs: Any, field_at: Callable) -> Tensor:
+        """A field on another space, constant beyond its mesh. It has these `dofs`, if not None."""
+        own, other = cast(tuple[Any, Any], (self.space, source.space))
+        if dofs is not None and all(hasattr(space, "transfer_matrix") for space in (own, other)):
+            matrix = own.transfer_matrix(other, anywhere=True)
+            if self.where is not None and source.where is not None:  # The rest is zero.
+                matrix, dofs = weighted_mean(matrix, source.places), dofs[..., source.places]
+            return torch.from_numpy(dofs.numpy() @ matrix.T)
         sizes = [(component_count(s), s.dof_coordinates.shape[1]) for s in (other, self.space)]
         if sizes[0] != sizes[1]:
             kinds = (f"{count} component(s) in {dimension}D" for count, dimension in sizes)
@@ -228,7 +236,10 @@ class Support:
             len(self.points) // each,
         )
         given = given if callable(given) else as_tensor(given, self.complex)
-        if not self.nodal and (callable(given) or given.numel() in (1, components)):
+        is_function = hasattr(given, "ufl_shape") and hasattr(space, "transfer_matrix")
+        if is_function or (
+            not self.nodal and (callable(given) or given.numel() in (1, components))
+        ):
             return self.restrict(space.interpolate(given if callable(given) else given.squeeze()))
         values = (as_tensor(given(points), self.complex) if callable(given) else given).cpu()
         if values.numel() == 1:
@@ -258,6 +269,17 @@ class Support:
             mass = mass + np.square(np.ptp(self.points, axis=0)).sum() * (rows.T @ rows)
         mass = mass if self.dofs is None else mass[self.dofs.numpy()][:, self.dofs.numpy()]
         return mass if self.times is None else metric_in_time(self.times, mass)
+
+
+@remade.register
+def _(old: Support, move: Move) -> Support:
+    if not move.holds(old.space):
+        return old
+    if old.where is None and old.dofs is not None:
+        raise UnsupportedError("Move the problem, which knows the control's boundary conditions.")
+    space = move(old.space)
+    dofs = None if old.where is None else space.boundary_dofs(old.where)
+    return Support(space, dofs, where=old.where, times=old.times)
 
 
 def check_complex(complex: bool, log: bool, times: Any) -> None:

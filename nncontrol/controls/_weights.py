@@ -14,18 +14,17 @@ from nncontrol.priors import Gaussian, Prior, Weights
 class Weighted(Control):
     """A control that can have a `priors.Weights`."""
 
-    _given_prior: Any = None
     _anchor: Any
 
     @property
     def prior(self) -> Any:
         """Setting it replaces the one before, and centres it on the present weights."""
-        return self._given_prior
+        return self._asked_prior
 
     @prior.setter
     def prior(self, prior: Any) -> None:
         self._set_prior(prior)
-        self._given_prior = prior
+        self._asked_prior = prior
 
     def has_modes(self) -> bool:
         return True

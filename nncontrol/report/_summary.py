@@ -15,6 +15,7 @@ from nncontrol._io.files import without_nan, write_csv, write_npz
 from nncontrol._io.format import FORMAT_VERSION
 from nncontrol._problem.laplace import laplace_of
 from nncontrol._problem.problem import Problem
+from nncontrol._problem.transfer import mesh_of
 from nncontrol.controls import ModuleControl, mesh_quality, shapes_of
 from nncontrol.data import Measurements
 from nncontrol.report._files import HISTORY_FILE, VALUES_FILE, Writers, file_names
@@ -49,6 +50,12 @@ def summarise(strategy: Strategy) -> dict[str, Any]:
         summary["control_mse"] = error
     if (quality := mesh_quality(problem.control)) is not None:
         summary["mesh_quality"] = quality
+    if strategy.moves or strategy.phase.meshes.change is not None:
+        summary["mesh"] = {
+            "cells": len(mesh_of(problem).cells),
+            "changed_at": [move["step"] for move in strategy.moves],
+            "change": strategy.phase.meshes.change,
+        }
     if problem.data is not None and (held := problem.held_out_readings()) is not None:
         counts = {"fitted": int((~held).sum()), "held_out": int(held.sum())}
         counts |= {"complex": True} if problem.data.values.is_complex() else {}
@@ -109,7 +116,8 @@ def summary_files(strategy: Strategy) -> Writers:
         columns["step"] = [int(step) for step in columns["step"]]
         columns["phase"] = [strategy.phases[int(number)].name for number in columns["phase"]]
     shapes = shapes_of(strategy.problem.control)
-    return {
+    adapted = {"mesh.msh": mesh_of(strategy.problem).write} if strategy.moves and not shapes else {}
+    return adapted | {
         HISTORY_FILE: lambda path: write_csv(path, columns),
         VALUES_FILE: lambda path: write_npz(path, _values(strategy)),
         **{f"{file}.msh": shapes[k].moved_mesh().write for k, file in file_names(shapes).items()},

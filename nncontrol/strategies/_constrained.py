@@ -41,11 +41,14 @@ class ConstrainedDescent(Descent):
 
     def state_dict(self) -> dict[str, Any]:
         state = self._lagrangian and self._lagrangian.state_dict()
-        return {"lagrangian": state, "steps": self._steps, "infeasible": self._infeasible}
+        earlier = {"earlier": self._earlier.state_dict()} if self._earlier and not state else {}
+        return {"lagrangian": state, "steps": self._steps, "infeasible": self._infeasible} | earlier
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         stored = state.get("lagrangian")
         self._lagrangian = stored and Lagrangian.resume(self._settings, stored)
+        if "earlier" in state:
+            self._earlier = Lagrangian.resume(self._settings, state["earlier"])
         self._steps, self._infeasible = state.get("steps", 0), state.get("infeasible", False)
 
     def follow(self, earlier: Descent) -> None:

@@ -1,4 +1,6 @@
-"""The paper's three strategies. `recipe` and `patience` are those of the last `Phase`."""
+"""The paper's three strategies. `recipe` and the `options` are those of the last `Phase`."""
+
+from typing import Any
 
 from nncontrol._problem.problem import Problem
 from nncontrol._problem.recipe import Choice
@@ -36,10 +38,8 @@ class PhysicsInformed(Strategy):
 
     name = "physics"
 
-    def __init__(
-        self, problem: Problem, recipe: Choice = None, *, patience: int | None = 20
-    ) -> None:
-        super().__init__(problem, [Phase("physics", recipe, patience=patience)])
+    def __init__(self, problem: Problem, recipe: Choice = None, **options: Any) -> None:
+        super().__init__(problem, [Phase("physics", recipe, **options)])
 
 
 class Mixed(Strategy):
@@ -63,7 +63,7 @@ class Mixed(Strategy):
         recipe: Choice = None,
         *,
         pretrain: Choice = None,
-        patience: int | None = 20,
+        **options: Any,
     ) -> None:
-        phases = [DataPhase("pretrain", pretrain), Phase("finetune", recipe, patience=patience)]
+        phases = [DataPhase("pretrain", pretrain), Phase("finetune", recipe, **options)]
         super().__init__(problem, phases)

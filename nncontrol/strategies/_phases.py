@@ -6,24 +6,27 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 from functools import partial
+from numbers import Real
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from nncontrol._core.errors import InputError, SolveError
+from nncontrol._core.errors import InputError, SolveError, UnsupportedError
 from nncontrol._core.trials import Trial
 from nncontrol._problem.binding import check_spelling
 from nncontrol._problem.parameters import check_parameters, noting_reads, refuse_unread
 from nncontrol._problem.problem import Problem
 from nncontrol._problem.recipe import Choice
 from nncontrol.controls import Control, call_with_weights, check_effects, solve_apart
+from nncontrol.data import DofData
 from nncontrol.networks import evaluation_mode
 from nncontrol.optim import Objective, squares
 from nncontrol.strategies._batches import Batch, MiniBatches
 from nncontrol.strategies._constrained import ConstrainedDescent
 from nncontrol.strategies._descent import SCALARS, Descent, Point, Terms, evaluating, norm_of
 from nncontrol.strategies._distributed import observe_shared
+from nncontrol.strategies._meshes import Meshes
 from nncontrol.strategies._weight import WeightDescent
 
 
@@ -52,6 +55,10 @@ class Phase:
             A `fem.Constant` or `fem.Function` gets them as its `values`.
         patience: With held-out data, the phase stops once `val_loss` has not fallen for this many
             validations, and ends on the best control it saw. None turns that off.
+        refine: When it has stopped, it refines the mesh and goes on, until a mesh twice as fine
+            moves no reading by this many `sigma`. With no sigma, it is a share of the objective.
+        max_dofs: It makes no mesh on which the state would have many more DoFs than this: by
+            default, 100,000.
 
     Attributes:
         solves_pde: If a subclass sets it to False, no PDE is solved and `loss` gets only the batch.
@@ -76,12 +83,18 @@ class Phase:
         problem: Problem | Callable[[Problem], Problem] | None = None,
         parameters: Mapping[str, Any] | None = None,
         patience: int | None = 20,
+        refine: float | None = None,
+        max_dofs: int | None = None,
     ) -> None:
         check_spelling(type(self), Phase, ["loss", "solves_pde"])
         if not isinstance(name, str) or not name or "/" in name or name == "control":
             raise InputError(f"A phase needs a name with no slash, other than `control`: {name!r}.")
         if patience is not None and patience < 1:
             raise InputError(f"`patience` must be 1 or more, not {patience}.")
+        if refine is not None and not (self.solves_pde and isinstance(refine, Real) and refine > 0):
+            raise InputError(
+                f"`refine` must be a positive number, in a phase with a PDE: {refine!r}."
+            )
         if not (problem is None or isinstance(problem, Problem) or _takes_one(problem)):
             raise InputError(
                 "`problem` must be a Problem or a function that makes one from the last phase's, "
@@ -89,8 +102,14 @@ class Phase:
             )
         self.name, self.parameters, self.patience = name, dict(parameters or {}), patience
         self.own_problem, self._choice = problem, recipe
-        self.progress, self.distributed = Progress(), False
+        self.refine, self.max_dofs = refine, max_dofs or 100_000
+        self.progress, self.meshes, self.distributed = Progress(), Meshes(), False
         self.unread: set[str] = set()  # The changed parameters that nothing has read so far.
+
+    @property
+    def most_steps(self) -> int:
+        """Each refinement gives it the steps of its recipe anew."""
+        return self.meshes.refined_at + self.recipe.steps
 
     def expect(self, problem: Problem, phases: Sequence["Phase"]) -> None:
         """Takes the recipe that it has for this problem, while its own may be yet to be made."""
@@ -103,6 +122,11 @@ class Phase:
         """Takes its place among the `phases` of a strategy, and gets its data and optimiser."""
         self.expect(problem, phases)
         check_parameters(problem, self.parameters)
+        if self.refine and isinstance(problem.data, DofData):
+            raise UnsupportedError(
+                "`refine` cannot go with DofData, whose misfit counts the DoFs of the mesh. Give "
+                "`Measurements`, or write the misfit as a `fem.Functional`."
+            )
         # Pretraining leaves the constraints to the phases that follow it.
         self.constrained = problem.is_constrained and (self.solves_pde or self is phases[-1])
         self._everything: Batch = {"experiments": problem.experiment_inputs, "rows": None}

@@ -16,10 +16,13 @@ from nncontrol._core.lightning import Callback
 from nncontrol._io.format import FORMAT_VERSION, check_format
 from nncontrol._problem.parameters import read_parameters, write_parameters
 from nncontrol._problem.problem import Problem
+from nncontrol._problem.transfer import mesh_of, rebuilt, shape_of
+from nncontrol.controls import shapes_of
 from nncontrol.optim import Objective
 from nncontrol.strategies._constrained import ConstrainedDescent
 from nncontrol.strategies._descent import Point
 from nncontrol.strategies._history import History
+from nncontrol.strategies._meshes import Meshes
 from nncontrol.strategies._phases import Phase, Progress
 from nncontrol.strategies._validation import Validation
 from nncontrol.strategies._weight import WeightDescent
@@ -38,10 +41,14 @@ class Plan(Callback):
             raise UnsupportedError("On a distributed mesh, a phase cannot bring its own `problem`.")
         for place, phase in enumerate(self.phases):
             phase.progress = Progress(seed=(torch.initial_seed() + (place << 32)) % 2**63)
+            phase.meshes = Meshes()
         self._first, self._index, self.control = problem, 0, problem.control
         self.history, self._validation = History(names), Validation()
         # For each phase that has brought its problem: the one before, as that ended.
         self._handovers: dict[str, dict[str, Any]] = {}
+        # Each change of mesh, and each problem that has moved, as it was before.
+        self.moves: list[dict[str, Any]] = []
+        self._unmoved: dict[Problem, Problem] = {}
         self.failure: SolveError | None = None
         self._take_up(problem)
 
@@ -84,8 +91,10 @@ class Plan(Callback):
         """A checkpoint's own `state_dict` is the first problem's, so the others go beside it."""
         checkpoint |= self._describe(self._first)
         checkpoint.update(format_version=FORMAT_VERSION, phases=[p.name for p in self.phases])
-        if self._handovers:
+        if self._handovers or self.moves:
             checkpoint.update(handovers=dict(self._handovers), present=self._snapshot())
+        if self.moves:
+            checkpoint["moves"] = list(self.moves)
 
     def restore(self, checkpoint: dict[str, Any]) -> None:
         """Goes to the checkpoint's step. Each problem is made again from what it was made from."""
@@ -99,15 +108,23 @@ class Plan(Callback):
         bringing = [phase for phase in self.phases if phase.own_problem and phase.name in begun]
         if [phase.name for phase in bringing] != list(handovers):
             raise InputError(f"In the checkpoint, the phases {list(handovers)} bring a `problem`.")
-        if self._handovers:
+        if self._handovers or self.moves:
+            for problem, before in self._unmoved.items():
+                problem.__dict__ = vars(before)
+                _retire(problem, None)
             self._take_up(self._first)
-        self._handovers = dict(handovers)
-        for phase, left in zip(bringing, handovers.values(), strict=True):
-            restore_problem(left, self.problem)
-            self._take_up(_make_problem(phase, self.problem, left["seed"]), phase)
-        if handovers:
+        self._handovers, self._unmoved = dict(handovers), {}
+        self.moves = list(checkpoint.get("moves", ()))
+        for phase in self.phases:
+            if left := handovers.get(phase.name):
+                restore_problem(left, self.problem)
+                self._take_up(_make_problem(phase, self.problem, left["seed"]), phase)
+            for move in (move for move in self.moves if move["phase"] == phase.name):
+                mesh = type(mesh_of(self.problem))(**move["mesh"])
+                self._become(rebuilt(self.problem, mesh, move["points"]), phase)
+        if handovers or self.moves:
             restore_problem(checkpoint["present"], self.problem)
-        restore_problem(checkpoint, self._first)
+        restore_problem(checkpoint, self._unmoved.get(self._first, self._first))
         if state:
             self.load_state_dict(state)
 
@@ -123,6 +140,8 @@ class Plan(Callback):
             "seconds": self.history.seconds,
             "rng": torch.get_rng_state(),
         }
+        if any(phase.meshes != Meshes() for phase in self.phases):
+            state["meshes"] = [asdict(phase.meshes) for phase in self.phases]
         if isinstance(descent, ConstrainedDescent):
             state["constraints"] = descent.state_dict()
         if isinstance(descent, WeightDescent):
@@ -131,8 +150,9 @@ class Plan(Callback):
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self._index, self._validation.best = state["phase"], state["best"]
-        for phase, progress in zip(self.phases, state["progress"], strict=True):
-            phase.progress = Progress(**progress)
+        meshes = state.get("meshes", [{}] * len(self.phases))
+        for phase, progress, own in zip(self.phases, state["progress"], meshes, strict=True):
+            phase.progress, phase.meshes = Progress(**progress), Meshes(**own)
             if phase.is_set_up:
                 phase.descent.point = None
         descent, latest = self.phase.descent, state.get("latest")
@@ -176,6 +196,27 @@ class Plan(Callback):
         self._take_up(problem, phase)
         self._handovers[phase.name] = left | {"seed": phase.progress.seed}
 
+    def _move(self) -> bool:
+        """Takes the present phase on to the mesh that is due, unless it stays on this one."""
+        phase, last = self.phase, self.phase.descent
+        if not phase.meshes.are_due(phase) or (problem := phase.meshes.next_problem(phase)) is None:
+            return False
+        stored = {"mesh": mesh_of(problem).saved(), "points": shape_of(self.problem)[1]}
+        self.moves.append({"phase": phase.name, "step": self.steps, **stored})
+        self._become(problem, phase)
+        if isinstance(phase.descent, ConstrainedDescent):
+            phase.descent.follow(last)
+        phase.progress.stop_reason = phase.progress.kept_step = None
+        self._validation.best = self._validation.latest = None
+        return True
+
+    def _become(self, other: Problem, phase: Phase) -> None:
+        """The problem stays the same object, so that whoever holds it has the result."""
+        self._unmoved.setdefault(problem := self.problem, copy.copy(problem))
+        _retire(problem, other)
+        problem.__dict__ = vars(other)
+        self._take_up(problem, phase)
+
     def _take_up(self, problem: Problem, bringer: Phase | None = None) -> None:
         """Goes on to a problem, and sets up the phases from there whose problems exist by now."""
         self.problem, exists = problem, True
@@ -213,6 +254,12 @@ def restore_problem(stored: Mapping[str, Any], problem: Problem) -> None:
             )
     write_parameters(problem, stored.get("parameters", {}))
     problem.control.load_state_dict(stored["state_dict"])
+
+
+def _retire(problem: Problem, other: Problem | None) -> None:
+    """Tells its shapes, which a user may hold, of those that take their places."""
+    for name, shape in shapes_of(problem.control).items():
+        shape.successor[:] = [] if other is None else [shapes_of(other.control)[name]]
 
 
 def _make_problem(phase: Phase, last: Problem, seed: int) -> Problem:

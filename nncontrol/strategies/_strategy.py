@@ -11,18 +11,20 @@ from pytorch_lightning import Callback, LightningModule, Trainer
 from nncontrol._core.errors import InputError, NonFiniteError, SolveError
 from nncontrol._problem.binding import check_spelling
 from nncontrol._problem.problem import Problem
+from nncontrol._problem.transfer import check_movable
 from nncontrol.controls import worn_out
 from nncontrol.strategies import _lightning, _trainer
 from nncontrol.strategies._constrained import ConstrainedDescent, complaint
 from nncontrol.strategies._descent import Point, evaluating
 from nncontrol.strategies._distributed import largest
 from nncontrol.strategies._history import HELD_OUT
+from nncontrol.strategies._meshes import MOST_REFINEMENTS
 from nncontrol.strategies._monitors import Monitor, monitors_of
 from nncontrol.strategies._phases import Batch, Phase
 from nncontrol.strategies._plan import Plan
 
 # The reasons that follow from settings, and so may not hold for a resumed run.
-_BY_LIMITS = ("max_steps", "tolerance", "early_stopping", "mesh_quality")
+_BY_LIMITS = ("max_steps", "tolerance", "early_stopping", "mesh_quality", "mesh_too_coarse")
 _BY_SETTINGS = (None, *_BY_LIMITS, "converged", "stalled", "infeasible", "no_weight")
 
 
@@ -66,7 +68,7 @@ class Strategy(Plan):
         """Why training ended, or None if it has not, or was interrupted."""
         if self.failure is not None:
             return "non_finite" if isinstance(self.failure, NonFiniteError) else "solve_failed"
-        return self.phases[-1].progress.stop_reason or self._limit
+        return self.phases[-1].progress.stop_reason if self._finished() else self._limit
 
     @property
     def violation(self) -> str | None:
@@ -106,7 +108,8 @@ class Strategy(Plan):
             self.failure = self._limit = None
 
     def train_dataloader(self) -> _lightning.Loader:
-        steps = sum(max(phase.recipe.steps, phase.progress.steps) for phase in self.phases)
+        steps = sum(max(phase.most_steps, phase.progress.steps) for phase in self.phases)
+        steps += sum(MOST_REFINEMENTS * x.recipe.steps + 1 for x in self.phases if x.refine)
         return _lightning.Loader(steps, self._batches)
 
     def dataloader(self, stage: str) -> _lightning.Loader:
@@ -123,6 +126,7 @@ class Strategy(Plan):
             with phase.descent.visiting(first):
                 self.history.record(self.steps, self._index, first, log=True)
         phase.progress.steps += 1
+        phase.meshes.change = None
         phase.progress.minimised = phase.descent.minimised
         phase.progress.stop_reason = self._why_stop(point)
         last = bool(phase.progress.stop_reason) or trainer.global_step == trainer.max_steps
@@ -167,6 +171,8 @@ class Strategy(Plan):
 
     def on_fit_start(self, trainer: Any, pl_module: LightningModule) -> None:
         if not self.steps:
+            for phase in (x for x in self.phases if x.refine and x.is_set_up):
+                check_movable(phase.problem)
             self._begin(0)
         elif self._finished() and trainer.ckpt_path is None:
             raise InputError(
@@ -187,7 +193,9 @@ class Strategy(Plan):
         for phase in self.phases:
             if phase.is_set_up:
                 phase.descent.resume()
-        if self.phase.progress.steps and (point := self.phase.descent.point):
+        if self.phase.progress.steps > self.phase.meshes.arrived and (
+            point := self.phase.descent.point
+        ):
             self._reconsider(self._validation.latest or point)
         self._settle()
         self._validation.switch(trainer, False)
@@ -217,16 +225,35 @@ class Strategy(Plan):
 
     def _batches(self) -> Iterator[Batch]:
         while not self._finished():
-            if self.phase.progress.stop_reason:
-                self._conclude(last=False)
+            if self.phase.progress.stop_reason and not self._goes_on():
+                if self._finished():
+                    return self._settle()
                 self._begin(self._index + 1)
             yield self.phase.draw(self.phase.progress.steps + 1)
 
     def _hand_over(self, phase: Phase) -> None:
         super()._hand_over(phase)
+        self._join_trainer()
+
+    def _goes_on(self) -> bool:
+        """Whether the phase that has stopped gets another mesh. If not, it is concluded."""
+        # A worn mesh is replaced first, since it leaves no room to meet the constraints.
+        moved = self.phase.progress.stop_reason == "mesh_quality" and self._move()
+        if not moved:
+            self._conclude(last=False)
+            try:
+                moved = self._move()
+            except (InputError, SolveError) as error:  # What this mesh has given is saved first.
+                self.failure = SolveError(f"The mesh was not refined. {error}")
+                self.failure.__cause__ = error
+        if moved:
+            self._join_trainer()
+        return moved
+
+    def _join_trainer(self) -> None:
         trainer = self.control.trainer
         _trainer.check_trainer(trainer, self.problem)
-        if phase.distributed:  # As DDP does for the first problem.
+        if self.phase.distributed:  # As DDP does for the first problem.
             for parameter in self.problem.control.parameters():
                 parameter.data.copy_(trainer.strategy.broadcast(parameter.data))
         trainer.strategy.setup_optimizers(trainer)
@@ -244,7 +271,8 @@ class Strategy(Plan):
     # What follows a step.
 
     def _finished(self) -> bool:
-        return bool(self.failure or self.phases[-1].progress.stop_reason)
+        last = self.phases[-1]
+        return bool(self.failure or (last.progress.stop_reason and not last.meshes.are_due(last)))
 
     def _why_stop(self, point: Point) -> str | None:
         """The reason, if any, for the present phase to end with the step that led to `point`."""
@@ -255,7 +283,7 @@ class Strategy(Plan):
             return "mesh_quality"
         if reason := phase.descent.stop_reason:
             return reason
-        if phase.progress.steps >= phase.recipe.steps:
+        if phase.progress.steps >= phase.most_steps:
             return "max_steps"
         impatient = self._complaint() or self._validation.out_of_patience(phase)
         return "early_stopping" if impatient else None
@@ -273,6 +301,7 @@ class Strategy(Plan):
             self._validation.switch(trainer, wanted and fresh)
         reason = phase.progress.stop_reason
         worn = worn_out(self.problem.control) if reason == "mesh_quality" else None
+        worn = " ".join(filter(None, [worn, phase.meshes.obstacle])) or None
         self.stop_message = self._complaint() if reason == "early_stopping" else worn
         if self._finished():
             _lightning.end_fit(trainer)
@@ -326,7 +355,7 @@ class Strategy(Plan):
         """Judges a resumed run's last step anew, since the settings for stopping may differ."""
         phase, progress, validation = self.phase, self.phase.progress, self._validation
         if progress.stop_reason in _BY_SETTINGS:
-            progress.stop_reason = self._why_stop(latest)
+            progress.stop_reason, phase.meshes.obstacle = self._why_stop(latest), None
         if progress.stop_reason is None:
             validation.go_to_latest(phase)
         pending = math.isnan(self.history.get("val_misfit", [math.nan])[-1])

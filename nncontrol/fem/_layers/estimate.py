@@ -12,7 +12,6 @@ from torch import Tensor
 
 from nncontrol._core.errors import InputError, UnsupportedError
 from nncontrol._core.transfer import Solve, arguments_of
-from nncontrol._core.trials import Trial
 from nncontrol.fem._forms.quadrature import on_points
 from nncontrol.fem._forms.symbolic import rewrite
 from nncontrol.fem._forms.variables import describe
@@ -60,25 +59,19 @@ def estimate_error(
             "layer, solve again on `mesh.refined()`, as `nncontrol check` does."
         )
     values = tuple(bind("PDELayer", layer.input_names, values, named))
-    with torch.no_grad(), Trial() as trial:
-        state = layer(*values)
-    trial.reject()
     rich = _enriched(layer)
-    rich.start_near(layer.space, state)
     own, better = (_reader(goal, layer, one.u, values) for one in (layer, rich))
     with torch.no_grad():
-        fine = rich(*values)
-        estimate = better(fine) - own(state)
-    if not estimate.any():
-        return estimate.numpy(force=True).tolist(), np.zeros(len(layer.space.mesh.cells))
+        state = layer(*values)
+        rich.start_near(layer)
+        estimate = better(fine := rich(*values)) - own(state)
     # The slope halfway between the two states is exact for a quadratic goal.
-    lifted = rich.space.transfer_matrix(layer.space) @ state.numpy(force=True).T
+    lifted = state.numpy(force=True) @ rich.space.transfer_matrix(layer.space).T
     with torch.enable_grad():
-        middle = ((fine + torch.from_numpy(lifted.T).to(fine)) / 2).requires_grad_()
-        (gradient,) = torch.autograd.grad(better(middle), middle, estimate / estimate.norm())
-    cells = weighted_residuals(
-        Solve(layer, values, {}, state), Solve(rich, values, {}, fine), gradient
-    )
+        middle = ((fine + torch.from_numpy(lifted).to(fine)) / 2).requires_grad_()
+        weights = estimate / estimate.norm() if estimate.any() else torch.ones_like(estimate)
+        (gradient,) = torch.autograd.grad(better(middle), middle, weights)
+    cells = weighted_residuals(layer.space, state, Solve(rich, values, {}, fine), gradient)
     return estimate.numpy(force=True) if estimate.ndim else estimate.item(), cells
 
 

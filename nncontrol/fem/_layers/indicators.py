@@ -15,19 +15,19 @@ from nncontrol.fem._spaces.parts import parts_of
 
 
 @torch.no_grad()
-def weighted_residuals(coarse: Solve, fine: Solve, gradient: Tensor) -> np.ndarray:
-    """(coarse cells,) sizes of the terms that add up to `gradient` · (fine state − coarse state).
+def weighted_residuals(space: Any, state: Tensor, fine: Solve, gradient: Tensor) -> np.ndarray:
+    """For each cell of `space`, the sizes of the terms of `gradient` · (fine state − `state`).
 
     The fine space is of a higher degree or on a refined mesh. A term is a DoF's residual times its
     adjoint, less the part of that which the coarse space holds and its solution has dealt with.
     """
-    layer, space, rich = fine.layer, coarse.layer.space, fine.layer.space
+    layer, rich = fine.layer, fine.layer.space
     up, down = rich.transfer_matrix(space), space.transfer_matrix(rich)
 
     def columns(x: Tensor) -> np.ndarray:
         return x.numpy(force=True).reshape(-1, x.shape[-1]).T
 
-    lifted = torch.from_numpy((up @ columns(coarse.state)).T).reshape(fine.state.shape)
+    lifted = torch.from_numpy((up @ columns(state)).T).reshape(fine.state.shape)
     residual = columns(layer.residual_at(lifted, *fine.values, **fine.named))
     adjoint, reaction = map(columns, _adjoint(fine, gradient))
     smooth = down @ adjoint

@@ -8,10 +8,11 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import torch
 import ufl
 from torch import Tensor
 
-from nncontrol._core.parts import from_parts, to_parts
+from nncontrol._core.parts import from_parts, on_parts, to_parts
 from nncontrol._core.transfer import SOLVES, Solve
 from nncontrol._core.trials import note_warm_start
 from nncontrol.fem._forms.symbolic import Symbol
@@ -26,7 +27,6 @@ from nncontrol.fem._solve.warm_start import WarmStart
 from nncontrol.fem._spaces.dirichlet import DirichletBC
 from nncontrol.fem._spaces.function import Constant, Function
 from nncontrol.fem._spaces.parts import parts_of
-from nncontrol.fem._spaces.space import FunctionSpace
 
 
 class PDELayer(FormModule):
@@ -97,7 +97,8 @@ class PDELayer(FormModule):
         complex, complex128. A scalar Constant also takes a number, or a batch of shape (batch, 1).
         """
         state = self._run("_result", values, named)
-        if (solves := SOLVES.get()) is not None:  # Sensors must read this tensor, and no shortcut.
+        if (solves := SOLVES.get()) is not None and torch.is_grad_enabled():
+            # Sensors must read this very tensor, and not the layer by reciprocity.
             state = state + torch.zeros_like(state, requires_grad=True)
             solves.append(Solve(self, values, named, state))
         return state
@@ -163,17 +164,20 @@ class PDELayer(FormModule):
             self._last.append(equation.solve_linear(z))
         return self._last[0]
 
-    def start_near(self, space: FunctionSpace, states: Tensor) -> None:
-        """Newton's method first starts from these states of another space. It is not public."""
-        if not self._equation.linear:
-            columns = states.numpy(force=True).reshape(-1, space.dim).T
-            self._warm_start.first = to_parts(
-                (self.space.transfer_matrix(space) @ columns).T.copy()
-            )
+    def start_near(self, other: "PDELayer", points: Any = None) -> None:
+        """Newton's method first starts from another layer's last states. It is not public.
 
-    def indicators(self, coarse: Solve, fine: Solve, gradient: Tensor) -> np.ndarray:
-        """`weighted_residuals`, for the packages that know no UFL. It is not public."""
-        return weighted_residuals(coarse, fine, gradient)
+        `points` are those that its mesh had for them, if they are not its own.
+        """
+        if self._equation.linear or not (last := other.get_extra_state().get("solutions")):
+            return
+        space, states = other.space, last[0].numpy(force=True)[:, other._equation.state]
+        matrix = self.space.transfer_matrix(
+            space if points is None else space.on(space.mesh.moved(points))
+        )
+        self._warm_start.first = states @ (on_parts(matrix) if self._complex else matrix).T
+
+    indicators = staticmethod(weighted_residuals)  # For the packages that know no UFL.
 
     @contextmanager
     def cold_start(self, keep: bool = True) -> Iterator[None]:

@@ -8,17 +8,19 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 
 from nncontrol._core.errors import InputError, UnsupportedError
 from nncontrol._core.moving import refuse_if_moving, shape_moving
 from nncontrol._core.notebook import drawing
+from nncontrol._core.transfer import REPLACING
 from nncontrol._io.reading import announce
 from nncontrol.fem._mesh.cracks import find_crack
 from nncontrol.fem._mesh.crossing import Boundary
 from nncontrol.fem._mesh.deformation import Deformation
 from nncontrol.fem._mesh.export import to_meshio, write_gmsh
 from nncontrol.fem._mesh.grid import grid
-from nncontrol.fem._mesh.input import as_points, prepare
+from nncontrol.fem._mesh.input import as_points, in_vtk_order, prepare
 from nncontrol.fem._mesh.quality import check_cells, check_moved, quality
 from nncontrol.fem._mesh.read import Files, read_mesh
 from nncontrol.fem._mesh.refine import refine
@@ -75,6 +77,7 @@ class Mesh(TaggedGeometry):
         self._resolve_facet_tags()
         if not cracks and (fault := find_crack(self)):
             raise InputError(f"The mesh has {fault} If that is meant, pass `cracks=True`.")
+        self._made()
 
     @classmethod
     def interval(cls, a: float, b: float, n: int, **tags: Any) -> "Mesh":
@@ -136,7 +139,7 @@ class Mesh(TaggedGeometry):
         state["geometry"] = (points, *state["geometry"][1:])
         mesh = type(self).__new__(type(self))
         mesh.__setstate__({name: copy.copy(value) for name, value in state.items()})
-        return mesh
+        return mesh._made()
 
     def refined(self, cells: Any = None) -> "Mesh":
         """A finer mesh with the same shape and tags. The old points come first, in their order.
@@ -156,7 +159,7 @@ class Mesh(TaggedGeometry):
         mesh = type(self).__new__(type(self))
         mesh._set_geometry(*geometry)
         mesh._set_tags(cell_tags, facet_tags, self.cell_names, self.facet_names)
-        return mesh
+        return mesh._made()
 
     def quality(self, points: Any = None) -> np.ndarray:
         """(cells,) each cell's shape, on the mesh's own points or on others.
@@ -176,6 +179,24 @@ class Mesh(TaggedGeometry):
                 "leave the surface. Compute the points from a control of your own."
             )
         return Deformation(self, self._boundary, tags, fixed)
+
+    def equals(self, other: "Mesh") -> bool:
+        """Whether it has the same points, cells and tags. It is not public."""
+        return np.array_equal(self._points, other._points) and _alike(self.saved(), other.saved())
+
+    def saved(self) -> dict[str, Any]:
+        """The constructor's arguments, as a checkpoint can hold them. It is not public."""
+        facets = {number: self.facet_vertices(own) for number, own in self.facet_tags.items()}
+        return {
+            "points": torch.tensor(self._points),
+            "cells": torch.tensor(in_vtk_order(self._cells, self.cell_name, self._flipped)),
+            "cell": self.cell_name,
+            "cell_tags": {number: torch.tensor(own) for number, own in self.cell_tags.items()},
+            "facet_tags": {number: torch.tensor(own) for number, own in facets.items()},
+            "cell_names": dict(self.cell_names),
+            "facet_names": dict(self.facet_names),
+            "cracks": True,
+        }
 
     def write(self, path: str | os.PathLike) -> None:
         """Write a Gmsh file (.msh) with the tags and their names, which `read` reads."""
@@ -229,7 +250,14 @@ class Mesh(TaggedGeometry):
         mesh._set_tags(cell_tags, {name: sides[name] for name in names} | own, None, names)
         if own:
             mesh._resolve_facet_tags()
-        return mesh
+        return mesh._made()
+
+    def _made(self) -> "Mesh":
+        """While a problem is made again, the mesh that it made at first becomes the new one."""
+        if (pair := REPLACING.get()) and self.equals(pair[0]):
+            self.__dict__.clear()
+            self.__setstate__({k: copy.copy(x) for k, x in pair[1].__getstate__().items()})
+        return self
 
     def _repr_html_(self) -> str:
         return drawing().mesh_html(self)
@@ -245,3 +273,9 @@ class Mesh(TaggedGeometry):
         self.__dict__.update(state)
         for indices in (*self.cell_tags.values(), *self._facet_tags.values()):
             frozen(indices)
+
+
+def _alike(a: Any, b: Any) -> bool:
+    if isinstance(a, dict):
+        return a.keys() == b.keys() and all(_alike(a[key], b[key]) for key in a)
+    return bool(np.array_equal(a, b))

@@ -1,0 +1,27 @@
+"""`nncontrol check`."""
+
+from argparse import Namespace
+
+from nncontrol._problem.accuracy import Comparison
+from nncontrol._run.console import plain_warnings
+from nncontrol._run.stored import open_run
+
+_ADVICE = """\
+The mesh's whole error is larger than this change: by a third for linear elements, and by more at a
+singularity. To refine it and fit again, resume the run with --refine and the change that will do."""
+
+
+def main(flags: Namespace) -> int:
+    with plain_warnings():
+        run, _ = open_run(flags.run, flags.settings, flags.trust, flags.accept_changed_inputs)
+        found = Comparison(run.problem)
+    (before, after), cells = found.objectives, [len(x.cells) for x in (found.finer, found.mesh)]
+    print("The result was solved again, on {:,} cells in place of {:,}.".format(*cells))
+    if (shifts := found.shifts) is not None:
+        print(
+            f"  readings   move by at most {found.change:.3g} sigma, and by "
+            f"{shifts.square().mean().sqrt():.3g} sigma in the root mean square"
+        )
+    print(f"  objective  {before:.6g} becomes {after:.6g}, a change of {100 * found.share:.3g} %")
+    print(_ADVICE)
+    return 0

@@ -1,0 +1,80 @@
+"""How a phase moves its problem to another mesh: a finer one, or a fresh one for a worn shape."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from nncontrol._core.errors import NNControlError
+from nncontrol._problem.accuracy import fine_enough
+from nncontrol._problem.problem import Problem
+from nncontrol._problem.transfer import mesh_of, problem_on, shape_of, without_trace
+from nncontrol.controls import shapes_of
+
+# After these, the control is as good as this mesh and this recipe make it.
+_DONE = ("converged", "stalled", "max_steps", "tolerance", "early_stopping")
+MOST_REFINEMENTS, _MOST_REMESHINGS = 10, 20
+
+
+@dataclass
+class Meshes:
+    """A phase's changes of mesh. This goes into checkpoints, so it holds primitives only."""
+
+    refinements: int = 0
+    remeshings: int = 0
+    arrived: int = 0  # The phase's steps before the present mesh.
+    refined_at: int = 0  # Those before the last refinement, from which its limit counts.
+    change: float | None = None  # What a finer mesh would do to the last point, once it is known.
+    obstacle: str | None = None  # Why the mesh stays, though another is needed.
+
+    def are_due(self, phase: Any) -> bool:
+        """Whether the phase has stopped on this mesh, but may go on on another."""
+        if self.obstacle is not None:
+            return False
+        if phase.progress.stop_reason == "mesh_quality":
+            shapes, steps = shapes_of(phase.problem.control).values(), phase.progress.steps
+            return steps < phase.most_steps and all(shape.wants_mesh() for shape in shapes)
+        unknown = phase.refine and (self.change is None or self.change > phase.refine)
+        return bool(unknown) and phase.progress.stop_reason in _DONE
+
+    def next_problem(self, phase: Any) -> Problem | None:
+        """The phase's problem on the mesh that is due, or None if it stays on this one."""
+        worn = phase.progress.stop_reason == "mesh_quality"
+        problem = self._remeshed(phase.problem) if worn else self._refined(phase)
+        if problem is not None:
+            self.arrived, self.change = phase.progress.steps, None
+            self.refined_at = self.refined_at if worn else self.arrived
+        return problem
+
+    def _refined(self, phase: Any) -> Problem | None:
+        most = phase.max_dofs if self.refinements < MOST_REFINEMENTS else 0
+        problem, self.change = fine_enough(phase.problem, phase.refine, most)
+        if problem is not phase.problem:
+            self.refinements += 1
+            return problem
+        if self.change > phase.refine:
+            limit = (
+                f"`max_dofs` is {most:,}" if most else f"it was refined {self.refinements} times"
+            )
+            phase.progress.stop_reason = "mesh_too_coarse"
+            self.obstacle = (
+                f"A finer mesh changes the result by {self.change:.3g}, and `refine` asks for "
+                f"{phase.refine:g}. The mesh stays, since {limit}."
+            )
+        return None
+
+    def _remeshed(self, old: Problem) -> Problem | None:
+        self.obstacle = f"It was meshed anew {self.remeshings} times."
+        if self.remeshings >= _MOST_REMESHINGS:
+            return None
+        try:
+            (shape,) = (x for x in shapes_of(old.control).values() if x.mesh is mesh_of(old))
+            points = shape_of(old)[1]
+            problem = problem_on(old, shape.mesh.remeshed(points, shape.facets), points)
+            with without_trace(problem), torch.no_grad():
+                problem.objective_terms(problem.fitted_batch()).call_hooks()
+        except NNControlError as error:
+            self.obstacle = f"It cannot be meshed anew. {error}"
+            return None
+        self.remeshings, self.obstacle = self.remeshings + 1, None
+        return problem
