@@ -142,9 +142,9 @@ class Mesh(TaggedGeometry):
         """A finer mesh with the same shape and tags. The old points come first, in their order.
 
         Args:
-            cells: The cells whose edges are all halved; by default, every cell. On a mesh of
-                simplices, give indices, a mask, a predicate of centres or a tag's name. Cells
-                near them are bisected too, so that no node hangs.
+            cells: On a mesh of simplices, those to split: indices, a mask, a predicate of centres
+                or a tag's name. A triangle has all its edges halved, and a tetrahedron its longest.
+                Cells nearby are split too, so that no node hangs. By default, all edges are halved.
 
         Examples:
             >>> mesh = fem.Mesh.rectangle((0, 0), (1, 1), 2)

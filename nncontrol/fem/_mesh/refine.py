@@ -5,7 +5,6 @@ So a *pattern*, which lists the children by those nodes, gives their points, cur
 """
 
 from collections.abc import Set
-from functools import cache
 from typing import Any
 
 import basix
@@ -16,7 +15,7 @@ from scipy.sparse.csgraph import breadth_first_order
 
 from nncontrol._core.errors import InputError
 from nncontrol.fem._mesh.geometry import Geometry, chunks, shape_functions
-from nncontrol.fem._mesh.input import SIMPLICES, _reorder_vertices, check_mesh_size
+from nncontrol.fem._mesh.input import SIMPLICES, _reorder_vertices, check_mesh_size, show
 from nncontrol.fem._mesh.tags import TaggedGeometry
 from nncontrol.fem._mesh.topology import entities, number_entities
 
@@ -25,15 +24,22 @@ def refine(mesh: TaggedGeometry, cells: Any) -> tuple[tuple, dict, dict]:
     """The arguments of the finer `Geometry`, its cell tags, and its facet tags by vertices."""
     name, count = mesh.cell_name, len(mesh._cells)
     chosen = None if cells is None else _selection(mesh, cells)
-    check_mesh_size(count + (2**mesh.tdim - 1) * (count if chosen is None else len(chosen)))
+    check_mesh_size(count * 2**mesh.tdim if chosen is None else count + len(chosen))
     own = np.arange(len(entities(name, 0)))
     whole = np.broadcast_to(own, (count, len(own)))
     points, nodes = _add_nodes(mesh, mesh._points, mesh._cells[:, own], np.arange(count), whole)
-    patterns, which = _regular(mesh, nodes) if chosen is None else _local(mesh, nodes, chosen)
-
+    squares = _squared_lengths(mesh)
+    patterns, which = (
+        _regular(name, squares) if chosen is None else _local(name, squares, nodes, chosen)
+    )
     sizes = np.array([len(pattern) for pattern in patterns])
-    check_mesh_size(int(sizes[which].sum()))
     ends = np.cumsum(sizes[which])
+    check_mesh_size(int(ends[-1]))
+    noise = 1e-26 * (mesh._points**2).sum(axis=1)[mesh._cells[:, 0]]
+    if (tiny := (sizes[which] > 1) & (squares.min(axis=1) <= noise)).any():
+        place = show(mesh._points[mesh._cells[tiny.argmax(), 0]])
+        raise InputError(f"Cell {tiny.argmax()}, near {place}, is too small to split in float64.")
+
     parents = np.repeat(np.arange(count, dtype=np.int32), sizes[which])
     rows = np.arange(len(parents)) + (np.cumsum(sizes)[which] - ends)[parents]
     local = np.vstack(patterns).astype(np.int8).take(rows, axis=0)
@@ -42,7 +48,7 @@ def refine(mesh: TaggedGeometry, cells: Any) -> tuple[tuple, dict, dict]:
         points, children = _add_nodes(mesh, points, children, parents, local)
     used = np.zeros(len(points), dtype=bool)
     used[children] = True
-    if not used.all():
+    if not used.all():  # The middles of whole edges, and 20-node hexahedra's doubled face centres.
         points, children = points[used], (np.cumsum(used, dtype=np.int32) - 1)[children]
 
     family = csr_array((np.ones(len(parents), bool), np.arange(len(parents)), np.append(0, ends)))
@@ -139,15 +145,15 @@ def _grades(sizes: np.ndarray) -> np.ndarray:
     return np.rint(1e6 * np.log(sizes)).astype(np.int64)
 
 
-def _regular(mesh: Geometry, nodes: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
+def _regular(name: str, squares: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
     """The patterns that halve every edge and treat a facet's vertices alike, and each cell's."""
-    X = _quadratic(mesh.cell_name).points
-    corners = X[: len(entities(mesh.cell_name, 0))]
+    X = _quadratic(name).points
+    corners = X[: len(entities(name, 0))]
     halves = (corners[:, None] + corners) / 2
     outer = np.abs(halves[:, :, None] - X).sum(axis=3).argmin(axis=2)
-    if mesh.cell_name != "tetrahedron":
-        pattern = np.vstack([outer, [3, 4, 5]]) if mesh.cell_name == "triangle" else outer
-        return [pattern], np.zeros(len(nodes), dtype=int)
+    if name != "tetrahedron":
+        pattern = np.vstack([outer, [3, 4, 5]]) if name == "triangle" else outer
+        return [pattern], np.zeros(len(squares), dtype=int)
     # The octahedron that is left has three diagonals, each with a ring of four nodes around it.
     rings = {(4, 9): (5, 6, 8, 7), (5, 8): (4, 7, 9, 6), (6, 7): (4, 5, 9, 8)}
     patterns = [
@@ -156,32 +162,34 @@ def _regular(mesh: Geometry, nodes: np.ndarray) -> tuple[list[np.ndarray], np.nd
     ]
     # The shortest joins the opposite edges with the largest sum of squares. In a tie, the more
     # equal pair wins, so that `Mesh.box` keeps its cells' shape.
-    squares = _squared_lengths(mesh)
     a, b = squares[:, :3], squares[:, :2:-1]
     return patterns, _grades(a + b - 1e-3 * np.abs(a - b)).argmax(axis=1)
 
 
 def _local(
-    mesh: Geometry, nodes: np.ndarray, chosen: np.ndarray
+    name: str, squares: np.ndarray, nodes: np.ndarray, chosen: np.ndarray
 ) -> tuple[list[np.ndarray], np.ndarray]:
-    """The patterns that halve the chosen cells' edges and as few others as may be; each cell's.
+    """The patterns that split the chosen cells and few others, and each cell's.
 
     Neighbours bisect their edges in the same order, the longest first, so they conform.
     """
-    name, edges = mesh.cell_name, nodes[:, mesh.tdim + 1 :]  # An edge goes by its middle node.
-    count, width = int(nodes.max()) + 1, edges.shape[1]
+    count, width = int(nodes.max()) + 1, squares.shape[1]
+    edges = nodes[:, -width:]  # An edge goes by the number of its middle node.
     # Ties broken in the order of the numbers would carry a split across a regular mesh.
     scrambled = np.arange(count, dtype=np.uint32)
     for _ in range(2):
         scrambled = (scrambled ^ scrambled >> 15) * np.uint32(2654435761)
-    ranks = _grades(_squared_lengths(mesh)) * 2**32 + scrambled[edges]
+    ranks = _grades(squares) * 2**32 + scrambled[edges]
+    order = np.argsort(-ranks, axis=1)
+    split = np.zeros(count + 1, dtype=bool)
+    # Halving all six edges of tetrahedra flattens their neighbours, and costs more DoFs.
+    split[edges[chosen, order[chosen, 0]] if name == "tetrahedron" else edges[chosen]] = True
 
     # Cells keep their shape if a triangle with a split edge has its longest edge split too.
-    split = np.zeros(count + 1, dtype=bool)
-    split[edges[chosen]] = True
+    # One search finds all that follows, from a root that leads to the chosen edges.
     arcs = [np.stack(np.broadcast_arrays(count, np.flatnonzero(split))).astype(np.int32)]
-    for face in _quadratic(name).entity_closure_dofs[2] if mesh.tdim > 1 else []:
-        sides = np.array(face[3:]) - mesh.tdim - 1
+    for face in _quadratic(name).entity_closure_dofs[2] if width > 1 else []:
+        sides = np.array(face[3:]) - len(entities(name, 0))
         longest = edges[np.arange(len(edges)), sides[ranks[:, sides].argmax(axis=1)]]
         for side in edges.T[sides]:
             needed = (side != longest) & ~split[longest]
@@ -190,17 +198,16 @@ def _local(
     graph = csr_array((np.ones(len(start), bool), (start, end)), shape=(count + 1,) * 2)
     split[breadth_first_order(graph, count, return_predecessors=False)] = True
 
-    order = np.argsort(-ranks, axis=1)
     digits = (order + 1) * np.take_along_axis(split[edges], order, axis=1)
-    _, first, which = np.unique(digits @ 7 ** np.arange(width), True, True)
-    patterns = [_bisected(name, tuple(row[row > 0] - 1)) for row in digits[first]]
-    if mesh.tdim == 2:  # Four similar triangles have the same nodes on their sides.
-        patterns = [_regular(mesh, nodes)[0][0] if len(p) == 4 else p for p in patterns]
+    keys = digits @ 7 ** np.arange(width)
+    _, first, which = np.unique(keys, return_index=True, return_inverse=True)
+    patterns = [_bisected(name, row[row > 0] - 1) for row in digits[first]]
+    if name == "triangle":  # Four similar triangles have the same nodes on their sides.
+        patterns = [_regular(name, squares)[0][0] if len(p) == 4 else p for p in patterns]
     return patterns, which
 
 
-@cache
-def _bisected(name: str, edges: tuple[int, ...]) -> np.ndarray:
+def _bisected(name: str, edges: np.ndarray) -> np.ndarray:
     """The pattern of a simplex whose `edges` are bisected in turn."""
     children = [list(range(len(entities(name, 0))))]
     for edge in edges:
