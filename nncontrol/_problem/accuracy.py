@@ -126,4 +126,5 @@ def fine_enough(problem: Problem, tolerance: float, most_dofs: int) -> tuple[Pro
 
 def dofs_of(problem: Problem) -> int:
     spaces = [getattr(x, "space", None) for x in problem.layer.modules()]
-    return max(space.dim for space in [*spaces, problem.first_state_space()] if space)
+    sizes = [space.dim for space in [*spaces, problem.first_state_space()] if space]
+    return max(sizes, default=len(mesh_of(problem).points))

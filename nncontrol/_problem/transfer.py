@@ -12,7 +12,7 @@ from torch import Tensor
 from nncontrol._core import ranks
 from nncontrol._core.contexts import random_state_kept, setting
 from nncontrol._core.errors import InputError, UnsupportedError
-from nncontrol._core.transfer import REPLACING, Move, arguments_of, construct, moved_arguments
+from nncontrol._core.transfer import REPLACING, Move, construct, moved_arguments
 from nncontrol._core.trials import Trial
 from nncontrol._problem.levels import compute_around
 from nncontrol._problem.parameters import plain_parameters, read_parameters, write_parameters
@@ -23,14 +23,16 @@ from nncontrol.optim import Objective
 
 _REMEDY = (
     "Make the mesh and all that lives on it in the `__init__` of a subclass of Problem, from "
-    "formulas and tags."
+    "formulas and tags, and keep its numbers as attributes."
 )
 
 
 def mesh_of(problem: Any) -> Any:
     """The one that its states are on."""
     spaces = [layer.space for layer in _solvers(problem)] or [problem.first_state_space()]
-    meshes = {getattr(space, "mesh", None) for space in spaces}
+    meshes = (
+        {getattr(space, "mesh", None) for space in spaces} - {None} or {*problem._moving} or {None}
+    )
     if len(meshes) > 1 or not hasattr(mesh := meshes.pop(), "refined") or ranks.world is not None:
         raise UnsupportedError(
             f"{problem.display_name} cannot change its mesh. That needs a problem whose layers "
@@ -50,13 +52,11 @@ def shape_of(problem: Any) -> tuple[Any, Tensor | None]:
 
 def problem_on(problem: Any, mesh: Any, points: Any = None) -> Any:
     """`Problem.on`. With `points`, the mesh has the shape that those give the problem's own."""
-    if "_repeats" not in vars(problem):
-        _check_repeats(problem)
-    if points is not None:
-        _check_places(problem)
+    if points is not None or "_repeats" not in vars(problem):
+        _check_repeats(problem, points)
     with without_trace(problem):
         new = _carried(problem, rebuilt(problem, mesh, points), points)
-    new._repeats = ()
+    problem._repeats = new._repeats = ()
     return new
 
 
@@ -125,52 +125,63 @@ def _carried(old: Any, new: Any, points: Any) -> Any:
     return new
 
 
-def _check_repeats(problem: Any) -> None:
-    """Refuses a problem that is another when it is made again on a copy of its own mesh."""
-    mesh, name = mesh_of(problem), problem.display_name
+def _check_repeats(problem: Any, points: Any) -> None:
+    """Refuses a problem that is another when it is made again on a copy of its present mesh.
+
+    The copy of a shape is numbered backwards, since a new mesh keeps no node's number. That may
+    move the quadrature points.
+    """
+    mesh, batch = mesh_of(problem), problem.fitted_batch()
+    copy, error = mesh.moved(mesh.points if points is None else points), 1e-7
+    if points is not None:
+        copy, error = _backwards(copy), 1e-4
     with without_trace(problem), torch.enable_grad():
-        own = problem.objective_terms(problem.fitted_batch())
-        observed = own.observed.detach()
-        twin = _carried(problem, rebuilt(problem, mesh.moved(mesh.points)), None)
-        with evaluation_mode(twin.control):
-            other = twin.objective_terms(twin.fitted_batch())
-            # A misfit near zero has no digits to compare, unless it is of the same observation.
-            alike = twin.objective_terms(twin.fitted_batch(), observed=observed)
-            pairs = [(observed, other.observed), *zip(_sums(own), _sums(alike), strict=True)]
-            total = torch.stack([x.sum() for x in _sums(other)]).sum()
-    if any(a.shape != b.shape or (a - b).norm() > 1e-6 * a.norm() + 1e-300 for a, b in pairs):
-        raise UnsupportedError(
-            f"{name} gives another objective when it is made again. Has it been changed since it "
-            f"was made, or does it draw unseeded random numbers? {_REMEDY}"
+        terms = problem.objective_terms(batch)
+        own = _numbers(terms)
+        # A misfit near zero has few digits.
+        off = problem.objective_terms(
+            batch, state=terms.state, observed=terms.observed * (1 + error)
         )
+        slack = [
+            (a - b).norm() + 10 * error * a.norm() for a, b in zip(own, _numbers(off), strict=True)
+        ]
+        twin = _carried(problem, rebuilt(problem, copy, points), points)
+        with evaluation_mode(twin.control):
+            other = _numbers(twin.objective_terms(twin.fitted_batch()))
     unshared = set(problem.control.parameters()) - set(twin.control.parameters())
+    total = torch.cat(other).sum()
     left = [p for p in unshared if p.requires_grad and total.requires_grad]
     if left and any(g is not None for g in torch.autograd.grad(total, left, allow_unused=True)):
-        raise UnsupportedError(f"{name} reads its old control when it is made again. {_REMEDY}")
-    problem._repeats = ()
+        cause = "It reads a control that it has not made"
+    elif all(
+        a.shape == b.shape and (a - b).norm() <= most
+        for a, b, most in zip(own, other, slack, strict=True)
+    ):
+        return
+    elif points is None:
+        cause = "It may have been changed since it was made, or draw unseeded random numbers"
+    else:
+        cause = "It may find a place by a predicate or a node's number, or measure the first shape"
+    raise UnsupportedError(
+        f"{problem.display_name} has another objective when it is made again. {cause}. {_REMEDY}"
+    )
 
 
-def _sums(terms: Any) -> list[Tensor]:
-    """What the user's hooks give. The sides of a constraint are compared together."""
-    parts = terms.misfit, terms.own_regularization, terms.cost or Objective()
+def _numbers(terms: Any) -> list[Tensor]:
+    """What the user's hooks give, and the sizes of the controls, whatever the DoFs' order."""
+    sums = terms.misfit, terms.own_regularization, terms.cost or Objective()
     sides = (torch.cat([x.ravel() for x in both]) for _, *both in terms.constraints.values())
-    return [*(torch.as_tensor(part.value) for part in parts), *sides]
+    parts = terms.problem.control.unknowns().values()
+    sizes = [len(x.facets if x.is_shape else x.entries(x.value())) for x in parts]
+    found = [terms.observed, *(x.value for x in sums), *sides, torch.tensor(sizes).sin()]
+    return [torch.as_tensor(x).cpu().abs().double().ravel().sort().values for x in found]
 
 
-def _check_places(problem: Any) -> None:
-    """A predicate knows a place on the first shape, and would select another on a later one."""
-    shapes, parts = shapes_of(problem.control).values(), problem.control.unknowns().values()
-    bcs = [bc for layer in _solvers(problem) for bc in getattr(layer, "bcs", ())]
-    places = [(arguments_of(bc)["where"], bc.space.dof_coordinates[bc.dofs]) for bc in bcs]
-    places += [(part.support.where, part.support.points) for part in parts if part.support]
-    places += [(shape.where, shape.mesh.points) for shape in shapes]
-    for where, points in places:
-        asks = any(map(callable, where if isinstance(where, list | tuple) else [where]))
-        if asks and any(shape.moves(points).any() for shape in shapes):
-            raise UnsupportedError(
-                "A predicate selects a place that the shape moves, and cannot find it on a new "
-                "mesh. Give that place a tag."
-            )
+def _backwards(mesh: Any) -> Any:
+    given, last = mesh.saved(), len(mesh.points) - 1
+    facets = {number: last - vertices for number, vertices in given["facet_tags"].items()}
+    given |= {"points": given["points"].flip(0), "cells": last - given["cells"]}
+    return type(mesh)(**given | {"facet_tags": facets})
 
 
 def _keep_measures(old: Any, new: Any) -> None:

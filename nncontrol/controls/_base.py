@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Container, Mapping, Sequence
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -13,7 +14,7 @@ from nncontrol._core.errors import InputError, UnsupportedError
 from nncontrol._core.names import claim
 from nncontrol._core.parts import suffixes, to_parts
 from nncontrol._core.space import Space, as_places, as_tensor, broadcast
-from nncontrol._core.transfer import Defined, Move, arguments_of
+from nncontrol._core.transfer import Defined, Move, arguments_of, construct, moved_arguments
 from nncontrol.controls._calls import Binding, solve_all
 from nncontrol.controls._export import taken_away
 from nncontrol.controls._support import Support, evaluate
@@ -21,7 +22,7 @@ from nncontrol.controls._training_step import Trainable
 from nncontrol.data import Batch, Measurements, time_weights
 from nncontrol.networks import evaluation_mode
 from nncontrol.optim import LBFGS, squares
-from nncontrol.priors import Penalty, Prior
+from nncontrol.priors import Gaussian, Penalty, Prior
 
 _MOST_FITTING_STEPS, _MOST_LISTED = 1000, 20
 
@@ -153,12 +154,20 @@ class Control(Defined, Trainable):
     def take_settings(self, source: Any, points: Any = None) -> None:
         """Repeats what was changed on the control that it was made from. `points` are a Move's."""
         if source._asked_prior is not arguments_of(source).get("prior"):
-            self.prior = self._move_from(source, points)(source._asked_prior)
+            self.prior = source.moved_prior(source._asked_prior, self._move_from(source, points))
         if self.seminorm and source.seminorm:
             self.seminorm.weight = source.seminorm.weight
         theirs = source.own_parameters()
         for name, parameter in self.own_parameters().items():
             parameter.requires_grad_(theirs.get(name, parameter).requires_grad)
+
+    def moved_prior(self, prior: Any, move: Move) -> Any:
+        """A Gaussian has no space of its own, so its arrays follow this control's."""
+        if not (isinstance(prior, Gaussian) and self.is_direct and self.support):
+            return move(prior)
+        return construct(
+            type(prior), moved_arguments(prior, move, partial(self.support.moved, move))
+        )
 
     @torch.no_grad()
     def take_values(self, source: Any, points: Any = None) -> None:

@@ -1,7 +1,7 @@
 """The values that a control may take, and how a network's output is mapped into them."""
 
 import math
-from typing import Any
+from functools import partial
 
 import numpy as np
 import torch
@@ -13,7 +13,6 @@ from nncontrol.controls._base import Control
 from nncontrol.controls._support import Support
 from nncontrol.data import Batch
 from nncontrol.networks import softplus
-from nncontrol.priors import Gaussian
 
 # A network cannot start on a bound, where its gradient vanishes: it starts this far inside.
 _MARGIN = 1e-3
@@ -129,21 +128,13 @@ class OutputMap(nn.Module):
 
 @remade.register
 def _(old: BoundedControl, move: Move) -> BoundedControl:
-    """Arrays are interpolated within their ranges, and the start is kept within the bounds."""
+    """Between the old DoFs, an array may cross a bound that is a function. It is cut off there."""
     if (support := old.support) is None or not move.holds(support.space):
         return construct(type(old), moved_arguments(old, move, move))
 
-    def field(given: Any) -> Any:
-        sizes = {support.space.dim, len(support.points) // (1 + support.complex)}
-        if given is None or callable(given) or sizes.isdisjoint(np.shape(given)):
-            return given
-        values = support.numbers(given, "A setting").numpy()
-        new = move.values(support.space, values, support.places)
-        return new if support.complex or not support.nodal else new.clip(values.min(), values.max())
-
-    given = moved_arguments(old, move, field)
-    if isinstance(prior := arguments_of(old).get("prior"), Gaussian):
-        given["prior"] = construct(Gaussian, moved_arguments(prior, move, field))
+    given = moved_arguments(old, move, partial(support.moved, move))
+    if old.entry_prior and "prior" in given:
+        given["prior"] = old.moved_prior(arguments_of(old)["prior"], move)
     keys = [key for key in ("upper", "lower", "start") if given.get(key) is not None]
     if support.nodal and any(isinstance(given[key], np.ndarray) for key in keys):
         whole, ends = Support(move(support.space), times=support.times), dict[str, Tensor]()

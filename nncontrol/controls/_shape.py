@@ -59,7 +59,7 @@ class ShapeControl(Control):
         if not hasattr(mesh, "deformation"):
             raise InputError(f"A `ShapeControl` needs a `fem.Mesh`, not a {type(mesh).__name__}.")
         self.mesh, self._body = mesh, mesh.deformation(where, fixed)
-        self.where, self.remesh, self.successor = where, remesh, list[ShapeControl]()
+        self.remesh, self.successor = remesh, list[ShapeControl]()
         self.facets, self._first = self._body.facets, torch.tensor(mesh.points)
         worst = float(mesh.quality().min())
         self.min_quality = worst / 10 if min_quality is None else min_quality

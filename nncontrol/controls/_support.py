@@ -101,6 +101,17 @@ class Support:
         values = to_parts(values.flatten(-2) if sizes[0][0] > 1 else values)[..., rows]
         return self.joined(self.from_nodes(values.reshape(-1)).reshape(*values.shape[:-1], -1))
 
+    def moved(self, move: Move, given: Any) -> Any:
+        """A setting on another mesh. DoF values are interpolated, and keep to their range."""
+        sizes = {self.space.dim, len(self.points) // (1 + self.complex)}
+        if given is None or callable(given) or sizes.isdisjoint(np.shape(given)):
+            return given
+        old = self.numbers(given, "A setting").numpy()
+        new, finite = move.values(self.space, old, self.places), old[np.isfinite(old)]
+        if self.complex or not self.nodal or not finite.size:
+            return new
+        return np.where(np.isinf(new), new, new.clip(finite.min(), finite.max()))
+
     def read(self, value: Tensor, places: Tensor, beyond: bool = False) -> Tensor:
         """A value at (n, dim) points, with any times as one more column: (n,) or (n, components).
 

@@ -115,7 +115,9 @@ def torsion(mesh, degree=1):
     V = fem.FunctionSpace(mesh, ("Lagrange", degree))
     u, v = fem.Function(V), ufl.TestFunction(V)
     bc = fem.DirichletBC(V, 0, "boundary")
-    return fem.PDELayer((inner(grad(u), grad(v)) - v) * dx, u, bcs=[bc]), fem.Functional(u * dx, [u])
+    return fem.PDELayer((inner(grad(u), grad(v)) - v) * dx, u, bcs=[bc]), fem.Functional(
+        u * dx, [u]
+    )
 
 
 L_INTEGRAL = 0.2140758036140825

@@ -59,7 +59,9 @@ def test_laws_sources_batches_and_boundary_inputs_give_the_next_degree():
     layers = [problem_of_degree(degree, mesh, law, g, kappa) for degree in (1, 2)]
     given = {"q": [1.0, -2.0], "kappa": P1.interpolate(lambda x: 1 + x[:, 0])}
     sensors = [fem.PointSensors(layer.space, [[0.2, 0.3], [0.8, 0.1]]) for layer, _ in layers]
-    readings = [s(layer(g=e.values, **given)) for s, (layer, e) in zip(sensors, layers, strict=True)]
+    readings = [
+        s(layer(g=e.values, **given)) for s, (layer, e) in zip(sensors, layers, strict=True)
+    ]
     estimate, indicators = fem.estimate_error(layers[0][0], sensors[0], g=g.values, **given)
     assert estimate == approx((readings[1] - readings[0]).detach().numpy())
     assert indicators.sum() > 0.9 * np.linalg.norm(estimate)
