@@ -8,7 +8,7 @@ from nncontrol._run.stored import open_run
 
 _ADVICE = """\
 The mesh's whole error is larger than this change: by a third for linear elements, and by more at a
-singularity. To refine it and fit again, resume the run with --refine and the change that will do."""
+singularity. To refine it and fit again, resume the run with --refine X, for a change of X."""
 
 
 def main(flags: Namespace) -> int:

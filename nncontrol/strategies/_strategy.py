@@ -237,18 +237,23 @@ class Strategy(Plan):
 
     def _goes_on(self) -> bool:
         """Whether the phase that has stopped gets another mesh. If not, it is concluded."""
-        # A worn mesh is replaced first, since it leaves no room to meet the constraints.
-        moved = self.phase.progress.stop_reason == "mesh_quality" and self._move()
-        if not moved:
+        self._conclude(last=False)
+        worn = self._awaits_mesh()
+        try:
+            if self._move():
+                self._join_trainer()
+                return True
+        except (InputError, SolveError) as error:  # What this mesh has given is saved first.
+            self.failure = SolveError(f"The mesh was not refined. {error}")
+            self.failure.__cause__ = error
+        if worn:
             self._conclude(last=False)
-            try:
-                moved = self._move()
-            except (InputError, SolveError) as error:  # What this mesh has given is saved first.
-                self.failure = SolveError(f"The mesh was not refined. {error}")
-                self.failure.__cause__ = error
-        if moved:
-            self._join_trainer()
-        return moved
+        return False
+
+    def _awaits_mesh(self) -> bool:
+        """A worn mesh leaves no room to meet the constraints, so it is replaced first."""
+        phase = self.phase
+        return phase.progress.stop_reason == "mesh_quality" and phase.meshes.are_due(phase)
 
     def _join_trainer(self) -> None:
         trainer = self.control.trainer
@@ -322,7 +327,7 @@ class Strategy(Plan):
         The `last` point of a fit gets the numbers of all the experiments, with no dropout.
         """
         phase, before = self.phase, self.point
-        if before is None or not phase.progress.steps:
+        if before is None or not phase.progress.steps or self._awaits_mesh():
             return
         self._validation.go_to_best(phase)
         corrected = (phase.progress.stop_reason or self._limit == "max_steps") and self._correct()

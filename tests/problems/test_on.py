@@ -96,9 +96,9 @@ class Heated(Problem):
         return self.alpha * (f @ self.mass @ f)
 
 
-@pytest.mark.parametrize("given", [None, distorted(3)])
+@pytest.mark.parametrize("given", [False, True])
 def test_a_constructor_runs_again_with_the_new_mesh_and_later_changes_stay(given):
-    old = Heated(mesh=given)
+    old = Heated(mesh=distorted(3) if given else None)
     old.alpha, old.k.values = 5.0, 2.0
     old.control.assign(lambda x: 3 * x[:, 0])
     following = torch.get_rng_state()
@@ -135,13 +135,12 @@ def test_newton_stays_on_its_branch():
     assert old.on(mesh.refined()).control().max().item() == approx(upper, rel=0.03) and upper > 1.4
 
 
-MESH = distorted(3)
-
-
 def test_what_would_be_another_problem_is_refused():
+    outside = distorted(3)
+
     class OnGlobalMesh(Heated):
         def __init__(self):
-            super().__init__(mesh=MESH)
+            super().__init__(mesh=outside)
 
     class Sized(Heated):
         def __init__(self):

@@ -24,6 +24,7 @@ from nncontrol.fem._mesh.input import as_points, in_vtk_order, prepare
 from nncontrol.fem._mesh.quality import check_cells, check_moved, quality
 from nncontrol.fem._mesh.read import Files, read_mesh
 from nncontrol.fem._mesh.refine import refine
+from nncontrol.fem._mesh.remesh import remesh
 from nncontrol.fem._mesh.tags import TaggedGeometry
 from nncontrol.fem._mesh.topology import frozen
 
@@ -179,6 +180,10 @@ class Mesh(TaggedGeometry):
                 "leave the surface. Compute the points from a control of your own."
             )
         return Deformation(self, self._boundary, tags, fixed)
+
+    def remeshed(self, points: Any, free: np.ndarray) -> "Mesh":
+        """New cells for the shape on `points`, whose facets `free` have moved. It is not public."""
+        return type(self)(**remesh(self, self._as_moved(points), free))
 
     def equals(self, other: "Mesh") -> bool:
         """Whether it has the same points, cells and tags. It is not public."""

@@ -1,0 +1,229 @@
+"""Phases that refine their mesh, and shapes that get a new one."""
+
+import re
+import sys
+
+import numpy as np
+import pytest
+import torch
+import ufl
+from known_errors import corner, distorted
+from pytest import approx
+from pytorch_lightning import Callback
+from ufl import dx, grad, inner
+
+from nncontrol import (
+    InputError,
+    Problem,
+    Recipe,
+    SolveError,
+    controls,
+    data,
+    fem,
+    optim,
+    priors,
+    problems,
+)
+from nncontrol._problem.accuracy import Comparison
+from nncontrol.strategies import DataPhase, Phase, PhysicsInformed, Strategy
+
+WELLS = np.array([[-0.1, -0.1], [0.3, -0.2], [-0.6, 0.5]])
+
+
+class Source(Problem):
+    """On the L, u is 2 exp(x) (1 + y²) plus the corner's singular function."""
+
+    def __init__(self, sigma=3e-3, mesh=None, field=False):
+        V = fem.FunctionSpace(mesh or corner(2), ("Lagrange", 1))
+        u, v, (x, y) = fem.Function(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
+        f = fem.Function(V) if field else fem.Constant(V.mesh)
+        form = (inner(grad(u), grad(v)) + f * ufl.exp(x) * (3 + y**2) * v) * dx
+        layer = fem.PDELayer(form, u, [f], [fem.DirichletBC(V, self.exact, "boundary")])
+        control = controls.ScalarControl(1.0)
+        if field:
+            control = controls.FieldControl(V, prior=priors.Matern(V, 1.0, 1.0, mean=1.0))
+        super().__init__(
+            layer, {"f": control}, data.Measurements(V, WELLS, self.exact(WELLS), sigma=sigma)
+        )
+
+    @staticmethod
+    def exact(p):
+        z = p[:, 0] + 1j * p[:, 1]
+        angle = (np.angle(z) - np.pi / 2 + 1e-12) % (2 * np.pi)
+        return 2 * np.exp(p[:, 0]) * (1 + p[:, 1] ** 2) + abs(z) ** (2 / 3) * np.sin(2 * angle / 3)
+
+
+def cells(problem):
+    return len(problem.layer.space.mesh.cells)
+
+
+def test_a_phase_refines_until_the_readings_stay(fit):
+    fit(PhysicsInformed(coarse := Source(), "gauss_newton"))
+    fit(strategy := PhysicsInformed(problem := Source(), "gauss_newton", refine=0.2))
+    assert strategy.stop_reason == "converged" and strategy.problem is problem
+    assert Comparison(problem).change == approx(strategy.phase.meshes.change)
+    assert strategy.phase.meshes.change < 0.2
+    assert abs(problem.control.value() - 2) < 0.003 < 0.03 < abs(coarse.control.value() - 2)
+    uniform = problem.on(corner(2, 32))
+    assert cells(uniform) > 2 * cells(problem) and Comparison(uniform).change > 0.2
+
+
+def test_a_mesh_that_is_fine_enough_stays(fit):
+    fit(strategy := PhysicsInformed(Source(sigma=10), "gauss_newton", refine=0.1))
+    assert strategy.stop_reason == "converged" and not strategy.moves
+
+
+def test_a_limit_ends_it_with_the_reason(fit):
+    fit(strategy := PhysicsInformed(Source(), "gauss_newton", refine=1e-4, max_dofs=200))
+    assert (
+        strategy.stop_reason == "mesh_too_coarse" and "`max_dofs` is 200" in strategy.stop_message
+    )
+    assert 100 < strategy.problem.layer.space.dim <= 200
+
+
+class Heating(Problem):
+    """In time, on quadrilaterals, with an objective and no data."""
+
+    def __init__(self):
+        V = fem.FunctionSpace(distorted(3, "quadrilateral"), ("Lagrange", 1))
+        u, v, q = fem.Function(V), ufl.TestFunction(V), fem.Constant(V.mesh)
+        form, walls = (inner(grad(u), grad(v)) - q * v) * dx, fem.DirichletBC(V, 0, "boundary")
+        self.heat = fem.Functional(u * dx, [u])
+        layer = fem.TimeStepper.theta(form, u, [0, 0.1, 0.2], initial=0, inputs=[q], bcs=[walls])
+        super().__init__(layer, {"q": controls.ScalarControl(1.0)})
+
+    def misfit(self, state):
+        return (self.heat(state[-1]) - 1) ** 2
+
+    def regularization(self, q):
+        return 1e-3 * q**2
+
+
+def test_what_has_no_indicators_is_refined_everywhere(fit):
+    fit(strategy := PhysicsInformed(problem := Heating(), "lbfgs", refine=0.02))
+    assert cells(problem) == 144 and strategy.phase.meshes.change < 0.02
+
+
+class Reach(Problem):
+    """The least integral of f is over the ellipse where f is negative: −π a b / 2."""
+
+    def __init__(self, where="boundary", **options):
+        mesh = fem.Mesh.rectangle((-0.5, -0.5), (0.5, 0.5), 8)
+        x, y = ufl.SpatialCoordinate(mesh)
+        self.shape = controls.ShapeControl(mesh, where, **options)
+        self.area = fem.Functional(1 * mesh.dx(), [mesh])
+        self.first = {"area": self.area(mesh.points)}
+        super().__init__(
+            fem.Functional(((x / 3) ** 2 + (2 * y) ** 2 - 1) * dx, [mesh]), {"shape": self.shape}
+        )
+
+    def misfit(self, integral):
+        return integral
+
+
+class Held(Reach):
+    """At the first area, that is the like ellipse of area 1."""
+
+    def constraints(self, state, points):
+        return {"area": optim.equal(self.area(points), self.first["area"])}
+
+
+@pytest.mark.parametrize(("kind", "least"), [(Reach, -0.75 * np.pi), (Held, 1 / (3 * np.pi) - 1)])
+def test_a_shape_that_wears_out_its_mesh_goes_on_to_its_optimum(fit, kind, least):
+    first = (problem := kind()).shape
+    fit(strategy := PhysicsInformed(problem, "lbfgs"))
+    assert strategy.stop_reason == "converged" and strategy.moves
+    assert strategy.point.loss == approx(least, rel=1e-3)
+    assert problem.layer(problem.shape.value()).item() == approx(strategy.point.loss)
+    assert (first.moved_mesh().points == problem.shape.moved_mesh().points).all()
+    assert problem.shape.mesh.facet_names == first.mesh.facet_names
+    with pytest.raises(InputError, match="moved to a new mesh"):
+        first.value()
+
+
+class Pinned(Reach):
+    def regularization(self, points):
+        return 1e-2 * points[40].square().sum() + 1e-2 * points[3].square().sum()
+
+
+class Remembering(Reach):
+    def __init__(self):
+        super().__init__()
+        area = float(self.first["area"])
+        self.regularization = lambda points: 1e-2 * (self.area(points) - area) ** 2
+
+
+@pytest.mark.parametrize(
+    ("make", "cause"),
+    [
+        (lambda: Reach(remesh=False), "lower `min_quality`.$"),
+        (lambda: Reach(lambda x: abs(x).max(axis=1) > 0.49), "cannot be meshed anew"),
+        (Pinned, "a node's number"),
+        (Remembering, "measure the first shape"),
+    ],
+)
+def test_a_shape_that_would_become_another_problem_stops(fit, make, cause):
+    fit(strategy := PhysicsInformed(make(), "lbfgs"))
+    assert strategy.stop_reason == "mesh_quality" and not strategy.moves
+    assert re.search(cause, strategy.stop_message)
+
+
+def test_without_the_extra_it_says_what_to_install(fit, monkeypatch):
+    monkeypatch.setitem(sys.modules, "mmgpy", None)
+    fit(strategy := PhysicsInformed(Reach(), "lbfgs"))
+    assert (
+        strategy.stop_reason == "mesh_quality" and "nncontrol[remeshing]" in strategy.stop_message
+    )
+
+
+class Saver(Callback):
+    """Before and after each step."""
+
+    def __init__(self, folder):
+        self.folder, self.paths = folder, []
+
+    def on_train_batch_start(self, trainer, *_):
+        self.paths.append(self.folder / f"{len(self.paths)}.ckpt")
+        trainer.save_checkpoint(self.paths[-1])
+
+    on_train_batch_end = on_train_batch_start
+
+
+def twice_refined():
+    finer = Phase(
+        "fine", Recipe("gauss_newton", 2), problem=lambda last: Source(2e-2, field=True), refine=0.3
+    )
+    return Strategy(
+        Source(0.1, field=True), [Phase("first", Recipe("lbfgs", 2), refine=0.2), finer]
+    )
+
+
+@pytest.mark.parametrize(
+    "make", [twice_refined, lambda: PhysicsInformed(Held(), Recipe("lbfgs", 40))]
+)
+def test_it_resumes_exactly_around_a_change_of_mesh(fit, tmp_path, make, recwarn):
+    fit(whole := make(), saver := Saver(tmp_path))
+    steps = [move["step"] for move in whole.moves]
+    assert steps
+    for index in sorted({2 * step + k for step in (steps[0], steps[-1]) for k in (-1, 0, 1)}):
+        fit(again := make(), ckpt_path=saver.paths[index])
+        assert again.history["loss"].tolist() == whole.history["loss"].tolist()
+        assert again.problem.control.value().equal(whole.problem.control.value())
+
+
+def test_a_finer_mesh_that_cannot_be_solved_keeps_the_result(fit, monkeypatch):
+    monkeypatch.setenv("NNCONTROL_MAX_CELLS", "100")
+    with pytest.raises(SolveError, match=r"was not refined.*limit is 100"):
+        fit(strategy := PhysicsInformed(Source(), "gauss_newton", refine=0.1))
+    assert strategy.steps and strategy.point.loss == strategy.history["loss"][-1]
+
+
+def test_refusals(fit):
+    for kind, refine in [(Phase, -1), (Phase, "yes"), (DataPhase, 0.1)]:
+        with pytest.raises(InputError, match="`refine` must be"):
+            kind("fit", refine=refine)
+    with pytest.raises(InputError, match="DofData"):
+        PhysicsInformed(problems.Diffusion(4), refine=0.1)
+    layer = torch.nn.Identity()
+    with pytest.raises(InputError, match=r"one `fem\.Mesh`"):
+        fit(PhysicsInformed(Problem(layer, {"c": controls.ScalarControl(1.0)}), refine=0.1))
