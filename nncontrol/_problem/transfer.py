@@ -52,11 +52,11 @@ def shape_of(problem: Any) -> tuple[Any, Tensor | None]:
 
 def problem_on(problem: Any, mesh: Any, points: Any = None) -> Any:
     """`Problem.on`. With `points`, the mesh has the shape that those give the problem's own."""
-    if points is not None or "_repeats" not in vars(problem):
+    if points is not None or "_verified" not in vars(problem):
         _check_repeats(problem, points)
     with without_trace(problem):
         new = _carried(problem, rebuilt(problem, mesh, points), points)
-    problem._repeats = new._repeats = ()
+    problem._verified = new._verified = ()
     return new
 
 

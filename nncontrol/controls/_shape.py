@@ -58,9 +58,9 @@ class ShapeControl(Control):
         super().__init__()
         if not hasattr(mesh, "deformation"):
             raise InputError(f"A `ShapeControl` needs a `fem.Mesh`, not a {type(mesh).__name__}.")
-        self.mesh, self._body = mesh, mesh.deformation(where, fixed)
+        self.mesh, self._motion = mesh, mesh.deformation(where, fixed)
         self.remesh, self.successor = remesh, list[ShapeControl]()
-        self.facets, self._first = self._body.facets, torch.tensor(mesh.points)
+        self.facets, self._first = self._motion.facets, torch.tensor(mesh.points)
         worst = float(mesh.quality().min())
         self.min_quality = worst / 10 if min_quality is None else min_quality
         if not 0 < self.min_quality * _AT_THE_LIMIT < worst:
@@ -70,10 +70,10 @@ class ShapeControl(Control):
             )
         # A displacement of every movable point, so that the elastic energy is a sparse metric.
         # Steps in that metric have the least energy already. Only their normal part is read.
-        self.parameter = nn.Parameter(torch.zeros(len(self._body.movable), mesh.gdim).double())
+        self.parameter = nn.Parameter(torch.zeros(len(self._motion.movable), mesh.gdim).double())
         self._judged = self.parameter.detach().clone(), worst
         self._crossing: tuple[np.ndarray, str] | None = None  # The last such trial, and why.
-        self._extension = _Extension(self._body.normals, self._body.stiffness)
+        self._extension = _Extension(self._motion.normals, self._motion.stiffness)
 
     def value(self) -> Tensor:
         """Raises a `SolveError`, which shortens a step, for a worn cell or a crossing boundary."""
@@ -89,7 +89,7 @@ class ShapeControl(Control):
                 f"{self.min_quality:.3g}."
             )
         try:
-            self._body.boundary.check(array := points.numpy(force=True))
+            self._motion.boundary.check(array := points.numpy(force=True))
         except SolveError as error:
             self._crossing = array, str(error)
             raise
@@ -103,7 +103,7 @@ class ShapeControl(Control):
 
     def moves(self, points: Any) -> np.ndarray:
         """(n,) whether the mesh can move at these (n, gdim) points."""
-        return self._body.carries(points)
+        return self._motion.carries(points)
 
     def wants_mesh(self) -> bool:
         """Whether a new mesh may help it on. None parts a boundary that touches itself."""
@@ -118,7 +118,7 @@ class ShapeControl(Control):
         return next(places, None)
 
     def parameter_groups(self, with_metric: bool) -> list[dict[str, Any]]:
-        metric = self._body.stiffness if with_metric else None
+        metric = self._motion.stiffness if with_metric else None
         return [{**group, "metric": metric} for group in super().parameter_groups(with_metric)]
 
     def _interpolated(self, source: Control) -> Tensor:
@@ -126,7 +126,7 @@ class ShapeControl(Control):
             if torch.equal(source._first, self._first):
                 return source.value()
             shift = (source.value().cpu() - source._first).numpy()
-            if (shift := source._body.shift_at(self._body, shift)) is not None:
+            if (shift := source._motion.shift_at(self._motion, shift)) is not None:
                 return self._first + torch.from_numpy(shift)
         raise UnsupportedError(
             f"The shape `{self.name}` can take over only from one with the same first shape. If "
@@ -134,11 +134,11 @@ class ShapeControl(Control):
         )
 
     def _set_entries(self, entries: Tensor) -> None:
-        self.parameter.copy_((entries - self._first)[self._body.movable] / self._body.size)
+        self.parameter.copy_((entries - self._first)[self._motion.movable] / self._motion.size)
 
     def _points(self) -> Tensor:
-        shift = self._body.size * self._extension(self.parameter.cpu())
-        points = self._first.index_add(0, torch.tensor(self._body.movable), shift)
+        shift = self._motion.size * self._extension(self.parameter.cpu())
+        points = self._first.index_add(0, torch.tensor(self._motion.movable), shift)
         return points.to(self.parameter.device)
 
     def _quality(self, points: Tensor | None = None) -> float:
@@ -153,7 +153,7 @@ class ShapeControl(Control):
         """Where the boundary crosses itself, if only a tiny step would take it there."""
         if self._crossing is None:
             return None
-        (crossed, where), boundary = self._crossing, self._body.boundary
+        (crossed, where), boundary = self._crossing, self._motion.boundary
         gaps = np.abs(crossed - self._points().numpy(force=True))[boundary.nodes].max(axis=1)
         return where if (gaps < _TOUCHING * boundary.depths).all() else None
 

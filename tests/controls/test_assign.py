@@ -107,8 +107,8 @@ def test_a_density_passes_on_its_field_and_a_shape_its_points():
         ),
         (
             lambda: ShapeControl(space(4).mesh, "right"),
-            lambda: ShapeControl(space(2).mesh, "right"),
-            "same mesh",
+            lambda: ShapeControl(space(2).mesh, "left"),
+            "same first shape",
         ),
     ],
 )

@@ -78,7 +78,7 @@ class Mesh(TaggedGeometry):
         self._resolve_facet_tags()
         if not cracks and (fault := find_crack(self)):
             raise InputError(f"The mesh has {fault} If that is meant, pass `cracks=True`.")
-        self._made()
+        self._or_replacement()
 
     @classmethod
     def interval(cls, a: float, b: float, n: int, **tags: Any) -> "Mesh":
@@ -119,7 +119,7 @@ class Mesh(TaggedGeometry):
         facet_names: Mapping[str, int] | None = None,
         cracks: bool = False,
     ) -> "Mesh":
-        """Read a Gmsh, XDMF, DOLFIN XML, VTU, VTK, Abaqus or Medit file, with its tags.
+        """Read a mesh file with its tags: Gmsh, XDMF, VTK, Abaqus, MED, Exodus, Nastran and more.
 
         Args:
             tags: Further files of tags, which replace those of the same kind in `path`. By default,
@@ -140,7 +140,7 @@ class Mesh(TaggedGeometry):
         state["geometry"] = (points, *state["geometry"][1:])
         mesh = type(self).__new__(type(self))
         mesh.__setstate__({name: copy.copy(value) for name, value in state.items()})
-        return mesh._made()
+        return mesh._or_replacement()
 
     def refined(self, cells: Any = None) -> "Mesh":
         """A finer mesh with the same shape and tags. The old points come first, in their order.
@@ -160,7 +160,7 @@ class Mesh(TaggedGeometry):
         mesh = type(self).__new__(type(self))
         mesh._set_geometry(*geometry)
         mesh._set_tags(cell_tags, facet_tags, self.cell_names, self.facet_names)
-        return mesh._made()
+        return mesh._or_replacement()
 
     def quality(self, points: Any = None) -> np.ndarray:
         """(cells,) each cell's shape, on the mesh's own points or on others.
@@ -255,9 +255,9 @@ class Mesh(TaggedGeometry):
         mesh._set_tags(cell_tags, {name: sides[name] for name in names} | own, None, names)
         if own:
             mesh._resolve_facet_tags()
-        return mesh._made()
+        return mesh._or_replacement()
 
-    def _made(self) -> "Mesh":
+    def _or_replacement(self) -> "Mesh":
         """While a problem is made again, the mesh that it made at first becomes the new one."""
         if (pair := REPLACING.get()) and self.equals(pair[0]):
             self.__dict__.clear()
