@@ -3,12 +3,14 @@
 from argparse import Namespace
 
 from nncontrol._core.errors import InputError
-from nncontrol.fem import Mesh, describe_mesh
+from nncontrol.fem import Mesh, describe_mesh, read_mesh
 
 
 def main(flags: Namespace) -> int:
-    mesh = Mesh.read(flags.file, tags=flags.tags or None, array=flags.array, cracks=True)
-    print(describe_mesh(mesh))
+    notes: list[str] = []
+    with read_mesh(flags.file, flags.tags or None, flags.array, {}, {}, notes.append) as arguments:
+        mesh = Mesh(**arguments, cracks=True)
+    print(describe_mesh(mesh, *notes))
     if (path := flags.plot) is not None:
         from nncontrol.report import mesh_figure
 

@@ -12,6 +12,7 @@ from nncontrol.fem._layers.response import Response
 from nncontrol.fem._layers.sensors import PointSensors
 from nncontrol.fem._layers.stepper import TimeStepper
 from nncontrol.fem._mesh.mesh import Mesh
+from nncontrol.fem._mesh.read import read_mesh as read_mesh
 from nncontrol.fem._spaces import point_values  # noqa: F401 (makes `u(point)` work)
 from nncontrol.fem._spaces.dirichlet import DirichletBC
 from nncontrol.fem._spaces.function import Constant, Function

@@ -10,7 +10,7 @@ from nncontrol.fem._mesh.topology import entities
 _MEASURES = ("points", "length", "area", "volume")
 
 
-def describe_mesh(mesh: TaggedGeometry) -> str:
+def describe_mesh(mesh: TaggedGeometry, split: str = "") -> str:
     """The cells, extent, measure and tags of a mesh, as lines of text."""
     sizes = measures(mesh)
     ends = mesh._points[mesh.cells[:, entities(mesh.cell_name, 1)]]
@@ -22,6 +22,7 @@ def describe_mesh(mesh: TaggedGeometry) -> str:
     bare = np.setdiff1d(mesh.boundary_facets, mesh.tagged_facets(list(mesh.facet_tags)))
     summary = [
         ["cells", f"{len(mesh.cells):,} ({mesh.cell_name}{order})"],
+        *[["split", split]] * bool(split),
         ["points", f"{len(mesh._points):,} in {mesh.gdim}D{dropped}"],
         ["extent", ", ".join(f"{low + 0:.6g} <= {x} <= {high + 0:.6g}" for x, low, high in extent)],
         [_MEASURES[mesh.tdim], f"{sizes.sum():.10g}"],

@@ -1,4 +1,4 @@
-"""Writes three tiny meshes in every format that Gmsh has. Needs the gmsh package."""
+"""Writes four tiny meshes in several of Gmsh's formats. Needs the gmsh package."""
 
 import os
 from pathlib import Path
@@ -50,6 +50,24 @@ def arch():
     group(2, 2, "base", (0, 0, 0), (2, 2, 0))
 
 
+def slab():
+    """[0, 2] x [0, 1] x [0, 2]: prisms and hexahedra below z = 1, pyramids and tetrahedra above."""
+    geo = gmsh.model.geo
+    corners = [geo.addPoint(x, y, 0) for x, y in [(0, 0), (1, 0), (2, 0), (2, 1), (1, 1), (0, 1)]]
+    s = [geo.addLine(corners[i], corners[(i + 1) % 6]) for i in range(6)]
+    cut = geo.addLine(corners[1], corners[4])
+    loops = [s[0], cut, s[4], s[5]], [s[1], s[2], s[3], -cut]
+    base = [(2, geo.addPlaneSurface([geo.addCurveLoop(loop)])) for loop in loops]
+    geo.mesh.setTransfiniteSurface(base[0][1])
+    geo.mesh.setRecombine(*base[0])
+    geo.extrude(geo.extrude(base, 0, 0, 1, [1], recombine=True)[::6], 0, 0, 1)
+    geo.synchronize()
+    group(3, 1, "layer", (0, 0, 0), (2, 1, 1))
+    group(3, 2, "bulk", (0, 0, 1), (2, 1, 2))
+    group(2, 3, "base", (0, 0, 0), (2, 1, 0))
+    group(2, 4, "front", (0, 0, 0), (2, 0, 2))
+
+
 def write(build, order, name, **options):
     gmsh.initialize(readConfigFiles=False)
     gmsh.option.setNumber("General.Verbosity", 2)
@@ -75,3 +93,6 @@ if __name__ == "__main__":
     for suffix in "msh", "inp", "vtk":
         write(arch, 2, f"arch_27.{suffix}")
         write(arch, 2, f"arch_20.{suffix}", SecondOrderIncomplete=1)
+    write(arch, 2, "arch_20.bdf", SecondOrderIncomplete=1, SaveElementTagType=2, BdfFieldFormat=0)
+    for suffix in "msh", "med", "bdf":
+        write(slab, 1, f"slab.{suffix}", SaveElementTagType=2, MeshSizeMin=2, MeshSizeMax=2)

@@ -3,7 +3,7 @@
 import codecs
 import os
 import re
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -11,12 +11,13 @@ from xml.parsers.expat import ExpatError
 
 from nncontrol._core.errors import InputError, UnsupportedError
 from nncontrol._io.text import decode, foreign_format, read_bytes
+from nncontrol.fem._mesh.read import by_meshio
 from nncontrol.fem._mesh.read.abaqus import read_abaqus
 from nncontrol.fem._mesh.read.assemble import add_tags, assemble
 from nncontrol.fem._mesh.read.contents import Contents
 from nncontrol.fem._mesh.read.dolfin import read_dolfin
 from nncontrol.fem._mesh.read.gmsh import read_gmsh
-from nncontrol.fem._mesh.read.medit import read_medit, read_meshb
+from nncontrol.fem._mesh.read.medit import read_medit
 from nncontrol.fem._mesh.read.vtk import read_vtk
 from nncontrol.fem._mesh.read.vtu import read_vtu
 from nncontrol.fem._mesh.read.xdmf import read_xdmf
@@ -33,9 +34,15 @@ _SIGNATURES = {
     "medit": rb"(?mi)^[ \t]*MeshVersionFormatted",
     "meshb": rb"\A(\x01\0\0\0[\x01-\x04]\0\0\0|\0\0\0\x01\0\0\0[\x01-\x04])",
     "abaqus": rb"(?mi)^[ \t]*\*(heading|node|part|include|preprint)\b",
+    "nastran": rb"(?mi)^ *(BEGIN +BULK|GRID\*?[ \t,]+\d)",
+    "med": rb"(?s)\A\x89HDF.*ENS_MAA",
+    "exodus": rb"(?s)\A(\x89HDF|CDF).*num_el_blk",
 }
 # What dolfin-convert and FEniCS's users add to a mesh's name for its cell and its facet markers.
 _COMPANIONS = (("physical_region", "subdomains"), ("facet_region", "boundaries", "facets"))
+# Formats of meshio's whose contents bear no sure sign, and the cell data that holds their tags.
+_SUFFIXES = {".su2": "su2:tag", ".avs": "avsucd:material", ".stl": "", ".obj": ""}
+_DAMAGE = ValueError, LookupError, ArithmeticError, SyntaxError, ExpatError, OSError, RuntimeError
 
 
 @contextmanager
@@ -45,20 +52,20 @@ def read_mesh(
     array: str | Sequence[str],
     cell_names: Mapping[str, int],
     facet_names: Mapping[str, int],
+    on_split: Callable[[str], Any] = str,
 ) -> Iterator[dict[str, Any]]:
     """The arguments of `Mesh`, for those of `Mesh.read`. Errors in the block name the files."""
     array = [array] if isinstance(array, str) else list(array)
-    with _blaming(path):
+    with blaming(path):
         contents, *grids = _read(path, array, None)
         for grid in grids:
             add_tags(contents, grid)
 
-    if tags is None:
-        tags = _companions(path)
+    tags = _companions(path) if tags is None else tags
     files = [Path(tags)] if isinstance(tags, str | os.PathLike) else list(map(Path, tags))
     embedded = contents.blocks + contents.tagged
     for file in files:
-        with _blaming(file):
+        with blaming(file):
             grids = _read(file, array, contents)
             dims = {block.dim for grid in grids for block in grid.blocks if block.groups}
             if not dims:
@@ -69,10 +76,11 @@ def read_mesh(
             for grid in grids:
                 add_tags(contents, grid)
 
-    with _blaming(path, *files):
+    with blaming(path, *files):
         if absent := [name for name in array if name not in contents.arrays]:
             raise InputError(f"there is no array {absent[0]!r}, only {contents.arrays}.")
         yield assemble(contents, cell_names, facet_names)
+    on_split(contents.split)
 
 
 def _read(path: Path, array: Collection[str], mesh: Contents | None) -> list[Contents]:
@@ -89,30 +97,31 @@ def _read(path: Path, array: Collection[str], mesh: Contents | None) -> list[Con
         "abaqus": lambda: [read_abaqus(decode(data, path), path)],
         "vtu": lambda: [read_vtu(data, path, array)],
         "vtk": lambda: [read_vtk(data, path, array)],
-        "meshb": lambda: [read_meshb(data)],
+        "meshb": lambda: [by_meshio.read_by_meshio(data, ".meshb", "medit:ref")[0]],
+        "nastran": lambda: [by_meshio.read_nastran(decode(data, path))],
+        "med": lambda: [by_meshio.read_med(data, path)],
+        "exodus": lambda: [by_meshio.read_exodus(data, path)],
     }
     if format := next(found, ""):
         return readers[format]()
     if not data.strip():
         raise InputError("the file is empty.")
+    if (suffix := Path(path.name.lower().removesuffix(".gz")).suffix) in _SUFFIXES:
+        return [by_meshio.read_by_meshio(data, suffix, _SUFFIXES[suffix])[0]]
     remedy = {
         ".geo": f"This is a geometry: mesh it with `gmsh -3 {path.name}`.",
         ".h5": "Read the .xdmf file that belongs to it.",
         ".pvd": "Read one of the .vtu files that it lists.",
         ".pvtu": "Read the .vtu file that it lists, or merge several (Clean to Grid in ParaView).",
-    }.get(path.suffix.lower(), "`meshio convert` turns many other formats into these.")
+    }.get(path.suffix.lower(), "See docs/files.md, and try `meshio convert`.")
     known = f"{other}, " if (other := foreign_format(data)) else ""
-    raise UnsupportedError(
-        f"this is {known}not a Gmsh, XDMF, DOLFIN XML, VTU, VTK, Abaqus or Medit mesh. {remedy}"
-    )
+    raise UnsupportedError(f"this is {known}not a Gmsh, XDMF or other known mesh. {remedy}")
 
 
 def _companions(path: Path) -> list[Path]:
-    match = re.fullmatch(r"(.+)(\.xml|\.xdmf)(\.gz)?", path.name)
-    if not match:
+    if not (match := re.fullmatch(r"(.+)(\.xml|\.xdmf)(\.gz)?", path.name)):
         return []
-    stem, suffix = match[1], match[2]
-    found = []
+    stem, suffix, found = match[1], match[2], []
     for kinds in _COMPANIONS:
         names = [
             f"{start}_{kind}{suffix}{packed}"
@@ -125,7 +134,7 @@ def _companions(path: Path) -> list[Path]:
 
 
 @contextmanager
-def _blaming(*paths: Path) -> Iterator[None]:
+def blaming(*paths: Path) -> Iterator[None]:
     """Name the files in any error, and report a reader that stumbles as a damaged file."""
     files = " with ".join(map(str, paths))
     try:
@@ -134,7 +143,7 @@ def _blaming(*paths: Path) -> Iterator[None]:
         if str(paths[0]) in str(error):
             raise
         raise type(error)(f"{files}: {error}") from None
-    except (ValueError, LookupError, OverflowError, SyntaxError, ExpatError) as error:
+    except _DAMAGE as error:
         cause = f"{error} is missing" if isinstance(error, KeyError) else str(error).rstrip(".")
         raise InputError(
             f"{files} is truncated or corrupt: {cause}. Copy or export it again."

@@ -14,6 +14,7 @@ import numpy as np
 from nncontrol._core.errors import InputError, UnsupportedError
 from nncontrol._io.text import check_size, read_text
 from nncontrol.fem._mesh.input import SUPPORTED
+from nncontrol.fem._mesh.read.assemble import HEXAHEDRON, must_split
 from nncontrol.fem._mesh.read.contents import Block, Contents, Numbers, node_count, positions, whole
 from nncontrol.fem._mesh.topology import number_entities
 
@@ -40,16 +41,15 @@ _GENERATORS = {
     "system", "ngen", "nfill", "ncopy", "nmap", "elgen", "elcopy", "adjust", "imperfection",
     "import", "symmetric model generation",
 }  # fmt: skip
-# The faces S1, S2, ... of each shape, which are also a shell's edges E1, E2, ...
+# The faces S1, S2, ... of each shape, or a shell's edges E1, E2, ... A repeat makes a triangle.
 _FACES = {
     "line": ("vertex", [[0], [1]]),
     "triangle": ("line", [[0, 1], [1, 2], [2, 0]]),
     "quad": ("line", [[0, 1], [1, 2], [2, 3], [3, 0]]),
     "tetra": ("triangle", [[0, 1, 2], [0, 3, 1], [1, 3, 2], [2, 3, 0]]),
-    "hexahedron": (
-        "quad",
-        [[0, 1, 2, 3], [4, 7, 6, 5], [0, 4, 5, 1], [1, 5, 6, 2], [2, 6, 7, 3], [3, 7, 4, 0]],
-    ),
+    "pyramid": ("quad", [[0, 1, 2, 3], [0, 4, 1, 1], [1, 4, 2, 2], [2, 4, 3, 3], [3, 4, 0, 0]]),
+    "wedge": ("quad", [[0, 1, 2, 2], [3, 5, 4, 4], [0, 3, 4, 1], [1, 4, 5, 2], [2, 5, 3, 0]]),
+    "hexahedron": ("quad", HEXAHEDRON),
 }
 _PREFIXES = {1: ("END", "S"), 2: ("S", "E"), 3: ("S",)}
 
@@ -139,7 +139,8 @@ def read_abaqus(text: str, path: Path) -> Contents:
     blocks = []
     for (type, is_solid), rows, cells in zip(elements, tables, indices, strict=True):
         block = Block(type, cells, element_sets.among(rows[:, 0]))
-        blocks += _with_surfaces(block, rows[:, 0], is_solid, surfaces)
+        mixed = must_split([Block(t, cells) for t, _ in elements], block.dim)
+        blocks += _with_surfaces(block, rows[:, 0], is_solid, surfaces, mixed)
     return Contents(table[:, 1:], blocks, point_sets=node_sets.among(labels))
 
 
@@ -268,7 +269,7 @@ def _items(line: str) -> list[str]:
 
 
 def _with_surfaces(
-    block: Block, labels: np.ndarray, is_solid: bool, surfaces: dict[tuple[str, str], np.ndarray]
+    block: Block, labels: np.ndarray, is_solid: bool, surfaces: dict, mixed: bool
 ) -> list[Block]:
     """The block, and its sides that are in surfaces. A shell's own face tags the shell itself."""
     type, faces = _FACES.get(block.type.rstrip("0123456789"), ("", []))
@@ -284,6 +285,8 @@ def _with_surfaces(
         if side in sides:
             nodes = block.nodes[rows][:, faces[sides[side]]]
         elif side in ("", "EDGE"):  # The faces that no other element has.
+            if mixed:
+                raise UnsupportedError(f"its cells are split, so {name!r} must name their faces.")
             if shared is None:
                 numbers = number_entities(block.vertices, np.array(faces))[0]
                 shared = np.bincount(numbers.ravel())[numbers] > 1

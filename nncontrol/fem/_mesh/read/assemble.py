@@ -9,13 +9,15 @@ from scipy.spatial import KDTree
 
 from nncontrol._core.errors import InputError, UnsupportedError
 from nncontrol.fem._mesh.geometry import Geometry
-from nncontrol.fem._mesh.input import check_mesh_size, prepare
+from nncontrol.fem._mesh.input import as_points, check_mesh_size, prepare, show
 from nncontrol.fem._mesh.read.contents import Block, Contents, Groups
 from nncontrol.fem._mesh.topology import number_entities
 
-_GMSH_HINT = (
-    "Gmsh saves only the elements of physical groups, so put the surfaces (or volumes) in one too."
-)
+# Each type as a quadrilateral or a hexahedron with repeated nodes, so that one rule splits all.
+_COLLAPSED = {"triangle": [0, 1, 2, 2], "quad": [0, 1, 2, 3], "tetra": [0, 1, 2, 2, 3, 3, 3, 3]}
+_COLLAPSED |= {"pyramid": [0, 1, 2, 3, 4, 4, 4, 4], "wedge": [0, 1, 2, 2, 3, 4, 5, 5]}
+_COLLAPSED |= {"hexahedron": [*range(8)]}
+HEXAHEDRON = [[0, 1, 2, 3], [4, 7, 6, 5], [0, 4, 5, 1], [1, 5, 6, 2], [2, 6, 7, 3], [3, 7, 4, 0]]
 
 
 def add_tags(mesh: Contents, tags: Contents) -> None:
@@ -35,36 +37,19 @@ def add_tags(mesh: Contents, tags: Contents) -> None:
 def assemble(
     contents: Contents, cell_names: Mapping[str, int], facet_names: Mapping[str, int]
 ) -> dict[str, Any]:
-    blocks = [block for block in contents.blocks if len(block.nodes)]
-    dim = max((block.dim for block in blocks), default=0)
-    if dim == 0 or contents.points is None:
-        raise InputError("it has no cells. Was the geometry meshed before it was saved?")
-    own = [block for block in blocks if block.dim == dim]
-    counts: Counter[str] = Counter()
-    for block in own:
-        counts[block.type] += len(block.nodes)
-    check_mesh_size(counts.total())
-    if len(counts) > 1:
-        raise UnsupportedError(
-            f"it mixes cell types ({', '.join(f'{n} {type}' for type, n in counts.items())}), and "
-            "a mesh must have only one. In Gmsh, turn recombination off, or make all cells "
-            "quadrilaterals with Mesh.SubdivisionAlgorithm = 1."
-        )
-    for block in blocks + contents.tagged:
-        _checked(block.nodes, contents.points)
-
-    cells, cell_tags = _cells(own, [block for block in contents.tagged if block.dim == dim])
-    _refuse_boundary_only(contents, cells, dim)
-    facets = [block for block in blocks + contents.tagged if block.dim == dim - 1]
-    facet_tags = _merge([{t: b.vertices[rows] for t, rows in b.groups.items()} for b in facets])
+    cells, type, _, cell_tags = assemble_cells(contents)
+    _refuse_boundary_only(contents, cells, dim := Block(type, cells).dim)
+    facets = [block for block in contents.blocks + contents.tagged if block.dim == dim - 1]
+    rows_of = _triangles if dim == 3 and contents.split else np.asarray
+    facet_tags = _merge([{t: rows_of(b.vertices[r]) for t, r in b.groups.items()} for b in facets])
 
     if contents.point_sets:
-        geometry = Geometry(*prepare(contents.points, cells, own[0].type))
+        geometry = Geometry(*prepare(contents.points, cells, type))
         facet_tags = _boundary_within(geometry, contents.point_sets) | facet_tags
     return {
         "points": contents.points,
         "cells": cells,
-        "cell": own[0].type,
+        "cell": type,
         "cell_tags": cell_tags,
         "facet_tags": facet_tags,
         "cell_names": _names(contents.names.get(dim, {}), cell_names, cell_tags, "cell"),
@@ -72,7 +57,67 @@ def assemble(
     }
 
 
-def _cells(own: list[Block], tagged: list[Block]) -> tuple[np.ndarray, Groups]:
+def must_split(blocks: list[Block], dim: int) -> bool:
+    types = {block.type for block in blocks if block.dim == dim}
+    return len(types) > 1 or any(type.startswith(("wedge", "pyramid")) for type in types)
+
+
+def assemble_cells(contents: Contents) -> tuple[np.ndarray, str, np.ndarray, Groups]:
+    """Cells of one type, that type, each one's row among all the elements, and their tags."""
+    blocks = [block for block in contents.blocks if len(block.nodes)]
+    dim = max((block.dim for block in blocks), default=0)
+    if dim == 0 or contents.points is None:
+        raise InputError("it has no cells. Was the geometry meshed before it was saved?")
+    rows = np.flatnonzero(np.concatenate([np.full(len(b.nodes), b.dim == dim) for b in blocks]))
+    check_mesh_size(len(rows))
+    for block in blocks + contents.tagged:
+        _checked(block.nodes, contents.points)
+    own, tagged = ([b for b in some if b.dim == dim] for some in (blocks, contents.tagged))
+    if not must_split(own, dim):
+        cells, first, tags = _cells(own, tagged)
+        return cells, own[0].type, rows[first], tags
+    if curved := sorted({block.type for block in own} - {*_COLLAPSED}):
+        raise UnsupportedError(f"splitting its cells would straighten {curved}. Use first order.")
+    whole, type = ("quad", "triangle") if dim == 2 else ("hexahedron", "tetra")
+    padded = [Block(whole, b.nodes[:, _COLLAPSED[b.type]], b.groups) for b in own + tagged]
+    cells, first, tags = _cells(padded[: len(own)], padded[len(own) :])
+    simplices, parents = _split(as_points(contents.points, "mesh points"), cells)
+    given = np.concatenate([np.full(len(block.nodes), block.type) for block in own])[first]
+    counts = ", ".join(f"{n:,} {name}" for name, n in Counter(given.tolist()).items())
+    contents.split = f"{counts} into {len(simplices):,} {type}"
+    tags = {tag: np.flatnonzero(np.isin(parents, members)) for tag, members in tags.items()}
+    return simplices, type, rows[first[parents]], tags
+
+
+def _split(points: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The simplices of quadrilaterals or hexahedra, and the cell that each comes from."""
+    solid = cells.shape[1] == 8
+    pieces = _halves(cells[:, HEXAHEDRON] if solid else cells).reshape(len(cells), -1, 3)
+    if solid:  # Cones from the lowest vertex. Those over its own faces repeat it.
+        pieces = np.dstack([pieces, cells.min(axis=1, keepdims=True).repeat(12, axis=1)])
+    kept: Any = np.diff(np.sort(pieces)).all(axis=2)
+    simplices, parents, bad = pieces[kept], np.nonzero(kept)[0], ~kept.any(axis=1)
+    points = np.pad(points, [(0, 0), (0, 3 - points.shape[1])])
+    edges = points[simplices[:, 1:]] - points[simplices[:, :1]]
+    sizes = np.linalg.det(edges)[:, None] if solid else np.cross(edges[:, 0], edges[:, 1])
+    bad[parents[(sizes * sizes[np.searchsorted(parents, parents)]).sum(axis=1) <= 0]] = True
+    if bad.any():  # Its simplices vanish, or face different ways and so overlap.
+        place = show(points[cells[bad.argmax()]].mean(axis=0))
+        raise InputError(f"the cell near {place} is too distorted to be split. Repair the mesh.")
+    return simplices, parents
+
+
+def _halves(faces: np.ndarray) -> np.ndarray:
+    """(..., 3 or 4) faces as (..., 6), cut from the lowest vertex so that neighbours agree."""
+    order = (faces.argmin(axis=-1)[..., None] + [0, 1, 2, 0, 2, 3]) % faces.shape[-1]
+    return np.take_along_axis(faces, order, axis=-1)
+
+
+def _triangles(faces: np.ndarray) -> np.ndarray:
+    return (halves := _halves(faces).reshape(-1, 3))[np.diff(np.sort(halves)).all(axis=1)]
+
+
+def _cells(own: list[Block], tagged: list[Block]) -> tuple[np.ndarray, np.ndarray, Groups]:
     """Each cell once, in the file's order. Gmsh 2.2 repeats a cell for each group that it is in."""
     cells, blocks = np.concatenate([block.nodes for block in own]), own + tagged
     if len({block.vertices.shape[1] for block in blocks}) > 1:
@@ -89,7 +134,7 @@ def _cells(own: list[Block], tagged: list[Block]) -> tuple[np.ndarray, Groups]:
         {tag: index[same[start + rows]] for tag, rows in block.groups.items()}
         for block, start in zip(blocks, starts, strict=False)
     ]
-    return cells[first], _merge(groups)
+    return cells[first], first, _merge(groups)
 
 
 def _merge(all_groups: list[Groups]) -> Groups:
@@ -124,7 +169,8 @@ def _refuse_boundary_only(contents: Contents, cells: np.ndarray, dim: int) -> No
     if (dim == 1 and curved) or (dim < contents.dim and (curved or dim == 1)):
         raise InputError(
             f"it holds only {'lines' if dim == 1 else 'surfaces'}, not the cells between them. "
-            f"If it is a file of facet tags, give it as `tags`. {_GMSH_HINT}"
+            "If it is a file of facet tags, give it as `tags`. Gmsh saves only the elements of "
+            "physical groups, so put the surfaces (or volumes) in one too."
         )
 
 

@@ -17,16 +17,8 @@ Groups = dict[int | str, np.ndarray]
 # Arrays of cell data that programs keep for themselves.
 _OTHER = re.compile(r"gmsh:(?!physical)|vtk[A-Z]|Global(Element|Cell)Id|Pedigree")
 # Dimension and vertices, by meshio's names. "triangle6" is a triangle with six nodes.
-_SHAPES = {
-    "vertex": (0, 1),
-    "line": (1, 2),
-    "triangle": (2, 3),
-    "quad": (2, 4),
-    "tetra": (3, 4),
-    "pyramid": (3, 5),
-    "wedge": (3, 6),
-    "hexahedron": (3, 8),
-}
+_SHAPES = {"vertex": (0, 1), "line": (1, 2), "triangle": (2, 3), "quad": (2, 4), "tetra": (3, 4)}
+_SHAPES |= {"pyramid": (3, 5), "wedge": (3, 6), "hexahedron": (3, 8)}
 
 
 @dataclass
@@ -55,6 +47,7 @@ class Contents:
     tagged: list[Block] = field(default_factory=list)  # Elements listed again, only to tag them.
     dim: int = 0  # Of the geometry that was meshed, if the file tells.
     arrays: list[str] = field(default_factory=list)  # The names of its cell data.
+    split: str = ""  # What was split into what.
 
 
 class Numbers:

@@ -76,12 +76,11 @@ def read_gmsh(data: bytes) -> Contents:
         count, _, rest = sections[name].partition(b"\n")  # Here the count alone is text.
         return _Binary(np.array(int(count), f"{order}i8").tobytes() + rest, f"${name}", order, 8)
 
+    physical = _entities(numbers("Entities")) if version == "4.1" and "Entities" in sections else {}
     if version == "4.1":
-        physical = _entities(numbers("Entities")) if "Entities" in sections else {}
         labels, points = _nodes4(numbers("Nodes"))
         blocks = _elements4(numbers("Elements"), physical)
     else:
-        physical = {}
         labels, points = _nodes2(numbers("Nodes"))
         blocks = _elements2(numbers("Elements"))
     renumbered = positions(labels, [block.nodes for block in blocks], "node")

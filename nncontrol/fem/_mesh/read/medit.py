@@ -1,10 +1,6 @@
-"""Medit's formats. meshio reads the text in single precision, and fails on many keywords."""
+"""Medit's text format. meshio reads it in single precision, and fails on many keywords."""
 
-import contextlib
-import io
 import re
-import tempfile
-from pathlib import Path
 
 import numpy as np
 
@@ -37,20 +33,3 @@ def read_medit(text: str) -> Contents:
         rows = whole(table(keyword, node_count(_TYPES[keyword]) + 1), f"the list of {keyword}")
         blocks.append(Block(_TYPES[keyword], rows[:, :-1] - 1, groups_of(rows[:, -1])))
     return Contents(points, blocks)
-
-
-def read_meshb(data: bytes) -> Contents:
-    import meshio
-
-    with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stderr(io.StringIO()):
-        unpacked = Path(folder, "mesh.meshb")
-        unpacked.write_bytes(data)
-        try:
-            mesh = meshio.medit.read(unpacked)  # meshio.read would call sys.exit on a failure.
-        except Exception as error:  # Anything from an AssertionError to a MemoryError.
-            raise ValueError(str(error) or "its structure is not that of the format") from error
-    blocks = [
-        Block(cells.type, cells.data, groups_of(tags))
-        for cells, tags in zip(mesh.cells, mesh.cell_data["medit:ref"], strict=True)
-    ]
-    return Contents(mesh.points, blocks, arrays=["medit:ref"])

@@ -227,5 +227,4 @@ def test_other_peoples_tags_and_oddities(outside_data, measure):
     assert (len(stokes.cells), len(stokes.boundary_facets)) == (4508, 180)
     assert measure(Mesh.read(folder / "skfem_quadratic_tri.msh")) == approx(np.pi / 4, rel=2e-5)
     assert len(Mesh.read(outside_data / "paper_meshes/thermal_fin_mesh.xml").cell_tags[0]) == 307
-    with pytest.raises(InputError, match="16 triangle, 36 quad"):
-        Mesh.read(folder / "skfem_mixedtriquad.msh")
+    assert len(Mesh.read(folder / "skfem_mixedtriquad.msh").cells) == 16 + 2 * 36

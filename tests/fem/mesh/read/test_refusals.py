@@ -32,13 +32,14 @@ def gmsh(*elements):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        (gmsh((3, "1 2 3 4"), (2, "2 5 3")), r"mixes cell types \(1 quad, 1 triangle\)"),
+        (gmsh((3, "1 2 4 3"), (2, "2 5 3")), r"near \(0.5, 0.5, 0\) is too distorted"),
+        (gmsh((3, "1 2 3 4"), (9, "2 5 3 1 4 6")), r"straighten \['triangle6'\]"),
         (gmsh((2, "1 2 5"), (2, "1 2 3")), "degenerate"),
         (gmsh((2, "1 2 9")), "node 9 is used but never defined"),
         (gmsh((2, "1 2 3"), (1, "1 4")), "no facet of any cell"),
         (gmsh((1, "1 2"), (1, "2 3")), "only lines.*physical groups"),
         (gmsh((21, "1 2 3")), "element type 21"),
-        (gmsh((6, "1 2 3 4 5 6")), "wedge"),
+        (gmsh((6, "1 2 3 4 5 6")), "too distorted"),
         (gmsh(), "no cells"),
         (gmsh((2, "1 2 3")).replace("2.2 0", "4 0"), "format 4 is not supported"),
         (gmsh((2, "1 2 3")).replace("2 1 0 0", "2 nan 0 0"), "finite"),
