@@ -43,7 +43,7 @@ class Input(TypedDict):
 
 @contextmanager
 def recording() -> Iterator[list[Input]]:
-    """Collects each mesh and table that is read meanwhile."""
+    """Collects each mesh, field and table that is read meanwhile."""
     found, opened = list[Input](), list[Path]()
 
     def note(content: Any, path: Any) -> None:
@@ -133,7 +133,9 @@ def class_settings(settings: Settings) -> list[tuple[str, Any]]:
 
 
 def of_content(content: Any) -> str:
-    """Of a table's readings, or of a mesh's points, cells and tags, in their order."""
+    """Of a table's readings, a mesh's points, cells and tags, or a field's mesh and values."""
+    if isinstance(content, tuple):
+        return of_values([of_content(content[0]), content[1]])
     if isinstance(content, Table):
         roles = ("points", "values", "times", "sigma", "experiments", "components")
         # In a table of positions, it matters which sensor is where.

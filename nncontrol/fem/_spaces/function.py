@@ -7,6 +7,7 @@ import ufl
 
 from nncontrol._core.errors import InputError
 from nncontrol.fem._mesh.mesh import Mesh
+from nncontrol.fem._spaces.read import read_field
 from nncontrol.fem._spaces.space import FunctionSpace, SubSpace
 from nncontrol.fem._spaces.values import as_array
 
@@ -39,6 +40,11 @@ class Function(ufl.Coefficient):
         super().__init__(space)
         self.space, self.name, self.complex = space, name, space.complex
         self.values = values
+
+    @classmethod
+    def read(cls, path: Any, name: str | None = None, *, time: float | None = None) -> "Function":
+        """The point data (Lagrange) or cell data (DG 0) in a VTU, PVD or XDMF file, on its mesh."""
+        return cls(*read_field(path, name, time))
 
     @property
     def values(self) -> np.ndarray | None:

@@ -8,7 +8,7 @@ import base64
 import lzma
 import re
 import zlib
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
@@ -29,13 +29,12 @@ _UNPACKERS: dict[str, Any] = {
 _NUMERIC = re.compile(r"U?Int(8|16|32|64)|Float(32|64)")
 
 
-def read_vtu(data: bytes, path: Path, array: Collection[str]) -> Contents:
+def read_vtu(data: bytes, path: Path, array: Collection[str] | None) -> Contents:
     file = _File(data, path)
     pieces = file.root.findall("UnstructuredGrid/Piece")
     if len(pieces) > 1:
         raise UnsupportedError("it has several pieces. Merge them (Clean to Grid in ParaView).")
-    piece = pieces[0] if pieces else None
-    if piece is None or (coordinates := piece.find("Points/DataArray")) is None:
+    if not pieces or (coordinates := (piece := pieces[0]).find("Points/DataArray")) is None:
         raise ValueError("it has no <Piece> with <Points>")
     count, cell_count = (int(piece.attrib[f"NumberOf{what}"]) for what in ("Points", "Cells"))
     check_size(path, 24 * (count + cell_count))
@@ -53,9 +52,17 @@ def read_vtu(data: bytes, path: Path, array: Collection[str]) -> Contents:
     arrays = {
         item.get("Name", ""): file.array(item)
         for item in piece.findall("CellData/DataArray")
-        if _NUMERIC.fullmatch(item.get("type", ""))
+        if array is not None and _NUMERIC.fullmatch(item.get("type", ""))
     }
-    return vtk_contents(points, (nodes, ends, types), arrays, array)
+    return vtk_contents(points, (nodes, ends, types), arrays, array or ())
+
+
+def fields(data: bytes, path: Path) -> Iterator[tuple]:
+    file = _File(data, path)
+    for kind in "Point", "Cell":
+        for item in file.root.iterfind(f"UnstructuredGrid/Piece[1]/{kind}Data/DataArray"):
+            load = lambda item=item: (read_vtu(data, path, None), file.array(item))  # noqa: E731
+            yield item.get("Name", ""), None, None, kind == "Cell", load
 
 
 class _File:

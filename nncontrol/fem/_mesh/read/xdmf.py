@@ -4,6 +4,7 @@ import math
 import re
 from collections import defaultdict
 from collections.abc import Collection, Iterator
+from functools import partial
 from pathlib import Path
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
@@ -66,6 +67,23 @@ def read_xdmf(text: str, path: Path, array: Collection[str]) -> list[Contents]:
     if not grids:
         raise InputError("it holds no unstructured grid.")
     return grids
+
+
+def fields(data: bytes, path: Path) -> Iterator[tuple]:
+    def load(grid: Element, item: Element) -> tuple[Contents, np.ndarray]:
+        # The steps of a series include the mesh of another grid, by an XPath to its children.
+        paths = re.findall(r"\((?:/Xdmf)?(/.*)/", "\n".join(x.get("xpointer", "") for x in grid))
+        grids = [*(other for p in paths for other in root.findall(f".{p}")[:1]), grid]
+        parts: dict = {x.tag: _resolved(x, root) for other in grids for x in other}
+        points, topology = _points(parts["Geometry"], root, path), parts["Topology"]
+        nodes, values = (_values(x.find("DataItem"), root, path) for x in (topology, item))
+        return Contents(points, _blocks(topology, nodes)), values
+
+    for grid in (root := ElementTree.fromstring(data.lstrip())).iter("Grid"):
+        time = next((float(x.attrib["Value"]) for x in grid.findall("Time[@Value]")), None)
+        for item in grid.findall("Attribute"):
+            if (center := item.get("Center", "Node")) in ("Node", "Cell"):
+                yield item.get("Name", ""), time, None, center == "Cell", partial(load, grid, item)
 
 
 def _grids(parent: Element) -> Iterator[Element]:
