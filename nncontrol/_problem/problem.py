@@ -110,8 +110,7 @@ class Problem(Defined):
         check_stay(self._moving, controls, data)
         check_times(layer, controls, self._input_binding, bool(inputs))
         for part in controls.values():
-            if (samples := part.samples) and (samples.sigma is not None or part.times is not None):
-                samples.bind(part.times, None)
+            part.bind_samples()
         self._adopt(controls)
         self._bound_hooks: dict[str, tuple[Any, Binding]] = {}
         for hook in _HOOKS:

@@ -152,14 +152,27 @@ class Control(Defined, Trainable):
         return {name: p for name, p in named if not name.startswith("layer.")}
 
     def take_settings(self, source: Any, points: Any = None) -> None:
-        """Repeats what was changed on the control that it was made from. `points` are a Move's."""
+        """What a constructor may not repeat of the control it was made from. See `Move`."""
+        move = self._move_from(source, points)
+        # Like the data, these are not simulated again on the new mesh.
+        if (own := self.support) and source.truth is not None:
+            given = source.support.truth
+            own.truth = source.support.moved(move, source.truth if given is None else given)
+            self.truth = own.extend(own.entries(own.truth, "truth")).to(source.truth.device)
+        if source.samples is not None:
+            self.samples = move(source.samples)
+            self.bind_samples()
         if source._asked_prior is not arguments_of(source).get("prior"):
-            self.prior = source.moved_prior(source._asked_prior, self._move_from(source, points))
+            self.prior = source.moved_prior(source._asked_prior, move)
         if self.seminorm and source.seminorm:
             self.seminorm.weight = source.seminorm.weight
         theirs = source.own_parameters()
         for name, parameter in self.own_parameters().items():
             parameter.requires_grad_(theirs.get(name, parameter).requires_grad)
+
+    def bind_samples(self) -> None:
+        if (samples := self.samples) and (samples.sigma is not None or self.times is not None):
+            samples.bind(self.times, None)
 
     def moved_prior(self, prior: Any, move: Move) -> Any:
         """A Gaussian has no space of its own, so its arrays follow this control's."""

@@ -89,6 +89,7 @@ class DensityControl(Control):
         for name in ("radius", "sharpness", "threshold"):
             setattr(self, name, getattr(source, name))
         self.field.take_settings(source.field, points)
+        self.truth, self.samples = self.field.truth, self.field.samples
 
     def take_values(self, source: Any, points: Any = None) -> None:
         self.field.take_values(source.field, points)

@@ -50,6 +50,7 @@ class Support:
         )
         self.where, self.times = where, as_times(times)
         self.levels = 1 if self.times is None else len(self.times)
+        self.truth: Any = None  # The control's, as it was given.
         self._last_read: tuple[Any, Any] = None, None  # Points, and their stencil.
         self.sampled: list[str] = []  # The lasting settings that were given as functions of points.
         space = self.real
@@ -196,6 +197,7 @@ class Support:
             as_bound(upper, "upper", self.complex),
         )
         given = {"lower": lower, "upper": upper, "truth": truth}
+        self.truth = truth
         self.sampled += [key for key, x in given.items() if callable(x)]
         lower, upper, truth = (x if x is None else self.entries(x, k) for k, x in given.items())
         return lower, upper, None if truth is None else self.extend(truth)

@@ -98,7 +98,7 @@ def test_the_value_on_every_kind_of_cell_and_its_file(cell, curved, tmp_path):
     step *= 0.01 / step.abs().max()
     shape.parameter.data += step
     shift = shape.value().detach() - torch.tensor(mesh.points)
-    torch.testing.assert_close(shift[shape._body.movable], shape._body.size * step)
+    torch.testing.assert_close(shift[shape._motion.movable], shape._motion.size * step)
     assert (shift * weights).sum().item() == approx((slope * step).sum().item())
 
     shape.moved_mesh().write(tmp_path / "moved.msh")
@@ -119,7 +119,7 @@ def test_only_what_is_named_moves(cell, tmp_path):
 
     def moved(*arguments, **options):
         shape = ShapeControl(mesh, *arguments, **options)
-        shape.parameter.data = 0.05 * torch.tensor(mesh.points[shape._body.movable] - 0.47)
+        shape.parameter.data = 0.05 * torch.tensor(mesh.points[shape._motion.movable] - 0.47)
         return (shape.value().detach().numpy() != mesh.points).any(axis=1)
 
     assert moved("core")[distance == 0.25].all()

@@ -18,6 +18,7 @@ from nncontrol._io.reading import announce
 from nncontrol.fem._mesh.cracks import find_crack
 from nncontrol.fem._mesh.crossing import Boundary
 from nncontrol.fem._mesh.deformation import Deformation
+from nncontrol.fem._mesh.drawing import from_cad, polygon
 from nncontrol.fem._mesh.export import to_meshio, write_gmsh
 from nncontrol.fem._mesh.grid import grid
 from nncontrol.fem._mesh.input import as_points, in_vtk_order, prepare
@@ -107,6 +108,61 @@ class Mesh(TaggedGeometry):
         The sides are "left", "right" (x), "front", "back" (y), "bottom" and "top" (z), 1 to 6.
         """
         return cls._grid(p0, p1, n, cell, 3, **tags)
+
+    @classmethod
+    def polygon(
+        cls,
+        outline: Any,
+        size: Any,
+        *,
+        holes: Any = (),
+        regions: Mapping[str, Any] | None = None,
+        sides: Mapping[str, Any] | None = None,
+        points: Any = None,
+        degree: int = 1,
+    ) -> "Mesh":
+        """Triangles within an outline. It needs the extra `meshing`, which is Gmsh.
+
+        Args:
+            outline: (n, 2) corners, or a circle as (centre, radius).
+            size: The length of the cells' edges: a number, or a function of (n, 2) points.
+            holes: A list of outlines, or a dict of them by the names for their rims' facets.
+            regions: Outlines by the names for their cells. A later one covers an earlier.
+            sides: By name, the numbers of the outline's sides, or a predicate of points. Side i
+                runs from corner i to the next.
+            points: (m, 2) points that must be nodes.
+            degree: 2 gives curved cells, which follow the circles.
+
+        Examples:
+            >>> corners = [(0, 0), (2, 0), (2, 1), (0, 1)]
+            >>> mesh = fem.Mesh.polygon(corners, 0.25, holes={"pipe": ((1, 0.5), 0.2)}, sides={"top": 2})
+            >>> round(fem.Functional(1 * mesh.ds("top"))().item(), 12)
+            2.0
+        """
+        return cls(**polygon(outline, size, holes, regions, sides, points, degree))
+
+    @classmethod
+    def from_cad(
+        cls,
+        path: str | os.PathLike,
+        size: Any,
+        *,
+        cell_tags: Mapping[str, Any] | None = None,
+        facet_tags: Mapping[str, Any] | None = None,
+        points: Any = None,
+        degree: int = 1,
+    ) -> "Mesh":
+        """Tetrahedra in the solids of a STEP or BREP file, or triangles in its plane faces.
+
+        Each solid and each face is a tag, numbered from 1. A STEP file's lengths become metres.
+
+        Args:
+            cell_tags, facet_tags: Names for some of those numbers, or for a predicate.
+            size, points, degree: As for `polygon`.
+        """
+        announce(None, path)
+        mesh = cls(**from_cad(Path(path), size, cell_tags, facet_tags, points, degree))
+        return announce(mesh, path)
 
     @classmethod
     def read(
