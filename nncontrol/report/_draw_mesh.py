@@ -18,6 +18,7 @@ from nncontrol.report import _layout as layout
 # Pale colours for cells and strong ones for facets, so that either shows on the other.
 PALE = ["#a6cee3", "#fdd49e", "#b8e0a8", "#f7b6c2", "#cdbfe3", "#f5f0a0", "#a8e0d8", "#dcc3b0"]
 STRONG = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#5e3c99", "#7f3b08"]
+STRONG += ["#e6194b", "#bfef45", "#000075", "#ffe119", "#f032e6", "#42f4e8", "#808000", "#555555"]
 UNTAGGED = "#f0f0f0"
 LEGEND_ROWS = 20
 _LAMP = np.array([0.2, -0.5, 0.84])

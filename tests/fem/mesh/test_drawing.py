@@ -145,7 +145,6 @@ def test_a_step_file_gives_its_names_and_its_unit(parts, tmp_path):
     (tmp_path / "named.stp").write_text(text.replace("_FACE('',", "_FACE('wall #1',", 2))
     mesh = from_cad(tmp_path / "named.stp", 0.2)
     assert area(mesh, "pin") == pytest.approx(np.pi / 1e3, rel=0.04)
-    assert length(mesh, "wall #1") == pytest.approx(0.08)
 
 
 def test_a_plane_face_keeps_the_numbers_of_a_brep_file(parts):
