@@ -61,7 +61,7 @@ def check_geometry(form: ufl.Form) -> None:
                 )
     if not symbolic.find(form, classes.CellNormal):
         return
-    inner = np.flatnonzero(mesh.facet_cells[:, 1] >= 0)
+    inner = np.setdiff1d(np.flatnonzero(mesh.facet_cells[:, 1] >= 0), mesh.junctions)
     if len(wrong := mesh.facet_cells[inner[disagree(mesh, inner, mesh._orientations)]]):
         raise InputError(
             f"Cells {wrong[0, 0]} and {wrong[0, 1]} are neighbours but face opposite ways, so "

@@ -8,6 +8,7 @@ import numpy as np
 import ufl
 
 from nncontrol._core.errors import InputError, UnsupportedError
+from nncontrol.fem._mesh.geometry import refuse_junctions
 from nncontrol.fem._mesh.input import SIMPLICES
 from nncontrol.fem._mesh.mesh import Mesh
 from nncontrol.fem._mesh.tags import LoneTag, overlap
@@ -46,6 +47,9 @@ def find_region(mesh: Mesh, kind: str, tag: int | str) -> Region:
 
     interior = kind == "interior_facet"
     facets = np.arange(len(mesh.facet_cells)) if whole else mesh.tagged_facets(tags)
+    if mesh.tdim == 1 and (interior or not whole):
+        fix = "For a load there, use the layer's `sources`. Or tag the other facets alone."
+        refuse_junctions(mesh, "dS" if interior else "ds", fix, facets)
     facets = facets[(mesh.facet_cells[facets, 1] >= 0) == interior]
     if not whole and not len(facets):
         used, place, other = ("dS", "on", "ds") if interior else ("ds", "off", "dS")

@@ -35,8 +35,10 @@ def find_crack(mesh: Geometry) -> str | None:
 
 def pieces(mesh: Geometry, cut: np.ndarray | bool = False) -> np.ndarray:
     """(cells,) numbers of the parts that share no facet, other than those in the mask `cut`."""
-    joints = mesh.facet_cells[(mesh.facet_cells[:, 1] >= 0) & np.logical_not(cut)]
-    neighbours = coo_array((np.ones(len(joints), bool), joints.T), shape=(len(mesh.cells),) * 2)
+    own, first = np.arange(len(mesh.cells))[:, None], np.where(cut, -1, mesh.facet_cells[:, 0])
+    joined = ((other := first[mesh.cell_facets]) >= 0) & (other != own)
+    joints = np.nonzero(joined)[0], other[joined]
+    neighbours = coo_array((np.ones(len(joints[0]), bool), joints), shape=(len(own),) * 2)
     return connected_components(neighbours, directed=False)[1]
 
 

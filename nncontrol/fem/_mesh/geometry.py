@@ -8,8 +8,9 @@ import basix.ufl
 import numpy as np
 import ufl
 
+from nncontrol._core.errors import UnsupportedError
 from nncontrol.fem._mesh.cells import Origin, remembering
-from nncontrol.fem._mesh.input import DIMENSIONS, SIMPLICES
+from nncontrol.fem._mesh.input import DIMENSIONS, SIMPLICES, show
 from nncontrol.fem._mesh.topology import connect_facets, entities, frozen
 
 
@@ -43,7 +44,10 @@ class Geometry(ufl.Mesh):
 
     @property
     def facet_cells(self) -> np.ndarray:
-        """(facets, 2): the cells at each facet, the lower first; -1 where there is no second."""
+        """(facets, 2): the cells at each facet, the lower first; -1 where there is no second.
+
+        At `junctions`, these are only two of the cells.
+        """
         return self._facets[0]
 
     @property
@@ -60,6 +64,11 @@ class Geometry(ufl.Mesh):
     def boundary_facets(self) -> np.ndarray:
         """The indices of the facets that have one cell only."""
         return frozen(np.flatnonzero(self.facet_cells[:, 1] < 0).astype(np.int32))
+
+    @cached_property
+    def junctions(self) -> np.ndarray:
+        """The indices of the facets at which three or more intervals meet."""
+        return frozen(np.flatnonzero(np.bincount(self.cell_facets.ravel()) > 2))
 
     @cached_property
     def _orientations(self) -> np.ndarray:
@@ -94,6 +103,13 @@ class Geometry(ufl.Mesh):
     @cached_property
     def _facets(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         return connect_facets(self._cells, entities(self.cell_name, self.tdim - 1), self._points)
+
+
+def refuse_junctions(mesh: Geometry, what: str, fix: str, facets: np.ndarray | None = None) -> None:
+    """For what takes a facet to have two sides: refuse junctions, or those among `facets`."""
+    if len(found := mesh.junctions if facets is None else np.intersect1d(mesh.junctions, facets)):
+        at = show(mesh._points[mesh.facet_vertices(found)[0, 0]])
+        raise UnsupportedError(f"{what} cannot cross the junction of cells at {at}. {fix}")
 
 
 def chunks(count: int, size: int = 32_768) -> Iterator[slice]:

@@ -32,6 +32,10 @@ def check_cells(mesh: Geometry) -> None:
                 f"{_describe(mesh, part.start + flat.argmax())} is degenerate: it has no {size}, "
                 "or repeats a point. Remove it or repair the mesh."
             )
+    if mesh.tdim == 1 and len(mesh.junctions):  # Not all neighbours are in `facet_cells`.
+        _, first, counts = np.unique(mesh._cells, axis=0, return_index=True, return_counts=True)
+        if counts.max() > 1:
+            raise InputError(f"{_describe(mesh, first[counts.argmax()])} is repeated. Remove one.")
     inner = np.flatnonzero(mesh.facet_cells[:, 1] >= 0)
     for part in chunks(len(inner)):
         one, other = mesh.facet_cells[inner[part]].T

@@ -30,7 +30,7 @@ def connect_facets(cells: np.ndarray, local: np.ndarray, points: np.ndarray) -> 
     """`Geometry`'s `facet_cells`, `facet_local` and `cell_facets`."""
     order, first = _sort_entities(cells, local)
     crowded = ~(first[1:-1] | first[2:])
-    if crowded.any():
+    if crowded.any() and (local.shape[1] > 1 or points.shape[1] == 1):  # Curves may branch.
         start = crowded.argmax()
         sharing = order[start : start + 3] // len(local)
         centre = points[cells[sharing[0], local[order[start] % len(local)]]].mean(axis=0)

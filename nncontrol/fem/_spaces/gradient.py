@@ -8,7 +8,13 @@ from scipy.sparse import csr_matrix, diags, kron
 
 from nncontrol._core.errors import UnsupportedError
 from nncontrol._core.parts import on_parts
-from nncontrol.fem._mesh.geometry import determinant, make_rule, placed, shape_functions
+from nncontrol.fem._mesh.geometry import (
+    determinant,
+    make_rule,
+    placed,
+    refuse_junctions,
+    shape_functions,
+)
 from nncontrol.fem._mesh.input import SIMPLICES
 from nncontrol.fem._mesh.topology import entities
 from nncontrol.fem._spaces.matrices import chosen_facets, summed
@@ -111,6 +117,7 @@ def _points(nodes: Nodes, dim: int, order: int, cells: np.ndarray, vertices: Any
 def _sides(nodes: Nodes, seams: Any) -> list[_Points]:
     """The same points from both sides of every inner facet and periodic seam, if there are any."""
     mesh, joined = nodes.mesh, seams.each if seams else []
+    refuse_junctions(mesh, "A prior on jumps", 'Use "Lagrange" elements, or `priors.Gaussian`.')
     inner = np.flatnonzero(mesh.facet_cells[:, 1] >= 0)
     cells, local = (
         np.vstack([table[inner], *(table[seam.facets, 0] for seam in joined)]).T
