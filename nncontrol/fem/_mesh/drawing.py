@@ -75,6 +75,8 @@ def from_cad(
         box, d = gmsh.extents(), gmsh("getDimension")
         if d < 2 or (d == 2 and box[2] > 1e-6 * (1 + box.max())):
             raise InputError(f"{path} holds neither a solid nor a face parallel to the xy-plane.")
+        if step and isinstance(size, int | float) and size > (span := unit * box.max()):
+            raise InputError(f"`size` is in metres for STEP, and {path} is only {span:.3g} m wide.")
         gmsh.origin, given = np.zeros(d), gmsh("getEntities", d) + gmsh("getEntities", d - 1)
         labels = {one: gmsh("getEntityName", *one).split("/")[-1].strip() for one in given}
         points, pieces = gmsh.join(given, points)
@@ -190,11 +192,11 @@ class _Gmsh:
 
     def join(self, entities: list, points: Any) -> tuple[np.ndarray, dict]:
         """Cut the entities by each other and by the points. Gives those, and each one's pieces."""
-        d = len(self.origin)
+        d, z = len(self.origin), np.mean(self("occ.getBoundingBox", *entities[0])[2::3])
         x = np.empty((0, d)) if points is None or not len(points) else as_points(points, "points")
         if x.shape[1] != d:
             raise InputError(f"The points must have shape (m, {d}), not {x.shape}.")
-        nodes = [(0, self("occ.addPoint", *[*y, 0][:3])) for y in (x - self.origin) / self.unit]
+        nodes = [(0, self("occ.addPoint", *[*y, z][:3])) for y in (x - self.origin) / self.unit]
         # If Gmsh removes the originals itself, it gives stale numbers for sides that stay whole.
         pieces = self("occ.fragment", entities, nodes, -1, False, False)[1]
         self("occ.remove", sorted({*entities, *nodes}.difference(*pieces), reverse=True), True)

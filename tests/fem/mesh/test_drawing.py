@@ -120,7 +120,7 @@ def parts(tmp_path_factory):
     occ.synchronize()
     gmsh.write(str(folder / "pin.step"))
     gmsh.clear()
-    occ.cut([(2, occ.addDisk(0, 0, 0, 2, 2))], [(2, occ.addDisk(0, 0, 0, 1, 1))])
+    occ.cut([(2, occ.addDisk(0, 0, 3, 2, 2))], [(2, occ.addDisk(0, 0, 3, 1, 1))])
     occ.synchronize()
     gmsh.write(str(folder / "washer.brep"))
     gmsh.finalize()
@@ -142,13 +142,15 @@ def test_solids_that_touch_conform_in_metres(parts, capfd):
 def test_a_step_file_gives_its_names_and_its_unit(parts, tmp_path):
     head, _, tail = (parts / "pin.step").read_text().rpartition("PRODUCT(")
     text = f"{head}PRODUCT('pin','pin',''{tail[tail.index(',(#') :]}".replace(".MILLI.", ".CENTI.")
-    (tmp_path / "named.stp").write_text(text.replace("_FACE('',", "_FACE('wall #1',", 2))
+    (tmp_path / "named.stp").write_text(text.replace("_FACE('',", "_FACE('wall #9999',"))
+    with pytest.raises(InputError, match=r"only 0\.4 m wide"):
+        from_cad(tmp_path / "named.stp", 5)
     mesh = from_cad(tmp_path / "named.stp", 0.2)
     assert area(mesh, "pin") == pytest.approx(np.pi / 1e3, rel=0.04)
 
 
 def test_a_plane_face_keeps_the_numbers_of_a_brep_file(parts):
-    mesh = from_cad(parts / "washer.brep", 0.5, degree=2)
+    mesh = from_cad(parts / "washer.brep", 0.5, points=[(1.5, 0)], degree=2)
     assert mesh.gdim == 2
     assert sorted(length(mesh, k) for k in (1, 2)) == pytest.approx([2 * np.pi, 4 * np.pi], 1e-4)
 
