@@ -16,6 +16,7 @@ from nncontrol.fem._mesh.read.abaqus import read_abaqus
 from nncontrol.fem._mesh.read.assemble import add_tags, assemble
 from nncontrol.fem._mesh.read.contents import Contents
 from nncontrol.fem._mesh.read.dolfin import read_dolfin
+from nncontrol.fem._mesh.read.exodus import read_exodus
 from nncontrol.fem._mesh.read.gmsh import read_gmsh
 from nncontrol.fem._mesh.read.medit import read_medit
 from nncontrol.fem._mesh.read.vtk import read_vtk
@@ -40,8 +41,6 @@ _SIGNATURES = {
 }
 # What dolfin-convert and FEniCS's users add to a mesh's name for its cell and its facet markers.
 _COMPANIONS = (("physical_region", "subdomains"), ("facet_region", "boundaries", "facets"))
-# Formats of meshio's whose contents bear no sure sign, and the cell data that holds their tags.
-_SUFFIXES = {".su2": "su2:tag", ".avs": "avsucd:material", ".stl": "", ".obj": ""}
 _DAMAGE = ValueError, LookupError, ArithmeticError, SyntaxError, ExpatError, OSError, RuntimeError
 
 
@@ -58,8 +57,7 @@ def read_mesh(
     array = [array] if isinstance(array, str) else list(array)
     with blaming(path):
         contents, *grids = _read(path, array, None)
-        for grid in grids:
-            add_tags(contents, grid)
+        add_tags(contents, grids)
 
     tags = _companions(path) if tags is None else tags
     files = [Path(tags)] if isinstance(tags, str | os.PathLike) else list(map(Path, tags))
@@ -73,8 +71,7 @@ def read_mesh(
             for block in embedded:
                 if block.dim in dims:
                     block.groups = {}
-            for grid in grids:
-                add_tags(contents, grid)
+            add_tags(contents, grids)
 
     with blaming(path, *files):
         if absent := [name for name in array if name not in contents.arrays]:
@@ -100,14 +97,12 @@ def _read(path: Path, array: Collection[str], mesh: Contents | None) -> list[Con
         "meshb": lambda: [by_meshio.read_by_meshio(data, ".meshb", "medit:ref")[0]],
         "nastran": lambda: [by_meshio.read_nastran(decode(data, path))],
         "med": lambda: [by_meshio.read_med(data, path)],
-        "exodus": lambda: [by_meshio.read_exodus(data, path)],
+        "exodus": lambda: [read_exodus(data, path)],
     }
     if format := next(found, ""):
         return readers[format]()
     if not data.strip():
         raise InputError("the file is empty.")
-    if (suffix := Path(path.name.lower().removesuffix(".gz")).suffix) in _SUFFIXES:
-        return [by_meshio.read_by_meshio(data, suffix, _SUFFIXES[suffix])[0]]
     remedy = {
         ".geo": f"This is a geometry: mesh it with `gmsh -3 {path.name}`.",
         ".h5": "Read the .xdmf file that belongs to it.",

@@ -17,21 +17,23 @@ from nncontrol.fem._mesh.topology import number_entities
 _COLLAPSED = {"triangle": [0, 1, 2, 2], "quad": [0, 1, 2, 3], "tetra": [0, 1, 2, 2, 3, 3, 3, 3]}
 _COLLAPSED |= {"pyramid": [0, 1, 2, 3, 4, 4, 4, 4], "wedge": [0, 1, 2, 2, 3, 4, 5, 5]}
 _COLLAPSED |= {"hexahedron": [*range(8)]}
+_CURVED = {"triangle6": [0, 1, 2, 2, 3, 4, 2, 5, 5], "quad8": [*range(8), 0], "quad9": [*range(9)]}
+# The two ways to cut a quadrilateral, each as the nodes of two second-order triangles.
+_CUTS = np.array([[0, 1, 2, 4, 5, 8, 0, 2, 3, 8, 6, 7], [1, 2, 3, 5, 6, 8, 1, 3, 0, 8, 7, 4]])
 HEXAHEDRON = [[0, 1, 2, 3], [4, 7, 6, 5], [0, 4, 5, 1], [1, 5, 6, 2], [2, 6, 7, 3], [3, 7, 4, 0]]
 
 
-def add_tags(mesh: Contents, tags: Contents) -> None:
-    """Add the tagged elements of another file or grid, whose points may be numbered otherwise."""
-    if mesh.points is None:
-        raise ValueError("it has no points")
-    for block in tags.blocks:
-        nodes = block.vertices
-        if tags.points is not None and not np.array_equal(tags.points, mesh.points):
-            nodes = _nearest(mesh, tags.points[_checked(nodes, tags.points)])
-        mesh.tagged.append(Block(block.type.rstrip("0123456789"), nodes, block.groups))
-    for dim, names in tags.names.items():
-        mesh.names.setdefault(dim, {}).update(names)
-    mesh.arrays += tags.arrays
+def add_tags(mesh: Contents, grids: list[Contents]) -> None:
+    """Add the tagged elements of other files or grids, whose points may be numbered otherwise."""
+    for tags in grids:
+        for block in tags.blocks:
+            nodes = block.vertices
+            if tags.points is not None and not np.array_equal(tags.points, mesh.points):  # type: ignore[arg-type]
+                nodes = _nearest(mesh, tags.points[_checked(nodes, tags.points)])
+            mesh.tagged.append(Block(block.type.rstrip("0123456789"), nodes, block.groups))
+        for dim, names in tags.names.items():
+            mesh.names.setdefault(dim, {}).update(names)
+        mesh.arrays += tags.arrays
 
 
 def assemble(
@@ -76,13 +78,22 @@ def assemble_cells(contents: Contents) -> tuple[np.ndarray, str, np.ndarray, Gro
     if not must_split(own, dim):
         cells, first, tags = _cells(own, tagged)
         return cells, own[0].type, rows[first], tags
-    if curved := sorted({block.type for block in own} - {*_COLLAPSED}):
-        raise UnsupportedError(f"splitting its cells would straighten {curved}. Use first order.")
+    types, orders = {block.type for block in own}, _COLLAPSED | _CURVED
+    if not (types <= _COLLAPSED.keys() or types <= _CURVED.keys()):
+        raise UnsupportedError(f"splitting {sorted(types)} would straighten them. Use first order.")
     whole, type = ("quad", "triangle") if dim == 2 else ("hexahedron", "tetra")
-    padded = [Block(whole, b.nodes[:, _COLLAPSED[b.type]], b.groups) for b in own + tagged]
+    padded = [Block(whole, b.nodes[:, orders[b.type]], b.groups) for b in own + tagged]
     cells, first, tags = _cells(padded[: len(own)], padded[len(own) :])
-    simplices, parents = _split(as_points(contents.points, "mesh points"), cells)
     given = np.concatenate([np.full(len(block.nodes), block.type) for block in own])[first]
+    if types <= _CURVED.keys():  # The diagonals pass through the centres, which a quad8 lacks.
+        type, rims, weights = "triangle6", cells[given == "quad8", :8], np.repeat([-0.25, 0.5], 4)
+        cells[given == "quad8", 8] = len(contents.points) + np.arange(len(rims))
+        contents.point_data = [np.vstack([x, weights @ x[rims]]) for x in contents.point_data]
+        contents.points = np.vstack([contents.points, weights @ contents.points[rims]])
+        # Where side k has shrunk to a point, the diagonal from vertex 0 is one of the other sides.
+        flat, k = np.nonzero(cells[:, :4] == cells[:, [1, 2, 3, 0]])
+        cells[flat, 8] = cells[flat, np.take([5, 4, 7, 6], k)]
+    simplices, parents = _split(as_points(contents.points, "mesh points"), cells)
     counts = ", ".join(f"{n:,} {name}" for name, n in Counter(given.tolist()).items())
     contents.split = f"{counts} into {len(simplices):,} {type}"
     tags = {tag: np.flatnonzero(np.isin(parents, members)) for tag, members in tags.items()}
@@ -91,13 +102,20 @@ def assemble_cells(contents: Contents) -> tuple[np.ndarray, str, np.ndarray, Gro
 
 def _split(points: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The simplices of quadrilaterals or hexahedra, and the cell that each comes from."""
-    solid = cells.shape[1] == 8
-    pieces = _halves(cells[:, HEXAHEDRON] if solid else cells).reshape(len(cells), -1, 3)
-    if solid:  # Cones from the lowest vertex. Those over its own faces repeat it.
-        pieces = np.dstack([pieces, cells.min(axis=1, keepdims=True).repeat(12, axis=1)])
-    kept: Any = np.diff(np.sort(pieces)).all(axis=2)
-    simplices, parents, bad = pieces[kept], np.nonzero(kept)[0], ~kept.any(axis=1)
     points = np.pad(points, [(0, 0), (0, 3 - points.shape[1])])
+    if solid := cells.shape[1] == 8:  # Cones from the lowest vertex, flat over its own faces.
+        bases = _halves(cells[:, HEXAHEDRON]).reshape(len(cells), 12, 3)
+        pieces = np.dstack([bases, cells.min(axis=1, keepdims=True).repeat(12, axis=1)])
+    else:
+        # Normals at opposite corners have a large product if the cut between them is even, and a
+        # negative one if it runs outside. The factor keeps rounding from choosing in a rectangle.
+        sides = np.diff(points[cells[:, [3, 0, 1, 2, 3, 0]]], axis=1)
+        normals = np.cross(sides[:, :-1], sides[:, 1:])
+        second, first = (normals[:, :2] * normals[:, 2:]).sum(axis=2).T
+        cuts = _CUTS.reshape(2, 2, 6)[:, :, : 6 if cells.shape[1] == 9 else 3]
+        pieces = np.take_along_axis(cells[:, None], cuts[1 * (second > 1.01 * first)], axis=2)
+    kept: Any = np.diff(np.sort(pieces[..., : 4 if solid else 3])).all(axis=2)
+    simplices, parents, bad = pieces[kept], np.nonzero(kept)[0], ~kept.any(axis=1)
     edges = points[simplices[:, 1:]] - points[simplices[:, :1]]
     sizes = np.linalg.det(edges)[:, None] if solid else np.cross(edges[:, 0], edges[:, 1])
     bad[parents[(sizes * sizes[np.searchsorted(parents, parents)]).sum(axis=1) <= 0]] = True
@@ -189,7 +207,8 @@ def _checked(nodes: np.ndarray, points: np.ndarray) -> np.ndarray:
 
 def _nearest(mesh: Contents, wanted: np.ndarray) -> np.ndarray:
     """The indices of the mesh's points at `wanted`, (n, k, dim), to single precision."""
-    assert mesh.points is not None
+    if mesh.points is None:
+        raise ValueError("it has no points")
     # Only vertices count: an unused point may lie on top of one.
     used = np.unique(np.concatenate([block.vertices.ravel() for block in mesh.blocks]))
     points = mesh.points[_checked(used, mesh.points)]

@@ -4,14 +4,13 @@ import contextlib
 import io
 import re
 import tempfile
-import warnings
 from pathlib import Path
 from typing import Any
 
 import meshio
 import numpy as np
 
-from nncontrol._core.errors import InputError, MissingDependencyError, UnsupportedError
+from nncontrol._core.errors import InputError, UnsupportedError
 from nncontrol._io.text import check_size
 from nncontrol.fem._mesh.read.contents import Block, Contents, Groups, node_count
 from nncontrol.fem._mesh.tags import groups_of
@@ -27,7 +26,7 @@ def read_by_meshio(data: bytes, suffix: str, tags: str) -> tuple[Contents, Any]:
         except (Exception, SystemExit) as error:  # It prints its own errors, and exits.
             cause = printed.getvalue().strip() or repr(error)
             raise InputError(f"it is corrupt, or more than meshio can read: {cause}") from error
-    blocks = [Block(c.type.replace("tetra4", "tetra"), np.array(c.data, int)) for c in mesh.cells]
+    blocks = [Block(c.type, np.array(c.data, int)) for c in mesh.cells]
     if any(block.nodes.shape[1:] != (node_count(block.type),) for block in blocks):
         raise ValueError("an element does not have the number of nodes of its type")
     if markers := mesh.cell_data.get(tags):
@@ -49,6 +48,8 @@ def read_med(data: bytes, path: Path) -> Contents:
     with h5py.File(io.BytesIO(data)) as file:
         file.visit((keys := list[str]()).append)
         check_size(path, sum(getattr(file[key], "nbytes", 0) for key in keys))
+        if any(own.attrs.get("REP", 0) for own in file["ENS_MAA"].values()):
+            raise UnsupportedError("its coordinates are not Cartesian. Export Cartesian ones.")
     contents, mesh = read_by_meshio(data, ".med", "cell_tags")
     for block in contents.blocks:
         block.groups = named(block.groups, mesh.cell_tags)
@@ -68,34 +69,4 @@ def read_nastran(text: str) -> Contents:
     contents, mesh = read_by_meshio(deck, ".bdf", "nastran:ref")
     if np.any(mesh.point_data.get("nastran:ref", 0)):
         raise UnsupportedError("its GRIDs use local coordinates. Export them in the basic system.")
-    return contents
-
-
-def read_exodus(data: bytes, path: Path) -> Contents:
-    try:
-        import netCDF4
-    except ImportError:
-        raise MissingDependencyError(f"{path} is an Exodus file: pip install netCDF4") from None
-
-    def sets(kind: str, prefix: str) -> list[tuple[Any, int, str]]:
-        """The members, id and name of each. meshio drops the ids, and sets without a name."""
-        ids, names = (arrays.get(f"{kind}_{key}", ()) for key in ("prop1", "names"))
-        texts = [row.tobytes().partition(b"\0")[0].decode() for row in names[:]] or [""] * len(ids)
-        found = [(arrays.get(f"{prefix}{i + 1}"), int(n), texts[i]) for i, n in enumerate(ids[:])]
-        return [entry for entry in found if entry[0] is not None]
-
-    with netCDF4.Dataset("mesh", memory=data) as file:
-        file.set_auto_mask(False)
-        arrays = file.variables
-        check_size(path, sum(8 * int(array.size) for array in arrays.values()))
-        contents = read_by_meshio(data, ".exo", "")[0]
-        for block, (_, number, name) in zip(contents.blocks, sets("eb", "connect"), strict=True):
-            if block.type.startswith("hexahedron2"):  # meshio leaves them in Exodus's order.
-                order = [*range(12), 16, 17, 18, 19, 12, 13, 14, 15, 23, 24, 25, 26, 21, 22, 20]
-                block.nodes = block.nodes[:, order[: block.nodes.shape[1]]]
-            block.groups = {number: np.arange(len(block.nodes))}
-            contents.names.setdefault(block.dim, {}).update({name: number} if name else {})
-        contents.point_sets = {name or n: nodes[:] - 1 for nodes, n, name in sets("ns", "node_ns")}
-        if sides := [name or number for _, number, name in sets("ss", "elem_ss")]:
-            warnings.warn(f"{path}: side sets {sides} are left out. Use node sets.", stacklevel=6)
     return contents

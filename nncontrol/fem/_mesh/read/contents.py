@@ -47,6 +47,7 @@ class Contents:
     tagged: list[Block] = field(default_factory=list)  # Elements listed again, only to tag them.
     dim: int = 0  # Of the geometry that was meshed, if the file tells.
     arrays: list[str] = field(default_factory=list)  # The names of its cell data.
+    point_data: list[np.ndarray] = field(default_factory=list)  # Grows with `points`.
     split: str = ""  # What was split into what.
 
 
@@ -137,7 +138,6 @@ def _is_whole(values: np.ndarray) -> bool:
 
 
 def _shape(type: str) -> tuple[int, int]:
-    try:
-        return _SHAPES[type.rstrip("0123456789")]
-    except KeyError:
-        raise InputError(f"cells of type {type} are not supported. {SUPPORTED}") from None
+    if (stem := type.rstrip("0123456789")) not in _SHAPES:
+        raise InputError(f"cells of type {type} are not supported. {SUPPORTED}")
+    return _SHAPES[stem]

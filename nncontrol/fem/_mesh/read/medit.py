@@ -20,8 +20,6 @@ def read_medit(text: str) -> Contents:
     sections = dict(zip(map(str.lower, parts[1::2]), parts[2::2], strict=True))
 
     def table(keyword: str, width: int) -> np.ndarray:
-        if keyword not in sections:
-            raise ValueError(f"it has no {keyword}")
         numbers = Numbers(sections[keyword], f"the list of {keyword}")
         rows = numbers.floats(numbers.count() * width).reshape(-1, width)
         numbers.finish()

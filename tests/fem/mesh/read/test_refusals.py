@@ -33,7 +33,7 @@ def gmsh(*elements):
     ("text", "message"),
     [
         (gmsh((3, "1 2 4 3"), (2, "2 5 3")), r"near \(0.5, 0.5, 0\) is too distorted"),
-        (gmsh((3, "1 2 3 4"), (9, "2 5 3 1 4 6")), r"straighten \['triangle6'\]"),
+        (gmsh((3, "1 2 3 4"), (9, "2 5 3 1 4 6")), r"\['quad', 'triangle6'\] would straighten"),
         (gmsh((2, "1 2 5"), (2, "1 2 3")), "degenerate"),
         (gmsh((2, "1 2 9")), "node 9 is used but never defined"),
         (gmsh((2, "1 2 3"), (1, "1 4")), "no facet of any cell"),
