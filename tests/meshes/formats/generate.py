@@ -1,4 +1,4 @@
-"""Writes four tiny meshes in several of Gmsh's formats. Needs the gmsh package."""
+"""Writes five tiny meshes in several of Gmsh's formats. Needs the gmsh package."""
 
 import os
 from pathlib import Path
@@ -25,6 +25,15 @@ def plate():
     group(1, 1, "bottom", (0, 0, 0), (3, 0, 0))
     group(1, 2, "heater", (1, 0, 0), (3, 0, 0))
     group(1, 3, "joint", (1, 0, 0), (1, 1, 0))
+
+
+def disc():
+    """The unit disc, in triangles and quadrilaterals."""
+    occ.addDisk(0, 0, 0, 1, 1)
+    occ.synchronize()
+    gmsh.model.mesh.setRecombine(2, 1)
+    group(2, 1, "disc", (-1, -1, 0), (1, 1, 0))
+    group(1, 2, "rim", (-1, -1, 0), (1, 1, 0))
 
 
 def rod():
@@ -85,6 +94,9 @@ if __name__ == "__main__":
     for version in 2.2, 4.1:
         write(plate, 1, f"plate_{version}.msh", MshFileVersion=version)
         write(plate, 1, f"plate_{version}_binary.msh", MshFileVersion=version, Binary=1)
+    for nodes in 8, 9:
+        options = {"RecombinationAlgorithm": 0, "SecondOrderIncomplete": 9 - nodes}
+        write(disc, 2, f"disc_{nodes}.msh", **options)
     write(plate, 1, "plate_everything.msh", SaveAll=1, SaveParametric=1)
     for suffix in "inp", "mesh", "vtk":
         write(plate, 1, f"plate.{suffix}", SaveElementTagType=2)

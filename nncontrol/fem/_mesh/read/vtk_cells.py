@@ -38,7 +38,9 @@ def vtk_contents(
             raise ValueError(f"the array {name!r} has {len(values)} rows for {len(types)} cells")
     tags = tag_array(arrays, chosen)
     blocks, unknown = [], []
-    changes = np.flatnonzero(np.diff(types, prepend=-1) | np.diff(sizes, prepend=-1))
+    # These bits mark a cell of another piece, one that was refined, and a hidden one.
+    ghosts = whole(arrays.get("vtkGhostType", 0 * types), "vtkGhostType").ravel() & (1 | 8 | 32)
+    changes = np.flatnonzero(np.diff([types, sizes, ghosts], prepend=-1).any(axis=0))
     for start, stop in pairwise([*changes, len(types)]):
         number, size = int(types[start]), int(sizes[start])
         type = next((t for t in _TYPES.get(number, "").split() if node_count(t) == size), None)
@@ -47,7 +49,9 @@ def vtk_contents(
             continue
         rows = nodes[ends[start] - size : ends[stop - 1]].reshape(-1, size)
         groups = {} if tags is None else groups_of(tags[start:stop])
-        blocks.append(Block(type, _usual_order(rows, number, points), groups))
+        block = Block(type, _usual_order(rows, number, points), groups)
+        # A ghost shrinks to a point, which no mesh uses, so that cell data keeps its rows.
+        blocks.append(Block("vertex", rows[:, :1]) if ghosts[start] else block)
     if unknown:
         raise UnsupportedError(
             f"only {len(types) - sum(run[0] for run in unknown)} of its {len(types)} cells can be "

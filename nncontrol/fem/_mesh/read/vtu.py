@@ -52,7 +52,8 @@ def read_vtu(data: bytes, path: Path, array: Collection[str] | None) -> Contents
     arrays = {
         item.get("Name", ""): file.array(item)
         for item in piece.findall("CellData/DataArray")
-        if array is not None and _NUMERIC.fullmatch(item.get("type", ""))
+        if array is not None or item.get("Name") == "vtkGhostType"
+        if _NUMERIC.fullmatch(item.get("type", ""))
     }
     return vtk_contents(points, (nodes, ends, types), arrays, array or ())
 
@@ -60,9 +61,9 @@ def read_vtu(data: bytes, path: Path, array: Collection[str] | None) -> Contents
 def fields(data: bytes, path: Path) -> Iterator[tuple]:
     file = _File(data, path)
     for kind in "Point", "Cell":
-        for item in file.root.iterfind(f"UnstructuredGrid/Piece[1]/{kind}Data/DataArray"):
+        for item in file.root.iterfind(f"*/Piece[@NumberOfCells!='0']/{kind}Data/DataArray"):
             load = lambda item=item: (read_vtu(data, path, None), file.array(item))  # noqa: E731
-            yield item.get("Name", ""), None, None, kind == "Cell", load
+            yield item.get("Name", ""), kind == "Cell", load
 
 
 class _File:

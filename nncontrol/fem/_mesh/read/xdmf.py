@@ -83,7 +83,7 @@ def fields(data: bytes, path: Path) -> Iterator[tuple]:
         time = next((float(x.attrib["Value"]) for x in grid.findall("Time[@Value]")), None)
         for item in grid.findall("Attribute"):
             if (center := item.get("Center", "Node")) in ("Node", "Cell"):
-                yield item.get("Name", ""), time, None, center == "Cell", partial(load, grid, item)
+                yield item.get("Name", ""), center == "Cell", partial(load, grid, item), time
 
 
 def _grids(parent: Element) -> Iterator[Element]:

@@ -45,6 +45,40 @@ def test_our_own_fields_come_back(tmp_path, writer, cell, element, complex):
     assert at(back, points) == approx(at(u, points))
 
 
+@pytest.mark.parametrize("name", ["plate_4.1", "disc_9", "arch_27"])
+@pytest.mark.parametrize("family", [("Lagrange", 1), ("Lagrange", 2), ("DG", 0), ("DG", 1)])
+@pytest.mark.parametrize("vector", [False, True])
+def test_interpolation_gives_back_the_dofs(meshes, tmp_path, name, family, vector):
+    mesh = Mesh.read(meshes / f"formats/{name}.msh")
+    V = FunctionSpace(mesh, (*family, (mesh.gdim,) * vector))
+    values = np.random.default_rng(0).random(V.dim)
+    write_vtu(path := tmp_path / "u.vtu", V.to_meshio({"u": values}))
+    assert V.interpolate(Function.read(path)).numpy() == approx(values, abs=1e-12)
+
+
+@pytest.mark.parametrize("family", [("Lagrange", 1), ("Lagrange", 2), ("DG", 1)])
+def test_a_field_moves_to_another_mesh(tmp_path, family):
+    meshes = Mesh.rectangle((0, 0), (1, 1), 3), Mesh.rectangle((0, 0), (1, 1), 4, "quadrilateral")
+    V, W = (FunctionSpace(mesh, (*family, (2,))) for mesh in meshes)
+    field = lambda x: x @ np.array([[1, 2], [3, 4.0]])  # noqa: E731
+    write_vtu(path := tmp_path / "u.vtu", V.to_meshio({"u": V.interpolate(field)}))
+    assert W.interpolate(Function.read(path)).numpy() == approx(W.interpolate(field).numpy())
+
+
+def test_ghost_cells_and_empty_pieces_are_dropped(tmp_path, write):
+    for rank in 0, 1:
+        ghosts = np.array([16, 1] if rank else [1, 0], np.uint8)
+        data = {"vtkGhostType": [ghosts], "k": [np.where(ghosts == 1, 99, 5 + rank)]}
+        meshio.Mesh(SQUARE, HALVES, {"u": SQUARE[:, 0]}, data).write(tmp_path / f"{rank}.vtu")
+    empty = '<Piece NumberOfCells="0"><CellData><DataArray Name="k"/></CellData></Piece>'
+    write(f'<VTKFile type="UnstructuredGrid"><Grid>{empty}</Grid></VTKFile>', "2.vtu")
+    pieces = "".join(f'<Piece Source="{rank}.vtu"/>' for rank in range(3))
+    path = write(f'<VTKFile type="PUnstructuredGrid"><Grid>{pieces}</Grid></VTKFile>')
+    assert Function.read(path, "k").values.tolist() == [5, 6]
+    assert at(Function.read(path, "u"), [[0.2, 0.7], [0.6, 0.1]]) == approx([0.2, 0.6])
+    assert list(Mesh.read(tmp_path / "0.vtu").cell_tags) == [5]
+
+
 @pytest.mark.parametrize("suffix", ["vtu", "xdmf"])
 def test_values_stay_with_their_points_and_cells(tmp_path, suffix):
     points = np.vstack([[9, 9, 9], SQUARE, [2, 0, 0]])

@@ -1,7 +1,7 @@
 """Mixed cells, prisms and pyramids, against counts and volumes that are worked out here."""
 
 from collections import Counter
-from itertools import combinations, product
+from itertools import combinations, permutations, product
 
 import meshio
 import numpy as np
@@ -10,7 +10,7 @@ from pytest import approx
 
 from nncontrol._core.errors import InputError
 from nncontrol.cli import main
-from nncontrol.fem import Mesh
+from nncontrol.fem import Function, Mesh
 
 CUBE = [(0, 0, 0), (1, 0, 0), (1, 1, 0), (0, 1, 0), (0, 0, 1), (1, 0, 1), (1, 1, 1), (0, 1, 1)]
 SIDES = [[0, 1, 2, 3], [4, 5, 6, 7], [0, 1, 5, 4], [1, 2, 6, 5], [2, 3, 7, 6], [3, 0, 4, 7]]
@@ -77,16 +77,48 @@ def test_surfaces_keep_their_orientation(tmp_path):
         assert len(a) == 4 and (np.cross(b - a, c - a)[:, 2] > 0).all()
 
 
-def test_a_dart_is_cut_at_its_notch_or_refused(tmp_path, measure):
-    points = np.array([(1, 1), (0, 3), (0, 0), (3, 0), (0, -1.0)])
-    for new in np.arange(5), np.array([1, 0, 2, 3, 4]):
-        cells = [("quad", [new[:4]]), ("triangle", [new[[2, 4, 3]]])]
+@pytest.mark.parametrize("notch", [1, 1.5])
+@pytest.mark.parametrize("slope", [0, 1])
+def test_a_dart_is_cut_at_its_notch(tmp_path, measure, notch, slope):
+    points = np.array([(notch, notch), (0, 3), (0, 0), (3, 0), (0, -1.0)])
+    points = np.column_stack([points, slope * points[:, 0]])
+    for turn, order in enumerate([*permutations(range(5))][::11]):
+        new = np.array(order)
+        cells = [("quad", [np.roll(new[:4], turn)]), ("triangle", [new[[2, 4, 3]]])]
         meshio.Mesh(points[new.argsort()], cells).write(path := tmp_path / "dart.vtu")
-        if new[0] == 0:
-            assert measure(Mesh.read(path)) == approx(4.5)
-        else:
-            with pytest.raises(InputError, match="too distorted"):
-                Mesh.read(path)
+        assert measure(Mesh.read(path)) == approx((3 * notch + 1.5) * np.hypot(1, slope))
+
+
+def test_a_bow_tie_is_refused(tmp_path):
+    points = np.array([(0, 0, 0), (2, 0, 0), (0, 1, 0), (1, 1, 0), (0, -1, 0.0)])
+    meshio.Mesh(points, [("quad", [range(4)]), ("triangle", [[0, 4, 1]])]).write(tmp_path / "a.vtu")
+    with pytest.raises(InputError, match="too distorted"):
+        Mesh.read(tmp_path / "a.vtu")
+
+
+@pytest.mark.parametrize("name", ["disc_8", "disc_9"])
+def test_second_order_cells_keep_their_curvature_and_fields(meshes, tmp_path, measure, name):
+    mesh, file = (read(meshes / f"formats/{name}.msh") for read in (Mesh.read, meshio.read))
+    cells = [block for block in file.cells if block.dim == 2]
+    assert {block.type for block in cells} == {"triangle6", f"quad{name[-1]}"}
+    # Each of the rim's parabolas adds two thirds of its bounding rectangle to the polygon.
+    a, b, middle = file.points[file.cells_dict["line3"].T]
+    chord, height = (np.linalg.norm(x, axis=1) for x in (b - a, middle - (a + b) / 2))
+    area = (abs(np.cross(a, b)[:, 2]) / 2 + 2 / 3 * chord * height).sum()
+    assert mesh.degree == 2 and measure(mesh, cells="disc") == approx(area, rel=1e-12)
+    assert measure(mesh, facets="rim") == approx(2 * np.pi, rel=1e-2)
+    meshio.Mesh(file.points, cells, {"x": file.points}).write(tmp_path / "x.vtu")
+    x = Function.read(tmp_path / "x.vtu")
+    assert x.values == approx(x.space.interpolate(lambda p: p).numpy())
+
+
+@pytest.mark.parametrize("turn", range(4))
+def test_a_collapsed_second_order_quadrilateral_is_a_triangle(tmp_path, measure, turn):
+    points = np.array([(0, 0), (2, 0), (0, 2), (1, 0), (1, 1), (0, 1), (-2, 0), (-1, 0), (-1, 1.0)])
+    quad = np.roll([[0, 1, 2, 2], [3, 4, 2, 5]], turn, axis=1).reshape(1, 8)
+    cells = [("quad8", quad), ("triangle6", [[6, 0, 2, 7, 5, 8]])]
+    meshio.Mesh(points, cells).write(tmp_path / "tip.vtu")
+    assert measure(Mesh.read(tmp_path / "tip.vtu")) == approx(4)
 
 
 def test_the_faces_of_abaqus_prisms_and_pyramids(write, measure):
