@@ -10,7 +10,7 @@ from nncontrol._core.errors import InputError
 from nncontrol._mpi.layout import Layout
 from nncontrol._mpi.world import current
 from nncontrol.fem._forms.regions import Region, find_region
-from nncontrol.fem._mesh.geometry import bisect, cell_centres
+from nncontrol.fem._mesh.geometry import bisect, cell_centres, refuse_junctions
 from nncontrol.fem._mesh.mesh import Mesh
 from nncontrol.fem._parallel.petsc import Halo
 from nncontrol.fem._spaces.space import FunctionSpace
@@ -28,6 +28,7 @@ class Part(Mesh):
     """
 
     def __init__(self, whole: Mesh) -> None:
+        refuse_junctions(whole, "A mesh that ranks share", "Run it in one process.")
         world = current()
         world.meet("share out a mesh", whole._points.tobytes() + whole._cells[-1].tobytes())
         if len(whole.cells) < world.size:

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from nncontrol._core.errors import InputError, UnsupportedError
-from nncontrol.fem._mesh.geometry import chunks, jacobians, shape_functions
+from nncontrol.fem._mesh.geometry import chunks, jacobians, refuse_junctions, shape_functions
 from nncontrol.fem._mesh.input import SIMPLICES, check_limit
 from nncontrol.fem._mesh.mesh import Mesh
 from nncontrol.fem._mesh.tags import as_list, select, union
@@ -97,7 +97,10 @@ class Nodes:
 
     def facets(self, where: Any) -> np.ndarray:
         """As `Mesh.tagged_facets`."""
-        return self.mesh.tagged_facets(where)
+        facets = self.mesh.tagged_facets(where)
+        if not self.continuous:
+            refuse_junctions(self.mesh, "A discontinuous field", 'Use "Lagrange".', facets)
+        return facets
 
     def find(self, where: Any) -> np.ndarray:
         """The sorted nodes on some facets, or at which a predicate holds."""

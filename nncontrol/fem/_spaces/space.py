@@ -171,9 +171,10 @@ class FunctionSpace(ufl.FunctionSpace):
         entries = np.ones(cells * width), self.cell_dofs.ravel(), np.arange(cells + 1) * width
         own = near = scipy.sparse.csr_matrix(entries, (cells, self.dim))
         if self.ufl_element().sobolev_space == ufl.L2:
-            pairs = self.mesh.facet_cells[self.mesh.facet_cells[:, 1] >= 0].T
-            across = scipy.sparse.csr_matrix((np.ones(pairs.shape[1]), pairs), (cells, cells))
-            near = own + (across + across.T) @ own
+            facets = self.mesh.cell_facets
+            pairs = np.arange(cells).repeat(facets.shape[1]), facets.ravel()
+            sides = scipy.sparse.csr_matrix((np.ones(facets.size), pairs))
+            near = sides @ (sides.T @ own)
         edges = np.array((own.T @ near).tocsr().sorted_indices().nonzero(), dtype=np.int64)
         return edges[:, edges[0] != edges[1]]
 

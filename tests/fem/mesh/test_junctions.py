@@ -113,3 +113,16 @@ def test_repeated_bars_and_branches_on_a_line_are_refused():
         fem.Mesh(ENDS, [[0, 2], [0, 1], [0, 1], [1, 2], [0, 3], [1, 3]])
     with pytest.raises(InputError, match="share one facet"):
         fem.Mesh([0, 1, 2, 3], [[0, 1], [1, 2], [1, 3]])
+
+
+def test_a_network_is_read_back_with_its_tags(tmp_path):
+    pipes().write(tmp_path / "pipes.msh")
+    mesh = fem.Mesh.read(tmp_path / "pipes.msh")
+    assert np.array_equal(mesh.tagged_facets("hub"), mesh.junctions)
+
+
+def test_a_discontinuous_field_has_all_its_neighbours_but_no_value_at_a_junction():
+    K = fem.FunctionSpace(pipes(), ("DG", 0))
+    assert K.dof_edges.shape == (2, 6)
+    with pytest.raises(UnsupportedError, match="junction"):
+        K.mass_matrix("hub")

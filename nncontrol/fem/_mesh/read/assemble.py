@@ -184,7 +184,8 @@ def _refuse_boundary_only(contents: Contents, cells: np.ndarray, dim: int) -> No
     assert contents.points is not None
     extent = np.ptp(contents.points[np.unique(cells)], axis=0)
     curved = np.count_nonzero(extent > 1e-12 * extent.max()) > dim
-    if (dim == 1 and curved) or (dim < contents.dim and (curved or dim == 1)):
+    closed = dim == 1 and (np.unique(cells[:, :2], return_counts=True)[1] == 2).all()
+    if (closed and curved) or (dim < contents.dim and (curved or dim == 1)):
         raise InputError(
             f"it holds only {'lines' if dim == 1 else 'surfaces'}, not the cells between them. "
             "If it is a file of facet tags, give it as `tags`. Gmsh saves only the elements of "

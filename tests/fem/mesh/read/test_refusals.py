@@ -37,7 +37,7 @@ def gmsh(*elements):
         (gmsh((2, "1 2 5"), (2, "1 2 3")), "degenerate"),
         (gmsh((2, "1 2 9")), "node 9 is used but never defined"),
         (gmsh((2, "1 2 3"), (1, "1 4")), "no facet of any cell"),
-        (gmsh((1, "1 2"), (1, "2 3")), "only lines.*physical groups"),
+        (gmsh((1, "1 2"), (1, "2 3"), (1, "3 1")), "only lines.*physical groups"),
         (gmsh((21, "1 2 3")), "element type 21"),
         (gmsh((6, "1 2 3 4 5 6")), "too distorted"),
         (gmsh(), "no cells"),
