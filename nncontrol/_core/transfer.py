@@ -43,6 +43,9 @@ class Defined:
         )
         return self
 
+    def __remade__(self, move: "Move") -> Any:
+        return construct(type(self), moved_arguments(self, move))
+
 
 class _Arguments:
     """They need not be fit to copy. So a copy shares what is not ours, and a pickle has none."""
@@ -85,7 +88,7 @@ class Move:
     """
 
     def __init__(self, old: Any, new: Any, points: Any = None) -> None:
-        if not _is_mesh(new):
+        if old is not None and not _is_mesh(new):
             raise InputError(f"`on` takes a fem.Mesh, not a {type(new).__name__}.")
         self.old, self.new, self.points = old, new, points
         self._source = old if points is None else old.moved(points)
@@ -98,7 +101,7 @@ class Move:
         return self._made[id(thing)][1]
 
     def holds(self, space: Any) -> bool:
-        return getattr(space, "mesh", None) is self.old
+        return hasattr(space, "mesh") and space.mesh is self.old
 
     def matrix(self, space: Any) -> Any:
         """From the DoFs of a space on the old mesh to those of its counterpart."""
@@ -135,13 +138,8 @@ def weighted_mean(matrix: Any, dofs: Any) -> Any:
 
 @singledispatch
 def remade(thing: Any, move: Move) -> Any:
-    """What is none of ours stays as it is. A package registers what it must make otherwise."""
-    return _each(move, thing)
-
-
-@remade.register
-def _(thing: Defined, move: Move) -> Any:
-    return construct(type(thing), moved_arguments(thing, move))
+    """What is none of ours stays as it is. `fem` registers UFL's classes."""
+    return thing.__remade__(move) if isinstance(thing, Defined) else _each(move, thing)
 
 
 def moved_arguments(thing: Defined, move: Move, field: Callable | None = None) -> dict[str, Any]:

@@ -18,7 +18,7 @@ from nncontrol._core.moving import MOVING, SOLVED_ON
 from nncontrol._core.names import PROBLEMS, name_of
 from nncontrol._core.space import Space
 from nncontrol._core.state import Modes, field_of
-from nncontrol._core.transfer import Defined, remade
+from nncontrol._core.transfer import Defined, Move
 from nncontrol._core.trials import cold_start
 from nncontrol._problem.binding import bind_hook, bind_inputs, check_spelling, hold_out, stack
 from nncontrol._problem.laplace import laplace_of
@@ -294,6 +294,9 @@ class Problem(Defined):
         meant = callable(given) or any(isinstance(term, Constraint) for term in terms)
         return meant and self.has_own("constraints")
 
+    def __remade__(self, move: Move) -> Self:
+        return self  # As another problem's argument, it is only read.
+
     def __laplace__(self) -> ErrorBars:
         """How `optim.laplace`, which knows nothing of problems, takes one."""
         return laplace_of(self)
@@ -326,9 +329,6 @@ class Problem(Defined):
             by_name = hook in ("regularization", "constraints")
             bound[hook] = function, bind_hook(hook, function, given, by_name)
         return bound[hook][1]
-
-
-remade.register(Problem, lambda problem, move: problem)  # As another's argument, it is only read.
 
 
 def _check_arguments(layer: Any, controls: Any, data: Any) -> None:

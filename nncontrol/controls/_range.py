@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from nncontrol._core.errors import InputError
-from nncontrol._core.transfer import Move, arguments_of, construct, moved_arguments, remade
+from nncontrol._core.transfer import Move, arguments_of, construct, moved_arguments
 from nncontrol.controls._base import Control
 from nncontrol.controls._support import Support
 from nncontrol.data import Batch
@@ -57,6 +57,23 @@ class BoundedControl(Control):
     def limits(self) -> tuple[Tensor | float, Tensor | float]:
         lower = (0.0 if self._log_scale else -math.inf) if self.lower is None else self.lower
         return lower, math.inf if self.upper is None else self.upper
+
+    def __remade__(self, move: Move) -> Control:
+        """An array that crosses a bound between the old DoFs is cut off there."""
+        if (support := self.support) is None or not move.holds(support.space):
+            return construct(type(self), moved_arguments(self, move, move))
+
+        given = moved_arguments(self, move, partial(support.moved, move))
+        if self.entry_prior and "prior" in given:
+            given["prior"] = self.moved_prior(arguments_of(self)["prior"], move)
+        keys = [key for key in ("upper", "lower", "start") if given.get(key) is not None]
+        if support.nodal and any(isinstance(given[key], np.ndarray) for key in keys):
+            whole, ends = Support(move(support.space), times=support.times), dict[str, Tensor]()
+            for key in keys:
+                entries = whole.entries(given[key], key)
+                ends[key] = entries.clamp(ends.get("lower"), ends.get("upper")) if ends else entries
+            given |= {key: whole.joined(entries) for key, entries in ends.items()}
+        return construct(type(self), given)
 
     def regression_data(self, coarse: bool) -> Batch | str:
         if self.support is None:
@@ -124,22 +141,3 @@ class OutputMap(nn.Module):
             unit = torch.where(bounds == kind, curve, unit)
         value = torch.addcmul(offset, scale, unit)
         return value.exp() if self.log else value
-
-
-@remade.register
-def _(old: BoundedControl, move: Move) -> BoundedControl:
-    """Between the old DoFs, an array may cross a bound that is a function. It is cut off there."""
-    if (support := old.support) is None or not move.holds(support.space):
-        return construct(type(old), moved_arguments(old, move, move))
-
-    given = moved_arguments(old, move, partial(support.moved, move))
-    if old.entry_prior and "prior" in given:
-        given["prior"] = old.moved_prior(arguments_of(old)["prior"], move)
-    keys = [key for key in ("upper", "lower", "start") if given.get(key) is not None]
-    if support.nodal and any(isinstance(given[key], np.ndarray) for key in keys):
-        whole, ends = Support(move(support.space), times=support.times), dict[str, Tensor]()
-        for key in keys:
-            entries = whole.entries(given[key], key)
-            ends[key] = entries.clamp(ends.get("lower"), ends.get("upper")) if ends else entries
-        given |= {key: whole.joined(entries) for key, entries in ends.items()}
-    return construct(type(old), given)

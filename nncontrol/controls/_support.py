@@ -16,14 +16,14 @@ from nncontrol._core.parts import as_bound, from_parts, places_of_parts, to_part
 from nncontrol._core.product import SparseProduct
 from nncontrol._core.space import Nodes, Space, as_tensor, component_count, real_space
 from nncontrol._core.torch_adapter import is_transformed, outside_transforms
-from nncontrol._core.transfer import Move, remade, weighted_mean
+from nncontrol._core.transfer import Defined, Move, weighted_mean
 from nncontrol.controls._export import MeshField
 from nncontrol.controls._piecewise import Piecewise
 from nncontrol.data import Stencil, as_space, time_weights
 from nncontrol.priors import Smooth
 
 
-class Support:
+class Support(Defined):
     """The `dofs` of a space that a control sets. The others keep the values in `rest`.
 
     `where` names the facets that the DoFs lie on, for a control on the boundary. With `times`,
@@ -101,6 +101,17 @@ class Support:
         values = as_tensor(field_at(other, moved_inside(other, points)[0]), self.complex)
         values = to_parts(values.flatten(-2) if sizes[0][0] > 1 else values)[..., rows]
         return self.joined(self.from_nodes(values.reshape(-1)).reshape(*values.shape[:-1], -1))
+
+    def __remade__(self, move: Move) -> "Support":
+        if not move.holds(self.space):
+            return self
+        if self.where is None and self.dofs is not None:
+            raise UnsupportedError(
+                "Move the problem, which knows the control's boundary conditions."
+            )
+        space = move(self.space)
+        dofs = None if self.where is None else space.boundary_dofs(self.where)
+        return Support(space, dofs, where=self.where, times=self.times)
 
     def moved(self, move: Move, given: Any) -> Any:
         """A setting on another mesh. DoF values are interpolated, and keep to their range."""
@@ -282,17 +293,6 @@ class Support:
             mass = mass + np.square(np.ptp(self.points, axis=0)).sum() * (rows.T @ rows)
         mass = mass if self.dofs is None else mass[self.dofs.numpy()][:, self.dofs.numpy()]
         return mass if self.times is None else metric_in_time(self.times, mass)
-
-
-@remade.register
-def _(old: Support, move: Move) -> Support:
-    if not move.holds(old.space):
-        return old
-    if old.where is None and old.dofs is not None:
-        raise UnsupportedError("Move the problem, which knows the control's boundary conditions.")
-    space = move(old.space)
-    dofs = None if old.where is None else space.boundary_dofs(old.where)
-    return Support(space, dofs, where=old.where, times=old.times)
 
 
 def check_complex(complex: bool, log: bool, times: Any) -> None:

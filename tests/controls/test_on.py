@@ -54,7 +54,7 @@ def test_a_field_is_the_same_on_a_refined_mesh(kind):
 
 
 def test_bounds_truth_samples_and_times_come_along():
-    V, times = space(mesh := distorted(3)), [0.0, 1.0]
+    V, times = space(distorted(3)), [0.0, 1.0]
     upper = np.where(V.dof_coordinates[:, 0] < 0.5, 3.0, np.inf)
     samples = data.Measurements(V, POINTS, POINTS[:, 0], times=0 * POINTS[:, 0], sigma=0.1)
     old = controls.FieldControl(

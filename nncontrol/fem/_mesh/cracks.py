@@ -7,7 +7,13 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from nncontrol.fem._mesh.geometry import Geometry, centre, chunks, shape_functions
+from nncontrol.fem._mesh.geometry import (
+    Geometry,
+    centre,
+    chunks,
+    local_facet_nodes,
+    shape_functions,
+)
 from nncontrol.fem._mesh.input import show
 from nncontrol.fem._mesh.locate import locate
 
@@ -18,7 +24,7 @@ _GAP = 1e-3
 
 def find_crack(mesh: Geometry) -> str | None:
     """Where the first crack or overlap is, and how to mend it."""
-    if (place := _touching_facets(mesh)) is not None:
+    if (place := _touching_facets(mesh)) is not None or (place := _parting(mesh)) is not None:
         return (
             f"a crack near {show(place)}: cells touch there without sharing their points, so "
             "nothing flows across. Merge duplicate points and remove hanging nodes (in Gmsh, use "
@@ -68,6 +74,18 @@ def _touching_facets(mesh: Geometry) -> np.ndarray | None:
             touching |= (heights <= gaps) & (weights >= -1e-9).all(axis=1)
         if touching.any():
             return centres[other[touching.argmax()]]
+    return None
+
+
+def _parting(mesh: Geometry) -> np.ndarray | None:
+    """The middle of a facet whose two curved cells share its vertices, but bend it differently."""
+    inner = np.flatnonzero(mesh.facet_cells[:, 1] >= 0) if mesh.degree > 1 else np.empty(0, int)
+    for facets in (inner[part] for part in chunks(len(inner))):
+        local = local_facet_nodes(mesh)[mesh.facet_local[facets]]
+        x = mesh._points[mesh._cells[mesh.facet_cells[facets, :, None], local]]
+        gaps = np.linalg.norm((x[:, 0] - x[:, 1]).sum(axis=1), axis=1)
+        if (wide := gaps > _GAP * np.ptp(x[:, 0], axis=1).max(axis=1)).any():
+            return x[wide.argmax(), 0].mean(axis=0)
     return None
 
 

@@ -135,7 +135,7 @@ class Mesh(TaggedGeometry):
 
         Examples:
             >>> corners = [(0, 0), (2, 0), (2, 1), (0, 1)]
-            >>> mesh = fem.Mesh.polygon(corners, 0.25, holes={"pipe": ((1, 0.5), 0.2)}, sides={"top": 2})
+            >>> mesh = fem.Mesh.polygon(corners, 0.25, holes=[((1, 0.5), 0.2)], sides={"top": 2})
             >>> round(fem.Functional(1 * mesh.ds("top"))().item(), 12)
             2.0
         """
@@ -160,9 +160,8 @@ class Mesh(TaggedGeometry):
             cell_tags, facet_tags: Names for some of those numbers, or for a predicate.
             size, points, degree: As for `polygon`.
         """
-        announce(None, path)
-        mesh = cls(**from_cad(Path(path), size, cell_tags, facet_tags, points, degree))
-        return announce(mesh, path)
+        arguments = from_cad(Path(path), size, cell_tags, facet_tags, points, degree)
+        return announce(cls(**arguments), path)
 
     @classmethod
     def read(
@@ -239,7 +238,7 @@ class Mesh(TaggedGeometry):
 
     def remeshed(self, points: Any, free: np.ndarray) -> "Mesh":
         """New cells for the shape on `points`, whose facets `free` have moved. It is not public."""
-        return type(self)(**remesh(self, self._as_moved(points), free))
+        return type(self)(**remesh(self, self._as_moved(points), free), cracks=True)
 
     def equals(self, other: "Mesh") -> bool:
         """Whether it has the same points, cells and tags. It is not public."""

@@ -7,19 +7,11 @@ import pytest
 
 from nncontrol import fem
 from nncontrol._core.errors import InputError, MissingDependencyError
-from nncontrol.fem._mesh import drawing
 from nncontrol.fem._mesh.describe import measures
 
 gmsh = pytest.importorskip("gmsh")
 PLATE = np.array([(0, 0), (2, 0), (2, 1), (0, 1)], float)
-
-
-def polygon(outline, size, holes=(), regions=None, sides=None, points=None, degree=1):
-    return fem.Mesh(**drawing.polygon(outline, size, holes, regions, sides, points, degree))
-
-
-def from_cad(path, size, cell_tags=None, facet_tags=None, points=None, degree=1):
-    return fem.Mesh(**drawing.from_cad(path, size, cell_tags, facet_tags, points, degree))
+polygon, from_cad = fem.Mesh.polygon, fem.Mesh.from_cad
 
 
 def area(mesh, tag):
@@ -129,7 +121,8 @@ def parts(tmp_path_factory):
 
 def test_solids_that_touch_conform_in_metres(parts, capfd):
     tags = {"foot": lambda x: x[:, 2] < 1e-9, "all": range(1, 10)}
-    mesh = from_cad(parts / "pin.step", 0.01, {"pin": 2}, tags, [(0.01, 0.01, 0.005)], degree=2)
+    options = {"cell_tags": {"pin": 2}, "facet_tags": tags, "points": [(0.01, 0.01, 0.005)]}
+    mesh = from_cad(parts / "pin.step", 0.01, degree=2, **options)
     assert mesh.cell_names == {"pin": 2}
     assert [area(mesh, 1), area(mesh, "pin")] == pytest.approx([16e-6, np.pi * 1e-6], rel=1e-3)
     assert length(mesh, "foot") == pytest.approx(16e-4)

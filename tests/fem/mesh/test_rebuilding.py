@@ -114,3 +114,11 @@ def test_thin_sheared_and_graded_meshes_have_no_cracks(cell, grid):
     shear = np.eye(mesh.tdim) + 30 * np.eye(mesh.tdim, k=1)
     for points in mesh.points @ thin, mesh.points @ shear, mesh.points**6, mesh.points + 1e7:
         assert len(fem.Mesh(points, mesh.cells).cells) == len(mesh.cells)
+
+
+def test_curved_neighbours_that_bend_their_edge_differently_are_a_crack():
+    corners = [[0, 0], [1, 0], [1, 1], [0, 1], [0.5, 0], [1, 0.5], [0.5, 1], [0, 0.5], [0.5, 0.5]]
+    cells = [[0, 1, 2, 4, 5, 8], [0, 2, 3, 9, 6, 7]]
+    fem.Mesh([*corners, [0.5, 0.5]], cells)
+    with pytest.raises(InputError, match="a crack near"):
+        fem.Mesh([*corners, [0.45, 0.55]], cells)
