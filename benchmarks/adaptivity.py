@@ -23,10 +23,12 @@ import ufl  # noqa: E402
 from known_errors import KNOWN, L_INTEGRAL, bulk, corner, torsion  # noqa: E402
 from ufl import div, dot, dx, grad, inner  # noqa: E402
 
-from nncontrol import fem  # noqa: E402
-from nncontrol.strategies import Phase, Strategy  # noqa: E402
+from nncontrol import Problem, controls, fem, optim, problems  # noqa: E402
+from nncontrol.strategies import DataPhase, Phase, Strategy  # noqa: E402
 
 DRAG = 5.57953523  # of Schäfer and Turek's case 2D-1, by Nabh
+FICHERA_INTEGRAL = 0.397969  # ± 1e-6, extrapolated from adapted meshes of cubic elements
+HEADER = ["problem", "errors", "DoFs", "rates in the DoFs", "times"]
 
 
 def estimates():
@@ -39,23 +41,20 @@ def estimates():
     print_table("The estimate over the true error", ["problem", "n = 8", "16", "32"], rows)
 
 
-def refining(problem, mesh, exact, most, adapted):
-    """(rounds, 3): the DoFs, the goal's true error, and the seconds so far."""
+def refining(problem, mesh, exact, most, error=None):
+    """(rounds, 3): the DoFs, the goal's true error, and the seconds so far.
+
+    It refines everywhere up to the `most` DoFs, or by the estimate until it is within `error` thrice.
+    """
     found, start = [], time.process_time()
     while True:
         layer, goal = problem(mesh)
         found.append(
             (layer.space.dim, abs(exact - goal(layer()).item()), time.process_time() - start)
         )
-        if layer.space.dim > most:
+        if layer.space.dim > most or (error and max(row[1] for row in found[-3:]) <= error):
             return np.array(found)
-        mesh = mesh.refined(bulk(fem.estimate_error(layer, goal)[1]) if adapted else None)
-
-
-def reaching(rounds, error):
-    """The first round from which on the error stays within this."""
-    above = np.flatnonzero(rounds[:, 1] > error * (1 + 1e-9))
-    return rounds[above[-1] + 1 if len(above) else 0]
+        mesh = mesh.refined(bulk(fem.estimate_error(layer, goal)[1]) if error else None)
 
 
 def rate(rounds, count):
@@ -72,31 +71,29 @@ def vertex(mesh, degree):
     return layer, fem.Functional(inner(grad(u - true), grad(u - true)) * dx(degree=6), [u])
 
 
-def corners():
-    def row(name, problem, mesh, exact, most):
-        uniform = refining(problem, mesh, exact, most[0], False)
-        adapted = refining(problem, mesh, exact, most[1], True)
-        (dofs, error, seconds), own = uniform[-1], reaching(adapted, uniform[-1, 1])
-        times = f"{duration(seconds)}, {duration(own[2])}"
-        rates = f"{rate(uniform, 2)}, {rate(adapted, 5)}"
-        return [
-            name,
-            f"{error:.1e}",
-            f"{dofs:,.0f}",
-            f"{own[0]:,.0f}",
-            f"{dofs / own[0]:.1f}",
-            rates,
-            times,
-        ]
+def against_uniform(name, problem, mesh, exact, most, error=None):
+    uniform = refining(problem, mesh, exact, most)
+    dofs, reached, seconds = uniform[-1]
+    adapted = refining(problem, mesh, exact, dofs, error := error or reached)
+    own = adapted[np.flatnonzero(adapted[:, 1] > error)[-1] + 1]  # From there on it stays within.
+    sizes = f"{dofs:,.0f}, {own[0]:,.0f}: {dofs / own[0]:.1f}×"
+    rates, times = (
+        f"{rate(uniform, 2)}, {rate(adapted, 6)}",
+        f"{duration(seconds)}, {duration(own[2])}",
+    )
+    return [name, f"{reached:.1e}, {own[1]:.1e}", sizes, rates, times]
 
+
+def corners():
     cases = [
-        ("L, P1", lambda m: torsion(m, 1), corner(2), L_INTEGRAL, (500_000, 100_000)),
-        ("L, P2", lambda m: torsion(m, 2), corner(2), L_INTEGRAL, (500_000, 30_000)),
-        ("Fichera, √r, P1", lambda m: vertex(m, 1), corner(3, 1), 0, (100_000, 30_000)),
-        ("Fichera, √r, P2", lambda m: vertex(m, 2), corner(3, 1), 0, (100_000, 10_000)),
+        ("L, P1", lambda m: torsion(m, 1), corner(2), L_INTEGRAL, 500_000),
+        ("L, P2", lambda m: torsion(m, 2), corner(2), L_INTEGRAL, 500_000),
+        ("Fichera, √r, P1", lambda m: vertex(m, 1), corner(3, 1), 0, 100_000),
+        ("Fichera, √r, P2", lambda m: vertex(m, 2), corner(3, 1), 0, 100_000),
+        ("Fichera, P1", lambda m: torsion(m, 1), corner(3, 1), FICHERA_INTEGRAL, 100_000),
+        ("Fichera, P2", lambda m: torsion(m, 2), corner(3, 1), FICHERA_INTEGRAL, 100_000),
     ]
-    header = ["problem", "error", "DoFs, uniform", "adapted", "ratio", "rates in DoFs", "times"]
-    print_table("Corners", header, (row(*case) for case in cases))
+    print_table("Corners: uniform, adapted", HEADER, (against_uniform(*case) for case in cases))
 
 
 def cylinder(mesh):
@@ -125,46 +122,94 @@ def drag():
         sides={"walls": [0, 2], "inlet": 3},
         degree=2,
     )
-    for name, most, adapted in [("uniformly", 400_000, False), ("by the estimate", 100_000, True)]:
-        rounds = refining(cylinder, mesh, DRAG, most, adapted)
-        rows = ([f"{dofs:,.0f}", f"{error:.1e}", duration(t)] for dofs, error, t in rounds)
-        print_table(f"The cylinder's drag, refined {name}", ["DoFs", "error", "time"], rows)
+    row = against_uniform("cylinder", cylinder, mesh, DRAG, 400_000, 1e-4)
+    print_table("The drag to within 1e-4: uniform, adapted", HEADER, [row])
 
 
 def fitted(make):
-    for _ in range(2):
-        start = time.process_time()
-        strategy = make()
-        trainer = pl.Trainer(callbacks=[strategy], accelerator="cpu", barebones=True)
-        trainer.fit(strategy.control)
-    steps = " + ".join(str(phase.progress.steps) for phase in strategy.phases)
-    return [
-        f"{strategy.point.loss:.7g}",
-        strategy.stop_reason,
-        steps,
-        duration(time.process_time() - start),
-    ]
+    """The strategy, and for each step of its last phase the loss and the seconds so far."""
+    start, rows = time.process_time(), []
+
+    class Clock(pl.Callback):
+        def on_train_batch_end(self, *_):
+            if strategy.phase is strategy.phases[-1]:
+                rows.append((strategy.point.loss, time.process_time() - start))
+
+    strategy = make()
+    pl.Trainer(callbacks=[strategy, Clock()], accelerator="cpu", barebones=True).fit(
+        strategy.control
+    )
+    return strategy, np.array(rows)
 
 
 def levels():
-    problem = runpy.run_path(ROOT / "examples/subsurface.py")["Subsurface"]
+    subsurface = runpy.run_path(ROOT / "examples/subsurface.py")["Subsurface"]
 
-    def row(optimizer, first, *later):
-        def make():
+    def row(name, problem, optimizer, before=()):
+        def make(first, *later):
             phases = [Phase(f"{n}", optimizer, problem=problem(n)) for n in later]
-            return Strategy(problem(first), [Phase("first", optimizer), *phases])
+            return Strategy(problem(first), [*before, Phase("first", optimizer), *phases])
 
-        return [optimizer, ", ".join(f"{n}²" for n in (first, *later)), *fitted(make)]
+        fitted(lambda: make(4))
+        runs = [fitted(lambda cells=cells: make(*cells)) for cells in [(256,), (16, 64, 256)]]
+        goal = runs[0][1][-1, 0] * (1 + 1e-4)
+        near = [np.append(rows[rows[:, 0] <= goal, 1], np.nan)[0] for _, rows in runs]
+        whole = [rows[-1, 1] for _, rows in runs]
+        steps = ", ".join(" + ".join(str(x.progress.steps) for x in s.phases) for s, _ in runs)
+        losses = ", ".join(f"{rows[-1, 0]:.7g}" for _, rows in runs)
+        times = [f"{duration(a)}, {duration(b)}: {a / b:.1f}×" for a, b in (near, whole)]
+        return [name, steps, losses, *times]
 
-    rows = (row(k, *cells) for k in ("gauss_newton", "lbfgs") for cells in [(256,), (16, 64, 256)])
-    print_table(
-        "examples/subsurface.py", ["optimiser", "meshes", "loss", "stop", "steps", "time"], rows
-    )
+    cases = [
+        ("subsurface, Gauss-Newton", subsurface, "gauss_newton"),
+        ("subsurface, L-BFGS", subsurface, "lbfgs"),
+        ("diffusion, a network, mixed", problems.Diffusion, None, [DataPhase("pretrain")]),
+    ]
+    header = ["fit", "steps", "last loss", "to within 1e-4 of the first's loss", "to the end"]
+    print_table("256² alone, and after 16² and 64²", header, (row(*case) for case in cases))
+
+
+class Shaft(Problem):
+    """The stiffest cross-section of area π is the circle, with π / 2. It starts as the L."""
+
+    def __init__(self, remesh):
+        V = fem.FunctionSpace(mesh := corner(2, 8), ("Lagrange", 2))
+        u, v = fem.Function(V), ufl.TestFunction(V)
+        form, edge = (inner(grad(u), grad(v)) - 2 * v) * dx, fem.DirichletBC(V, 0, "boundary")
+        self.stiffness, self.area = (
+            fem.Functional(2 * u * dx, [mesh, u]),
+            fem.Functional(1 * mesh.dx(), [mesh]),
+        )
+        self.shape = controls.ShapeControl(mesh, "boundary", remesh=remesh)
+        super().__init__(fem.PDELayer(form, u, [mesh], [edge]), {"shape": self.shape})
+
+    def misfit(self, state):
+        return -self.stiffness(self.shape.value(), state)
+
+    def constraints(self, state, points):
+        return {"area": optim.equal(self.area(points), np.pi)}
+
+
+def shapes():
+    def row(remesh):
+        strategy, rows = fitted(lambda: Strategy(Shaft(remesh), [Phase("fit", "lbfgs")]))
+        gap = f"{1 + strategy.point.loss / (np.pi / 2):.1e}"
+        return [
+            remesh,
+            strategy.stop_reason,
+            strategy.steps,
+            len(strategy.moves),
+            gap,
+            duration(rows[-1, 1]),
+        ]
+
+    header = ["remesh", "stop", "steps", "new meshes", "short of π / 2 by", "time"]
+    print_table("The stiffest shaft, from an L", header, map(row, (False, True)))
 
 
 if __name__ == "__main__":
     logging.disable(logging.INFO)
     warnings.simplefilter("ignore")
     print_machine()
-    for name in sys.argv[1:] or ["estimates", "corners", "drag", "levels"]:
+    for name in sys.argv[1:] or ["estimates", "corners", "drag", "levels", "shapes"]:
         globals()[name]()

@@ -60,14 +60,15 @@ class SelfStoppingOptimizer(FullBatchOptimizer):
                 return self._stop(point, converged=False)  # units from a plateau overflow
         if not self.stop_reason or self._proven(point):
             return point
-        # The faint regions of a field are left alone once it fits its data exactly.
+        # The faint regions of a field are left alone once it fits its data exactly. A prior gives
+        # them their scale.
         inexact = abs(point.value) > variables.epsilon * abs(memory["first_value"])
         check = BlockModel(
             variables,
             point.x,
             gradient,
             variables.blocks(memory["slopes"], split_fields=inexact),
-            (memory["slopes"] > 0) & (inexact | ~variables.in_fields),
+            (memory["slopes"] > 0) & (inexact | ~variables.in_fields) & ~variables.under_prior,
             self._response(point),
             max(self.param_groups[0]["tolerance"], variables.epsilon**0.4),
             memory["first_units"],

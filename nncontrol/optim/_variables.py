@@ -54,10 +54,10 @@ class Variables:
         self.separate = torch.ones(self.size, dtype=torch.bool)
         for span in self._shared:  # A field counts as much as one scalar, however fine its mesh.
             self._shares[span], self.separate[span] = 1 / (span.stop - span.start), False
-        self.has_prior = any(isinstance(gram, _Precision) for _, gram in self._grams)
-        self.in_fields = torch.zeros_like(self.separate)
-        for span, _ in self._grams:
-            self.in_fields[span] = True
+        self.in_fields, self.under_prior = torch.zeros((2, self.size), dtype=torch.bool)
+        for span, gram in self._grams:
+            self.in_fields[span], self.under_prior[span] = True, isinstance(gram, _Precision)
+        self.has_prior = bool(self.under_prior.any())
 
     def same_as(self, other: Self) -> bool:
         same = list(map(id, self.tensors)) == list(map(id, other.tensors))
