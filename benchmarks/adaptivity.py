@@ -11,6 +11,7 @@ import runpy
 import sys
 import time
 import warnings
+from functools import partial
 
 from common import ROOT, duration, print_machine, print_table, use_threads
 
@@ -61,14 +62,21 @@ def rate(rounds, count):
     return f"{-np.polyfit(*np.log(rounds[-count:, :2]).T, 1)[0]:.2f}"
 
 
+def singular(x, atan2, cos):
+    """r^⅔ cos(⅔ φ), which vanishes on the L's inner sides; or √r."""
+    if len(x) == 3:
+        return (x[0] ** 2 + x[1] ** 2 + x[2] ** 2) ** 0.25
+    return (x[0] ** 2 + x[1] ** 2) ** (1 / 3) * cos(2 / 3 * atan2(x[0] - x[1], -x[0] - x[1]))
+
+
 def vertex(mesh, degree):
-    """u = √r, which is singular at the origin. The goal is the energy that u minimises."""
+    """The solution is `singular`, and the goal is the error's energy."""
     V = fem.FunctionSpace(mesh, ("Lagrange", degree))
-    u, v, x = fem.Function(V), ufl.TestFunction(V), ufl.SpatialCoordinate(mesh)
-    true = dot(x, x) ** 0.25
-    bc = fem.DirichletBC(V, lambda p: (p**2).sum(axis=1) ** 0.25, "boundary")
-    layer = fem.PDELayer(inner(grad(u - true), grad(v)) * dx(degree=6), u, bcs=[bc])
-    return layer, fem.Functional(inner(grad(u - true), grad(u - true)) * dx(degree=6), [u])
+    u, v = fem.Function(V), ufl.TestFunction(V)
+    error = grad(u - singular(ufl.SpatialCoordinate(mesh), ufl.atan2, ufl.cos))
+    bc = fem.DirichletBC(V, lambda x: singular(x.T, np.arctan2, np.cos), "boundary")
+    layer = fem.PDELayer(inner(error, grad(v)) * dx(degree=6), u, bcs=[bc])
+    return layer, fem.Functional(inner(error, error) * dx(degree=6), [u])
 
 
 def against_uniform(name, problem, mesh, exact, most, error=None):
@@ -85,13 +93,22 @@ def against_uniform(name, problem, mesh, exact, most, error=None):
 
 
 def corners():
+    kinds = [
+        ("L, singular function", vertex, 2, 0),
+        ("L, −Δu = 1", torsion, 2, L_INTEGRAL),
+        ("Fichera, √r", vertex, 3, 0),
+        ("Fichera, −Δu = 1", torsion, 3, FICHERA_INTEGRAL),
+    ]
     cases = [
-        ("L, P1", lambda m: torsion(m, 1), corner(2), L_INTEGRAL, 500_000),
-        ("L, P2", lambda m: torsion(m, 2), corner(2), L_INTEGRAL, 500_000),
-        ("Fichera, √r, P1", lambda m: vertex(m, 1), corner(3, 1), 0, 100_000),
-        ("Fichera, √r, P2", lambda m: vertex(m, 2), corner(3, 1), 0, 100_000),
-        ("Fichera, P1", lambda m: torsion(m, 1), corner(3, 1), FICHERA_INTEGRAL, 100_000),
-        ("Fichera, P2", lambda m: torsion(m, 2), corner(3, 1), FICHERA_INTEGRAL, 100_000),
+        (
+            f"{name}, P{p}",
+            partial(problem, degree=p),
+            corner(dim),
+            exact,
+            (500_000, 100_000)[dim - 2],
+        )
+        for name, problem, dim, exact in kinds
+        for p in (1, 2)
     ]
     print_table("Corners: uniform, adapted", HEADER, (against_uniform(*case) for case in cases))
 

@@ -59,7 +59,7 @@ class ShapeControl(Control):
         if not hasattr(mesh, "deformation"):
             raise InputError(f"A `ShapeControl` needs a `fem.Mesh`, not a {type(mesh).__name__}.")
         self.mesh, self._motion = mesh, mesh.deformation(where, fixed)
-        self.remesh, self.successor = remesh, list[ShapeControl]()
+        self.remesh = remesh
         self.facets, self._first = self._motion.facets, torch.tensor(mesh.points)
         worst = float(mesh.quality().min())
         self.min_quality = worst / 10 if min_quality is None else min_quality
@@ -77,11 +77,6 @@ class ShapeControl(Control):
 
     def value(self) -> Tensor:
         """Raises a `SolveError`, which shortens a step, for a worn cell or a crossing boundary."""
-        if self.successor:
-            raise InputError(
-                f"The shape `{self.name}` has moved to a new mesh. Take its points from the "
-                "problem's present control, or its mesh from `moved_mesh()`."
-            )
         points = self._points()
         if not (quality := self._quality(points)) >= self.min_quality:
             raise SolveError(
@@ -97,8 +92,6 @@ class ShapeControl(Control):
 
     def moved_mesh(self) -> Any:
         """The mesh at the present value, with its tags."""
-        for successor in self.successor:
-            return successor.moved_mesh()
         return self.mesh.moved(self._points().detach())
 
     def moves(self, points: Any) -> np.ndarray:

@@ -156,6 +156,14 @@ class Trainable(Module):
             module.training = True
             _RESTING.remove(module)
 
+    def become(self, other: "Trainable") -> None:
+        """Is the other from now on, for whoever holds it. It stays with its Trainer."""
+        kept = vars(Trainable()).keys() - vars(nn.Module()).keys()
+        state = vars(other) | {name: vars(self)[name] for name in kept}
+        other.__dict__ = shared = self.__dict__  # Those that it has become before share it too.
+        shared.clear()
+        shared.update(state)
+
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_driver": None}
 

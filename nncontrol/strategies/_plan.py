@@ -2,8 +2,9 @@
 
 import copy
 import random
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from nncontrol._io.format import FORMAT_VERSION, check_format
 from nncontrol._problem.parameters import read_parameters, write_parameters
 from nncontrol._problem.problem import Problem
 from nncontrol._problem.transfer import mesh_of, rebuilt, shape_of
-from nncontrol.controls import shapes_of
+from nncontrol.controls import Control
 from nncontrol.optim import Objective
 from nncontrol.strategies._constrained import ConstrainedDescent
 from nncontrol.strategies._descent import Point
@@ -46,9 +47,9 @@ class Plan(Callback):
         self.history, self._validation = History(names), Validation()
         # For each phase that has brought its problem: the one before, as that ended.
         self._handovers: dict[str, dict[str, Any]] = {}
-        # Each change of mesh, and each problem that has moved, as it was before.
+        # Each change of mesh, as a checkpoint holds it, and what takes it back.
         self.moves: list[dict[str, Any]] = []
-        self._unmoved: dict[Problem, Problem] = {}
+        self._undo: list[Callable[[], None]] = []
         self.failure: SolveError | None = None
         self._take_up(problem)
 
@@ -91,7 +92,7 @@ class Plan(Callback):
         """A checkpoint's own `state_dict` is the first problem's, so the others go beside it."""
         checkpoint |= self._describe(self._first)
         checkpoint.update(format_version=FORMAT_VERSION, phases=[p.name for p in self.phases])
-        if self._handovers or self.moves:
+        if self._handovers:
             checkpoint.update(handovers=dict(self._handovers), present=self._snapshot())
         if self.moves:
             checkpoint["moves"] = list(self.moves)
@@ -109,12 +110,10 @@ class Plan(Callback):
         if [phase.name for phase in bringing] != list(handovers):
             raise InputError(f"In the checkpoint, the phases {list(handovers)} bring a `problem`.")
         if self._handovers or self.moves:
-            for problem, before in self._unmoved.items():
-                problem.__dict__ = vars(before)
-                _retire(problem, None)
+            while self._undo:
+                self._undo.pop()()
             self._take_up(self._first)
-        self._handovers, self._unmoved = dict(handovers), {}
-        self.moves = list(checkpoint.get("moves", ()))
+        self._handovers, self.moves = dict(handovers), list(checkpoint.get("moves", ()))
         for phase in self.phases:
             if left := handovers.get(phase.name):
                 restore_problem(left, self.problem)
@@ -122,9 +121,9 @@ class Plan(Callback):
             for move in (move for move in self.moves if move["phase"] == phase.name):
                 mesh = type(mesh_of(self.problem))(**move["mesh"])
                 self._become(rebuilt(self.problem, mesh, move["points"]), phase)
-        if handovers or self.moves:
+        if handovers:
             restore_problem(checkpoint["present"], self.problem)
-        restore_problem(checkpoint, self._unmoved.get(self._first, self._first))
+        restore_problem(checkpoint, self._first)
         if state:
             self.load_state_dict(state)
 
@@ -211,11 +210,8 @@ class Plan(Callback):
         return True
 
     def _become(self, other: Problem, phase: Phase) -> None:
-        """The problem stays the same object, so that whoever holds it has the result."""
-        self._unmoved.setdefault(problem := self.problem, copy.copy(problem))
-        _retire(problem, other)
-        problem.__dict__ = vars(other)
-        self._take_up(problem, phase)
+        self._undo.append(_replace(self.problem, other))
+        self._take_up(self.problem, phase)
 
     def _take_up(self, problem: Problem, bringer: Phase | None = None) -> None:
         """Goes on to a problem, and sets up the phases from there whose problems exist by now."""
@@ -256,10 +252,24 @@ def restore_problem(stored: Mapping[str, Any], problem: Problem) -> None:
     problem.control.load_state_dict(stored["state_dict"])
 
 
-def _retire(problem: Problem, other: Problem | None) -> None:
-    """Tells its shapes, which a user may hold, of those that take their places."""
-    for name, shape in shapes_of(problem.control).items():
-        shape.successor[:] = [] if other is None else [shapes_of(other.control)[name]]
+def _replace(problem: Problem, other: Problem) -> Callable[[], None]:
+    """The problem and its controls stay the same objects, so whoever holds one has the result.
+
+    Returns a function that undoes it.
+    """
+    before, root = vars(problem), problem.control
+    own, theirs = (
+        [x for x in p.control.modules() if isinstance(x, Control)] for p in (problem, other)
+    )
+    copies = [*map(copy.copy, own)]
+
+    def take(state: dict[str, Any], parts: list[Control]) -> None:
+        for part, successor in zip(own, parts, strict=True):
+            part.become(successor)
+        problem.__dict__, problem.control = state, root
+
+    take(vars(other), theirs)
+    return partial(take, before, copies)
 
 
 def _make_problem(phase: Phase, last: Problem, seed: int) -> Problem:

@@ -9,7 +9,7 @@ import torch
 import ufl
 from known_errors import corner, distorted
 from pytest import approx
-from pytorch_lightning import Callback
+from pytorch_lightning import Callback, Trainer
 from ufl import dx, grad, inner
 
 from nncontrol import (
@@ -66,6 +66,21 @@ def test_a_phase_refines_until_the_readings_stay(fit):
     assert abs(problem.control.value() - 2) < 0.003 < 0.03 < abs(coarse.control.value() - 2)
     uniform = problem.on(corner(2, 32))
     assert cells(uniform) > 2 * cells(problem) and Comparison(uniform).change > 0.2
+
+
+def test_whoever_holds_a_control_of_a_plain_problem_has_the_result(fit):
+    V = fem.FunctionSpace(corner(2), ("Lagrange", 1))
+    u, v, f, k = fem.Function(V), ufl.TestFunction(V), fem.Function(V), fem.Constant(V.mesh)
+    form, edge = (k * inner(grad(u), grad(v)) - f * v) * dx, fem.DirichletBC(V, 0, "boundary")
+    field = controls.FieldControl(V, prior=priors.Matern(V, 1.0, 1.0, mean=1.0))
+    parts = {"f": field, "k": controls.ScalarControl(1.0, prior=priors.Gaussian(1, 0.1))}
+    readings = data.Measurements(V, WELLS, [0.1, 0.08, 0.12], sigma=3e-3)
+    problem = Problem(fem.PDELayer(form, u, [f, k], [edge]), parts, readings)
+    phases = [Phase(name, "gauss_newton", refine=x) for name, x in [("a", 1.0), ("b", 0.2)]]
+    fit(strategy := Strategy(problem, phases))
+    assert len(strategy.moves) > 1 and strategy.control is problem.control
+    state = problem.layer(field.value(), parts["k"].value())
+    assert state.equal(problem.control()) and len(state) > 4 * V.dim
 
 
 def test_a_mesh_that_is_fine_enough_stays(fit):
@@ -130,15 +145,13 @@ class Held(Reach):
 
 @pytest.mark.parametrize(("kind", "least"), [(Reach, -0.75 * np.pi), (Held, 1 / (3 * np.pi) - 1)])
 def test_a_shape_that_wears_out_its_mesh_goes_on_to_its_optimum(fit, kind, least):
-    first = (problem := kind()).shape
+    shape, names = (problem := kind()).shape, problem.shape.mesh.facet_names
     fit(strategy := PhysicsInformed(problem, "lbfgs"))
     assert strategy.stop_reason == "converged" and strategy.moves
     assert strategy.point.loss == approx(least, rel=1e-3)
-    assert problem.layer(problem.shape.value()).item() == approx(strategy.point.loss)
-    assert (first.moved_mesh().points == problem.shape.moved_mesh().points).all()
-    assert problem.shape.mesh.facet_names == first.mesh.facet_names
-    with pytest.raises(InputError, match="moved to a new mesh"):
-        first.value()
+    assert problem.layer(shape.value()).item() == approx(strategy.point.loss)
+    assert (shape.moved_mesh().points == problem.shape.moved_mesh().points).all()
+    assert shape.mesh.facet_names == names
 
 
 class Pinned(Reach):
@@ -209,6 +222,8 @@ def test_it_resumes_exactly_around_a_change_of_mesh(fit, tmp_path, make, recwarn
         fit(again := make(), ckpt_path=saver.paths[index])
         assert again.history["loss"].tolist() == whole.history["loss"].tolist()
         assert again.problem.control.value().equal(whole.problem.control.value())
+    Trainer(callbacks=[again], barebones=True).fit(again.control, ckpt_path=saver.paths[1])
+    assert again.history["loss"].tolist() == whole.history["loss"].tolist()
 
 
 def test_a_finer_mesh_that_cannot_be_solved_keeps_the_result(fit, monkeypatch):
