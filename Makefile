@@ -81,3 +81,5 @@ benchmark: $(READY)
 	$(BIN)/python benchmarks/waves.py
 	$(BIN)/python benchmarks/batches.py
 	$(BIN)/python benchmarks/calibration.py
+	$(BIN)/python benchmarks/refinement.py
+	$(BIN)/python benchmarks/adaptivity.py

@@ -45,7 +45,7 @@ def estimates():
 def refining(problem, mesh, exact, most, error=None):
     """(rounds, 3): the DoFs, the goal's true error, and the seconds so far.
 
-    It refines everywhere up to the `most` DoFs, or by the estimate until it is within `error` thrice.
+    It refines all cells up to the `most` DoFs, or by the estimate until thrice within `error`.
     """
     found, start = [], time.process_time()
     while True:

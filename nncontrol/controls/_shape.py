@@ -59,7 +59,7 @@ class ShapeControl(Control):
         if not hasattr(mesh, "deformation"):
             raise InputError(f"A `ShapeControl` needs a `fem.Mesh`, not a {type(mesh).__name__}.")
         self.mesh, self._motion = mesh, mesh.deformation(where, fixed)
-        self.remesh = remesh
+        self.remesh, self.origin = remesh, (mesh, self._motion.facets)  # Before any new mesh.
         self.facets, self._first = self._motion.facets, torch.tensor(mesh.points)
         worst = float(mesh.quality().min())
         self.min_quality = worst / 10 if min_quality is None else min_quality
@@ -101,6 +101,10 @@ class ShapeControl(Control):
     def wants_mesh(self) -> bool:
         """Whether a new mesh may help it on. None parts a boundary that touches itself."""
         return self.remesh and not self._contact()
+
+    def take_settings(self, source: Any, points: Any = None) -> None:
+        super().take_settings(source, points)
+        self.origin, self.remesh = source.origin, source.remesh
 
     def take_values(self, source: Any, points: Any = None) -> None:
         if points is None:  # Or else its mesh has the shape already.

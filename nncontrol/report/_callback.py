@@ -19,10 +19,12 @@ from nncontrol._core.names import OPTIMIZERS, name_of
 from nncontrol._core.progress import Status
 from nncontrol._core.state import Modes, each
 from nncontrol._problem.solution import Solution
+from nncontrol._problem.transfer import mesh_of
 from nncontrol.controls import shapes_of
 from nncontrol.data import DofData
 from nncontrol.optim import GaussNewton
 from nncontrol.report import _lines
+from nncontrol.report._draw_mesh import mesh_figure
 from nncontrol.report._files import RESIDUALS_FILE, clear_results, file_names, write_results
 from nncontrol.report._l_curve import l_curve
 from nncontrol.report._laws import LearnedLaw, learned_laws
@@ -194,6 +196,8 @@ class Report(Callback):
         self._write(files)
         boxes = self._seen()
         figures |= control_figures(solution, deviations, laws, boxes) | pictures
+        if strategy.moves and not shapes_of(problem.control):
+            figures["adapted"] = mesh_figure(mesh_of(problem).to_meshio())
         own = problem.figures(state)
         if "state" not in own and (figure := state_figure(solution, state, boxes)):
             figures["state"] = figure

@@ -58,14 +58,15 @@ def mesh_figure(mesh: meshio.Mesh) -> Figure:
 
 def shape_figure(name: str, shape: Any) -> Figure:
     """Both meshes to one scale. Of a solid, only the facets that move are shown."""
-    meshes = {"before": shape.mesh, "after": shape.moved_mesh()}
-    both = np.stack([mesh.points for mesh in meshes.values()])
-    both = np.pad(both, [(0, 0), (0, 0), (0, both.shape[2] == 1)])
-    facets = shape.mesh.facet_vertices(shape.facets)
-    solid = shape.mesh.tdim == 3
-    shown = both[:, np.unique(facets) if solid else slice(None)].reshape(-1, both.shape[2])
+    views = {"before": shape.origin, "after": (shape.moved_mesh(), shape.facets)}
+    solid, (first, outline) = shape.mesh.tdim == 3, shape.origin
+    shown = np.vstack(
+        [x.points[np.unique(x.facet_vertices(own)) if solid else ...] for x, own in views.values()]
+    )
+    shown = np.pad(shown, [(0, 0), (0, shown.shape[1] == 1)])
     figure, axes = layout.panels(2, layout.aspect_of(shown), size=3.4, right=0.15)
-    for ax, (when, mesh) in zip(axes, meshes.items(), strict=True):
+    for ax, (when, (mesh, moving)) in zip(axes, views.items(), strict=True):
+        facets = mesh.facet_vertices(moving)
         if solid:
             corners = mesh.points[facets[:, [0, 1, 3, 2]] if facets.shape[1] == 4 else facets]
             normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
@@ -74,11 +75,13 @@ def shape_figure(name: str, shape: Any) -> Figure:
         else:
             _draw_flat(ax, mesh.to_meshio(), [("", STRONG[0], facets)])
         if mesh.tdim == 2 and when == "after":
-            ax.add_collection(LineCollection(both[0][facets], colors=STRONG[1], lw=1, zorder=3))
+            lines = first.points[first.facet_vertices(outline)]
+            ax.add_collection(LineCollection(lines, colors=STRONG[1], lw=1, zorder=3))
         layout.frame(ax, shown)
         if mesh.tdim == 1:
             ax.set_yticks([])
-        layout.set_title(ax, f"{name} {when} (quality {shape.mesh.quality(mesh.points).min():.2f})")
+        quality = (first if when == "before" else shape.mesh).quality(mesh.points).min()
+        layout.set_title(ax, f"{name} {when} (quality {quality:.2f})")
     return figure
 
 

@@ -19,7 +19,7 @@ from nncontrol._io.files import replacing, without_nan, write_atomically
 
 SUMMARY_FILE, HISTORY_FILE, VALUES_FILE = "summary.json", "history.csv", "controls.npz"
 RESIDUALS_FILE, ACTIONS_FILE = "residuals.csv", "actions.npz"
-STANDARD_FIGURES = ("loss", "parameters", "error_bars", "readings", "state", "l_curve")
+STANDARD_FIGURES = ("loss", "parameters", "error_bars", "readings", "state", "l_curve", "adapted")
 # By a file's path within the folder, what writes it to its whole path.
 Writers = Mapping[str, Callable[[Path], Any]]
 

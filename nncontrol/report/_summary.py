@@ -116,7 +116,9 @@ def summary_files(strategy: Strategy) -> Writers:
         columns["step"] = [int(step) for step in columns["step"]]
         columns["phase"] = [strategy.phases[int(number)].name for number in columns["phase"]]
     shapes = shapes_of(strategy.problem.control)
-    adapted = {"mesh.msh": mesh_of(strategy.problem).write} if strategy.moves and not shapes else {}
+    adapted = (
+        {"adapted.msh": mesh_of(strategy.problem).write} if strategy.moves and not shapes else {}
+    )
     return adapted | {
         HISTORY_FILE: lambda path: write_csv(path, columns),
         VALUES_FILE: lambda path: write_npz(path, _values(strategy)),

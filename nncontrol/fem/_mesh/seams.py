@@ -16,7 +16,10 @@ from nncontrol.fem._mesh.topology import number_entities
 Pairs = tuple[tuple[tuple, tuple], ...]
 # Measures name seams by numbers from here on, which is beyond the tags and their unions.
 _FIRST_NUMBER = 2 * 10**9
-_REMEDY = "One side must be the other shifted, node for node. In Gmsh, use `Periodic` for that."
+_REMEDY = (
+    "One side must be the other shifted, node for node. In Gmsh, use `Periodic` for that, and "
+    "refine such a mesh only as a whole."
+)
 
 
 class Seam(NamedTuple):
