@@ -18,6 +18,7 @@ from torch.nn.utils import parameters_to_vector
 
 import nncontrol
 from nncontrol import InputError, Problem, controls, fem, optim, priors
+from nncontrol._problem.accuracy import Comparison
 from nncontrol.controls import call_with_weights
 from nncontrol.report import Report
 
@@ -118,6 +119,15 @@ def test_a_fit_resumes_reports_and_predicts(case, tmp_path):
         or min((tmp_path / "paraview").glob("state*.vtu"))
     ).points
     assert points[:, 1].max() == pytest.approx(mesh.points[:, 1].max())
+
+
+@having()
+def test_a_finer_mesh_changes_the_readings_less_and_less(case):
+    coarse = Combined(case)
+    fine = Problem.on(coarse, coarse.mesh.refined())
+    first, second = Comparison(coarse, True), Comparison(fine)
+    assert 0 < second.shifts.norm() < 0.8 * first.shifts.norm()
+    assert len(first.refined().cells) > len(coarse.mesh.cells)
 
 
 def deviation_of_k(problem):

@@ -11,8 +11,8 @@ from nncontrol._core.contexts import setting
 from nncontrol._core.parts import to_parts
 from nncontrol._core.transfer import SOLVES, Solve
 from nncontrol._problem.problem import Problem
-from nncontrol._problem.transfer import mesh_of, problem_on, shape_of, without_trace
-from nncontrol.data import DofData
+from nncontrol._problem.transfer import mesh_of, problem_on, without_trace
+from nncontrol.data import DofData, as_space
 from nncontrol.optim import Objective
 
 # Dörfler's marking: the fewest cells that hold this share of the indicators are refined.
@@ -23,14 +23,14 @@ class Comparison:
     """A problem beside itself on a mesh whose cells are half as large.
 
     Attributes:
-        mesh, finer: The two meshes, in the shape that they have now.
+        mesh, finer: The two meshes.
         shifts: How far each fitted reading moves, over its `sigma`. None if there is no sigma.
         objectives: On both meshes. What does not depend on the state is taken from the first.
         indicators: If they were asked for and can be had, each cell's part in the change.
     """
 
     def __init__(self, problem: Problem, with_indicators: bool = False) -> None:
-        self.mesh, self._points = shape_of(problem)
+        self.mesh = mesh_of(problem)
         self.finer, self.indicators = self.mesh.refined(), None
         solves: tuple[list[Solve], ...] = [], []
         noted = [setting(SOLVES, x) if with_indicators else nullcontext() for x in solves]
@@ -38,15 +38,14 @@ class Comparison:
             with noted[0]:
                 coarse = problem.objective_terms(batch := problem.fitted_batch())
                 _ = coarse.observed
-            other = problem_on(problem, self.finer, self._points)
+            other = problem_on(problem, self.finer)
             with without_trace(other):
                 with noted[1]:
                     fine = other.objective_terms(other.fitted_batch())
                     observed = fine.observed
-                if isinstance(problem.data, DofData):  # They are known at the coarse DoFs.
-                    fine = problem.objective_terms(
-                        batch, observed=self._at_dofs(problem, other, observed)
-                    )
+                if isinstance(problem.data, DofData):
+                    observed = _at_dofs(problem.data.space, other.data.space, observed)
+                    fine = problem.objective_terms(batch, observed=observed)
                 goal = self._compare(coarse, fine)
                 if with_indicators:
                     self.indicators = self._indicators(goal, *solves)
@@ -85,29 +84,24 @@ class Comparison:
         """Those of stationary solves, if the mesh can be refined in places and they explain it."""
         periodic = any(len(solve.layer.space.periods) for solve in coarse)
         local = self.mesh.ufl_cell().is_simplex and not periodic
-        if not (
-            local and fine and len(coarse) == len(fine) and goal.isfinite() and goal.requires_grad
-        ):
+        paired = fine and len(coarse) == len(fine)
+        if not (local and paired and goal.isfinite() and goal.requires_grad):
             return None
         slopes = torch.autograd.grad(goal, [solve.state for solve in fine], materialize_grads=True)
         found = sum(
-            own.layer.indicators(self._now(own.layer.space), own.state, other, slope)
+            own.layer.indicators(own.layer.space, own.state, other, slope)
             for own, other, slope in zip(coarse, fine, slopes, strict=True)
         )
         return found if np.sum(found) > 0.25 else None
 
-    def _at_dofs(self, problem: Any, other: Any, observed: Tensor) -> Tensor:
-        own, theirs = (
-            getattr(x.data.space, "collapse", lambda x=x: x.data.space)() for x in (problem, other)
-        )
-        if getattr(own, "mesh", None) is not mesh_of(problem):
-            return observed
-        rows = observed.numpy(force=True).reshape(-1, theirs.dim)
-        values = torch.from_numpy(rows @ self._now(own).transfer_matrix(theirs).T)
-        return values.reshape(*observed.shape[:-1], -1).to(observed.device)
 
-    def _now(self, space: Any) -> Any:
-        return space if self._points is None else space.on(self.mesh)
+def _at_dofs(own: Any, finer: Any, observed: Tensor) -> Tensor:
+    """Values in the finer space, at the DoFs of the other."""
+    if own.dim == finer.dim:
+        return observed
+    own, finer = as_space(own), as_space(finer)
+    values = observed.numpy(force=True).reshape(-1, finer.dim) @ own.transfer_matrix(finer).T
+    return torch.from_numpy(values).reshape(*observed.shape[:-1], -1).to(observed.device)
 
 
 def fine_enough(problem: Problem, tolerance: float, most_dofs: int) -> tuple[Problem, float]:
@@ -115,12 +109,12 @@ def fine_enough(problem: Problem, tolerance: float, most_dofs: int) -> tuple[Pro
 
     It stops short where the next mesh would give the state more than `most_dofs`.
     """
-    points, candidate = shape_of(problem)[1], problem
+    candidate = problem
     while (comparison := Comparison(candidate, True)).change > tolerance:
         mesh = comparison.refined()
         if dofs_of(problem) * len(mesh.cells) > most_dofs * len(mesh_of(problem).cells):
             break
-        candidate = problem_on(problem, mesh, points)
+        candidate = problem_on(problem, mesh)
     return candidate, comparison.change
 
 

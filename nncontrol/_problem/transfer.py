@@ -16,7 +16,7 @@ from nncontrol._core.transfer import REPLACING, Move, construct, moved_arguments
 from nncontrol._core.trials import Trial
 from nncontrol._problem.levels import compute_around
 from nncontrol._problem.parameters import plain_parameters, read_parameters, write_parameters
-from nncontrol.controls import shapes_of, with_networks
+from nncontrol.controls import with_networks
 from nncontrol.data import DofData
 from nncontrol.networks import evaluation_mode
 from nncontrol.optim import Objective
@@ -39,15 +39,6 @@ def mesh_of(problem: Any) -> Any:
             "solve on one `fem.Mesh`, in one process."
         )
     return mesh
-
-
-def shape_of(problem: Any) -> tuple[Any, Tensor | None]:
-    """Its mesh as it is now, and the points of that if a shape has moved them."""
-    mesh = mesh_of(problem)
-    for shape in shapes_of(problem.control).values():
-        if shape.mesh is mesh:
-            return (moved := shape.moved_mesh()), torch.tensor(moved.points)
-    return mesh, None
 
 
 def problem_on(problem: Any, mesh: Any, points: Any = None) -> Any:

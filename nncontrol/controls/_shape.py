@@ -45,6 +45,7 @@ class ShapeControl(Control):
     """
 
     is_shape = True
+    offset: Tensor
 
     def __init__(
         self,
@@ -105,10 +106,15 @@ class ShapeControl(Control):
     def take_settings(self, source: Any, points: Any = None) -> None:
         super().take_settings(source, points)
         self.origin, self.remesh = source.origin, source.remesh
+        if points is None:  # What the other's motion has beyond one of least energy on this mesh.
+            self.register_buffer("offset", torch.zeros_like(self._first))
 
+    @torch.no_grad()
     def take_values(self, source: Any, points: Any = None) -> None:
         if points is None:  # Or else its mesh has the shape already.
-            self.assign(source)
+            self._set_entries(wanted := self._interpolated(source).cpu())
+            self.offset += (wanted - self._points().cpu()).to(self.offset)
+            self._judged = self._judged[0] * np.nan, np.nan
 
     def place_in(self, layer: Any) -> int | None:
         places = (i for i, one in enumerate(getattr(layer, "arguments", ())) if one is self.mesh)
@@ -136,7 +142,7 @@ class ShapeControl(Control):
     def _points(self) -> Tensor:
         shift = self._motion.size * self._extension(self.parameter.cpu())
         points = self._first.index_add(0, torch.tensor(self._motion.movable), shift)
-        return points.to(self.parameter.device)
+        return points.to(self.parameter.device) + getattr(self, "offset", 0.0)
 
     def _quality(self, points: Tensor | None = None) -> float:
         """The worst cell's at the present `points`, which are computed if need be."""

@@ -4,11 +4,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from nncontrol._core.errors import NNControlError
 from nncontrol._problem.accuracy import fine_enough
 from nncontrol._problem.problem import Problem
-from nncontrol._problem.transfer import mesh_of, problem_on, shape_of, without_trace
+from nncontrol._problem.transfer import mesh_of, problem_on, without_trace
 from nncontrol.controls import shapes_of
 
 # After these, the control is as good as this mesh and this recipe make it.
@@ -37,14 +38,14 @@ class Meshes:
         unknown = phase.refine and (self.change is None or self.change > phase.refine)
         return bool(unknown) and phase.progress.stop_reason in _DONE
 
-    def next_problem(self, phase: Any) -> Problem | None:
-        """The phase's problem on the mesh that is due, or None if it stays on this one."""
+    def next_problem(self, phase: Any) -> tuple[Problem | None, Tensor | None]:
+        """The problem on the mesh that is due, if there is one; and a worn shape's last points."""
         worn = phase.progress.stop_reason == "mesh_quality"
-        problem = self._remeshed(phase.problem) if worn else self._refined(phase)
+        problem, points = self._remeshed(phase.problem) if worn else (self._refined(phase), None)
         if problem is not None:
             self.arrived, self.change = phase.progress.steps, None
             self.refined_at = self.refined_at if worn else self.arrived
-        return problem
+        return problem, points
 
     def _refined(self, phase: Any) -> Problem | None:
         most = phase.max_dofs if self.refinements < MOST_REFINEMENTS else 0
@@ -63,18 +64,18 @@ class Meshes:
             )
         return None
 
-    def _remeshed(self, old: Problem) -> Problem | None:
+    def _remeshed(self, old: Problem) -> tuple[Problem | None, Tensor | None]:
         self.obstacle = f"It was meshed anew {self.remeshings} times."
         if self.remeshings >= _MOST_REMESHINGS:
-            return None
+            return None, None
         try:
             (shape,) = (x for x in shapes_of(old.control).values() if x.mesh is mesh_of(old))
-            points = shape_of(old)[1]
+            points = shape.value().detach().cpu()
             problem = problem_on(old, shape.mesh.remeshed(points, shape.facets), points)
             with without_trace(problem), torch.no_grad():
                 problem.objective_terms(problem.fitted_batch()).call_hooks()
         except NNControlError as error:
             self.obstacle = f"It cannot be meshed anew. {error}"
-            return None
+            return None, None
         self.remeshings, self.obstacle = self.remeshings + 1, None
-        return problem
+        return problem, points

@@ -17,7 +17,7 @@ from nncontrol._core.lightning import Callback
 from nncontrol._io.format import FORMAT_VERSION, check_format
 from nncontrol._problem.parameters import read_parameters, write_parameters
 from nncontrol._problem.problem import Problem
-from nncontrol._problem.transfer import mesh_of, rebuilt, shape_of
+from nncontrol._problem.transfer import mesh_of, rebuilt
 from nncontrol.controls import Control
 from nncontrol.optim import Objective
 from nncontrol.strategies._constrained import ConstrainedDescent
@@ -198,9 +198,12 @@ class Plan(Callback):
     def _move(self) -> bool:
         """Takes the present phase on to the mesh that is due, unless it stays on this one."""
         phase, last = self.phase, self.phase.descent
-        if not phase.meshes.are_due(phase) or (problem := phase.meshes.next_problem(phase)) is None:
+        if not phase.meshes.are_due(phase):
             return False
-        stored = {"mesh": mesh_of(problem).saved(), "points": shape_of(self.problem)[1]}
+        problem, points = phase.meshes.next_problem(phase)
+        if problem is None:
+            return False
+        stored = {"mesh": mesh_of(problem).saved(), "points": points}
         self.moves.append({"phase": phase.name, "step": self.steps, **stored})
         self._become(problem, phase)
         if isinstance(phase.descent, ConstrainedDescent):

@@ -117,7 +117,8 @@ def test_a_shape_is_the_same_on_a_finer_mesh_of_its_first_shape():
         mesh.points + np.outer(mesh.points[:, 0] * np.sin(np.pi * mesh.points[:, 1]), (0.3, 0))
     )
     areas = [fem.Functional(1 * x.moved_mesh().dx())().item() for x in (old, old.on(distorted(13)))]
-    assert areas[0] > 1.15 and areas[1] == approx(areas[0], rel=1e-2)
+    assert areas[0] > 1.15 and areas[1] == approx(areas[0], rel=3e-3)
+    assert fem.Functional(1 * old.on(mesh.refined()).moved_mesh().dx())().item() == approx(areas[0])
     with pytest.raises(UnsupportedError, match="same first shape"):
         old.on(old.moved_mesh().refined())
 

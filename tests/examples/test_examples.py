@@ -227,3 +227,13 @@ def test_the_published_beam_of_the_88_line_code(fit, root):
     problem = cantilever((60, 20), fraction=0.5, radius=2.4, guided=True)
     fit(strategy := nncontrol.strategies.PhysicsInformed(problem, nncontrol.Recipe("lbfgs", 200)))
     assert strategy.point.loss == approx(233.71, rel=0.01)
+
+
+@pytest.mark.slow
+def test_the_dam_finds_its_ground_only_on_a_refined_mesh(cli, root):
+    coarse = cli("train --problem", root / "examples" / "dam" / "dam.py")
+    assert coarse.summary["control"] != approx([8e-4, 2.5e-5], rel=0.03)
+    summary = cli("train --refine 0.1 --resume", coarse.folder).summary
+    errors = [*summary["error_bars"]["standard_errors"].values()]
+    assert (abs(np.subtract(summary["control"], [8e-4, 2.5e-5])) < errors).all()
+    assert (coarse.folder / "figures" / "adapted.png").exists()

@@ -154,6 +154,28 @@ def test_a_shape_that_wears_out_its_mesh_goes_on_to_its_optimum(fit, kind, least
     assert shape.mesh.facet_names == names
 
 
+class Torsion(Problem):
+    """The best cross-section, at a price for its area and for moving it."""
+
+    def __init__(self):
+        V = fem.FunctionSpace(mesh := distorted(4), ("Lagrange", 1))
+        u, v, edge = fem.Function(V), ufl.TestFunction(V), fem.DirichletBC(V, 0, "boundary")
+        self.gain = fem.Functional((0.1 - u) * dx, [mesh, u])
+        self.first, self.shape = torch.tensor(mesh.points), controls.ShapeControl(mesh, "right")
+        layer = fem.PDELayer((inner(grad(u), grad(v)) - v) * dx, u, [mesh], [edge])
+        super().__init__(layer, {"shape": self.shape})
+
+    def misfit(self, state):
+        return self.gain(self.shape.value(), state)
+
+    def regularization(self, points):
+        return (points - self.first).square().mean()
+
+
+def refined_shape():
+    return PhysicsInformed(Torsion(), Recipe("lbfgs", 3), refine=0.02)
+
+
 class Pinned(Reach):
     def regularization(self, points):
         return 1e-2 * points[40].square().sum() + 1e-2 * points[3].square().sum()
@@ -212,7 +234,7 @@ def twice_refined():
 
 
 @pytest.mark.parametrize(
-    "make", [twice_refined, lambda: PhysicsInformed(Held(), Recipe("lbfgs", 40))]
+    "make", [twice_refined, refined_shape, lambda: PhysicsInformed(Held(), Recipe("lbfgs", 40))]
 )
 def test_it_resumes_exactly_around_a_change_of_mesh(fit, tmp_path, make, recwarn):
     fit(whole := make(), saver := Saver(tmp_path))
