@@ -1,5 +1,6 @@
 """Whether a problem's mesh is fine enough at its present control, and where to refine it."""
 
+import itertools
 from contextlib import nullcontext
 from typing import Any
 
@@ -9,6 +10,7 @@ from torch import Tensor
 
 from nncontrol._core.contexts import setting
 from nncontrol._core.parts import to_parts
+from nncontrol._core.progress import counted
 from nncontrol._core.transfer import SOLVES, Solve
 from nncontrol._problem.problem import Problem
 from nncontrol._problem.transfer import mesh_of, problem_on, without_trace
@@ -57,9 +59,9 @@ class Comparison:
 
     @property
     def share(self) -> float:
-        """The objective's change, over the larger of its two values."""
+        """The objective's change, over its value on the coarse mesh."""
         before, after = self.objectives
-        return abs(after - before) / (max(abs(before), abs(after)) or 1.0)
+        return abs(after - before) / (abs(before or after) or 1.0)
 
     def refined(self) -> Any:
         """The mesh, refined where that changes most, or else everywhere."""
@@ -110,7 +112,9 @@ def fine_enough(problem: Problem, tolerance: float, most_dofs: int) -> tuple[Pro
     It stops short where the next mesh would give the state more than `most_dofs`.
     """
     candidate = problem
-    while (comparison := Comparison(candidate, True)).change > tolerance:
+    for _ in counted(itertools.count(), "rounds", 0):
+        if (comparison := Comparison(candidate, True)).change <= tolerance:
+            break
         mesh = comparison.refined()
         if dofs_of(problem) * len(mesh.cells) > most_dofs * len(mesh_of(problem).cells):
             break

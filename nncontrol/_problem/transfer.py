@@ -41,6 +41,12 @@ def mesh_of(problem: Any) -> Any:
     return mesh
 
 
+def starts_alike(problem: Any, moved: Any) -> bool:
+    """Whether it is of the class of one that has moved, and on the mesh where that began."""
+    first = vars(moved).get("_made_with")
+    return type(problem) is type(moved) and first is not None and first.equals(mesh_of(problem))
+
+
 def problem_on(problem: Any, mesh: Any, points: Any = None) -> Any:
     """`Problem.on`. With `points`, the mesh has the shape that those give the problem's own."""
     if points is not None or "_verified" not in vars(problem):
@@ -98,7 +104,9 @@ def _constructed(problem: Any, mesh: Any, points: Any) -> Any:
         with setting(REPLACING, (made, mesh)), random_state_kept(problem.__arguments__.random):
             new = construct(type(problem), moved_arguments(problem, move))
     except (InputError, IndexError, KeyError, RuntimeError, ValueError) as error:
-        raise UnsupportedError(f"{name} cannot be made on another mesh: {error}") from error
+        raise UnsupportedError(
+            f"{name} cannot be made on another mesh: {error} {_REMEDY}"
+        ) from error
     if not mesh_of(new).equals(mesh) or mesh_of(new) is old is not mesh:
         raise UnsupportedError(f"{name} stays on its mesh when it is made again. {_REMEDY}")
     new._made_with, new._as_made = made, plain_parameters(new)
@@ -159,12 +167,13 @@ def _check_repeats(problem: Any, points: Any) -> None:
 
 
 def _numbers(terms: Any) -> list[Tensor]:
-    """What the user's hooks give, and the sizes of the controls, whatever the DoFs' order."""
-    sums = terms.misfit, terms.own_regularization, terms.cost or Objective()
-    sides = (torch.cat([x.ravel() for x in both]) for _, *both in terms.constraints.values())
-    parts = terms.problem.control.unknowns().values()
-    sizes = [len(x.facets if x.is_shape else x.entries(x.value())) for x in parts]
-    found = [terms.observed, *(x.value for x in sums), *sides, torch.tensor(sizes).sin()]
+    """What the hooks and the priors give, and the controls' bounds, whatever the DoFs' order."""
+    sums = terms.misfit, terms.own_regularization, terms.cost or Objective(), terms.priors
+    found = [terms.observed, *(x.value for x in sums)]
+    found += [torch.cat([x.ravel() for x in both]) for _, *both in terms.constraints.values()]
+    for part in terms.problem.control.unknowns().values():
+        found.append(torch.ones(len(part.facets if part.is_shape else part.entries(part.value()))))
+        found += [torch.as_tensor(x).nan_to_num(0, 0, 0) for x in part.limits()]
     return [torch.as_tensor(x).cpu().abs().double().ravel().sort().values for x in found]
 
 

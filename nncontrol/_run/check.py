@@ -6,9 +6,8 @@ from nncontrol._problem.accuracy import Comparison
 from nncontrol._run.console import plain_warnings
 from nncontrol._run.stored import open_run
 
-_ADVICE = """\
-The mesh's whole error is larger than this change: by a third for linear elements, and by more at a
-singularity. To refine it and fit again, resume the run with --refine X, for a change of X."""
+_SMALL = 0.1
+_CAVEAT = "The mesh's whole error is larger, above all at a corner or a curve of straight cells."
 
 
 def main(flags: Namespace) -> int:
@@ -23,5 +22,8 @@ def main(flags: Namespace) -> int:
             f"{shifts.square().mean().sqrt():.3g} sigma in the root mean square"
         )
     print(f"  objective  {before:.6g} becomes {after:.6g}, a change of {100 * found.share:.3g} %")
-    print(_ADVICE)
+    print(_CAVEAT)
+    if shifts is None or found.change > _SMALL:
+        flag = f"{_SMALL}" if shifts is not None else "0.01, for 1 %"
+        print(f"To refine it and fit again, resume the run with --refine {flag}.")
     return 0

@@ -143,7 +143,7 @@ class Safekeeper(Callback):
         self._reminder = threading.Timer(_GRACE, os.kill, (os.getpid(), signal.SIGTERM))
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._saved = time.monotonic()
+        self._saved, self._trainer = time.monotonic(), trainer
         self._alone = trainer.world_size == 1 and ranks.world is None
         # These replace Lightning's handlers. It restores the earlier ones when the fit ends.
         handle_signals(self._receive, self._receive)
@@ -198,6 +198,8 @@ class Safekeeper(Callback):
         elif self._in_step:
             self._in_step = False
             raise Abandoned
+        elif self._alone:  # Between two steps, the mesh may be refined for a long time.
+            self._trainer.should_stop = True
 
     def _leave_step(self) -> None:
         self._in_step = False

@@ -120,7 +120,8 @@ def _results(summary: dict[str, Any]) -> dict[str, str]:
     if mesh := summary.get("mesh"):
         rows["mesh"] = f"{mesh['cells']:,} cells, after {len(mesh['changed_at'])} change(s)"
         if mesh["change"] is not None:
-            rows["mesh"] += f"; a finer one changes the result by {mesh['change']:.2g}"
+            what = "the readings by {:.2g} sigma" if mesh["in_sigma"] else "the objective by {:.2%}"
+            rows["mesh"] += "; a finer one moves " + what.format(mesh["change"])
     if "mesh_quality" in summary:
         rows["mesh_quality"] = f"{summary['mesh_quality']:.3g}"
     if "readings" in summary and summary["pde_solves"] and "misfit" in rows:

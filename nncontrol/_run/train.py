@@ -93,6 +93,7 @@ def _train(flags: Namespace, study: Study, asked: TrainerSettings, stack: ExitSt
         ".*constraints.*: `",
         "The misfit couples",
         ".*The result has the weight",
+        ".*The mesh stays",
     ):
         warnings.filterwarnings("ignore", message=message)
     # Idle BLAS threads spin, and take the cores from torch and from the factorisation.

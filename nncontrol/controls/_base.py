@@ -105,8 +105,10 @@ class Control(Defined, Trainable):
         else:
             shape, kind = (own := self.value()).shape, own.is_complex()
             entries = to_parts(broadcast(values, shape, "source", complex=kind).cpu())
-        if isinstance(source, Control) and source.logarithmic:  # Its exponential may underflow.
-            entries = entries.where(entries != 0, torch.finfo(entries.dtype).tiny)
+        if isinstance(source, Control) and source.logarithmic:
+            # Its exponential may underflow, and its interpolant may overshoot.
+            least = source.entries(source.value()).min().clamp(min=torch.finfo(entries.dtype).tiny)
+            entries = entries.where(~(entries <= 0), least.cpu())
         if not entries.isfinite().all():
             raise InputError(f"The values for {self.name} hold NaN or infinity.")
         self._set_entries(entries.clamp(*(as_tensor(x).cpu() for x in self.limits())))
@@ -191,8 +193,8 @@ class Control(Defined, Trainable):
                 parameter.copy_(theirs[name])
             elif self.support is None:
                 raise UnsupportedError(
-                    f"The size of {self.name} follows the mesh, but it is no field, so its values "
-                    "cannot be interpolated. Make it a FieldControl."
+                    f"The size of {self.name} follows the mesh, but its parameters are no field, "
+                    "so they cannot go to another."
                 )
         if self.support is None:
             return

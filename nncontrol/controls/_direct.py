@@ -108,6 +108,11 @@ class VectorControl(BoundedControl):
             source = _tabulated(source, self.times, self.parameter.ndim)
         super().assign(source)
 
+    def take_settings(self, source: Any, points: Any = None) -> None:
+        super().take_settings(source, points)
+        if self.support is None:  # They may have been measured on the first shape.
+            self.lower, self.upper, self.prior = source.lower, source.upper, source._asked_prior
+
     @property
     def is_direct(self) -> bool:
         return type(self).value is VectorControl.value

@@ -123,7 +123,8 @@ class ModuleControl(Weighted):
             self._take_anchor(source)
 
     def take_values(self, source: Any, points: Any = None) -> None:
-        self.assign(source)
+        super().take_values(source)
+        self.assign(source)  # With its buffers, and its prior's centre.
 
     def parameter_groups(self, with_metric: bool) -> list[dict[str, Any]]:
         return [{"params": list(self._trained().values())}] if self._trained() else []

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from nncontrol import sparse
 from nncontrol._core.errors import InputError, SolveError, UnsupportedError
+from nncontrol._core.transfer import REPLACING
 from nncontrol.controls._base import Control
 
 # Steps shrink as they near the limit of quality, and never quite reach it.
@@ -64,7 +65,9 @@ class ShapeControl(Control):
         self.facets, self._first = self._motion.facets, torch.tensor(mesh.points)
         worst = float(mesh.quality().min())
         self.min_quality = worst / 10 if min_quality is None else min_quality
-        if not 0 < self.min_quality * _AT_THE_LIMIT < worst:
+        self._most_quality = min_quality or worst / 2
+        # On a worn mesh it is made again only to be compared.
+        if not (0 < self.min_quality * _AT_THE_LIMIT < worst or REPLACING.get()):
             raise InputError(
                 f"`min_quality` is {self.min_quality:.3g}. It must be positive, and below the "
                 f"quality of the mesh's worst cell, {worst:.3g}."
@@ -106,6 +109,7 @@ class ShapeControl(Control):
     def take_settings(self, source: Any, points: Any = None) -> None:
         super().take_settings(source, points)
         self.origin, self.remesh = source.origin, source.remesh
+        self.min_quality = min(source.min_quality, self._most_quality)
         if points is None:  # What the other's motion has beyond one of least energy on this mesh.
             self.register_buffer("offset", torch.zeros_like(self._first))
 

@@ -130,7 +130,8 @@ class Validity:
         spare = count - self._posterior.fitted  # With none, any residual is the prior's doing.
         if size > 2 and spare > 0.5 and chdtrc(count, count * size**2) < 1e-4:
             raise InputError(
-                f"{told}, so error bars from it would be too narrow. Finish the fit, mend the "
+                f"{told}, so error bars from it would be too narrow. Finish the fit, check the "
+                "mesh with `nncontrol check`, mend the "
                 "model, sigma or the regularisation, or leave sigma out to have the noise "
                 "estimated."
             )

@@ -184,7 +184,9 @@ class Report(Callback):
         if has_readings:
             figures["readings"] = _lines.readings_figure(readings)
         begun = [phase.name for phase in strategy.phases if phase.progress.steps]
-        figures["loss"] = _lines.history_figure(strategy.history, begun or [strategy.phase.name])
+        figures["loss"] = _lines.history_figure(
+            strategy.history, begun or [strategy.phase.name], strategy.moves
+        )
         if strategy.point and strategy.point.balance:
             figures["l_curve"] = l_curve(strategy.history)
         if strategy.history.listed:
@@ -196,7 +198,7 @@ class Report(Callback):
         self._write(files)
         boxes = self._seen()
         figures |= control_figures(solution, deviations, laws, boxes) | pictures
-        if strategy.moves and not shapes_of(problem.control):
+        if strategy.present_moves and not shapes_of(problem.control):
             figures["adapted"] = mesh_figure(mesh_of(problem).to_meshio())
         own = problem.figures(state)
         if "state" not in own and (figure := state_figure(solution, state, boxes)):

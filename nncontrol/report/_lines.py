@@ -84,7 +84,9 @@ def amplitude_figure(name: str, part: Any) -> Figure:
     return figure
 
 
-def history_figure(history: Mapping[str, Any], phases: Sequence[str]) -> Figure:
+def history_figure(
+    history: Mapping[str, Any], phases: Sequence[str], moves: Sequence[Mapping] = ()
+) -> Figure:
     """The loss and its parts in each phase, any violations, and the control's error if known."""
     known = "control_mse" in history
     violations = [name for name in history if name.startswith("violation/")]
@@ -98,6 +100,8 @@ def history_figure(history: Mapping[str, Any], phases: Sequence[str]) -> Figure:
         for name, colour in zip(names, COLOURS, strict=False):
             if name in history:
                 _plot_known(ax, steps, history[name], history["phase"] == number, colour, name)
+        for k, step in enumerate(move["step"] for move in moves if move["phase"] == phase):
+            ax.axvline(step, color="0.6", linestyle=":", label=None if k else "new mesh")
         _logarithmic(ax)
         finish(ax, "step", phase)
         ax.locator_params("x", integer=True, nbins=5)

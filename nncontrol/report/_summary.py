@@ -50,11 +50,12 @@ def summarise(strategy: Strategy) -> dict[str, Any]:
         summary["control_mse"] = error
     if (quality := mesh_quality(problem.control)) is not None:
         summary["mesh_quality"] = quality
-    if strategy.moves or strategy.phase.meshes.change is not None:
+    if strategy.present_moves or strategy.phase.meshes.change is not None:
         summary["mesh"] = {
             "cells": len(mesh_of(problem).cells),
-            "changed_at": [move["step"] for move in strategy.moves],
+            "changed_at": [move["step"] for move in strategy.present_moves],
             "change": strategy.phase.meshes.change,
+            "in_sigma": getattr(problem.data, "sigma", None) is not None,
         }
     if problem.data is not None and (held := problem.held_out_readings()) is not None:
         counts = {"fitted": int((~held).sum()), "held_out": int(held.sum())}
@@ -82,7 +83,8 @@ def summarise(strategy: Strategy) -> dict[str, Any]:
         for phase in strategy.phases
     ]
     unmet = strategy.phase.descent.complaint
-    warnings = [*strategy.warnings, *filter(None, [strategy.violation, unmet])]
+    earlier = [phase.meshes.obstacle for phase in strategy.phases[:-1]]
+    warnings = [*strategy.warnings, *filter(None, [strategy.violation, unmet, *earlier])]
     return summary | {"warnings": [*warnings, *_left_out(strategy)]}
 
 
@@ -117,7 +119,9 @@ def summary_files(strategy: Strategy) -> Writers:
         columns["phase"] = [strategy.phases[int(number)].name for number in columns["phase"]]
     shapes = shapes_of(strategy.problem.control)
     adapted = (
-        {"adapted.msh": mesh_of(strategy.problem).write} if strategy.moves and not shapes else {}
+        {"adapted.msh": mesh_of(strategy.problem).write}
+        if strategy.present_moves and not shapes
+        else {}
     )
     return adapted | {
         HISTORY_FILE: lambda path: write_csv(path, columns),

@@ -6,11 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from nncontrol._core.errors import NNControlError
+from nncontrol._core.errors import NNControlError, SolveError, UnsupportedError
 from nncontrol._problem.accuracy import fine_enough
 from nncontrol._problem.problem import Problem
 from nncontrol._problem.transfer import mesh_of, problem_on, without_trace
-from nncontrol.controls import shapes_of
+from nncontrol.controls import shapes_of, worn_out
+from nncontrol.data import DofData
+from nncontrol.priors import Gaussian
 
 # After these, the control is as good as this mesh and this recipe make it.
 _DONE = ("converged", "stalled", "max_steps", "tolerance", "early_stopping")
@@ -65,17 +67,36 @@ class Meshes:
         return None
 
     def _remeshed(self, old: Problem) -> tuple[Problem | None, Tensor | None]:
-        self.obstacle = f"It was meshed anew {self.remeshings} times."
+        self.obstacle = f"{worn_out(old.control)} It was meshed anew {self.remeshings} times."
         if self.remeshings >= _MOST_REMESHINGS:
             return None, None
         try:
             (shape,) = (x for x in shapes_of(old.control).values() if x.mesh is mesh_of(old))
             points = shape.value().detach().cpu()
             problem = problem_on(old, shape.mesh.remeshed(points, shape.facets), points)
+            if worn_out(problem.control):
+                raise SolveError("The new mesh is no better.")
             with without_trace(problem), torch.no_grad():
                 problem.objective_terms(problem.fitted_batch()).call_hooks()
         except NNControlError as error:
-            self.obstacle = f"It cannot be meshed anew. {error}"
+            self.obstacle = f"{worn_out(old.control)} It cannot be meshed anew. {error}"
             return None, None
         self.remeshings, self.obstacle = self.remeshings + 1, None
         return problem, points
+
+
+def check_refinable(problem: Problem) -> None:
+    """Refuses terms that count the DoFs, and so would weigh more with each refinement."""
+    mesh = mesh_of(problem)
+    if isinstance(problem.data, DofData):
+        raise UnsupportedError(
+            "`refine` cannot go with DofData, whose misfit counts the DoFs of the mesh. Give "
+            "`Measurements`, or write the misfit as a `fem.Functional`."
+        )
+    for name, part in problem.control.unknowns().items():
+        on_mesh = part.is_direct and part.support and getattr(part.support.space, "mesh", 0) is mesh
+        if on_mesh and isinstance(part.prior, Gaussian):
+            raise UnsupportedError(
+                f"`refine` cannot go with the Gaussian prior of `{name}`, which means another thing "
+                "on each mesh. Give it a `priors.Matern`."
+            )

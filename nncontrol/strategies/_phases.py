@@ -12,21 +12,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from nncontrol._core.errors import InputError, SolveError, UnsupportedError
+from nncontrol._core.errors import InputError, SolveError
 from nncontrol._core.trials import Trial
 from nncontrol._problem.binding import check_spelling
 from nncontrol._problem.parameters import check_parameters, noting_reads, refuse_unread
 from nncontrol._problem.problem import Problem
 from nncontrol._problem.recipe import Choice
 from nncontrol.controls import Control, call_with_weights, check_effects, solve_apart
-from nncontrol.data import DofData
 from nncontrol.networks import evaluation_mode
 from nncontrol.optim import Objective, squares
 from nncontrol.strategies._batches import Batch, MiniBatches
 from nncontrol.strategies._constrained import ConstrainedDescent
 from nncontrol.strategies._descent import SCALARS, Descent, Point, Terms, evaluating, norm_of
 from nncontrol.strategies._distributed import observe_shared
-from nncontrol.strategies._meshes import Meshes
+from nncontrol.strategies._meshes import Meshes, check_refinable
 from nncontrol.strategies._weight import WeightDescent
 
 
@@ -95,6 +94,8 @@ class Phase:
             raise InputError(
                 f"`refine` must be a positive number, in a phase with a PDE: {refine!r}."
             )
+        if max_dofs is not None and refine is None:
+            raise InputError("`max_dofs` is a limit to `refine`. Give that too.")
         if not (problem is None or isinstance(problem, Problem) or _takes_one(problem)):
             raise InputError(
                 "`problem` must be a Problem or a function that makes one from the last phase's, "
@@ -122,11 +123,8 @@ class Phase:
         """Takes its place among the `phases` of a strategy, and gets its data and optimiser."""
         self.expect(problem, phases)
         check_parameters(problem, self.parameters)
-        if self.refine and isinstance(problem.data, DofData):
-            raise UnsupportedError(
-                "`refine` cannot go with DofData, whose misfit counts the DoFs of the mesh. Give "
-                "`Measurements`, or write the misfit as a `fem.Functional`."
-            )
+        if self.refine:
+            check_refinable(problem)
         # Pretraining leaves the constraints to the phases that follow it.
         self.constrained = problem.is_constrained and (self.solves_pde or self is phases[-1])
         self._everything: Batch = {"experiments": problem.experiment_inputs, "rows": None}

@@ -17,7 +17,7 @@ from nncontrol._core.lightning import Callback
 from nncontrol._io.format import FORMAT_VERSION, check_format
 from nncontrol._problem.parameters import read_parameters, write_parameters
 from nncontrol._problem.problem import Problem
-from nncontrol._problem.transfer import mesh_of, rebuilt
+from nncontrol._problem.transfer import mesh_of, rebuilt, starts_alike
 from nncontrol.controls import Control
 from nncontrol.optim import Objective
 from nncontrol.strategies._constrained import ConstrainedDescent
@@ -72,6 +72,13 @@ class Plan(Callback):
         """The steps taken so far, in all phases."""
         return sum(phase.progress.steps for phase in self.phases)
 
+    @property
+    def present_moves(self) -> list[dict[str, Any]]:
+        """Those that the present problem has made."""
+        names = [phase.name for phase in self.phases]
+        first = max((names.index(name) for name in self._handovers), default=0)
+        return [move for move in self.moves if move["phase"] in names[first:]]
+
     def configure_optimizers(self) -> tuple[list[Any], list[Any]]:
         """Those of all the phases that are set up, since Lightning restores them by position."""
         descents = [phase.descent for phase in self.phases if phase.is_set_up]
@@ -119,8 +126,7 @@ class Plan(Callback):
                 restore_problem(left, self.problem)
                 self._take_up(_make_problem(phase, self.problem, left["seed"]), phase)
             for move in (move for move in self.moves if move["phase"] == phase.name):
-                mesh = type(mesh_of(self.problem))(**move["mesh"])
-                self._become(rebuilt(self.problem, mesh, move["points"]), phase)
+                self._become(_after(move, self.problem), phase)
         if handovers:
             restore_problem(checkpoint["present"], self.problem)
         restore_problem(checkpoint, self._first)
@@ -182,6 +188,10 @@ class Plan(Callback):
         """Makes the phase's problem, and gives its controls the values of the same names."""
         left, sources = self._snapshot(), self.problem.control.unknowns()
         problem = _make_problem(phase, self.problem, phase.progress.seed)
+        moves = self.present_moves if starts_alike(problem, self.problem) else []
+        for move in moves:  # It goes on from the mesh that the last one has come to.
+            self._undo.append(_replace(problem, _after(move, problem)))
+            self.moves.append(move | {"phase": phase.name, "step": self.steps})
         problem.control.train_again()
         for name, part in problem.control.to(self.control.device).unknowns().items():
             try:
@@ -253,6 +263,10 @@ def restore_problem(stored: Mapping[str, Any], problem: Problem) -> None:
             )
     write_parameters(problem, stored.get("parameters", {}))
     problem.control.load_state_dict(stored["state_dict"])
+
+
+def _after(move: Mapping[str, Any], problem: Problem) -> Problem:
+    return rebuilt(problem, type(mesh_of(problem))(**move["mesh"]), move["points"])
 
 
 def _replace(problem: Problem, other: Problem) -> Callable[[], None]:

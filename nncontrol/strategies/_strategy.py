@@ -9,6 +9,7 @@ import torch
 from pytorch_lightning import Callback, LightningModule, Trainer
 
 from nncontrol._core.errors import InputError, NonFiniteError, SolveError
+from nncontrol._core.progress import Status
 from nncontrol._problem.binding import check_spelling
 from nncontrol._problem.problem import Problem
 from nncontrol._problem.transfer import check_movable
@@ -26,6 +27,10 @@ from nncontrol.strategies._plan import Plan
 # The reasons that follow from settings, and so may not hold for a resumed run.
 _BY_LIMITS = ("max_steps", "tolerance", "early_stopping", "mesh_quality", "mesh_too_coarse")
 _BY_SETTINGS = (None, *_BY_LIMITS, "converged", "stalled", "infeasible", "no_weight")
+
+
+class _Interrupted(Exception):
+    """The Trainer is to stop, while the mesh is refined. A resumed fit begins that anew."""
 
 
 class Strategy(Plan):
@@ -219,13 +224,20 @@ class Strategy(Plan):
             raise InputError(self.violation)
         if (text := self.violation or self.phase.descent.complaint) and trainer.is_global_zero:
             warnings.warn(text, stacklevel=1)  # The result stands, or the fit can be resumed.
+        for phase in self.phases if trainer.is_global_zero else ():
+            if phase.progress.stop_reason == "mesh_too_coarse":
+                warnings.warn(str(phase.meshes.obstacle), stacklevel=1)
 
     def on_exception(self, trainer: Trainer, pl_module: Any, exception: BaseException) -> None:
         self._detach(trainer)
 
     def _batches(self) -> Iterator[Batch]:
         while not self._finished():
-            if self.phase.progress.stop_reason and not self._goes_on():
+            try:
+                ended = self.phase.progress.stop_reason and not self._goes_on()
+            except _Interrupted:
+                return
+            if ended:
                 if self._finished():
                     return self._settle()
                 self._begin(self._index + 1)
@@ -239,8 +251,17 @@ class Strategy(Plan):
         """Whether the phase that has stopped gets another mesh. If not, it is concluded."""
         self._conclude(last=False)
         worn = self._awaits_mesh()
+        trainer = self.control.trainer
+
+        def check() -> None:
+            if trainer.world_size == 1 and (trainer.should_stop or trainer.received_sigterm):
+                raise _Interrupted
+
+        shown = trainer.progress_bar_callback is not None and trainer.is_global_zero
         try:
-            if self._move():
+            with Status("refining the mesh", shown, check):
+                moved = self._move()
+            if moved:
                 self._join_trainer()
                 return True
         except (InputError, SolveError) as error:  # What this mesh has given is saved first.
@@ -306,7 +327,7 @@ class Strategy(Plan):
             self._validation.switch(trainer, wanted and fresh)
         reason = phase.progress.stop_reason
         worn = worn_out(self.problem.control) if reason == "mesh_quality" else None
-        worn = " ".join(filter(None, [worn, phase.meshes.obstacle])) or None
+        worn = phase.meshes.obstacle or worn
         self.stop_message = self._complaint() if reason == "early_stopping" else worn
         if self._finished():
             _lightning.end_fit(trainer)

@@ -43,6 +43,7 @@ def test_a_run_is_checked_refined_and_opened_again(cli, write, no_figures):
     assert len(mesh.cells) == summary["mesh"]["cells"] < 10
     assert np.array_equal(opened.problem.layer.space.mesh.points, mesh.points)
     assert opened.predict([[0.3]])["state"] == approx([0.21], abs=2e-4)
+    assert "To refine" not in cli("check", run.folder).out
     assert cli("train --resume", run.folder).summary["steps"] == summary["steps"]
 
 

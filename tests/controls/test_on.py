@@ -133,3 +133,13 @@ def test_numbers_and_modules_keep_their_values():
         assert old.on(distorted(2)).value().equal(old.value())
     with pytest.raises(InputError, match=r"takes a fem\.Mesh"):
         vector.on(3)
+
+
+def test_an_interpolant_neither_rounds_past_a_bound_nor_overshoots_a_logarithm():
+    V, W = space(distorted(5)), space(distorted(17))
+    capped = fem.Function(V, lambda x: np.minimum(18, 40 * x[:, 0]))
+    assert controls.FieldControl(W, capped, lower=0, upper=18).value().max() == 18
+    step = controls.FieldControl(
+        space(V.mesh, "P", 2), lambda x: 0.01 + 9 * (x[:, 0] > 0.55), log=True
+    )
+    assert step.on(W.mesh).value().min() > 0

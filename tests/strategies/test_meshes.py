@@ -1,6 +1,7 @@
 """Phases that refine their mesh, and shapes that get a new one."""
 
 import re
+import subprocess
 import sys
 
 import numpy as np
@@ -89,11 +90,34 @@ def test_a_mesh_that_is_fine_enough_stays(fit):
 
 
 def test_a_limit_ends_it_with_the_reason(fit):
-    fit(strategy := PhysicsInformed(Source(), "gauss_newton", refine=1e-4, max_dofs=200))
+    with pytest.warns(UserWarning, match="The mesh stays"):
+        fit(strategy := PhysicsInformed(Source(), "gauss_newton", refine=1e-4, max_dofs=200))
     assert (
         strategy.stop_reason == "mesh_too_coarse" and "`max_dofs` is 200" in strategy.stop_message
     )
     assert 100 < strategy.problem.layer.space.dim <= 200
+
+
+@pytest.mark.parametrize("given", [lambda: Source(1e-2), lambda: lambda last: Source(1e-2)])
+def test_a_later_problem_of_the_same_mesh_goes_on_from_the_adapted_one(fit, given):
+    phases = [Phase("a", "gauss_newton", refine=0.2), Phase("b", "gauss_newton", problem=given())]
+    fit(strategy := Strategy(first := Source(), phases))
+    assert strategy.problem is not first and cells(strategy.problem) == cells(first) > 1000
+    assert strategy.problem.data.sigma[0] == 1e-2
+
+
+def test_a_trainer_that_is_to_stop_does_not_wait_for_the_mesh(fit, monkeypatch):
+    strategy = PhysicsInformed(Source(), "gauss_newton", refine=0.2)
+    refined = fem.Mesh.refined
+
+    def stop_meanwhile(mesh, *cells):
+        strategy.control.trainer.should_stop = True
+        return refined(mesh, *cells)
+
+    monkeypatch.setattr(fem.Mesh, "refined", stop_meanwhile)
+    monkeypatch.setattr("nncontrol._core.progress.IN_A_TERMINAL", (0, 0))
+    fit(strategy)
+    assert strategy.stop_reason is None and strategy.steps and not strategy.moves
 
 
 class Heating(Problem):
@@ -203,6 +227,39 @@ def test_a_shape_that_would_become_another_problem_stops(fit, make, cause):
     assert re.search(cause, strategy.stop_message)
 
 
+class Capped(Reach):
+    """A number that wants to be 2, beside the shape, but is bound by the first area."""
+
+    def __init__(self):
+        super().__init__(min_quality=0.2)
+        area = float(self.first["area"])
+        c = controls.ScalarControl(0.1, upper=area, prior=priors.Gaussian(2 * area, 1.0))
+        mesh, level = self.shape.mesh, fem.Constant(self.shape.mesh)
+        layer = fem.Functional(self.layer.form + 1e-9 * level * mesh.dx(), [mesh, level])
+        Problem.__init__(self, layer, {"shape": self.shape, "c": c})
+
+
+@pytest.mark.slow
+def test_ctrl_c_still_raises_after_a_new_mesh():
+    code = (
+        "import os, signal, time; from nncontrol import fem\n"
+        "signal.signal(signal.SIGINT, signal.default_int_handler)\n"
+        "mesh = fem.Mesh.rectangle((0, 0), (1, 1), 4)\n"
+        "mesh.remeshed(mesh.points, mesh.boundary_facets)\n"
+        "try: os.kill(os.getpid(), signal.SIGINT); time.sleep(9)\n"
+        "except KeyboardInterrupt: print('caught')"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code]) == b"caught\n"
+
+
+def test_bounds_priors_and_a_least_quality_outlast_a_new_mesh(fit):
+    fit(strategy := PhysicsInformed(problem := Capped(), "newton_cg"))
+    assert strategy.stop_reason == "converged" and strategy.moves
+    assert problem.control.unknown("c").value().item() == approx(1)
+    assert strategy.point.regularization == approx(1)
+    assert strategy.history["mesh_quality"].min() >= problem.shape.min_quality == 0.2
+
+
 def test_without_the_extra_it_says_what_to_install(fit, monkeypatch):
     monkeypatch.setitem(sys.modules, "mmgpy", None)
     fit(strategy := PhysicsInformed(Reach(), "lbfgs"))
@@ -261,6 +318,11 @@ def test_refusals(fit):
             kind("fit", refine=refine)
     with pytest.raises(InputError, match="DofData"):
         PhysicsInformed(problems.Diffusion(4), refine=0.1)
+    (white := Source(field=True)).control.prior = priors.Gaussian(0, 1)
+    with pytest.raises(InputError, match="Gaussian prior of `f`"):
+        PhysicsInformed(white, refine=0.1)
+    with pytest.raises(InputError, match="a limit to `refine`"):
+        Phase("fit", max_dofs=100)
     layer = torch.nn.Identity()
     with pytest.raises(InputError, match=r"one `fem\.Mesh`"):
         fit(PhysicsInformed(Problem(layer, {"c": controls.ScalarControl(1.0)}), refine=0.1))

@@ -9,8 +9,9 @@ import numpy as np
 import torch
 import ufl
 from torch import Tensor
+from ufl import classes
 
-from nncontrol._core.errors import InputError, UnsupportedError
+from nncontrol._core.errors import InputError, SolveError, UnsupportedError
 from nncontrol._core.transfer import Solve, arguments_of
 from nncontrol.fem._forms.quadrature import on_points
 from nncontrol.fem._forms.symbolic import rewrite
@@ -25,6 +26,15 @@ from nncontrol.fem._spaces.dirichlet import DirichletBC
 from nncontrol.fem._spaces.element import is_global
 from nncontrol.fem._spaces.function import Function
 from nncontrol.fem._spaces.space import FunctionSpace, SubSpace, split_space
+
+_LENGTHS = (
+    classes.CellDiameter,
+    classes.Circumradius,
+    classes.MinCellEdgeLength,
+    classes.MaxCellEdgeLength,
+    classes.MinFacetEdgeLength,
+    classes.MaxFacetEdgeLength,
+)
 
 
 def estimate_error(
@@ -64,7 +74,12 @@ def estimate_error(
     with torch.no_grad():
         state = layer(*values)
         rich.start_near(layer)
-        estimate = better(fine := rich(*values)) - own(state)
+        try:
+            estimate = better(fine := rich(*values)) - own(state)
+        except SolveError as error:
+            raise type(error)(
+                f"The form has no solution in elements of one degree more. {error}"
+            ) from error
     # The slope halfway between the two states is exact for a quadratic goal.
     lifted = state.numpy(force=True) @ rich.space.transfer_matrix(layer.space).T
     with torch.enable_grad():
@@ -115,12 +130,15 @@ def _higher(element: Any) -> Any:
 
 
 def _with_state(form: ufl.Form, old: Function, new: Function) -> ufl.Form:
-    """A quadrature degree that the user chose rises with the element's."""
+    """A quadrature degree that the user chose rises with the element's, and cells count as halved.
+
+    So a penalty is strong enough for that degree, and a stabilisation's own error shows.
+    """
 
     def swap(x: Any) -> Any:
-        return (
-            ufl.TestFunction(new.space) if isinstance(x, ufl.Argument) else new if x is old else x
-        )
+        if isinstance(x, ufl.Argument):
+            return ufl.TestFunction(new.space)
+        return new if x is old else x / 2 if isinstance(x, _LENGTHS) else x
 
     def finer(integral: ufl.Integral) -> ufl.Integral:
         degree = integral.metadata().get("quadrature_degree", -1)

@@ -1,12 +1,9 @@
 """Meshes of outlines and of CAD files, from Gmsh."""
 
-import pickle
 import re
-import sys
 import tempfile
 from collections.abc import Mapping
 from pathlib import Path
-from subprocess import DEVNULL, PIPE, Popen
 from typing import Any
 
 import numpy as np
@@ -14,15 +11,18 @@ from scipy.spatial import KDTree
 
 from nncontrol._core.errors import InputError, MissingDependencyError
 from nncontrol._io.text import read_bytes
+from nncontrol.fem._mesh.child import Child
 from nncontrol.fem._mesh.input import as_points, check_mesh_size, show
 from nncontrol.fem._mesh.read.gmsh import TO_VTK
 from nncontrol.fem._mesh.tags import as_list
 
 
 def polygon(
-    outline: Any, size: Any, holes: Any, regions: Any, sides: Any, points: Any, degree: int
+    outline: Any, size: Any, holes: Any, regions: Any, sides: Any, points: Any, degree: int | None
 ) -> dict[str, Any]:
     """The arguments of `Mesh`, for those of `Mesh.polygon`."""
+    if isinstance(holes, tuple) and len(holes) == 2 and np.isscalar(holes[1]):
+        raise InputError("`holes` is a list, also of one circle: holes=[(centre, radius)].")
     named = holes if isinstance(holes, Mapping) else {}
     holes, regions, sides = named or dict(enumerate(holes)), regions or {}, sides or {}
     if not (isinstance(regions, Mapping) and isinstance(sides, Mapping)) or {*named} & {*sides}:
@@ -56,7 +56,7 @@ def polygon(
 
 
 def from_cad(
-    path: Path, size: Any, cell_tags: Any, facet_tags: Any, points: Any, degree: int
+    path: Path, size: Any, cell_tags: Any, facet_tags: Any, points: Any, degree: int | None
 ) -> dict[str, Any]:
     """The arguments of `Mesh`, for those of `Mesh.from_cad`."""
     data = read_bytes(path)
@@ -135,24 +135,13 @@ def _chosen(members: Any, parts: list[set], what: str, first: int) -> Any:
     return set().union(*(parts[numbers.index(k)] for k in as_list(members)))
 
 
-class _Gmsh:
-    """Calls `gmsh.model`'s functions by name. A point x of Gmsh's is our `origin + unit * x`.
-
-    Gmsh gets a process of its own: it has one global session, and can crash on a damaged file.
-    """
+class _Gmsh(Child):
+    """Calls `gmsh.model`'s functions by name. A point x of Gmsh's is our `origin + unit * x`."""
 
     def __init__(self, what: Any, size: Any, origin: np.ndarray, unit: float) -> None:
+        super().__init__("gmsh_process.py")
         self.what, self.size, self.origin, self.unit = what, size, origin, unit
-        command = [sys.executable, str(Path(__file__).with_name("gmsh_process.py"))]
-        self.process: Any = Popen(command, stdin=PIPE, stdout=PIPE, stderr=DEVNULL)
-
-    def __enter__(self) -> "_Gmsh":
         self(".initialize", [], False)
-        return self
-
-    def __exit__(self, *error: Any) -> None:
-        self.process.kill()
-        self.process.communicate()
 
     def __call__(self, name: str, *arguments: Any, seconds: float = 1e6) -> Any:
         path = name[1:] if name[0] == "." else f"model.{name}"
@@ -169,12 +158,6 @@ class _Gmsh:
         if kind == "error":
             raise InputError(f"Gmsh cannot mesh {self.what}, which may be damaged: {content}")
         return content
-
-    def ask(self, message: Any) -> tuple[str, Any]:
-        pickle.dump(message, self.process.stdin)
-        self.process.stdin.flush()
-        replies = self.process.stdout
-        return pickle.load(replies) if replies.peek() else ("error", "it crashed or got stuck.")
 
     def extents(self) -> np.ndarray:
         self("occ.synchronize")
@@ -211,8 +194,11 @@ class _Gmsh:
         numbers, x, _ = self("mesh.getNodes")
         return numbers.astype(int), x.reshape(-1, 3)
 
-    def mesh(self, degree: int, cells: dict, facets: dict, points: Any, exact: Any) -> dict:
+    def mesh(self, degree: int | None, cells: dict, facets: dict, points: Any, exact: Any) -> dict:
         """`Mesh`'s arguments. Tags are sets of entities, and nodes near `exact` move onto them."""
+        if degree is None:  # No refinement would bring straight cells any closer to a curve.
+            kinds = {self("getType", *one) for dim in (1, 2) for one in self("getEntities", dim)}
+            degree = 1 if kinds <= {"Line", "Plane"} else 2
         if degree not in (1, 2):
             raise InputError(f"`degree` must be 1 or 2, not {degree!r}.")
         d, extent = len(self.origin), self.extents().max()

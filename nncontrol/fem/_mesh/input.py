@@ -152,9 +152,9 @@ def prepare(points: Any, cells: Any, cell: str | None) -> tuple[Any, ...]:
     if name in SIMPLICES:
         for first, second in entities(name, 1):  # an odd number of pairs is out of order
             flipped ^= cells[:, first] > cells[:, second]
-        cells = _reorder_vertices(cells, name)
+        cells = reorder_vertices(cells, name)
     elif (name, cells.shape[1]) in (("quadrilateral", 8), ("hexahedron", 20)):
-        points, cells = _add_centres(points, cells, name)
+        points, cells = add_centres(points, cells, name)
     return points, np.ascontiguousarray(cells), name, used, flipped
 
 
@@ -188,11 +188,11 @@ def in_vtk_order(cells: np.ndarray, name: str, flipped: np.ndarray) -> np.ndarra
     """A mesh's cells as VTK lists them, each with the orientation that it was given."""
     cells = np.array(cells)
     if flipped.any():
-        cells[flipped] = _reorder_vertices(cells[flipped], name, np.array([MIRRORED[name]]))
+        cells[flipped] = reorder_vertices(cells[flipped], name, np.array([MIRRORED[name]]))
     return cells[:, np.argsort(FROM_VTK[name, cells.shape[1]])]
 
 
-def _reorder_vertices(cells: np.ndarray, name: str, order: np.ndarray | None = None) -> np.ndarray:
+def reorder_vertices(cells: np.ndarray, name: str, order: np.ndarray | None = None) -> np.ndarray:
     """Reorder each simplex. By default sort it, so that neighbours agree on how edges run."""
     corners = DIMENSIONS[name] + 1
     if order is None and cells.shape[1] == corners:
@@ -207,7 +207,7 @@ def _reorder_vertices(cells: np.ndarray, name: str, order: np.ndarray | None = N
     return np.take_along_axis(cells, np.hstack([order, midpoints])[:, : cells.shape[1]], axis=1)
 
 
-def _add_centres(points: np.ndarray, cells: np.ndarray, name: str) -> tuple[np.ndarray, np.ndarray]:
+def add_centres(points: np.ndarray, cells: np.ndarray, name: str) -> tuple[np.ndarray, np.ndarray]:
     """Give 8-node quadrilaterals and 20-node hexahedra the nodes they lack; the shape is kept."""
     kind, variant = basix.CellType[name], basix.LagrangeVariant.equispaced
     nodes = basix.create_element(basix.ElementFamily.P, kind, 2, variant).points

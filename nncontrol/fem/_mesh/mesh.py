@@ -119,7 +119,7 @@ class Mesh(TaggedGeometry):
         regions: Mapping[str, Any] | None = None,
         sides: Mapping[str, Any] | None = None,
         points: Any = None,
-        degree: int = 1,
+        degree: int | None = None,
     ) -> "Mesh":
         """Triangles within an outline. It needs the extra `meshing`, which is Gmsh.
 
@@ -131,7 +131,7 @@ class Mesh(TaggedGeometry):
             sides: By name, the numbers of the outline's sides, or a predicate of points. Side i
                 runs from corner i to the next.
             points: (m, 2) points that must be nodes.
-            degree: 2 gives curved cells, which follow the circles.
+            degree: 1 for straight cells, or 2 for curved ones. By default 2 if there is a curve.
 
         Examples:
             >>> corners = [(0, 0), (2, 0), (2, 1), (0, 1)]
@@ -150,7 +150,7 @@ class Mesh(TaggedGeometry):
         cell_tags: Mapping[str, Any] | None = None,
         facet_tags: Mapping[str, Any] | None = None,
         points: Any = None,
-        degree: int = 1,
+        degree: int | None = None,
     ) -> "Mesh":
         """Tetrahedra in the solids of a STEP or BREP file, or triangles in its plane faces.
 

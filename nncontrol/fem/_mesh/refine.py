@@ -15,7 +15,7 @@ from scipy.sparse.csgraph import breadth_first_order
 
 from nncontrol._core.errors import InputError
 from nncontrol.fem._mesh.geometry import Geometry, chunks, shape_functions
-from nncontrol.fem._mesh.input import SIMPLICES, _reorder_vertices, check_mesh_size, show
+from nncontrol.fem._mesh.input import SIMPLICES, check_mesh_size, reorder_vertices, show
 from nncontrol.fem._mesh.tags import TaggedGeometry
 from nncontrol.fem._mesh.topology import entities, number_entities
 
@@ -38,7 +38,10 @@ def refine(mesh: TaggedGeometry, cells: Any) -> tuple[tuple, dict, dict]:
     noise = 1e-26 * (mesh._points**2).sum(axis=1)[mesh._cells[:, 0]]
     if (tiny := (sizes[which] > 1) & (squares.min(axis=1) <= noise)).any():
         place = show(mesh._points[mesh._cells[tiny.argmax(), 0]])
-        raise InputError(f"Cell {tiny.argmax()}, near {place}, is too small to split in float64.")
+        raise InputError(
+            f"Cell {tiny.argmax()}, near {place}, is too small to split in float64. If a reading "
+            "there does not converge, it may lie on a point source, where the state is infinite."
+        )
 
     parents = np.repeat(np.arange(count, dtype=np.int32), sizes[which])
     rows = np.arange(len(parents)) + (np.cumsum(sizes)[which] - ends)[parents]
@@ -65,7 +68,7 @@ def refine(mesh: TaggedGeometry, cells: Any) -> tuple[tuple, dict, dict]:
     if name in SIMPLICES:
         for first, second in entities(name, 1):
             flipped ^= children[:, first] > children[:, second]
-        children = _reorder_vertices(children, name)
+        children = reorder_vertices(children, name)
     geometry = points, np.ascontiguousarray(children), name, np.ones(len(points), bool), flipped
     return geometry, cell_tags, facet_tags
 
@@ -85,6 +88,8 @@ def _selection(mesh: TaggedGeometry, cells: Any) -> np.ndarray:
         cells = np.asarray(list(cells) if isinstance(cells, Set) else cells)
     except ValueError:
         cells = np.asarray(None)
+    if cells.dtype != bool and cells.size == len(mesh._cells) > 2 and np.isin(cells, (0, 1)).all():
+        raise InputError("A mask of cells must hold True and False, since 0 and 1 are indices.")
     if not cells.ndim or (cells.dtype == bool and cells.size != len(mesh._cells)):
         raise InputError(
             f"`cells` must be a list of indices, a mask of the {len(mesh._cells)} cells, a "

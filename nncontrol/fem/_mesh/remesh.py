@@ -6,9 +6,13 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from nncontrol._core.errors import MissingDependencyError, SolveError, UnsupportedError
+from nncontrol._core.lazy import installed
+from nncontrol.fem._mesh.child import Child
 from nncontrol.fem._mesh.input import check_mesh_size
 from nncontrol.fem._mesh.tags import TaggedGeometry
 from nncontrol.fem._mesh.topology import entities, number_entities
+
+_MOST_TRIES = 8
 
 
 def remesh(mesh: TaggedGeometry, points: np.ndarray, free: np.ndarray) -> dict[str, Any]:
@@ -16,6 +20,8 @@ def remesh(mesh: TaggedGeometry, points: np.ndarray, free: np.ndarray) -> dict[s
     if mesh.degree > 1 or (mesh.cell_name, mesh.gdim) not in (("triangle", 2), ("tetrahedron", 3)):
         kind = f"{mesh.cell_name} cells of order {mesh.degree} in {mesh.gdim}D"
         raise UnsupportedError(f"MMG takes straight triangles in 2D or tetrahedra, not {kind}.")
+    if not installed("mmgpy"):
+        raise MissingDependencyError("MMG is needed: pip install 'nncontrol[remeshing]'")
     d, cells = mesh.tdim, mesh._cells
     regions, cell_refs = _classes(len(cells), [*mesh.cell_tags.values()])
     kept = np.ptp(np.append(cell_refs, -1)[mesh.facet_cells], axis=1) > 0
@@ -30,12 +36,19 @@ def remesh(mesh: TaggedGeometry, points: np.ndarray, free: np.ndarray) -> dict[s
     growth = (density @ after) / (density @ before)  # Small ones come of distortion, and add up.
     check_mesh_size(count := round(len(cells) * (growth if abs(growth - 1) > 0.05 else 1)))
     parts, held = [(cells, cell_refs), (facets, refs[kept])], ~groups[refs[kept], -2]
-    tries, f = {np.inf: parts}, 1.0
-    for _ in range(8):  # MMG blurs sizes and misses them by a factor. The outlines' anchor them.
-        if min(tries) > 0.005:
-            new = _mmg(x, parts, held, np.where(along > 0, along, f * sizes), max(1.5 * f**2, 1.2))
+    with Child("mmg_process.py") as mmg:
+        tries, f = dict[float, list](), 1.0
+        for _ in range(
+            _MOST_TRIES
+        ):  # MMG misses the sizes by a factor. The outlines' stay as they are.
+            wanted = np.where(along > 0, along, f * sizes)
+            kind, new = mmg.ask((x, parts, held, wanted, max(1.5 * f**2, 1.2)))
+            if kind == "error":
+                raise SolveError(f"MMG could not mesh the moved domain anew: {new}")
             miss = len(new[1][0]) / count
             tries[abs(miss - 1)], f = new, f * miss ** (1.5 / d)
+            if abs(miss - 1) <= 0.005:
+                break
     (y, corners), (cells, new_refs), (facets, refs) = tries[min(tries)]
 
     # MMG puts points on a smooth curve or surface. One Newton step restores each region's volume.
@@ -56,31 +69,6 @@ def remesh(mesh: TaggedGeometry, points: np.ndarray, free: np.ndarray) -> dict[s
     facet_tags = {tag: facets[groups[refs, k]] for k, tag in enumerate(mesh.facet_tags)}
     names = {"cell_names": mesh.cell_names, "facet_names": mesh.facet_names}
     return {"points": y, "cells": cells, "cell_tags": cell_tags, "facet_tags": facet_tags, **names}
-
-
-def _mmg(x: np.ndarray, parts: list, held: np.ndarray, sizes: np.ndarray, rise: float) -> list:
-    """New points with the corners among them, then new `parts`: cells and facets with classes."""
-    try:
-        import mmgpy
-    except ImportError as error:
-        raise MissingDependencyError("MMG is needed: pip install 'nncontrol[remeshing]'") from error
-    mmg = getattr(mmgpy, f"MmgMesh{x.shape[1]}D")()
-    kinds = ("triangles", "edges") if x.shape[1] == 2 else ("tetrahedra", "triangles")
-    mmg.set_mesh_size(vertices=len(x), **{kinds[0]: len(parts[0][0]), kinds[1]: len(held)})
-    mmg.set_vertices(x)
-    for kind, part in zip(kinds, parts, strict=True):
-        getattr(mmg, f"set_{kind}")(*part)
-    getattr(mmg, f"set_required_{kinds[1]}")(np.flatnonzero(held).astype(np.int32))
-    mmg["metric"] = sizes[:, None]
-    shape = {"hausd": 0.3 * sizes[parts[1][0]].min(), "ar": 30, "opnbdy": 1}
-    try:
-        if mmg.remesh(verbose=-1, hgrad=rise, hgradreq=-1, nosizreq=1, **shape)["return_code"]:
-            raise RuntimeError("it stopped before it was done.")
-    except RuntimeError as error:
-        raise SolveError(f"MMG could not mesh the moved domain anew: {error}") from error
-    new = [getattr(mmg, f"get_{kind}_with_refs")() for kind in kinds]
-    corners = [k for k in np.unique(new[1][0]) if mmg.get_vertex_flags(k)[0]]
-    return [(mmg.get_vertices(), corners), *new]
 
 
 def _classes(count: int, groups: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:

@@ -12,7 +12,7 @@ import numpy as np
 from nncontrol._core.errors import InputError, UnsupportedError
 from nncontrol._io.reading import announce
 from nncontrol._io.text import read_bytes
-from nncontrol.fem._mesh.input import _add_centres
+from nncontrol.fem._mesh.input import add_centres
 from nncontrol.fem._mesh.mesh import Mesh
 from nncontrol.fem._mesh.read import blaming, vtu, xdmf
 from nncontrol.fem._mesh.read.assemble import assemble_cells
@@ -38,7 +38,7 @@ def read_field(path: Any, name: str | None, time: float | None) -> tuple[Any, np
     values = values[rows] if on_cells else contents.point_data[0][mesh.used_points]
     mesh, values = announce((mesh, values), path)
     if not on_cells and type in ("quad8", "hexahedron20"):
-        values = _add_centres(values, mesh._cells[:, : cells.shape[1]], mesh.cell_name)[0]
+        values = add_centres(values, mesh._cells[:, : cells.shape[1]], mesh.cell_name)[0]
     values = values.reshape(-1, *{(1,): (), (9,): (3, 3)}.get(shape, shape))
     padded = mesh.gdim < 3 and values.shape[1:] in ((3,), (3, 3))
     if padded and not (values[:, 2].any() or values[..., 2].any()):

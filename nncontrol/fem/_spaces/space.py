@@ -233,7 +233,11 @@ class FunctionSpace(ufl.FunctionSpace):
         if isinstance(value, ufl.Coefficient) and hasattr(value, "space"):
             if value.values is None:
                 raise InputError(f"{what} is {value}, which has no values. Set its `.values`.")
-            values = as_array(self.transfer_matrix(value.space) @ value.values, what, self.complex)
+            values = self.transfer_matrix(value.space) @ value.values
+            if np.isrealobj(values):  # Rounding must not take a value that is on a bound past it.
+                within = values.clip(value.values.min(), value.values.max())
+                values = np.where(abs(values - within) <= 1e-13 * abs(within).max(), within, values)
+            values = as_array(values, what, self.complex)
             return values if dofs is None else values[dofs]
         parts = []
         for block, chosen in self._nodes_of(dofs):

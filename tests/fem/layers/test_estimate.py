@@ -101,3 +101,13 @@ def test_refusals():
     ]:
         with pytest.raises(InputError, match=cause):
             fem.estimate_error(*arguments)
+
+
+def test_a_stabilisation_counts_as_an_error():
+    """The layer at the outflow is far thinner than a cell."""
+    V = fem.FunctionSpace(mesh := fem.Mesh.interval(0, 1, 10), ("Lagrange", 1))
+    u, v = fem.Function(V), ufl.TestFunction(V)
+    form = 1e-3 * u.dx(0) * v.dx(0) + (u.dx(0) - 1) * (v + ufl.CellDiameter(mesh) / 2 * v.dx(0))
+    layer = fem.PDELayer(form * dx, u, bcs=[fem.DirichletBC(V, 0, "boundary")])
+    goal = fem.Functional(u * dx, [u])
+    assert 0.4 < fem.estimate_error(layer, goal)[0] / (0.499 - goal(layer()).item()) < 1

@@ -161,3 +161,9 @@ def test_scripts_and_damaged_or_large_files_are_refused(parts, tmp_path, monkeyp
     monkeypatch.setenv("NNCONTROL_MAX_FILE_MB", "0.001")
     with pytest.raises(InputError, match="NNCONTROL_MAX_FILE_MB"):
         from_cad(parts / "pin.step", 1)
+
+
+def test_cells_are_curved_by_default_where_the_drawing_is():
+    assert polygon(PLATE, 1.0).degree == 1
+    hole = polygon(PLATE, 1.0, holes=[((1, 0.5), 0.3)])
+    assert length(hole, "boundary") == pytest.approx(6 + 0.6 * np.pi, rel=2e-5)

@@ -11,7 +11,7 @@ from nncontrol._core.errors import MissingDependencyError, SolveError, Unsupport
 from nncontrol.fem._mesh.describe import measures
 from nncontrol.fem._mesh.remesh import remesh
 
-mmgpy = pytest.importorskip("mmgpy")
+pytest.importorskip("mmgpy")
 
 
 def remeshed(mesh, points, free):
@@ -133,16 +133,13 @@ def test_tag_zero_is_still_all_that_is_unmarked():
     assert sorted([*new.facet_tags[0], *new.facet_tags[1]]) == list(range(len(new.facet_cells)))
 
 
-def test_other_cells_and_failures_are_explained(monkeypatch):
-    class Failing(mmgpy.MmgMesh2D):
-        def remesh(self, **options):
-            return {"return_code": 1}
-
+def test_other_cells_and_failures_are_explained(monkeypatch, tmp_path):
     for mesh in fem.Mesh.interval(0, 1, 3), fem.Mesh.rectangle((0, 0), (1, 1), 2, "quadrilateral"):
         with pytest.raises(UnsupportedError, match=f"not {mesh.cell_name} cells"):
             remeshed(mesh, mesh.points, "left")
     mesh = disc()
-    monkeypatch.setattr(mmgpy, "MmgMesh2D", Failing)
+    (tmp_path / "mmgpy.py").write_text("import os\ndef MmgMesh2D(): os._exit(1)")
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path))
     with pytest.raises(SolveError, match="MMG could not"):
         remeshed(mesh, mesh.points, "rim")
     monkeypatch.setitem(sys.modules, "mmgpy", None)

@@ -105,6 +105,7 @@ def _read(path: Path, array: Collection[str], mesh: Contents | None) -> list[Con
         raise InputError("the file is empty.")
     remedy = {
         ".geo": f"This is a geometry: mesh it with `gmsh -3 {path.name}`.",
+        **dict.fromkeys([".step", ".stp", ".brep"], "Mesh a geometry with `fem.Mesh.from_cad`."),
         ".h5": "Read the .xdmf file that belongs to it.",
         ".pvd": "Read one of the .vtu files that it lists.",
         ".pvtu": "Read the .vtu file that it lists, or merge several (Clean to Grid in ParaView).",
