@@ -5,6 +5,7 @@ from argparse import Namespace
 from nncontrol._problem.accuracy import Comparison
 from nncontrol._run.console import plain_warnings
 from nncontrol._run.stored import open_run
+from nncontrol.data import DofData
 
 _SMALL = 0.1
 _CAVEAT = "The mesh's whole error is larger, above all at a corner or a curve of straight cells."
@@ -23,7 +24,7 @@ def main(flags: Namespace) -> int:
         )
     print(f"  objective  {before:.6g} becomes {after:.6g}, a change of {100 * found.share:.3g} %")
     print(_CAVEAT)
-    if shifts is None or found.change > _SMALL:
+    if (shifts is None or found.change > _SMALL) and not isinstance(run.problem.data, DofData):
         flag = f"{_SMALL}" if shifts is not None else "0.01, for 1 %"
         print(f"To refine it and fit again, resume the run with --refine {flag}.")
     return 0

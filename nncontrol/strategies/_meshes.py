@@ -97,6 +97,6 @@ def check_refinable(problem: Problem) -> None:
         on_mesh = part.is_direct and part.support and getattr(part.support.space, "mesh", 0) is mesh
         if on_mesh and isinstance(part.prior, Gaussian):
             raise UnsupportedError(
-                f"`refine` cannot go with the Gaussian prior of `{name}`, which means another thing "
-                "on each mesh. Give it a `priors.Matern`."
+                f"`refine` cannot go with the Gaussian prior of `{name}`, which means another "
+                "thing on each mesh. Give it a `priors.Matern`."
             )

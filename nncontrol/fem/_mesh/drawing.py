@@ -196,12 +196,12 @@ class _Gmsh(Child):
 
     def mesh(self, degree: int | None, cells: dict, facets: dict, points: Any, exact: Any) -> dict:
         """`Mesh`'s arguments. Tags are sets of entities, and nodes near `exact` move onto them."""
+        d, extent = len(self.origin), self.extents().max()
         if degree is None:  # No refinement would bring straight cells any closer to a curve.
             kinds = {self("getType", *one) for dim in (1, 2) for one in self("getEntities", dim)}
             degree = 1 if kinds <= {"Line", "Plane"} else 2
         if degree not in (1, 2):
             raise InputError(f"`degree` must be 1 or 2, not {degree!r}.")
-        d, extent = len(self.origin), self.extents().max()
         self.least, self.fine = 1e-7 * extent * self.unit, KDTree(np.empty((0, 4)))
         # A coarse mesh gives places in the domain at which to ask for sizes.
         rules = {"MeshSizeExtendFromBoundary": 0, "LcIntegrationPrecision": 1e-4}

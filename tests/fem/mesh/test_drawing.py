@@ -76,7 +76,7 @@ def test_a_users_session_and_signals_are_left_alone():
         ({"outline": [(0, 0), (1, 0), (2, 0)]}, "outline crosses or touches itself"),
         ({"outline": PLATE[:2]}, "3 or more"),
         ({"holes": [((1, 0.5), -1)]}, "hole 0 must be"),
-        ({"holes": ((1, 0.5), 0.1)}, "hole 0 must be"),
+        ({"holes": ((1, 0.5), 0.1)}, "`holes` is a list"),
         ({"holes": {"a": ((2, 0.5), 0.1)}}, "hole 'a' crosses the outline"),
         ({"holes": [((5, 5), 0.1)]}, "does not lie inside"),
         ({"regions": {"a": ((5, 5), 0.1)}}, "Region 'a' is outside"),
@@ -164,6 +164,6 @@ def test_scripts_and_damaged_or_large_files_are_refused(parts, tmp_path, monkeyp
 
 
 def test_cells_are_curved_by_default_where_the_drawing_is():
-    assert polygon(PLATE, 1.0).degree == 1
+    assert polygon(PLATE, 1.0, regions={"a": PLATE / 2 + 0.7}, points=[(1, 0)]).degree == 1
     hole = polygon(PLATE, 1.0, holes=[((1, 0.5), 0.3)])
     assert length(hole, "boundary") == pytest.approx(6 + 0.6 * np.pi, rel=2e-5)
