@@ -1,4 +1,4 @@
-"""Time `Mesh.refined` on a quarter of a million cells and on a million, in CPU time.
+"""Time `Mesh.refined` on about a million cells, in CPU time.
 
 python benchmarks/refinement.py
 """
@@ -46,7 +46,7 @@ if __name__ == "__main__":
             call("refinement.py", cell, count, share)
             for cell, (_, _, shares) in CELLS.items()
             for share in shares
-            for count in (250_000, 1_000_000)
+            for count in (250_000, 1_000_000, *[4_000_000] * (cell == "triangle"))
         )
         header = ["cell", "chosen at random", "cells before", "after", "time", "peak memory"]
         print_table("Refining a mesh", header, rows)

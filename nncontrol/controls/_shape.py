@@ -34,7 +34,7 @@ class ShapeControl(Control):
         min_quality: No step takes a cell below this `mesh.quality`. By default it is a tenth
             of the worst cell's at the start.
         remesh: Whether a fit that gets there goes on with a new mesh, or stops. That needs the
-            extra `remeshing`, and straight triangles or tetrahedra.
+            extra `remeshing`, and triangles or tetrahedra.
 
     Attributes:
         facets: The indices of the facets that move.

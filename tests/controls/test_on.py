@@ -35,7 +35,7 @@ KINDS = {
     "initial": lambda m: controls.InitialConditionControl(V := space(m), noise(V.dim), bcs=edge(V)),
     "network": lambda m: controls.NeuralControl(space(m), lower=0, prior=priors.Weights(1.0)),
     "image": lambda m: controls.GeneratedControl(
-        space(m), torch.nn.Identity(), torch.rand(2, 2, requires_grad=True).double() * 0 + 2
+        space(m), torch.nn.Identity(), torch.full((2, 2), 2.0, requires_grad=True)
     ),
     "density": lambda m: controls.DensityControl(
         controls.FieldControl(V := space(m), noise(V.dim) - 1)
@@ -46,11 +46,16 @@ KINDS = {
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_field_is_the_same_on_a_refined_mesh(kind):
     old = KINDS[kind](mesh := distorted(3))
-    new = copy.deepcopy(old).on(fine := mesh.refined([0, 5])) if kind == "field" else None
-    new = new or old.on(fine := mesh.refined([0, 5]))
+    new = old.on(fine := mesh.refined([0, 5]))
     assert type(new) is type(old) and len(new.value()) > len(old.value())
     assert new.support.space.mesh is fine
     assert new.at(POINTS).detach().numpy() == approx(old.at(POINTS).detach().numpy())
+
+
+def test_a_copy_moves_without_its_original():
+    old = controls.NeuralControl(V := space(distorted(2)), networks.MLP(2, 1))
+    new = (other := copy.deepcopy(old)).on(V.mesh.refined())
+    assert new.network is other.network is not old.network
 
 
 def test_bounds_truth_samples_and_times_come_along():
@@ -59,7 +64,7 @@ def test_bounds_truth_samples_and_times_come_along():
     samples = data.Measurements(V, POINTS, POINTS[:, 0], times=0 * POINTS[:, 0], sigma=0.1)
     old = controls.FieldControl(
         V,
-        V.interpolate(lambda x: x[:, 0] * (1 - x[:, 0]) + 1e-9) * 0 + 1.0,
+        V.interpolate(1.0),
         lower=lambda x, t: t * np.sin(x[:, 0]),
         upper=upper,
         truth=np.outer([1, 2], V.dof_coordinates[:, 1]),
@@ -93,8 +98,8 @@ def test_priors_are_made_anew_with_what_was_set_later():
     new = old.on(fine)
     assert float(new.prior.penalty(W.interpolate(lambda x: 2 * x[:, 0]))) == approx(12)
     assert new.prior.rule == "discrepancy" and not new.parameter.requires_grad
-    for field in (controls.FieldControl(V, prior=priors.Gaussian(mean, 1 + mean)), old):
-        field.prior = field.prior if field is not old else priors.Gaussian(mean, 1 + mean)
+    old.prior = priors.Gaussian(mean, 1 + mean)
+    for field in (old, controls.FieldControl(V, prior=priors.Gaussian(mean, 1 + mean))):
         assert field.on(fine).prior.sigma.numpy() == approx(1 + W.dof_coordinates[:, 0])
 
 

@@ -25,7 +25,7 @@ from nncontrol.fem._mesh.input import as_points, in_vtk_order, prepare
 from nncontrol.fem._mesh.quality import check_cells, check_moved, quality
 from nncontrol.fem._mesh.read import Files, read_mesh
 from nncontrol.fem._mesh.refine import refine
-from nncontrol.fem._mesh.remesh import remesh
+from nncontrol.fem._mesh.remesh import bend, remesh
 from nncontrol.fem._mesh.tags import TaggedGeometry
 from nncontrol.fem._mesh.topology import frozen
 
@@ -238,7 +238,14 @@ class Mesh(TaggedGeometry):
 
     def remeshed(self, points: Any, free: np.ndarray) -> "Mesh":
         """New cells for the shape on `points`, whose facets `free` have moved. It is not public."""
-        return type(self)(**remesh(self, self._as_moved(points), free), cracks=True)
+        points, cls = self._as_moved(points), type(self)
+        if self.degree == 1 or not self.ufl_cell().is_simplex:
+            return cls(**remesh(self, points, free), cracks=True)
+        given, mark = self.saved(), 1 + max([0, *self.facet_tags])
+        given["facet_tags"][mark] = self.facet_vertices(free)
+        straight = cls(**given | {"cells": given["cells"][:, : self.tdim + 1]})
+        new = remesh(straight, points[straight.used_points], straight.facet_tags[mark])
+        return cls(**bend(new, self.moved(points), free, new["facet_tags"].pop(mark)), cracks=True)
 
     def equals(self, other: "Mesh") -> bool:
         """Whether it has the same points, cells and tags. It is not public."""

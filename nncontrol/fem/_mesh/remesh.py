@@ -2,31 +2,32 @@
 
 from typing import Any
 
+import basix
 import numpy as np
 from scipy.spatial import KDTree
 
 from nncontrol._core.errors import MissingDependencyError, SolveError, UnsupportedError
 from nncontrol._core.lazy import installed
 from nncontrol.fem._mesh.child import Child
-from nncontrol.fem._mesh.input import check_mesh_size
-from nncontrol.fem._mesh.tags import TaggedGeometry
+from nncontrol.fem._mesh.geometry import facet_nodes
+from nncontrol.fem._mesh.input import SIMPLICES, check_mesh_size
+from nncontrol.fem._mesh.tags import TaggedGeometry, union
 from nncontrol.fem._mesh.topology import entities, number_entities
 
 _MOST_TRIES = 8
+_VTK_EDGES = np.array([[0, 1], [1, 2], [2, 0], [0, 3], [1, 3], [2, 3]])
 
 
 def remesh(mesh: TaggedGeometry, points: np.ndarray, free: np.ndarray) -> dict[str, Any]:
     """`Mesh`'s arguments for the domain on `points`. Of its outlines, only `free` facets change."""
-    if mesh.degree > 1 or (mesh.cell_name, mesh.gdim) not in (("triangle", 2), ("tetrahedron", 3)):
-        kind = f"{mesh.cell_name} cells of order {mesh.degree} in {mesh.gdim}D"
-        raise UnsupportedError(f"MMG takes straight triangles in 2D or tetrahedra, not {kind}.")
+    if (mesh.cell_name, mesh.gdim) not in (("triangle", 2), ("tetrahedron", 3)):
+        kind = f"{mesh.cell_name} cells in {mesh.gdim}D"
+        raise UnsupportedError(f"MMG takes triangles in 2D or tetrahedra, not {kind}.")
     if not installed("mmgpy"):
         raise MissingDependencyError("MMG is needed: pip install 'nncontrol[remeshing]'")
     d, cells = mesh.tdim, mesh._cells
     regions, cell_refs = _classes(len(cells), [*mesh.cell_tags.values()])
-    kept = np.ptp(np.append(cell_refs, -1)[mesh.facet_cells], axis=1) > 0
-    # Tag 0 is what is left unmarked, so it holds nothing inside the mesh.
-    kept[np.concatenate([free, *(own for tag, own in mesh.facet_tags.items() if tag)])] = True
+    kept = np.isin(np.arange(len(mesh.facet_cells)), [*free, *_outlines(mesh)])
     groups, refs = _classes(len(kept), [*mesh.facet_tags.values(), free, np.flatnonzero(kept)])
     facets, rest = mesh.facet_vertices(np.flatnonzero(kept)), refs[~kept].max(initial=0)
     origin, unit = points.min(axis=0), np.ptp(points, axis=0).max()
@@ -69,6 +70,40 @@ def remesh(mesh: TaggedGeometry, points: np.ndarray, free: np.ndarray) -> dict[s
     facet_tags = {tag: facets[groups[refs, k]] for k, tag in enumerate(mesh.facet_tags)}
     names = {"cell_names": mesh.cell_names, "facet_names": mesh.facet_names}
     return {"points": y, "cells": cells, "cell_tags": cell_tags, "facet_tags": facet_tags, **names}
+
+
+def bend(new: dict[str, Any], old: TaggedGeometry, free: np.ndarray, loose: Any) -> dict[str, Any]:
+    """Curves new, straight cells like an old mesh, whose `free` facets are now the `loose` ones."""
+    x, cells, d = new["points"].copy(), new["cells"], old.tdim
+    kind = basix.CellType[SIMPLICES[d - 2]]
+    shapes = basix.create_element(basix.ElementFamily.P, kind, 2, basix.LagrangeVariant.equispaced)
+    lattice = basix.create_lattice(kind, (128, 32)[d - 2], basix.LatticeType.equispaced, True)
+    curve = shapes.tabulate(0, lattice)[0, ..., 0] @ old._points[facet_nodes(old, free)]
+    curve = curve.reshape(-1, d)
+    on_curve = KDTree(curve)
+    held = np.unique(facet_nodes(old, np.setdiff1d(_outlines(old), free)))
+    moving = np.unique(loose)
+    moving = moving[KDTree(old._points[held]).query(x[moving])[0] > 0]
+    x[moving] = curve[on_curve.query(x[moving])[1]]
+    pairs = np.sort(cells[:, _VTK_EDGES[: 3 * (d - 1)]], axis=2).reshape(-1, 2)
+    ends, numbers = np.unique(pairs, axis=0, return_inverse=True)
+    middles, sides = x[ends].mean(axis=1), np.sort(loose[:, _VTK_EDGES[: 2 * d - 3]], axis=2)
+    bent = np.isin(ends @ (len(x), 1), sides @ (len(x), 1))
+    middles[bent] = curve[on_curve.query(middles[bent])[1]]
+    # An edge that has stayed is known by the middle of its chord.
+    stays = np.isin(nodes := old._cells[:, d + 1 :], held)
+    chords = old._points[old._cells[:, entities(old.cell_name, 1)]].mean(axis=2)[stays]
+    gaps, nearest = KDTree(chords).query(x[ends].mean(axis=1))
+    middles[gaps == 0] = old._points[nodes[stays][nearest[gaps == 0]]]
+    cells = np.hstack([cells, len(x) + numbers.reshape(len(cells), -1)])
+    return new | {"points": np.vstack([x, middles]), "cells": cells}
+
+
+def _outlines(mesh: TaggedGeometry) -> np.ndarray:
+    """The boundary, the tagged facets and those between regions. Tag 0 is what is left unmarked."""
+    refs = _classes(len(mesh._cells), [*mesh.cell_tags.values()])[1]
+    between = np.flatnonzero(np.ptp(np.append(refs, -1)[mesh.facet_cells], axis=1))
+    return union([between, *(own for tag, own in mesh.facet_tags.items() if tag)])
 
 
 def _classes(count: int, groups: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:

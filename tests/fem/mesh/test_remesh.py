@@ -151,3 +151,18 @@ def test_where_nothing_is_free_only_the_interior_changes():
     mesh = disc()
     points = stirred(mesh, mesh.points)
     check(mesh, points, [], ["boundary", "rim", "upper", "slit"])
+
+
+def test_curved_cells_keep_the_curves_that_stay_and_follow_those_that_moved():
+    old = fem.Mesh.polygon(((0, 0), 1), 0.25, regions={"core": ((0, 0), 0.3)}, sides={"rim": 0})
+    radii = np.linalg.norm(old.points, axis=1, keepdims=True)
+    points = old.points + np.clip((1 - radii) / 0.7, 0, 1) * [0.45, 0]
+    core = old.cell_facets[old.tagged_cells("core")]
+    new = old.remeshed(points, np.flatnonzero(np.bincount(core.ravel()) == 1))
+    assert new.degree == 2 and new.facet_names == old.facet_names == {"rim": 1}
+    assert new.quality().min() > old.quality(points).min()
+    for measure, tolerance in [(lambda m: m.dx(), 1e-13), (lambda m: m.dx("core"), 2e-4)]:
+        before, after = (fem.Functional(1 * measure(m))().item() for m in (old, new))
+        assert after == pytest.approx(before, rel=tolerance)
+    ellipse = old.remeshed(old.points * (2, 0.5), old.boundary_facets)
+    assert fem.Functional(1 * ellipse.dx())().item() == pytest.approx(np.pi, rel=1e-3)
