@@ -13,7 +13,7 @@ from nncontrol._core.parts import to_parts
 from nncontrol._core.progress import counted
 from nncontrol._core.transfer import SOLVES, Solve
 from nncontrol._problem.problem import Problem
-from nncontrol._problem.transfer import mesh_of, problem_on, without_trace
+from nncontrol._problem.transfer import mesh_of, on_another_mesh, problem_on, without_trace
 from nncontrol.data import DofData, as_space
 from nncontrol.optim import Objective
 
@@ -41,7 +41,7 @@ class Comparison:
                 coarse = problem.objective_terms(batch := problem.fitted_batch())
                 _ = coarse.observed
             other = problem_on(problem, self.finer)
-            with without_trace(other):
+            with without_trace(other), on_another_mesh(other):
                 with noted[1]:
                     fine = other.objective_terms(other.fitted_batch())
                     observed = fine.observed

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from nncontrol._core import ranks
 from nncontrol._core.contexts import random_state_kept, setting
-from nncontrol._core.errors import InputError, UnsupportedError
+from nncontrol._core.errors import SolveError, UnsupportedError
 from nncontrol._core.transfer import REPLACING, Move, construct, moved_arguments
 from nncontrol._core.trials import Trial
 from nncontrol._problem.levels import compute_around
@@ -30,10 +30,8 @@ _REMEDY = (
 def mesh_of(problem: Any) -> Any:
     """The one that its states are on."""
     spaces = [layer.space for layer in _solvers(problem)] or [problem.first_state_space()]
-    meshes = (
-        {getattr(space, "mesh", None) for space in spaces} - {None} or {*problem._moving} or {None}
-    )
-    if len(meshes) > 1 or not hasattr(mesh := meshes.pop(), "refined") or ranks.world is not None:
+    meshes = {getattr(space, "mesh", None) for space in spaces} - {None} or {*problem._moving}
+    if len(meshes) != 1 or not hasattr(mesh := meshes.pop(), "refined") or ranks.world is not None:
         raise UnsupportedError(
             f"{problem.display_name} cannot change its mesh. That needs a problem whose layers "
             "solve on one `fem.Mesh`, in one process."
@@ -97,16 +95,26 @@ def without_trace(problem: Any) -> Iterator[None]:
     trial.reject()
 
 
+@contextmanager
+def on_another_mesh(problem: Any) -> Iterator[None]:
+    """A user's code that counts on its first mesh may fail there in any way."""
+    try:
+        yield
+    except (SolveError, MemoryError):
+        raise
+    except Exception as error:
+        cause = str(error).rstrip(".") or type(error).__name__
+        raise UnsupportedError(
+            f"{problem.display_name} fails on another mesh: {cause}. {_REMEDY}"
+        ) from error
+
+
 def _constructed(problem: Any, mesh: Any, points: Any) -> Any:
     old, name = mesh_of(problem), problem.display_name
     made, move = vars(problem).get("_made_with", old), Move(old, mesh, points)
-    try:
-        with setting(REPLACING, (made, mesh)), random_state_kept(problem.__arguments__.random):
-            new = construct(type(problem), moved_arguments(problem, move))
-    except (InputError, IndexError, KeyError, RuntimeError, ValueError) as error:
-        raise UnsupportedError(
-            f"{name} cannot be made on another mesh: {error} {_REMEDY}"
-        ) from error
+    random = random_state_kept(problem.__arguments__.random)
+    with on_another_mesh(problem), setting(REPLACING, (made, mesh)), random:
+        new = construct(type(problem), moved_arguments(problem, move))
     if not mesh_of(new).equals(mesh) or mesh_of(new) is old is not mesh:
         raise UnsupportedError(f"{name} stays on its mesh when it is made again. {_REMEDY}")
     new._made_with, new._as_made = made, plain_parameters(new)
@@ -141,11 +149,10 @@ def _check_repeats(problem: Any, points: Any) -> None:
         off = problem.objective_terms(
             batch, state=terms.state, observed=terms.observed * (1 + error)
         )
-        slack = [
-            (a - b).norm() + 10 * error * a.norm() for a, b in zip(own, _numbers(off), strict=True)
-        ]
+        pairs = zip(own, _numbers(off), strict=True)
+        slack = [(a - b).norm() + 10 * error * a.norm() for a, b in pairs]
         twin = _carried(problem, rebuilt(problem, copy, points), points)
-        with evaluation_mode(twin.control):
+        with on_another_mesh(twin), evaluation_mode(twin.control):
             other = _numbers(twin.objective_terms(twin.fitted_batch()))
     unshared = set(problem.control.parameters()) - set(twin.control.parameters())
     total = torch.cat(other).sum()

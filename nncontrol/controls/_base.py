@@ -331,7 +331,8 @@ class Control(Defined, Trainable):
         return torch.cat(errors).square().mean().item() if errors else None
 
     def _mesh(self) -> Any:
-        return getattr(getattr(self.support or self, "space", self), "mesh", None)
+        mesh = getattr(getattr(self.support or self, "space", self), "mesh", None)
+        return mesh if hasattr(mesh, "refined") else None
 
     def _move_from(self, source: "Control", points: Any) -> Move:
         """The `points` are those of a problem's mesh, and a control may have a mesh of its own."""

@@ -117,7 +117,7 @@ class ShapeControl(Control):
     def take_values(self, source: Any, points: Any = None) -> None:
         if points is None:  # Or else its mesh has the shape already.
             self._set_entries(wanted := self._interpolated(source).cpu())
-            self.offset += (wanted - self._points().cpu()).to(self.offset)
+            self.offset.copy_(wanted - self._points().cpu())
             self._judged = self._judged[0] * np.nan, np.nan
 
     def place_in(self, layer: Any) -> int | None:
@@ -141,6 +141,8 @@ class ShapeControl(Control):
         )
 
     def _set_entries(self, entries: Tensor) -> None:
+        if hasattr(self, "offset"):
+            self.offset.zero_()
         self.parameter.copy_((entries - self._first)[self._motion.movable] / self._motion.size)
 
     def _points(self) -> Tensor:

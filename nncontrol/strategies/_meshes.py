@@ -9,7 +9,7 @@ from torch import Tensor
 from nncontrol._core.errors import NNControlError, SolveError, UnsupportedError
 from nncontrol._problem.accuracy import fine_enough
 from nncontrol._problem.problem import Problem
-from nncontrol._problem.transfer import mesh_of, problem_on, without_trace
+from nncontrol._problem.transfer import mesh_of, on_another_mesh, problem_on, without_trace
 from nncontrol.controls import shapes_of, worn_out
 from nncontrol.data import DofData
 from nncontrol.priors import Gaussian
@@ -71,12 +71,14 @@ class Meshes:
         if self.remeshings >= _MOST_REMESHINGS:
             return None, None
         try:
-            (shape,) = (x for x in shapes_of(old.control).values() if x.mesh is mesh_of(old))
+            shape, *others = shapes_of(old.control).values()
+            if others or shape.mesh is not mesh_of(old):
+                raise UnsupportedError("That needs a single shape, of the mesh that is solved on.")
             points = shape.value().detach().cpu()
             problem = problem_on(old, shape.mesh.remeshed(points, shape.facets), points)
             if worn_out(problem.control):
                 raise SolveError("The new mesh is no better.")
-            with without_trace(problem), torch.no_grad():
+            with without_trace(problem), on_another_mesh(problem), torch.no_grad():
                 problem.objective_terms(problem.fitted_batch()).call_hooks()
         except NNControlError as error:
             self.obstacle = f"{worn_out(old.control)} It cannot be meshed anew. {error}"

@@ -47,9 +47,9 @@ class Plan(Callback):
         self.history, self._validation = History(names), Validation()
         # For each phase that has brought its problem: the one before, as that ended.
         self._handovers: dict[str, dict[str, Any]] = {}
-        # Each change of mesh, as a checkpoint holds it, and what takes it back.
+        # Each change of mesh, as a checkpoint holds it, and what takes each problem back.
         self.moves: list[dict[str, Any]] = []
-        self._undo: list[Callable[[], None]] = []
+        self._undo: dict[int, Callable[[], None]] = {}
         self.failure: SolveError | None = None
         self._take_up(problem)
 
@@ -118,7 +118,7 @@ class Plan(Callback):
             raise InputError(f"In the checkpoint, the phases {list(handovers)} bring a `problem`.")
         if self._handovers or self.moves:
             while self._undo:
-                self._undo.pop()()
+                self._undo.popitem()[1]()
             self._take_up(self._first)
         self._handovers, self.moves = dict(handovers), list(checkpoint.get("moves", ()))
         for phase in self.phases:
@@ -190,7 +190,7 @@ class Plan(Callback):
         problem = _make_problem(phase, self.problem, phase.progress.seed)
         moves = self.present_moves if starts_alike(problem, self.problem) else []
         for move in moves:  # It goes on from the mesh that the last one has come to.
-            self._undo.append(_replace(problem, _after(move, problem)))
+            self._undo.setdefault(id(problem), _replace(problem, _after(move, problem)))
             self.moves.append(move | {"phase": phase.name, "step": self.steps})
         problem.control.train_again()
         for name, part in problem.control.to(self.control.device).unknowns().items():
@@ -223,7 +223,7 @@ class Plan(Callback):
         return True
 
     def _become(self, other: Problem, phase: Phase) -> None:
-        self._undo.append(_replace(self.problem, other))
+        self._undo.setdefault(id(self.problem), _replace(self.problem, other))
         self._take_up(self.problem, phase)
 
     def _take_up(self, problem: Problem, bringer: Phase | None = None) -> None:

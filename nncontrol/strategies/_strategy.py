@@ -29,7 +29,7 @@ _BY_LIMITS = ("max_steps", "tolerance", "early_stopping", "mesh_quality", "mesh_
 _BY_SETTINGS = (None, *_BY_LIMITS, "converged", "stalled", "infeasible", "no_weight")
 
 
-class _Interrupted(Exception):
+class _Interrupted(BaseException):
     """The Trainer is to stop, while the mesh is refined. A resumed fit begins that anew."""
 
 
@@ -89,6 +89,8 @@ class Strategy(Plan):
         """Makes the step just taken the last of all, with this `stop_reason`."""
         for phase in self.phases[self._index + 1 :]:
             phase.progress.stop_reason = reason
+        for phase in (phase for phase in self.phases[self._index :] if phase.refine):
+            phase.meshes.obstacle = ""
         self.end_phase(reason)
 
     # What the control calls.
@@ -198,9 +200,8 @@ class Strategy(Plan):
         for phase in self.phases:
             if phase.is_set_up:
                 phase.descent.resume()
-        if self.phase.progress.steps > self.phase.meshes.arrived and (
-            point := self.phase.descent.point
-        ):
+        point = self.phase.descent.point
+        if point and self.phase.progress.steps > self.phase.meshes.arrived:
             self._reconsider(self._validation.latest or point)
         self._settle()
         self._validation.switch(trainer, False)
@@ -264,7 +265,7 @@ class Strategy(Plan):
             if moved:
                 self._join_trainer()
                 return True
-        except (InputError, SolveError) as error:  # What this mesh has given is saved first.
+        except (InputError, SolveError, MemoryError) as error:  # The result so far is saved first.
             self.failure = SolveError(f"The mesh was not refined. {error}")
             self.failure.__cause__ = error
         if worn:

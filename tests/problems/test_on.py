@@ -152,7 +152,7 @@ def test_what_would_be_another_problem_is_refused():
     closure.use_misfit(lambda r: r.sum() + closure.control.value().sum())
     for problem, cause in [
         (OnGlobalMesh(), "stays on its mesh"),
-        (Sized(), r"cannot be made on another mesh: .*shape \(25,\)"),
+        (Sized(), r"fails on another mesh: .*shape \(25,\)"),
         (changed, "changed since"),
         (closure, "reads a control"),
         (problems.PoissonVector(), "one `fem.Mesh`"),

@@ -312,6 +312,25 @@ def test_a_finer_mesh_that_cannot_be_solved_keeps_the_result(fit, monkeypatch):
     assert strategy.steps and strategy.point.loss == strategy.history["loss"][-1]
 
 
+def test_a_hook_that_fails_on_a_finer_mesh_keeps_the_result(fit):
+    class Reshaping(Source):
+        def observe(self, state):
+            return super().observe(state.reshape(21))
+
+    with pytest.raises(SolveError, match=r"not refined\. Reshaping fails on another mesh: shape"):
+        fit(strategy := PhysicsInformed(Reshaping(), "gauss_newton", refine=0.1))
+    assert strategy.point.loss == strategy.history["loss"][-1]
+
+
+def test_a_callback_that_stops_the_fit_leaves_the_mesh(fit):
+    class Stopper(Callback):
+        def on_train_batch_end(self, *_):
+            strategy.stop("tolerance")
+
+    fit(strategy := Strategy(Source(), [Phase("a"), Phase("b", refine=0.1)]), Stopper())
+    assert (strategy.stop_reason, strategy.steps, strategy.moves) == ("tolerance", 1, [])
+
+
 def test_refusals(fit):
     for kind, refine in [(Phase, -1), (Phase, "yes"), (DataPhase, 0.1)]:
         with pytest.raises(InputError, match="`refine` must be"):
