@@ -324,8 +324,8 @@ def test_a_hook_that_fails_on_a_finer_mesh_keeps_the_result(fit):
 
 def test_a_callback_that_stops_the_fit_leaves_the_mesh(fit):
     class Stopper(Callback):
-        def on_train_batch_end(self, *_):
-            strategy.stop("tolerance")
+        def on_train_batch_end(self, trainer, *_):
+            trainer.callbacks[0].stop("tolerance")
 
     fit(strategy := Strategy(Source(), [Phase("a"), Phase("b", refine=0.1)]), Stopper())
     assert (strategy.stop_reason, strategy.steps, strategy.moves) == ("tolerance", 1, [])
