@@ -50,6 +50,7 @@ for key in before.keys() | after.keys():
 """
 # What the libraries count and remember in any program, and what Python notes on their classes.
 THEIR_OWN = ("_counter", "_cache", "_ufl_global_id", "__slotnames__", "__warningregistry__")
+THEIR_OWN += ("__builtins__",)  # An old release of another library adds to those.
 
 
 def test_only_the_call_of_expressions_is_changed(tmp_path):
