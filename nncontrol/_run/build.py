@@ -24,14 +24,13 @@ from nncontrol._problem.parameters import plain_parameters
 from nncontrol._problem.problem import Problem
 from nncontrol._problem.recipe import Recipe
 from nncontrol._run import inputs
-from nncontrol._run.config import CLASSES, OF_LAST_PHASE, Settings, plain
+from nncontrol._run.config import CLASSES, OF_LAST_PHASE, OF_STOPPING, Settings, plain
 from nncontrol.controls import GeneratedControl, VectorControl
 from nncontrol.priors import Gaussian, Matern, Smooth, TotalVariation, Weights
 from nncontrol.strategies import DataPhase, Phase, Strategy, recipe_kind
 
 _SEMINORMS = {"smooth": Smooth, "total_variation": TotalVariation}
 _FIELD_PRIOR = ("sigma", "length", "mean", "axes", *_SEMINORMS)
-_OF_PHASE = ("patience", "refine", "max_dofs")
 _OTHER_PRIOR = ("sigma", "mean", "covariance")
 
 
@@ -92,7 +91,7 @@ class Study:
         settings["strategy"], pretrain = cls.name, settings.pop("pretrain", {})
         if cls.name == "data" and settings.get("refine"):
             raise InputError("`refine` needs a PDE, and the data strategy solves none.")
-        options = {} if cls.name == "data" else _given(settings, *_OF_PHASE)
+        options = {} if cls.name == "data" else _given(settings, *OF_STOPPING)
         if cls.name == "mixed":
             options["pretrain"] = _recipe(problem, "data", pretrain, "pretrain.")
             settings["pretrain"] = pretrain
@@ -107,7 +106,7 @@ class Study:
                 raise InputError(f"There is no `phases.{number}`. Phases are numbered from 0.")
             section["name"] = section.get("name") or f"phase_{number}"
             section["kind"] = section.get("kind") or "physics"
-            options = plain(_given(section, *_OF_PHASE, "parameters"))
+            options = plain(_given(section, *OF_STOPPING, "parameters"))
             if _has(section, "problem"):
                 if not (own := section["problem"]).get("class_path"):  # It changes the last one's.
                     own["init_args"] = last["init_args"] | own["init_args"]

@@ -26,19 +26,20 @@ CLASSES = {
     "optimizer": names.OPTIMIZERS,
     "scheduler": names.SCHEDULERS,
 }
-_LEAST_WHOLE = {"format_version": 1, "steps": 1, "batch_size": 1, "patience": 1, "seed": 0}
-_LEAST_WHOLE |= {"max_dofs": 1}
+_COUNTS = ("format_version", "steps", "batch_size", "patience", "max_dofs")
+_NUMBERS = ("tolerance", "gradient_clip_val", "checkpoint_seconds", "refine")
+_LEAST_WHOLE = {**dict.fromkeys(_COUNTS, 1), "seed": 0}
 _TYPES = {
     **dict.fromkeys(_LEAST_WHOLE, (int, "a whole number")),
-    **dict.fromkeys(["tolerance", "gradient_clip_val", "checkpoint_seconds"], (float, "a number")),
-    "refine": (float, "a number"),
+    **dict.fromkeys(_NUMBERS, (float, "a number")),
     **dict.fromkeys(["strategy", "name", "kind", "output"], (str, "text")),
     "error_bars": (bool, "true or false"),
 }
 # The settings that each kind of section can hold, in the order in which they are written.
 OF_PROBLEM = ("problem", "network", "misfit", "priors", "seed")
 _OF_RECIPE = ("optimizer", "scheduler", "steps", "tolerance", "gradient_clip_val", "batch_size")
-OF_LAST_PHASE = (*_OF_RECIPE, "patience", "refine", "max_dofs")
+OF_STOPPING = ("patience", "refine", "max_dofs")
+OF_LAST_PHASE = (*_OF_RECIPE, *OF_STOPPING)
 _OF_PHASE = ("name", "kind", "problem", *OF_LAST_PHASE, "parameters")
 OF_LAUNCH = ("error_bars", "checkpoint_seconds", "trainer", "output", "name")
 _TOP = ("format_version", *OF_PROBLEM, "strategy", *OF_LAST_PHASE, "pretrain", "phases", *OF_LAUNCH)

@@ -11,9 +11,9 @@ from typing import Any
 
 from nncontrol._core.errors import InputError
 from nncontrol._core.names import split
-from nncontrol._run.config import OF_LAUNCH, Settings, flat, map_texts, plain
+from nncontrol._run.config import OF_LAUNCH, OF_STOPPING, Settings, flat, map_texts, plain
 
-_FREE = ("steps", "tolerance", "patience", "refine", "max_dofs", "format_version", *OF_LAUNCH)
+_FREE = ("steps", "tolerance", *OF_STOPPING, "format_version", *OF_LAUNCH)
 
 
 def new_folder(parent: Path, name: str | None = None) -> Path:

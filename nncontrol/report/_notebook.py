@@ -3,8 +3,7 @@
 import base64
 import io
 import tempfile
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 from pathlib import Path
 from types import SimpleNamespace
@@ -13,18 +12,16 @@ from typing import Any
 import torch
 from matplotlib.figure import Figure
 from PIL import Image
-from pytorch_lightning.utilities.seed import isolate_rng
 
-from nncontrol._core.trials import Trial
 from nncontrol._problem.problem import Problem
 from nncontrol._problem.solution import Solution
+from nncontrol._problem.transfer import without_trace
 from nncontrol.controls import Control, shapes_of
 from nncontrol.report._draw_mesh import mesh_figure
 from nncontrol.report._laws import learned_laws
 from nncontrol.report._layout import as_text
 from nncontrol.report._posterior import Sampled, posterior_files
 from nncontrol.report._solution import control_figures
-from nncontrol.strategies import evaluating
 
 # Of cells or values. A notebook shows things unasked, so nobody should have to wait for it.
 _MOST_DRAWN = 100_000
@@ -84,7 +81,7 @@ def posterior_html(controls: dict[str, Sampled]) -> str:
 
 def _unknowns(solution: Any, solve: bool) -> str:
     control = solution.problem.control
-    with _without_trace(control):
+    with without_trace(solution.problem), torch.no_grad():
         parts, listed = control.unknowns(), control.listed_parts()
         found, true = control.listed_values(listed), control.listed_values(listed, true=True)
         rows, size = [["unknown", "kind", "value", *["true"] * bool(true)]], 0
@@ -101,13 +98,6 @@ def _unknowns(solution: Any, solve: bool) -> str:
             return as_html(rows) + _TOO_LARGE
         figures = control_figures(solution, {}, learned_laws(solution.problem, solve), {})
         return as_html(rows) + _pictures(figures)
-
-
-@contextmanager
-def _without_trace(control: Control) -> Iterator[None]:
-    with isolate_rng(include_cuda=False), torch.no_grad(), evaluating(control), Trial() as trial:
-        yield
-    trial.reject()
 
 
 def _pictures(figures: Mapping[str, Figure]) -> str:

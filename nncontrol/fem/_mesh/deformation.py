@@ -11,7 +11,7 @@ from nncontrol.fem._mesh import geometry
 from nncontrol.fem._mesh.cracks import pieces
 from nncontrol.fem._mesh.crossing import Boundary
 from nncontrol.fem._mesh.input import SIMPLICES, show
-from nncontrol.fem._mesh.locate import locate, points_in, search
+from nncontrol.fem._mesh.locate import locate, points_in, search_nearby
 from nncontrol.fem._mesh.tags import TaggedGeometry, as_list, select
 
 # The body is stiff within this share of the moving boundary's size, so that it bends further out.
@@ -62,7 +62,7 @@ class Deformation:
     def shift_at(self, other: "Deformation", shift: np.ndarray) -> np.ndarray | None:
         """A shift of the points, at those of another mesh. None if it moves another boundary."""
         mesh, front = self.mesh, self.movable[: len(self.normals)]
-        hits, missing = search(mesh, other.mesh._points, of_cell=0.5, of_extent=np.inf)
+        hits, missing = search_nearby(mesh, other.mesh._points)
         if len(missing):
             return None
         _, cells, reference = (x[np.diff(hits.rows, prepend=-1) > 0] for x in hits)

@@ -99,6 +99,11 @@ def search(
     return hits, np.flatnonzero(np.bincount(hits.rows, minlength=len(points)) == 0)
 
 
+def search_nearby(mesh: Geometry, points: np.ndarray) -> tuple[Hits, np.ndarray]:
+    """For points of another mesh: two meshes of a curved domain differ by a part of a cell."""
+    return search(mesh, points, of_cell=0.5, of_extent=np.inf)
+
+
 def check_found(mesh: Geometry, points: np.ndarray, outside: np.ndarray) -> None:
     if len(outside):
         others = f" So are {len(outside) - 1} more of the {len(points)}." * (len(outside) > 1)

@@ -39,9 +39,8 @@ def remesh(mesh: TaggedGeometry, points: np.ndarray, free: np.ndarray) -> dict[s
     parts, held = [(cells, cell_refs), (facets, refs[kept])], ~groups[refs[kept], -2]
     with Child("mmg_process.py") as mmg:
         tries, f = dict[float, list](), 1.0
-        for _ in range(
-            _MOST_TRIES
-        ):  # MMG misses the sizes by a factor. The outlines' stay as they are.
+        # MMG misses the sizes by a factor. The outlines' stay as they are.
+        for _ in range(_MOST_TRIES):
             wanted = np.where(along > 0, along, f * sizes)
             kind, new = mmg.ask((x, parts, held, wanted, max(1.5 * f**2, 1.2)))
             if kind == "error":

@@ -7,7 +7,7 @@ import scipy.sparse
 from scipy.spatial import KDTree
 
 from nncontrol.fem._mesh.geometry import cell_centres, frames
-from nncontrol.fem._mesh.locate import Hits, check_found, closest, search
+from nncontrol.fem._mesh.locate import Hits, check_found, closest, search, search_nearby
 from nncontrol.fem._mesh.mesh import Mesh
 from nncontrol.fem._spaces.matrices import matrices_at
 from nncontrol.fem._spaces.nodes import Block
@@ -44,8 +44,7 @@ def _find(
         return Hits(np.arange(len(points)), cells, closest(mesh, cells, points, whole)[0])
     inward = 0 * points if cells is None else _INWARD * (cell_centres(own)[cells] - points)
     hits, missing = search(mesh, points + inward)
-    # Two meshes of a curved domain differ by a part of a cell.
-    for look in (_nearby, _nearest)[: 1 + anywhere]:
+    for look in (search_nearby, _nearest)[: 1 + anywhere]:
         if len(missing):
             more, rest = look(mesh, (points + inward)[missing])
             more, missing = more._replace(rows=missing[more.rows]), missing[rest]
@@ -55,10 +54,6 @@ def _find(
     reference, gap = closest(mesh, hits.cells, points[hits.rows], whole)
     exact = gap < np.linalg.norm(inward[hits.rows], axis=1)
     return hits._replace(reference=np.where(exact[:, None], reference, hits.reference))
-
-
-def _nearby(mesh: Mesh, points: np.ndarray) -> tuple[Hits, np.ndarray]:
-    return search(mesh, points, of_cell=0.5, of_extent=np.inf)
 
 
 def _nearest(mesh: Mesh, points: np.ndarray) -> tuple[Hits, np.ndarray]:
