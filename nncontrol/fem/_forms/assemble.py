@@ -4,6 +4,7 @@ import ctypes
 from collections.abc import Iterator
 from functools import cached_property
 from time import perf_counter
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -61,13 +62,21 @@ class _Kernel:
         mesh = form.ufl_domain()
         moving = mesh in variables.index
         functions = [form.coefficients()[i] for i in facts["functions"]]
+        spaces = [item.ufl_function_space() for item in (*functions, *form.arguments())]
+        self._by_facet = form.integrals()[0].integral_type() != "cell"
+        self._cells, nodes = region.cells, mesh.cells
+        # A tag's DoF depends on the facet, so each side of each facet passes for a cell of its own.
+        self._apart = self._by_facet and any(map(_is_tagged, spaces))
+        if self._apart:
+            self._cells = np.arange(region.cells.size, dtype=np.int32).reshape(region.cells.shape)
+            nodes = nodes[region.cells]
         maps = [self._map(function.ufl_function_space()) for function in functions]
         self._loop = _Loop(
             len(region.cells),
-            *(array.ctypes.data for array in region),
+            *(array.ctypes.data for array in region._replace(cells=self._cells)),
             None if moving else self._pointer(mesh._points, np.float64),
             variables.place(mesh).start if moving else 0,
-            self._pointer(mesh.cells, np.int32),
+            self._pointer(nodes, np.int32),
             self._pointer([m.dofs for m in maps], np.uintp),
             self._pointer([m.signs or 0 for m in maps], np.uintp),
             self._pointer([variables.place(f).start for f in functions], np.int64),
@@ -104,7 +113,9 @@ class _Kernel:
         mapped = isinstance(space, FunctionSpace | PointSpace)
         if (pieces := self._pieces.get(axis)) is None:
             connect(self.library)
-            new = Pieces(self._mesh, self.region, self._count, space.cell_dofs if mapped else None)
+            new = Pieces(
+                self._mesh, self.region, self._count, self.dofs(space)[0] if mapped else None
+            )
             pieces = self._pieces.setdefault(axis, new)
         # All entities add to a functional, or to a Constant's gradient, so each piece has its own.
         apart = 0 if mapped or isinstance(space, EntitySpace) else out.size
@@ -119,16 +130,27 @@ class _Kernel:
                 out += target.sum(axis=0)
         return status
 
+    def dofs(self, space: FunctionSpace | PointSpace) -> tuple[np.ndarray, Any]:
+        """(entities, sides, DoFs of a cell), and their signs if there are any."""
+        if isinstance(space, PointSpace):
+            return space.cell_dofs[self.region.cells], None
+        return space._dofs_on(self.region.cells, self.region.facets if self._by_facet else None)
+
     def _pointer(self, values: np.ndarray | list[int], dtype: type) -> int:
         self._alive.append(np.ascontiguousarray(values, dtype))
         return self._alive[-1].ctypes.data
 
     def _map(self, space: ufl.FunctionSpace) -> _Map:
         if isinstance(space, FunctionSpace | PointSpace):
-            signs = getattr(space, "_cell_signs", None)
+            whole = space.cell_dofs, getattr(space, "_cell_signs", None)
+            dofs, signs = self.dofs(space) if self._apart else whole
             signs = None if signs is None else self._pointer(signs, np.float64)
-            return _Map(self._pointer(space.cell_dofs, np.int32), space.cell_dofs.shape[1], signs)
+            return _Map(self._pointer(dofs, np.int32), dofs.shape[-1], signs)
         return _Map(self._pointer(np.arange(space.ufl_element().dim), np.int32), 0)
+
+
+def _is_tagged(space: ufl.FunctionSpace) -> bool:
+    return getattr(space, "_tagged", False)
 
 
 class Assembler:
@@ -206,6 +228,9 @@ class Matrix:
         for kernel in self._kernels:
             slots = np.empty((len(kernel.region.cells), len(kernel.entries)), np.int32)
             kernel.library.locate(kernel.loop, *arrays, pattern.nnz, slots.ctypes.data)
+            for axis, local in zip(axes, kernel.entries.T, strict=True):
+                if _is_tagged(axis.space):  # What is off the tags has no place in the pattern.
+                    slots[(axis.on(kernel) < 0)[:, local]] = pattern.nnz
             if complex:
                 slots *= 2
                 slots += test.cell_dofs[0].take(kernel.entries[:, 0], mode="wrap") % 2
@@ -255,13 +280,16 @@ class _Axis:
         self.number = np.full(space.dim, -1, np.int32)
         self.number[kept] = np.arange(self.size)
 
-    def on(self, region: Region) -> np.ndarray:
+    def on(self, kernel: _Kernel) -> np.ndarray:
         """(entities, sides * DoFs): the places of each entity's DoFs."""
-        entities, sides = region.cells.shape
+        entities, sides = kernel.region.cells.shape
         if isinstance(self.space, EntitySpace):
             return np.tile(self.number.reshape(entities, self.space.ufl_element().dim), sides)
-        dofs = self.space.cell_dofs[region.cells]
-        return self.number[dofs].reshape(entities, sides * dofs.shape[2])
+        dofs, signs = kernel.dofs(self.space)
+        places = self.number[dofs]
+        if _is_tagged(self.space):
+            places[signs == 0] = -1
+        return places.reshape(entities, sides * dofs.shape[2])
 
 
 def _couplings(kernel: _Kernel, rows: _Axis, columns: _Axis) -> Iterator[scipy.sparse.csr_matrix]:
@@ -270,7 +298,7 @@ def _couplings(kernel: _Kernel, rows: _Axis, columns: _Axis) -> Iterator[scipy.s
     They come from products of cell-to-DoF incidence matrices, which take far less memory than
     a list of every element's entries.
     """
-    tests, trials = rows.on(kernel.region), columns.on(kernel.region)
+    tests, trials = rows.on(kernel), columns.on(kernel)
     mask = np.zeros((tests.shape[1], trials.shape[1]), bool)
     mask[tuple(kernel.entries.T)] = True
 

@@ -22,7 +22,7 @@ def count_pieces(entities: int, entries: int) -> int:
 
 
 class Pieces(ctypes.Structure):
-    """Mirrors Pieces in loop.c. `dofs` is each cell's targets, or None if pieces share none."""
+    """Mirrors Pieces in loop.c. `dofs` is each entity's targets, or None if none are shared."""
 
     _fields_ = (("pointers", ctypes.c_void_p * 3),)
 
@@ -30,11 +30,11 @@ class Pieces(ctypes.Structure):
         cuts = np.arange(count + 1) * len(region.cells) // count
         entities, clashes = None, csr_matrix((count, count), dtype=bool)
         if dofs is not None:
-            clashes = _clashes(dofs[region.cells], cuts)
+            clashes = _clashes(dofs, cuts)
             # A mesh generator's numbering jumps about, so that each piece would touch most others.
             if clashes_badly(clashes):
                 entities = bisect(mesh._points[mesh.cells[region.cells[:, 0], 0]], cuts)
-                clashes = _clashes(dofs[region.cells[entities]], cuts)
+                clashes = _clashes(dofs[entities], cuts)
         order, self.graph = take_turns(clashes)
         self._bounds, self._entities = np.column_stack([cuts[order], cuts[order + 1]]), entities
         listed = None if entities is None else entities.ctypes.data

@@ -50,10 +50,11 @@ def find_region(mesh: Mesh, kind: str, tag: int | str) -> Region:
     if mesh.tdim == 1 and (interior or not whole):
         fix = "For a load there, use the layer's `sources`. Or tag the other facets alone."
         refuse_junctions(mesh, "dS" if interior else "ds", fix, facets)
-    facets = facets[(mesh.facet_cells[facets, 1] >= 0) == interior]
-    if not whole and not len(facets):
+    usable = (mesh.facet_cells[:, 1] >= 0) == interior
+    facets = facets[usable[facets]]
+    if not whole and (empty := [x for x in tags if not usable[mesh.tagged_facets(x)].any()]):
         used, place, other = ("dS", "on", "ds") if interior else ("ds", "off", "dS")
-        tag = ", ".join(map(str, tags))
+        tag = ", ".join(map(str, empty))
         raise InputError(
             f"{used}({tag}) is empty: all facets with that tag are {place} the boundary. "
             f"Use {other}({tag})."

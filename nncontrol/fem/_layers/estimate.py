@@ -23,7 +23,7 @@ from nncontrol.fem._layers.layer import PDELayer
 from nncontrol.fem._layers.module import refuse_ranks
 from nncontrol.fem._layers.sensors import PointSensors
 from nncontrol.fem._spaces.dirichlet import DirichletBC
-from nncontrol.fem._spaces.element import is_global
+from nncontrol.fem._spaces.element import is_global, tags_of
 from nncontrol.fem._spaces.function import Function
 from nncontrol.fem._spaces.space import FunctionSpace, SubSpace, split_space
 
@@ -111,7 +111,7 @@ def _higher(element: Any) -> Any:
     if parts:
         shape, symmetric = element.reference_value_shape, element.is_symmetric or None
         return basix.ufl.blocked_element(_higher(parts[0]), shape, symmetric)
-    if is_global(base := element.basix_element):
+    if is_global(base := element.basix_element) or tags_of(element):
         return element
     if element.is_quadrature or (element.is_custom_element and base.value_size > 1):
         raise UnsupportedError("The error of a state in this element cannot be estimated.")

@@ -59,4 +59,4 @@ def _adjoint(solve: Solve, gradient: Tensor) -> tuple[Tensor, Tensor]:
 def _by_cell(space: Any, residual: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Each DoF's term, summed over the batch, is shared among its cells."""
     terms, dofs = abs((residual * weights.conj()).real.sum(axis=1)), space.cell_dofs
-    return (terms / np.bincount(dofs.ravel()))[dofs].sum(axis=1)
+    return (terms / np.bincount(dofs.ravel(), minlength=space.dim).clip(1))[dofs].sum(axis=1)

@@ -102,8 +102,8 @@ class TaggedGeometry(Geometry):
         numbers = tuple(sorted({_tag_number(one, *known) for one in as_list(tag)}))
         if not numbers:
             raise InputError(f"`{name}` got an empty list of tags.")
-        ids: Any = numbers if len(numbers) > 1 else LoneTag(numbers[0])
-        if overlap([known[0][number] for number in numbers]):
+        ids: int = LoneTag(numbers[0])
+        if len(numbers) > 1:
             # UFL makes one integral for each number, so the union needs a number of its own.
             taken = {*self.cell_tags, *self.facet_tags, *self._unions.values()}
             free = next(number for number in itertools.count(10**9) if number not in taken)
@@ -113,6 +113,28 @@ class TaggedGeometry(Geometry):
     def _tags_of(self, subdomain: int | str) -> list:
         """The tags that a measure's `subdomain_id` stands for."""
         return next((list(t) for t, n in self._unions.items() if n == subdomain), [subdomain])
+
+    def _disjoint_groups(self, tags: tuple) -> tuple[bool, list[np.ndarray]]:
+        """For a "Real" element: whether its tags are of facets or of cells, and their members."""
+        found, errors = [], []
+        for on_facets, members in (True, self.tagged_facets), (False, self.tagged_cells):
+            try:
+                found.append((on_facets, [members([tag]) for tag in tags]))
+            except InputError as error:
+                errors.append(str(error))
+        if not tags or not found or not all(isinstance(x, str) or _is_number(x) for x in tags):
+            needs = 'A "Real" element takes one or more facet tags, or else cell tags.'
+            raise InputError(" ".join([needs, *errors]))
+        if len(found) == 2:
+            raise InputError(
+                f"The tags {list(tags)} are both facet tags and cell tags. Give those that you "
+                "mean names of their own, by `facet_names` or `cell_names`, and list the names."
+            )
+        if overlap(groups := found[0][1]):
+            pairs = itertools.combinations(zip(tags, groups, strict=True), 2)
+            a, b = next((a, b) for (a, one), (b, other) in pairs if overlap([one, other]))
+            raise InputError(f'The tags {a!r} and {b!r} of a "Real" element overlap or are one.')
+        return found[0]
 
     def _find_cells(self, members: Any, label: str) -> np.ndarray:
         """Cells from their indices, a mask, or a predicate of their centres."""

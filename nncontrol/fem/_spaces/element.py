@@ -58,6 +58,9 @@ def recipe_of(element: Any, cell: str) -> Recipe:
             f"got {element!r}."
         )
     family, degree = element[:2]
+    tags = None
+    if family in ("Real", "R") and isinstance(degree, list | tuple | range | np.ndarray):
+        tags, degree = tuple(x.item() if isinstance(x, np.generic) else x for x in degree), 0
     shape: Any = element[2] if len(element) == 3 else ()
     shape = tuple(shape) if np.ndim(shape) else (shape,)
     if not all(isinstance(n, int | np.integer) for n in (degree, *shape)) or degree < 0:
@@ -65,6 +68,7 @@ def recipe_of(element: Any, cell: str) -> Recipe:
     if min(shape, default=1) < 1:
         raise InputError(f"The shape of {element!r} must be positive.")
     base, shape = _by_name(family, int(degree), cell), tuple(map(int, shape))
+    base = base if tags is None else _tagged(tags, cell)
     if shape in ((), base.reference_value_shape):
         return _describe(base)
     if base.reference_value_shape:
@@ -85,6 +89,17 @@ def leaves(element: Any) -> list:
 def is_global(element: Any) -> bool:
     """Whether a Basix element is a constant that is smooth across cells: one number for all."""
     return element.dim == 1 and element.sobolev_space == basix.SobolevSpace.HInf
+
+
+def tags_of(leaf: Any) -> tuple | None:
+    """The tags of an element that is one number, vector or tensor for each."""
+    return getattr((leaf.sub_elements or [leaf])[0], "tags", None)
+
+
+def _tagged(tags: tuple, cell: str) -> Any:
+    element = _custom(_definition(basix.ufl.element("DG", cell, 0).basix_element), cell)
+    element.tags, element.recipe = tags, partial(_tagged, tags)
+    return element
 
 
 def _by_name(family: str, degree: int, cell: str) -> Any:

@@ -38,12 +38,20 @@ def to_meshio(blocks: Sequence[Block], element: Any, fields: Mapping[str, Any]) 
         for block, label in zip(blocks, _labels(element, name), strict=True):
             own = block.nodes
             data = values[block.first_dof :][: own.count * block.size].reshape(own.count, -1)
-            if not _is_flat(block) and own.of_cell is not nodes.of_cell:
+            if own.of_facet is not None:
+                data = _on_facets(own, data, nodes)
+            elif _is_flat(block):
+                data = (
+                    data[own.of_cell[:, 0]]
+                    if own.signs is None
+                    else np.where(own.signs, data[own.of_cell[:, 0]], 0)
+                )
+            elif own.of_cell is not nodes.of_cell:
                 data = _resampled(own, data, nodes)
             data = data[:, block.layout].reshape(-1, *block.shape)
             for key, part in named_parts({label: data}).items():
-                if _is_flat(block):
-                    cell_data[key] = [np.repeat(part[own.of_cell[:, 0]], len(pieces), axis=0)]
+                if _is_flat(block) and own.of_facet is None:
+                    cell_data[key] = [np.repeat(part, len(pieces), axis=0)]
                 else:
                     point_data[key] = part
     named = [(MESHIO_NAMES[mesh.cell_name], cells.reshape(-1, pieces.shape[1]))]
@@ -53,6 +61,14 @@ def to_meshio(blocks: Sequence[Block], element: Any, fields: Mapping[str, Any]) 
 def _is_flat(block: Block) -> bool:
     """Whether it has one value for each cell."""
     return block.nodes.element.embedded_superdegree == 0 and block.nodes.nodal
+
+
+def _on_facets(own: Nodes, data: np.ndarray, lattice: Nodes) -> np.ndarray:
+    """Each tag's value at the points of its facets. Where two tags meet, the later one's."""
+    out = np.zeros((lattice.count, data.shape[1]), data.dtype)
+    for tag, value in zip(own.tags or (), data, strict=True):
+        out[lattice.find(tag)] = value
+    return out
 
 
 def _resampled(own: Nodes, data: np.ndarray, lattice: Nodes) -> np.ndarray:

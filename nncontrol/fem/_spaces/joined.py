@@ -1,17 +1,19 @@
-"""Numberings in which nodes far apart are one: across periodic sides, or everywhere."""
+"""Numberings in which nodes far apart are one: across periodic sides, on a tag, or everywhere."""
 
 from functools import cached_property
 from typing import Any
 
+import basix
 import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
 from nncontrol._core.errors import UnsupportedError
+from nncontrol.fem._mesh.geometry import placed, shape_functions
 from nncontrol.fem._mesh.locate import locate
 from nncontrol.fem._mesh.mesh import Mesh
 from nncontrol.fem._mesh.seams import Seam, Seams
-from nncontrol.fem._mesh.tags import as_list, union
+from nncontrol.fem._mesh.tags import as_list, select, union
 from nncontrol.fem._mesh.topology import entities, frozen
 from nncontrol.fem._spaces.nodes import Nodes
 from nncontrol.fem._spaces.orientation import orient
@@ -36,6 +38,62 @@ class GlobalNode(Nodes):
     def interpolation(self, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray, Any]:
         points, _, matrix = super().interpolation(chosen)
         return points, locate(self.mesh, points).cells[:1], matrix
+
+
+class TaggedNodes(Nodes):
+    """A node for each tag. A cell without one has the sign 0, as all do if the tags are facets'.
+
+    Attributes:
+        of_facet: for facet tags, each facet's node or -1.
+    """
+
+    def __init__(self, mesh: Mesh, element: Any, tags: tuple) -> None:
+        super().__init__(mesh, element)
+        on_facets, self.members = mesh._disjoint_groups(tags)
+        self.tags, self.count = tags, len(tags)
+        owner = np.full(len(mesh.facet_cells if on_facets else mesh.cells), -1, np.int32)
+        for node, members in enumerate(self.members):
+            owner[members] = node
+        near = owner[mesh.cell_facets].max(axis=1) if on_facets else owner
+        self.of_cell, self.of_facet = frozen(near.clip(0)[:, None]), owner if on_facets else None
+        self.signs = frozen(((near[:, None] >= 0) & (not on_facets)).astype(np.int8))
+
+    @cached_property
+    def _central(self) -> tuple[np.ndarray, np.ndarray]:
+        """The middle of each tag's most central facet or cell, and a cell that holds it."""
+        mesh, found = self.mesh, []
+        for own in self.members:
+            dim, cells, local = (mesh.tdim, own, 0) if self.of_facet is None else placed(mesh, own)
+            X = basix.geometry(self.element.cell_type)[entities(mesh.cell_name, dim)].mean(axis=1)
+            weights = shape_functions(mesh, X)[0][local, :, None]
+            middles = (weights * mesh._points[mesh.cells[cells]]).sum(axis=1)
+            best = np.linalg.norm(middles - middles.mean(axis=0), axis=1).argmin()
+            found.append((middles[best], cells[best]))
+        return np.array([point for point, _ in found]), np.array([cell for _, cell in found])
+
+    @cached_property
+    def points(self) -> np.ndarray:
+        return frozen(self._central[0])
+
+    def find(self, where: Any) -> np.ndarray:
+        """A tag is on some facets if it has one of them."""
+        places = as_list(where)
+        found = [np.flatnonzero(select(one, self.points)) for one in places if callable(one)]
+        facets = self.mesh.tagged_facets([one for one in places if not callable(one)])
+        nodes = facets[:0] if self.of_facet is None else self.of_facet[facets]
+        return union([*found, nodes[nodes >= 0]])
+
+    def basis(self, cells: np.ndarray, X: np.ndarray, gradient: bool = False) -> np.ndarray:
+        if self.of_facet is not None:
+            raise UnsupportedError(
+                'A "Real" element on facet tags has no values at points: read its DoFs, one for '
+                "each tag. Of a mixed space, evaluate another part, such as `W.sub(0)`."
+            )
+        return super().basis(cells, X, gradient)
+
+    def interpolation(self, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray, Any]:
+        same = scipy.sparse.identity(len(chosen), format="csr")
+        return self.points[chosen], self._central[1][chosen], same
 
 
 class PeriodicNodes(Nodes):

@@ -12,6 +12,7 @@ from nncontrol.fem._mesh.geometry import chunks, determinant, frames, jacobians,
 from nncontrol.fem._mesh.input import SIMPLICES
 from nncontrol.fem._mesh.locate import Hits, locate
 from nncontrol.fem._mesh.tags import TOLERANCE_HINT
+from nncontrol.fem._spaces.joined import TaggedNodes
 from nncontrol.fem._spaces.nodes import Block, Nodes
 from nncontrol.fem._spaces.piola import is_mapped, piola
 from nncontrol.fem._spaces.quadrature import Projection
@@ -25,14 +26,14 @@ def evaluation_matrices(
 
 
 def matrices_at(
-    blocks: Sequence[Block], hits: Hits, count: int, gradient: bool = False
+    blocks: Sequence[Block], hits: Hits, count: int, gradient: bool = False, only: Any = None
 ) -> list[csr_matrix]:
-    """The same, for `count` points that have been located."""
+    """The same, for `count` points that have been located, and for all blocks or `only` some."""
     mesh, last = blocks[0].nodes.mesh, blocks[-1]
     size = last.first_component + len(last.layout)
     shape = count * size, last.first_dof + last.size * last.nodes.count
     matrices = [csr_matrix(shape)] * (1 + gradient * mesh.gdim)
-    for block in blocks:
+    for block in blocks if only is None else only:
         # Where a function jumps, the mean over the cells does not depend on their numbering.
         jumps = gradient or not block.nodes.continuous
         used = slice(None) if jumps else np.diff(hits.rows, prepend=-1) > 0
@@ -62,6 +63,10 @@ def chosen_facets(nodes: Nodes, where: Any) -> np.ndarray | None:
 
 def _mass(nodes: Nodes, facets: np.ndarray | None) -> csr_matrix:
     mesh, element = nodes.mesh, nodes.element
+    if isinstance(nodes, TaggedNodes) and nodes.of_facet is not None:  # It lives on its facets.
+        parts = [own if facets is None else np.intersect1d(own, facets) for own in nodes.members]
+        plain = Nodes(mesh, element)
+        return scipy.sparse.diags([float(_mass(plain, own).sum()) for own in parts], format="csr")
     if facets is None and isinstance(element, Projection):  # It knows only its own rule.
         if (element.weights <= 0).any():
             raise UnsupportedError(

@@ -33,6 +33,9 @@ class Nodes:
         reference: (element.dim, tdim): a node's point, or else the middle of its entity.
     """
 
+    tags: tuple | None = None  # These two are for `TaggedNodes`.
+    of_facet: np.ndarray | None = None
+
     def __init__(self, mesh: Mesh, element: Any) -> None:
         self.mesh, self.element = mesh, element
         self.signs: np.ndarray | None = None

@@ -11,15 +11,15 @@ import scipy.sparse
 import torch
 import ufl
 
-from nncontrol._core.errors import InputError
+from nncontrol._core.errors import InputError, UnsupportedError
 from nncontrol._core.moving import refuse_if_moving
 from nncontrol.fem._mesh.locate import points_in
 from nncontrol.fem._mesh.mesh import Mesh
 from nncontrol.fem._mesh.seams import seams_of
 from nncontrol.fem._mesh.topology import frozen
-from nncontrol.fem._spaces.element import Recipe, is_global, leaves, recipe_of
+from nncontrol.fem._spaces.element import Recipe, is_global, leaves, recipe_of, tags_of
 from nncontrol.fem._spaces.export import dof_values, to_meshio
-from nncontrol.fem._spaces.joined import GlobalNode, PeriodicNodes
+from nncontrol.fem._spaces.joined import GlobalNode, PeriodicNodes, TaggedNodes
 from nncontrol.fem._spaces.matrices import evaluation_matrices, mass_matrix
 from nncontrol.fem._spaces.nodes import Block, Nodes, check_space_size
 from nncontrol.fem._spaces.piola import is_mapped
@@ -38,7 +38,8 @@ class FunctionSpace(ufl.FunctionSpace):
         mesh: the mesh.
         element: (family, degree), such as ("Lagrange", 2), ("DG", 0) or ("RT", 1), with a value
             shape as an optional third entry; a list of elements, for a mixed space; or a
-            `basix.ufl` element. ("Real", 0) is one number for the whole mesh.
+            `basix.ufl` element. ("Real", 0) is one number for the whole mesh. ("Real", tags), for a
+            list of facet tags or of cell tags, is one for each tag in turn, and zero elsewhere.
         periodic: pairs of facet tags, such as [("left", "right")], of which the second is the
             first shifted. Their paired nodes are one DoF, which lies on the first.
         complex: whether its values are complex128.
@@ -83,7 +84,12 @@ class FunctionSpace(ufl.FunctionSpace):
                 "`periodic` sides and `complex=True`."
             )
         # The label tells UFL that this is another space than the same element's without these.
-        label = ", ".join(f"{key} {value}" for key, value in self._options.items() if value)
+        tags = [tags_of(leaf) for leaf in leaves(element)]
+        self._tagged = any(own is not None for own in tags)
+        if seams and self._tagged:
+            raise UnsupportedError('A space with a "Real" element on tags cannot be periodic.')
+        marks = self._options | {"tags": self._tagged and tags}
+        label = ", ".join(f"{key} {value}" for key, value in marks.items() if value)
         super().__init__(mesh, element, label=label)
         shifts = [seam.check(mesh._points) for seam in seams.each] if seams else []
         self.periods = np.reshape(shifts, (-1, mesh.gdim))
@@ -92,9 +98,11 @@ class FunctionSpace(ufl.FunctionSpace):
         self._blocks: list[Block] = []
         self.dim = components = 0
         numbered: dict[Any, Nodes] = {}
-        for leaf in leaves(element):
-            key = leaf.sub_elements[0] if leaf.sub_elements else leaf
-            if key not in numbered:
+        for leaf, own in zip(leaves(element), tags, strict=True):
+            key = leaf.sub_elements[0] if leaf.sub_elements else leaf, own
+            if own is not None:
+                numbered[key] = TaggedNodes(mesh, leaf.basix_element, own)
+            elif key not in numbered:
                 base = leaf.basix_element
                 nodes = (GlobalNode if is_global(base) else Nodes)(mesh, base)
                 numbered[key] = PeriodicNodes(nodes, seams, self.bloch) if seams else nodes
@@ -144,6 +152,17 @@ class FunctionSpace(ufl.FunctionSpace):
         sizes = [block.size for block in self._blocks]
         return frozen(np.hstack([np.repeat(*pair, 1) for pair in zip(parts, sizes, strict=True)]))
 
+    def _dofs_on(self, cells: np.ndarray, local: np.ndarray | None) -> tuple[np.ndarray, Any]:
+        """`cell_dofs` and any signs in these cells, or on their facets of these `local` numbers."""
+        dofs, first = self.cell_dofs[cells], 0
+        signs: Any = None if self._cell_signs is None else self._cell_signs[cells]
+        for block in self._blocks if local is not None else ():
+            own = slice(first, first := first + block.size * block.nodes.of_cell.shape[1])
+            if block.nodes.of_facet is not None:
+                nodes = block.nodes.of_facet[self.mesh.cell_facets[cells, local]]
+                dofs[..., own], signs[..., own] = block.dofs(nodes.clip(0)), nodes[..., None] >= 0
+        return dofs, signs
+
     @property
     def dof_coordinates(self) -> np.ndarray:
         """(dim, gdim): the point of each DoF, or for an integral the middle of what it is over."""
@@ -168,7 +187,8 @@ class FunctionSpace(ufl.FunctionSpace):
         In a discontinuous space, those of two cells that share a facet are pairs too.
         """
         cells, width = self.cell_dofs.shape
-        entries = np.ones(cells * width), self.cell_dofs.ravel(), np.arange(cells + 1) * width
+        present = np.ones(cells * width) if self._cell_signs is None else abs(self._cell_signs)
+        entries = 1.0 * present.ravel(), self.cell_dofs.ravel(), np.arange(cells + 1) * width
         own = near = scipy.sparse.csr_matrix(entries, (cells, self.dim))
         if self.ufl_element().sobolev_space == ufl.L2:
             facets = self.mesh.cell_facets

@@ -24,13 +24,23 @@ def transfer_matrix(
     size, parts = source[-1].first_component + len(source[-1].layout), []
     for block in target:
         nodes, components = block.nodes, block.components
+        read = [
+            b for b in source if np.isin(components - b.first_component, range(len(b.layout))).any()
+        ]
+        if (
+            nodes.tags
+            and nodes.tags == read[0].nodes.tags
+            and np.array_equal(read[0].components, components)
+        ):
+            width = source[-1].first_dof + source[-1].size * source[-1].nodes.count
+            parts.append(scipy.sparse.eye(nodes.count * block.size, width, read[0].first_dof))
+            continue
         points, cells, sums = nodes.interpolation(np.arange(nodes.count))
         # What is continuous takes the mean of a jump, which does not depend on the numbering.
-        read = [b for b in source if np.isin(b.components, components).any()]
         sided = not nodes.continuous or all(b.nodes.continuous for b in read)
         hits = _find(source[0].nodes.mesh, points, nodes.mesh, cells if sided else None, anywhere)
         rows = (size * np.arange(len(points))[:, None] + components).ravel()
-        values = matrices_at(source, hits, len(points))[0][rows]
+        values = matrices_at(source, hits, len(points), only=read)[0][rows]
         parts.append(scipy.sparse.kron(sums, scipy.sparse.identity(block.size), "csr") @ values)
     return scipy.sparse.vstack(parts, "csr")
 

@@ -48,12 +48,16 @@ def algebraic_part(mass: ufl.Form, u: Function) -> np.ndarray | None:
     covered = np.zeros((len(space.mesh.cells), (u.ufl_shape or (1,))[0]), bool)
     for integral in mass.integrals():
         table, kind = couplings(ufl.Form([integral]), u), integral.integral_type()
-        cells = find_region(space.mesh, kind, integral.subdomain_id()).cells.ravel()
+        cells, local, _ = map(np.ravel, find_region(space.mesh, kind, integral.subdomain_id()))
+        dofs, signs = space._dofs_on(cells, None if kind == "cell" else local)
+        reached = np.zeros(space.dim, bool)
+        reached[dofs[signs != 0] if space._tagged else dofs] = True
         covered[cells] |= table.any(axis=1) & (kind == "cell")
         for block in space._blocks:
             read = table[:, block.components].any(axis=0)
-            dofs = block.dofs(block.nodes.of_cell[cells])
-            marks[dofs[..., read if block.nodes.nodal else np.full(block.size, read.any())]] = False
+            dofs = block.dofs(np.arange(block.nodes.count))
+            dofs = dofs[:, read if block.nodes.nodal else np.full(block.size, read.any())]
+            marks[dofs[reached[dofs]]] = False
     return None if covered.all() and not marks.any() else marks
 
 
