@@ -21,7 +21,7 @@ def square(cells, shuffled):
 def test_pieces_that_share_a_dof_never_run_at_once(kind, shuffled):
     mesh = square(60, shuffled)
     region, count = find_region(mesh, kind, "everywhere"), 50
-    cut = pieces.Pieces(mesh, region, count, mesh.cells)
+    cut = pieces.Pieces(mesh, region, count, mesh.cells[region.cells])
     listed = np.arange(len(region.cells)) if cut._entities is None else cut._entities
     parts = [listed[first:end] for first, end in cut._bounds]
     assert np.array_equal(np.sort(np.concatenate(parts)), np.arange(len(region.cells)))

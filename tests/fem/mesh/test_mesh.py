@@ -99,7 +99,7 @@ def test_tags_by_name_and_number_may_overlap():
     assert measure(mesh, [5, "low", "left"]) == pytest.approx(2 + 2**0.5)
     assert mesh.dx("steel", degree=3).subdomain_id() == 7
     assert mesh.dx(degree=3).metadata() == {"quadrature_degree": 3}
-    assert mesh.ds(["left", "low"]).subdomain_id() == (6, 7)
+    assert len((1 * mesh.ds(["left", "low"])).integrals()) == 1
     assert mesh.ds("boundary").subdomain_id() == "everywhere"
     with pytest.raises(InputError, match=r"no cell tag 'wood'.*3, 'steel' \(7\)"):
         mesh.dx("wood")

@@ -158,6 +158,9 @@ def test_a_tag_with_a_capacity_in_time():
     U = fem.Function(E := fem.FunctionSpace(mesh, ("Real", SIDES)))
     mass = U * ufl.TestFunction(E) * mesh.ds(["left", "top"])
     assert algebraic_part(mass, U).tolist() == [True, False, False]
+    form = U * ufl.TestFunction(E) * ds
+    decay = fem.TimeStepper.theta(form, U, times=[0, 1], theta=1, mass=mass)
+    assert decay(initial=[0.0, 2.0, 4.0])[-1].tolist() == approx([0, 1, 2])
 
 
 def test_copies_other_meshes_and_pictures():
