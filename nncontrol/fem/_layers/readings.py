@@ -16,7 +16,7 @@ from nncontrol.fem._solve.sensitivity import Sensitivity
 
 # A sparse product takes about this many times as long for an entry as a dense one.
 _SPARSE = 16
-_BLOCK_NUMBERS = 2**20
+_BLOCK_NUMBERS = 2**17
 
 
 class Readings:
@@ -74,7 +74,8 @@ class Readings:
         if not self._pays(flops, k):
             return self._result.vjp(self._spread(weights), wanted)
         members = {i: 1 if i in self.shared else len(weights) for i in wanted}
-        out = {i: np.empty((members[i], self._sizes[i], k)) for i in wanted}
+        # Laid out by direction, as torch wants them, so that each block is turned in the cache.
+        out = {i: np.empty((k, members[i], self._sizes[i])).transpose(1, 2, 0) for i in wanted}
         for i, part, block in self._blocks(wanted):
             if i in self.shared:
                 out[i][0, part] = (thin @ block.reshape(len(block), -1).T).T
