@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import torch
 from scipy.sparse import csr_matrix
 
 from nncontrol._core.costs import FLOP, NUMBER, SOLVE
@@ -78,7 +79,7 @@ class Readings:
         out = {i: np.empty((k, members[i], self._sizes[i])).transpose(1, 2, 0) for i in wanted}
         for i, part, block in self._blocks(wanted):
             if i in self.shared:
-                out[i][0, part] = (thin @ block.reshape(len(block), -1).T).T
+                out[i][0, part] = _times(thin, block.reshape(len(block), -1).T).T
             else:
                 out[i][:, part] = block.swapaxes(0, 1) @ weights
         return out
@@ -120,3 +121,8 @@ def _thinned(matrix: np.ndarray) -> Any:
 
 def _entries(matrix: Any) -> int:
     return matrix.size if isinstance(matrix, np.ndarray) else _SPARSE * matrix.nnz
+
+
+def _times(a: Any, b: np.ndarray) -> np.ndarray:
+    """NumPy's threads would ignore torch's limit, and fight those of a DataLoader's workers."""
+    return (torch.tensor(a) @ torch.from_numpy(b)).numpy() if isinstance(a, np.ndarray) else a @ b
