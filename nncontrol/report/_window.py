@@ -82,6 +82,8 @@ def seen_boxes(problem: Problem, chunk: int | None = None) -> dict[str, np.ndarr
 
 def _box(support: Any, squares: torch.Tensor) -> np.ndarray | None:
     """From the squared sensitivity to each DoF, in the coordinates that `view_of` draws in."""
+    if getattr(support.space, "per_tag", False):  # A tag reaches far beyond its DoF's point.
+        return None
     view, metric, count = view_of(support)[0], support.metric(), len(support.points)
     points = support.points if view is support.space else view.dof_coordinates
     lengths = support.restrict(squares).reshape(-1, count).sum(dim=0).sqrt().numpy()

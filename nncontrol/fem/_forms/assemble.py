@@ -150,7 +150,7 @@ class _Kernel:
 
 
 def _is_tagged(space: ufl.FunctionSpace) -> bool:
-    return getattr(space, "_tagged", False)
+    return getattr(space, "per_tag", False)
 
 
 class Assembler:

@@ -53,6 +53,8 @@ class DirichletBC(Defined):
                 "A DG space of degree 0 has no DoFs on facets, and neither has a bubble or a "
                 "discontinuous space of integrals: impose the condition weakly."
             )
+            if own.per_tag:
+                hint = "None of the element's tags has these facets."
             if own._seams:
                 hint += ' Periodic sides are no part of "boundary".'
             places = as_list(where)

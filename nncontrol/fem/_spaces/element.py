@@ -1,7 +1,7 @@
 """The finite elements that are supported, and recipes for them that can be pickled."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
 
@@ -59,7 +59,9 @@ def recipe_of(element: Any, cell: str) -> Recipe:
         )
     family, degree = element[:2]
     tags = None
-    if family in ("Real", "R") and isinstance(degree, list | tuple | range | np.ndarray):
+    if family in ("Real", "R") and not (isinstance(degree, int | np.integer) and degree == 0):
+        if isinstance(degree, str | set | frozenset) or not isinstance(degree, Iterable):
+            raise InputError(f'For "Real", the degree is 0, or a list of tags; got {degree!r}.')
         tags, degree = tuple(x.item() if isinstance(x, np.generic) else x for x in degree), 0
     shape: Any = element[2] if len(element) == 3 else ()
     shape = tuple(shape) if np.ndim(shape) else (shape,)
@@ -107,8 +109,6 @@ def _by_name(family: str, degree: int, cell: str) -> Any:
         _check_degree("P", degree // 2, cell)
         return Rule.of(*basix.make_quadrature(basix.CellType[cell], degree)).element(cell)
     if family in ("Real", "R"):
-        if degree:
-            raise InputError('A "Real" element is one number, so its degree is 0.')
         return basix.ufl.real_element(cell)
     name = _ALIASES.get(family, family)
     try:

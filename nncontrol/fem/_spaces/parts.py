@@ -44,7 +44,7 @@ class PartsSpace(FunctionSpace):
     def __init__(self, whole: FunctionSpace) -> None:
         self.mesh, self.dim, self.complex, self.bloch = whole.mesh, 2 * whole.dim, False, None
         self._original, self._seams, self._mapped = whole, whole._seams, whole._mapped
-        self._tagged = whole._tagged
+        self.per_tag = whole.per_tag
         self._global_dofs = places_of_parts(np.array(whole._global_dofs, int)).tolist()
         self._blocks, copies, first = [], np.arange(4 if whole.bloch else 2), 0
         elements, places, dofs, signs = [], [], [], []

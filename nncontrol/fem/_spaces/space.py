@@ -85,10 +85,10 @@ class FunctionSpace(ufl.FunctionSpace):
             )
         # The label tells UFL that this is another space than the same element's without these.
         tags = [tags_of(leaf) for leaf in leaves(element)]
-        self._tagged = any(own is not None for own in tags)
-        if seams and self._tagged:
+        self.per_tag = any(own is not None for own in tags)  # For reports too. It is not public.
+        if seams and self.per_tag:
             raise UnsupportedError('A space with a "Real" element on tags cannot be periodic.')
-        marks = self._options | {"tags": self._tagged and tags}
+        marks = self._options | {"tags": self.per_tag and tags}
         label = ", ".join(f"{key} {value}" for key, value in marks.items() if value)
         super().__init__(mesh, element, label=label)
         shifts = [seam.check(mesh._points) for seam in seams.each] if seams else []

@@ -17,6 +17,7 @@ from nncontrol.controls import FieldControl
 from nncontrol.data import DofData
 from nncontrol.fem._solve.stepping.structure import algebraic_part
 from nncontrol.report import Report
+from nncontrol.report._window import seen_boxes
 from nncontrol.strategies import PhysicsInformed
 
 SIDES = ["right", "left", "top"]
@@ -202,10 +203,23 @@ def test_a_fit_of_contact_impedances(tmp_path):
     assert "z" in report.figures
 
 
+def test_figures_show_the_whole_of_each_tag():
+    tags = {f"part {i}": lambda x, i=i: np.floor(x[:, 0]) == i for i in range(4)}
+    mesh = fem.Mesh.box((0, 0, 0), (4, 1, 1), (8, 2, 2), cell_tags=tags)
+    V, K = (fem.FunctionSpace(mesh, e) for e in [("Lagrange", 1), ("Real", tags.keys())])
+    u, v, k = fem.Function(V), ufl.TestFunction(V), fem.Function(K)
+    residual = k * inner(grad(u), grad(v)) * dx - v * mesh.ds("left")
+    layer = fem.PDELayer(residual, u, [k], [fem.DirichletBC(V, 0.0, "right")])
+    data = DofData(V, layer([4.0, 2, 5, 2]))
+    assert seen_boxes(Problem(layer, {"k": FieldControl(K, 1.0)}, data)) == {}
+
+
 def test_refusals():
     halves = {1: lambda x: x[:, 0] < 0.5, 2: lambda x: x[:, 0] > 0.5}
     mesh = fem.Mesh.rectangle((0, 0), (1, 1), 2, cell_tags=halves)
     for tags, message in [
+        ("left", "a list of tags"),
+        ({"left", "top"}, "a list of tags"),
         ([], "one or more facet tags"),
         (["left", "nowhere"], "no facet tag 'nowhere'"),
         ([1.5], "no cell tag 1.5"),
@@ -221,6 +235,8 @@ def test_refusals():
     with pytest.raises(UnsupportedError, match="cannot be periodic"):
         fem.FunctionSpace(mesh, elements, periodic=[("left", "right")])
     W = fem.FunctionSpace(mesh, elements)
+    with pytest.raises(InputError, match="None of the element's tags"):
+        fem.DirichletBC(W.sub(1), 0.0, "bottom")
     with pytest.raises(UnsupportedError, match="no values at points"):
         fem.PointSensors(W, [[0.5, 1]])
     with pytest.raises(UnsupportedError, match="no values at points"):

@@ -51,7 +51,7 @@ def algebraic_part(mass: ufl.Form, u: Function) -> np.ndarray | None:
         cells, local, _ = map(np.ravel, find_region(space.mesh, kind, integral.subdomain_id()))
         dofs, signs = space._dofs_on(cells, None if kind == "cell" else local)
         reached = np.zeros(space.dim, bool)
-        reached[dofs[signs != 0] if space._tagged else dofs] = True
+        reached[dofs[signs != 0] if space.per_tag else dofs] = True
         covered[cells] |= table.any(axis=1) & (kind == "cell")
         for block in space._blocks:
             read = table[:, block.components].any(axis=0)
