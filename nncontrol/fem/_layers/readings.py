@@ -102,7 +102,7 @@ class Readings:
     def _blocks(self, inputs: Iterable[int]) -> Iterator[tuple[int, slice, np.ndarray]]:
         for i in inputs:
             end = 0
-            for block in self.columns(i, max(_BLOCK_NUMBERS // self.value.size, 8)):
+            for block in self.columns(i, max(_BLOCK_NUMBERS // self.value.size, 32)):
                 yield i, slice(end, end := end + len(block)), block
 
     def _read(self, states: np.ndarray) -> np.ndarray:
