@@ -4,7 +4,6 @@ from pathlib import Path
 
 import numpy as np
 import torch
-import torch.nn.functional as F
 import ufl
 from scipy.io import loadmat
 from scipy.spatial import Delaunay
@@ -15,15 +14,15 @@ from nncontrol import fem, optim
 TAGS, WIDTH, NOISE = range(1, 33), np.pi / 32, 5e-4  # The electrodes; each reading's noise in V.
 # For each of the instrument's errors: how many, their likely size, and their drift between targets.
 ERRORS = {
-    "resistivity": (1, 1.0, 0.0),  # The water's. Each step of the imaging allows for its drift.
-    "contact": (16, 0.1, 4e-3),
-    "place": (32, 0.01, 2e-4),
-    "width": (32, 0.02, 2e-4),
-    "source": (16, 0.02, 5e-4),
-    "current": (76, 2e-3, 6e-4),
-    "leak": (1, 0.01, 5e-5),
-    "sink": (76, 0.5, 0.03),
-    "gain": (32, 0.02, 3e-4),
+    "resistivity": (1, 1.0, 0.0),  # The water's, less 1 kΩ. The imaging allows for its drift.
+    "contact": (16, 0.1, 4e-3),  # Of the odd electrodes, which alone carry current. Relative.
+    "place": (32, 0.01, 2e-4),  # In radians.
+    "width": (32, 0.02, 2e-4),  # It changes the voltages of the neighbours.
+    "source": (16, 0.02, 5e-4),  # The gain of each odd electrode's current source.
+    "current": (76, 2e-3, 6e-4),  # What that leaves of each injection's gain.
+    "leak": (1, 0.01, 5e-5),  # From each odd electrode to the ground, in mS.
+    "sink": (76, 0.5, 0.03),  # The potential of the electrode where the current leaves, in V.
+    "gain": (32, 0.02, 3e-4),  # Of each channel that reads a potential.
 }
 SIZE, DRIFT = torch.tensor([row[1:] for row in ERRORS.values() for _ in range(row[0])]).double().T
 
@@ -31,7 +30,7 @@ SIZE, DRIFT = torch.tensor([row[1:] for row in ERRORS.values() for _ in range(ro
 class Tank:
     """The complete electrode model on the unit disc: in 2D, resistances do not depend on size."""
 
-    def __init__(self, rings: int) -> None:
+    def __init__(self, rings: int) -> None:  # Of nodes. With a multiple of 32 the electrodes fit.
         circles = [k * np.exp(2j * np.pi * np.arange(6 * k) / (6 * k)) for k in range(1, rings + 1)]
         points = np.concatenate([[0], *circles]) * 1j * np.exp(-0.5j * WIDTH) / rings
         points, rim = np.c_[points.real, points.imag], np.arange(len(points))[-6 * rings :]
@@ -57,18 +56,18 @@ class Tank:
 
     def sample(self, images: Tensor) -> Tensor:
         """(channels, nodes) values of (channels, rows, columns) images of the disc."""
-        grid = self.grid.float()[None, None]
-        return F.grid_sample(images[None], grid, "bilinear", "border", False)[0, :, 0]
+        images, grid = images[None], self.grid.float()[None, None]
+        return torch.nn.functional.grid_sample(images, grid, "bilinear", "border", False)[0, :, 0]
 
 
 def load(path: Path, suffix: str = "") -> tuple[Tensor, Tensor]:
-    """(76, 32) currents, and (76, 30) voltages against electrode 32. Channel 31 saturates."""
+    """(76, 32) currents, and the voltages of electrodes 1 to 30 against 32. 31's saturates."""
     try:
         file = loadmat(str(path))
-        currents, steps = (torch.tensor(1.0 * file[key + suffix]) for key in ("Inj", "Uel"))
-        return currents.reshape(32, 76).T, steps.reshape(76, 31).flip(1).cumsum(1).flip(1)[:, :30]
+        summed = np.cumsum(file["Uel" + suffix].reshape(76, 31)[:, ::-1], 1, float)  # From 31 down.
+        return torch.tensor(1.0 * file["Inj" + suffix].T), torch.tensor(summed[:, :0:-1].copy())
     except Exception as error:
-        raise SystemExit(f"{path} needs 32 x 76 Inj{suffix}, 2356 Uel{suffix}: {error}") from None
+        raise SystemExit(f"{path} needs Inj{suffix} and 2356 Uel{suffix}: {error!r}") from None
 
 
 class Instrument:
@@ -77,18 +76,21 @@ class Instrument:
     def __init__(self, reference: Path, water: Tensor) -> None:
         (self.currents, self.reference), x = load(reference, "ref"), (0 * SIZE).requires_grad_()
         self.source, self.sink = ((sign * self.currents[:, ::2] > 0).double() for sign in (1, -1))
+        if self.currents.shape != (76, 32) or not 1 < self.reference.abs().max() < 20:
+            raise SystemExit(f"{reference} needs a 32 x 76 Injref, and all readings, in volts.")
 
-        def misfit() -> optim.Objective:
-            return optim.squares((self.read(water, x * SIZE) - self.reference) / (2 * NOISE))
+        def objective() -> optim.Objective:
+            misfit = (self.read(water, x * SIZE) - self.reference) / (2 * NOISE)
+            return optim.squares(misfit) + optim.squares(x)
 
         optimizer = optim.GaussNewton([x], tolerance=1e-6)
         while optimizer.stop_reason is None:
-            optimizer.step(lambda: misfit() + optim.squares(x))
+            optimizer.step(objective)
         self.errors = x.detach() * SIZE
 
     def read(self, resistances: Tensor, errors: Tensor) -> Tensor:
         e = dict(zip(ERRORS, errors.split([row[0] for row in ERRORS.values()]), strict=True))
-        # An electrode's contact, place and width act much as they do in plain water.
+        # Places and widths act by the slope and curvature of the disc's Green's function, -log sin.
         gap = (torch.arange(0, 32, 2)[:, None] - torch.arange(32)).double() * WIDTH
         cot = torch.where(gap == 0, 0, 1 / gap.tan())
         R = resistances + (gap == 0) * e["contact"][:, None]
@@ -98,8 +100,8 @@ class Instrument:
         def voltages(currents: Tensor) -> Tensor:  # The sink is held near the ground.
             return currents @ R + (e["sink"] - (currents @ R[:, ::2] * self.sink).sum(1))[:, None]
 
-        # The sources are far more alike than the amplitudes that the files give for them.
-        amplitude = self.currents.amax(1).mean() * (1 + self.source @ e["source"] + e["current"])
+        # In mA. The sources are far more alike than the amplitudes that the files give for them.
+        amplitude = 1.47 * (1 + self.source @ e["source"] + e["current"])
         currents = (self.source - self.sink) * amplitude[:, None]
         lost = e["leak"] * voltages(currents)[:, ::2]  # It flows to the ground, past the sink.
         U = voltages(currents - lost + self.sink * lost.sum(1, keepdim=True)) * (1 + e["gain"])

@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 import torch
 import torch.nn.functional as F
-from imaging import WEIGHTS, Imaging, make_network, symmetries, turned
 from PIL import Image, ImageDraw
+from reconstruct import WEIGHTS, Imaging, make_network, symmetries, turned
 from scipy.ndimage import distance_transform_edt
 from tank import DRIFT, NOISE, SIZE, Tank
 from torch import Tensor, nn
@@ -88,7 +88,6 @@ def at_level(imaging: Imaging, change: Tensor, level: int) -> Tensor:
 
 def episode(imaging: Imaging, tank: Tank, network: nn.Module, passes: int, seed: int) -> list:
     """The network's input at each pass over one simulation, each with the truth."""
-    torch.manual_seed(seed)
     masks = objects(rng := np.random.default_rng(seed))
     change = at_level(imaging, measure(imaging, tank, masks, rng), rng.integers(1, 8))
     inputs, truth = imaging.passes(network, change, passes, 1), F.avg_pool2d(masks, 4)
@@ -99,17 +98,17 @@ def train(imaging: Imaging, rounds: int, size: int, bfloat16: bool) -> nn.Module
     """Each round simulates with the present network, so that it learns to mend its own faults."""
     torch.manual_seed(0)
     network, tank, examples = make_network(), Tank(64), []
-    matrices, others = ([p for p in network.parameters() if (p.ndim == 2) == b] for b in (1, 0))
+    matrices = [p for p in network.parameters() if p.ndim == 2]
     muon = torch.optim.Muon(matrices, adjust_lr_fn="match_rms_adamw")
-    optimizers = muon, torch.optim.AdamW(others)
-    for level in range(1, 8):  # Once, for all workers.
+    optimizers = muon, torch.optim.AdamW(p for p in network.parameters() if p.ndim != 2)
+    for level in range(1, 8):  # Once, before the two workers that simulate are started.
         imaging.whitener(at_level(imaging, torch.zeros(76, 30), level).isfinite())
     for k in range(rounds):
         seeds, losses = range(k * size, (k + 1) * size), []
         simulate = partial(episode, imaging, tank, network.eval(), min(k + 1, 5))
         episodes = torch.utils.data.DataLoader(seeds, None, collate_fn=simulate, num_workers=2)
         examples = [*examples, *(example for one in episodes for example in one)][-40_000:]
-        for step in seeds:
+        for step in range(k * size, (k + 1) * size):
             batch = np.stack([examples[i] for i in torch.randint(len(examples), (32,))])
             seen, truth = turned(torch.tensor(batch), symmetries(32)).split([10, 3], 1)
             with torch.autocast("cpu", enabled=bfloat16):
@@ -128,7 +127,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="a folder with ref.mat")
     parser.add_argument("--weights", type=Path, default=WEIGHTS, help="the file to write")
-    parser.add_argument("--rounds", type=int, default=50)
+    parser.add_argument("--rounds", type=int, default=32)
     parser.add_argument("--size", type=int, default=500, help="simulations and steps in a round")
     parser.add_argument("--float32", action="store_true", help="for processors without bfloat16")
     given = parser.parse_args()
