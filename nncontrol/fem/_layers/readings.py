@@ -1,7 +1,7 @@
 """Linear readings of a layer's result, as a result of their own."""
 
 import math
-from collections.abc import Container, Iterable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -77,9 +77,10 @@ class Readings:
         members = {i: 1 if i in self.shared else len(weights) for i in wanted}
         # Laid out by direction, as torch wants them, so that each block is turned in the cache.
         out = {i: np.empty((k, members[i], self._sizes[i])).transpose(1, 2, 0) for i in wanted}
+        weighed = _product_with(thin)
         for i, part, block in self._blocks(wanted):
             if i in self.shared:
-                out[i][0, part] = _times(thin, block.reshape(len(block), -1).T).T
+                out[i][0, part] = weighed(block.reshape(len(block), -1).T).T
             else:
                 out[i][:, part] = block.swapaxes(0, 1) @ weights
         return out
@@ -123,6 +124,9 @@ def _entries(matrix: Any) -> int:
     return matrix.size if isinstance(matrix, np.ndarray) else _SPARSE * matrix.nnz
 
 
-def _times(a: Any, b: np.ndarray) -> np.ndarray:
+def _product_with(matrix: Any) -> Callable[[np.ndarray], np.ndarray]:
     """NumPy's threads would ignore torch's limit, and fight those of a DataLoader's workers."""
-    return (torch.tensor(a) @ torch.from_numpy(b)).numpy() if isinstance(a, np.ndarray) else a @ b
+    if not isinstance(matrix, np.ndarray):
+        return matrix.dot
+    tensor = torch.tensor(matrix)
+    return lambda other: (tensor @ torch.from_numpy(other)).numpy()
